@@ -1,0 +1,40 @@
+import contextlib
+
+import pytest
+import torch
+
+import torch_ogstv
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the layers run, such as cuda")
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # The workers already fill the cores.
+        torch.set_num_threads(1)
+
+
+@pytest.fixture
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["fast", "portable"])
+def kernels(request):
+    portable = request.param == "portable"
+    with torch_ogstv.portable_kernels() if portable else contextlib.nullcontext():
+        yield request.param
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)

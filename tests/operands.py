@@ -1,0 +1,92 @@
+"""Random arguments for each operator, at sizes on both sides of the kernels' blocks."""
+
+import torch
+
+
+class Draw:
+    def __init__(self, dtype, device):
+        self.generator = torch.Generator().manual_seed(0)
+        self.options = {"dtype": dtype, "device": device}
+
+    def normal(self, *shape):
+        return torch.randn(shape, generator=self.generator).to(**self.options)
+
+    def positive(self, *shape):
+        return (0.2 + torch.rand(shape, generator=self.generator)).to(**self.options)
+
+
+def tridiagonal(draw, batch, n):
+    lower, upper = draw.positive(batch, n - 1), -draw.positive(batch, n - 1)
+    return lower, 2.5 + draw.positive(batch, n), upper, draw.normal(batch, n)
+
+
+def tv(draw, batch, n, mapped=False):
+    return draw.normal(batch, n), draw.positive(batch, n - 1 if mapped else 1)
+
+
+def gstv(draw, batch, n, size=3, weighted=False):
+    profile = draw.positive(batch, n) if weighted else None
+    weights = draw.positive(batch, size) if weighted else None
+    dy, v, floors = draw.normal(batch, n), draw.normal(batch, n), 0.1 * draw.positive(batch, 3)
+    return dy, v, draw.positive(batch), profile, weights, floors, size
+
+
+def shrink(draw, shape, size, circular=False, weighted=False):
+    profile = draw.positive(*shape) if weighted else None
+    weights = draw.positive(shape[0], *size) if weighted else None
+    u, v = draw.normal(*shape), draw.normal(*shape)
+    return u, v, draw.positive(shape[0]), profile, weights, size, circular
+
+
+def admm(draw, shape, size, isotropic=False, extent=None, weighted=False):
+    batch, channels, *space = shape
+    axes, exact = 2 if space[0] == 1 else 3, size == (1, 1, 1)
+    field = (batch, axes * channels, *space)
+    return (
+        *(draw.normal(*shape), draw.normal(*shape), draw.normal(*field), draw.normal(*field)),
+        3 * draw.positive(batch),
+        draw.positive(batch, 1 if exact else channels, *space) if weighted else None,
+        draw.positive(batch, *size) if weighted and not exact else None,
+        None if exact else 0.1 * draw.positive(batch),
+        *(size, channels * (axes if isotropic else 1), extent, 1.7),
+    )
+
+
+SMALL = [
+    *[(tridiagonal, (batch, n)) for batch, n in [(1, 1), (3, 2), (5, 7)]],
+    *[(tv, (2, n, mapped)) for n in (2, 9) for mapped in (False, True)],
+    *[(gstv, args) for args in [(1, 1), (2, 2, 4, True), (3, 7, 1), (2, 7, 3, True)]],
+    (shrink, ((2, 1, 1, 1, 1), (1, 1, 3))),
+    (shrink, ((2, 2, 1, 3, 4), (1, 2, 3), False, True)),
+    (shrink, ((1, 1, 1, 2, 3), (1, 4, 5), True, True)),
+    (admm, ((1, 1, 1, 1, 1), (1, 3, 3), False, (1, 1, 1))),
+    (admm, ((2, 1, 1, 3, 4), (1, 3, 2), True, (1, 3, 3), True)),
+    (admm, ((1, 2, 2, 2, 3), (2, 2, 2), False, None, True)),
+    (admm, ((2, 2, 1, 3, 4), (1, 1, 1), True, (1, 2, 4), True)),
+    (admm, ((1, 1, 2, 2, 2), (1, 1, 1), False, None)),
+]
+
+
+def name(case):
+    return f"{case[0].__name__}{case[1]}".replace(" ", "")
+
+
+def results_and_gradients(operator, args):
+    """The results, then the gradient of a fixed random sum of them for each tensor argument."""
+    args = [x.clone().requires_grad_() if torch.is_tensor(x) else x for x in args]
+    results = operator(*args)
+    results = [results] if torch.is_tensor(results) else list(results)
+    draw = Draw(args[0].dtype, args[0].device)
+    loss = sum((x * draw.normal(*x.shape)).sum() for x in results if x.is_floating_point())
+    leaves = [x for x in args if torch.is_tensor(x)]
+    return results + list(torch.autograd.grad(loss, leaves, materialize_grads=True))
+
+
+def assert_agree(found, expected):
+    """Equal up to the rounding of the largest entry."""
+    for a, b in zip(found, expected, strict=True):
+        if b.is_floating_point() and b.numel():
+            tolerance = (3e-5 if b.dtype == torch.float32 else 1e-11) * (1 + b.abs().max().item())
+            torch.testing.assert_close(a, b, rtol=0, atol=tolerance)
+        else:
+            assert torch.equal(a, b)

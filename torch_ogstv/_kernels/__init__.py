@@ -1,0 +1,62 @@
+"""Three sets of kernels with the same signatures, and the choice between them.
+
+Every tensor that a kernel takes or returns has the batch as its first axis. A gradient whose
+operand is absent comes back with shape ``(B, 0)``. The fast sets are imported on first use.
+"""
+
+import contextlib
+import functools
+import importlib
+import importlib.util
+import os
+from collections.abc import Iterator
+from types import ModuleType
+
+from . import portable
+
+
+def _portable_requested() -> bool:
+    choice = os.environ.get("TORCH_OGSTV_KERNELS") or "fast"
+    if choice not in ("fast", "portable"):
+        raise ValueError(f"TORCH_OGSTV_KERNELS is {choice!r}; set it to 'fast' or 'portable'.")
+    return choice == "portable"
+
+
+# Not thread-local: CUDA runs the backward pass on threads of its own.
+_forced = _portable_requested()
+
+
+@contextlib.contextmanager
+def portable_kernels() -> Iterator[None]:
+    """Run every layer on the plain PyTorch kernels inside this block, in all threads.
+
+    Setting the environment variable ``TORCH_OGSTV_KERNELS=portable`` does the same for a whole
+    program.
+
+    >>> import torch, torch_ogstv
+    >>> with torch_ogstv.portable_kernels():
+    ...     torch_ogstv.functional.tv1d(torch.tensor([0.0, 1.0]), 0.2)
+    tensor([0.2000, 0.8000])
+    """
+    global _forced
+    previous, _forced = _forced, True
+    try:
+        yield
+    finally:
+        _forced = previous
+
+
+def portable_forced() -> bool:
+    return _forced
+
+
+def for_device(device_type: str) -> ModuleType:
+    """The set of kernels that runs on this type of device."""
+    return portable if _forced else _fastest(device_type)
+
+
+@functools.cache
+def _fastest(device_type: str) -> ModuleType:
+    if device_type == "cpu" or (device_type == "cuda" and importlib.util.find_spec("triton")):
+        return importlib.import_module(f"{__name__}.{device_type}")
+    return portable

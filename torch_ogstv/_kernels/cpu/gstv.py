@@ -1,0 +1,256 @@
+"""MM steps of group-sparse TV, all taken while the rows are in cache.
+
+`portable.gstv` states the same arithmetic on whole tensors.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..limits import norm_floor, stiffness_floor
+from ..portable.groups import absent
+from .jit import kernel, routine
+from .lanes import (
+    Lanes,
+    add_numbers,
+    exchange,
+    factorise,
+    fetch_numbers,
+    fill_rim,
+    get,
+    make_lanes,
+    put,
+    substitute,
+    window_sum,
+)
+from .launch import Array, array, launch
+from .simd import LANES, Vector, flush_denormals, full, if_negative, rsqrt, scratch
+
+
+class _Operands(NamedTuple):
+    """The operands or their gradients: as rows ``(B, ...)``, or as one task's lanes."""
+
+    dy: Array
+    v: Array
+    profile: Array
+    strength: Array
+    weights: Array
+    floors: Array
+
+
+class _Step(NamedTuple):
+    """What one step works out, in lanes."""
+
+    energy: Array
+    inverse_norms: Array
+    compliance: Array
+    inverse_pivots: Array
+    z: Array
+    work: Array
+    floors: tuple[float, float]  # under the norms and under the stiffness
+
+
+def gstv(
+    dy: Tensor,
+    v: Tensor,
+    strength: Tensor,
+    profile: Tensor | None,
+    weights: Tensor | None,
+    floors: Tensor,
+    size: int,
+) -> tuple[Tensor, Tensor]:
+    v_out, z = v.new_empty(v.shape), v.new_empty(v.shape)
+    _run(_steps, _complete(dy, v, strength, profile, weights, floors, size), array(v_out), array(z))
+    return v_out, z
+
+
+def gstv_backward(
+    d_v: Tensor,
+    d_z: Tensor,
+    dy: Tensor,
+    v: Tensor,
+    strength: Tensor,
+    profile: Tensor | None,
+    weights: Tensor | None,
+    floors: Tensor,
+    size: int,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    operands = _complete(dy, v, strength, profile, weights, floors, size)
+    grads = [v.new_zeros(operand.shape) for operand in operands]
+    _run(_steps_backward, operands, _Operands._make(map(array, grads)), array(d_v), array(d_z))
+    d_dy, d_v, d_profile, d_strength, d_weights, d_floors = grads
+    d_profile = absent(v) if profile is None else d_profile
+    return d_dy, d_v, d_strength[:, 0], d_profile, absent(v) if weights is None else d_weights, d_floors
+
+
+def _complete(
+    dy: Tensor,
+    v: Tensor,
+    strength: Tensor,
+    profile: Tensor | None,
+    weights: Tensor | None,
+    floors: Tensor,
+    size: int,
+) -> list[Tensor]:
+    profile = torch.ones_like(v) if profile is None else profile
+    weights = v.new_ones(len(v), size) if weights is None else weights
+    return [dy, v, profile, strength[:, None], weights, floors]
+
+
+def _run(function: Callable[..., None], operands: list[Tensor], *args: object) -> None:
+    rows, dtype = _Operands._make(map(array, operands)), operands[0].dtype
+    lanes = make_lanes(*rows.v.shape, rows.weights.shape[1])
+    floors = norm_floor(dtype), stiffness_floor(dtype)
+    launch(function, lanes.tasks, rows.v.size * rows.floors.shape[1], lanes, floors, rows, *args)
+
+
+@kernel
+def _steps(
+    first: int, last: int, lanes: Lanes, floors: tuple[float, float], rows: _Operands, v: Array, z: Array
+) -> None:
+    flushed = flush_denormals(True)
+    given, step = _new_operands(lanes, rows), _new_step(lanes, rows.v, floors)
+    for task in range(first, last):
+        _fetch(given, rows, lanes, task)
+        for k in range(rows.floors.shape[1]):
+            _advance(given.v, given.v, get(given.floors, k), given, step, lanes)
+        exchange(given.v, v, lanes, task, np.False_)
+        exchange(step.z, z, lanes, task, np.False_)
+    flush_denormals(flushed)
+
+
+@kernel
+def _steps_backward(
+    first: int,
+    last: int,
+    lanes: Lanes,
+    floors: tuple[float, float],
+    rows: _Operands,
+    d_rows: _Operands,
+    d_v: Array,
+    d_z: Array,
+) -> None:
+    flushed = flush_denormals(True)
+    steps = rows.floors.shape[1]
+    given, step = _new_operands(lanes, rows), _new_step(lanes, rows.v, floors)
+    d_step = _new_step(lanes, rows.v, floors)
+    history = scratch(steps + 1, lanes.length * LANES, rows.v)
+    for task in range(first, last):
+        d = _new_operands(lanes, rows)
+        _fetch(given, rows, lanes, task)
+        exchange(history[0], rows.v, lanes, task, np.True_)
+        exchange(d.v, d_v, lanes, task, np.True_)
+        exchange(d_step.z, d_z, lanes, task, np.True_)
+        for k in range(steps - 1):
+            _advance(history[k + 1], history[k], get(given.floors, k), given, step, lanes)
+        for k in range(steps - 1, -1, -1):
+            floor = get(given.floors, k)
+            _advance(history[k + 1], history[k], floor, given, step, lanes)
+            _solve_backward(history[k + 1], given, step, d, d_step, lanes)
+            put(d.floors, k, _norms_backward(history[k], floor, given, step, d, d_step, lanes))
+        exchange(d.dy, d_rows.dy, lanes, task, np.False_)
+        exchange(d.v, d_rows.v, lanes, task, np.False_)
+        exchange(d.profile, d_rows.profile, lanes, task, np.False_)
+        add_numbers(d_rows.strength, d.strength, lanes, task)
+        add_numbers(d_rows.weights, d.weights, lanes, task)
+        add_numbers(d_rows.floors, d.floors, lanes, task)
+    flush_denormals(flushed)
+
+
+@kernel
+def _new_operands(lanes: Lanes, rows: _Operands) -> _Operands:
+    long = scratch(3, lanes.length * LANES, rows.v)
+    short = scratch(3, max(lanes.size, rows.floors.shape[1]) * LANES, rows.v)
+    return _Operands(long[0], long[1], long[2], short[0], short[1], short[2])
+
+
+@kernel
+def _new_step(lanes: Lanes, like: Array, floors: tuple[float, float]) -> _Step:
+    rows = scratch(6, (lanes.length + 2 * lanes.size) * LANES, like)
+    return _Step(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], floors)
+
+
+@routine
+def _fetch(given: _Operands, rows: _Operands, lanes: Lanes, task: int) -> None:
+    # Past the end of a row the profile is zero, which pins z to zero there.
+    exchange(given.profile, rows.profile, lanes, task, np.True_)
+    exchange(given.dy, rows.dy, lanes, task, np.True_)
+    exchange(given.v, rows.v, lanes, task, np.True_)
+    fetch_numbers(given.strength, rows.strength, lanes, task)
+    fetch_numbers(given.weights, rows.weights, lanes, task)
+    fetch_numbers(given.floors, rows.floors, lanes, task)
+
+
+@routine
+def _advance(out: Array, v: Array, floor: Vector, given: _Operands, step: _Step, lanes: Lanes) -> None:
+    length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
+    for i in range(length):
+        scale, value = get(given.profile, i), get(v, i)
+        put(step.energy, i + size - 1, scale * scale * (value * value + floor * floor))
+    fill_rim(step.energy, lanes)
+    for i in range(length + size - 1):
+        sums = window_sum(step.energy, i, given.weights, size, False)
+        put(step.inverse_norms, i, rsqrt(sums + step.floors[0]))
+    for i in range(length):
+        scale, spread = get(given.profile, i), window_sum(step.inverse_norms, i, given.weights, size, True)
+        put(step.compliance, i, 1 / (strength * scale * scale * spread + step.floors[1]))
+    factorise(step.inverse_pivots, step.compliance, lanes, step.work)
+    substitute(step.z, given.dy, step.inverse_pivots, lanes, step.work)
+    for i in range(length):
+        put(out, i, get(step.compliance, i) * get(step.z, i))
+
+
+@routine
+def _solve_backward(
+    out: Array, given: _Operands, step: _Step, d: _Operands, d_step: _Step, lanes: Lanes
+) -> None:
+    """From ``d.v`` and ``d_step.z`` back to the window sums, whose gradient goes in ``d_step.energy``."""
+    length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
+    adjoint, beside = d_step.inverse_pivots, Lanes(lanes.chained, length, 2, 0)
+    for i in range(length):
+        put(adjoint, i + 1, get(d_step.z, i) + get(step.compliance, i) * get(d.v, i))
+    substitute(adjoint[LANES:], adjoint[LANES:], step.inverse_pivots, lanes, step.work)
+    fill_rim(adjoint, beside)
+    d_strength = full(0, out)
+    for i in range(length):
+        w, a, scale = get(step.compliance, i), get(adjoint, i + 1), get(given.profile, i)
+        curvature = 2 * a - get(adjoint, i) - get(adjoint, i + 2)
+        excess = if_negative(1 - w, curvature - get(d_step.z, i), w * (get(d.v, i) - a))
+        d_scaled = 0 - get(out, i) * excess * scale
+        spread = window_sum(step.inverse_norms, i, given.weights, size, True)
+        d_strength += d_scaled * scale * spread
+        put(d.profile, i, get(d.profile, i) + 2 * strength * d_scaled * spread)
+        put(d_step.energy, i + size - 1, strength * d_scaled * scale)
+        put(d.dy, i, get(d.dy, i) + a)
+        put(d_step.z, i, full(0, out))  # Only the last step's z is a result.
+    put(d.strength, 0, get(d.strength, 0) + d_strength)
+    fill_rim(d_step.energy, lanes)
+
+
+@routine
+def _norms_backward(
+    v: Array, floor: Vector, given: _Operands, step: _Step, d: _Operands, d_step: _Step, lanes: Lanes
+) -> Vector:
+    """From the window sums back to ``d.v``. Returns the gradient of the floor."""
+    length, size, d_sums = lanes.length, lanes.size, d_step.inverse_norms
+    for i in range(length + size - 1):
+        inverse = get(step.inverse_norms, i)
+        d_inverse = window_sum(d_step.energy, i, given.weights, size, False)
+        put(d_sums, i, -0.5 * d_inverse * inverse * inverse * inverse)
+    for tap in range(size):
+        products = full(0, v)
+        for i in range(size - 1, length + size - 1):
+            products += get(step.energy, i) * get(d_sums, i - tap)
+            products += get(d_step.energy, i) * get(step.inverse_norms, i - tap)
+        put(d.weights, tap, get(d.weights, tap) + products)
+    d_floor = full(0, v)
+    for i in range(length):
+        scale, value = get(given.profile, i), get(v, i)
+        d_scaled = 2 * scale * window_sum(d_sums, i, given.weights, size, True)
+        put(d.v, i, d_scaled * scale * value)
+        put(d.profile, i, get(d.profile, i) + d_scaled * (value * value + floor * floor))
+        d_floor += d_scaled * scale
+    return floor * d_floor

@@ -1,0 +1,258 @@
+"""The MM step and the soft threshold, each fused with the stencils of ADMM around it.
+
+`portable.groups` and `portable.admm` state the same arithmetic on whole tensors.
+"""
+
+from typing import NamedTuple
+
+from .jit import inline, kernel
+from .launch import Array
+from .simd import (
+    LANES,
+    Vector,
+    copy,
+    flush_denormals,
+    full,
+    head,
+    if_negative,
+    load,
+    rsqrt,
+    scratch,
+    store,
+    total,
+)
+from .stencils import difference
+from .tiles import Grid, Span, add_tap_products, gather, inverse_norms, profile_at, span_at, tile_at, window_sums
+
+
+class Penalty(NamedTuple):
+    """The operands of the penalty. Absent ones are empty."""
+
+    strength: Array
+    profile: Array
+    weights: Array
+    floor: Array
+    tiny: float
+
+
+class Step(NamedTuple):
+    """The arrays of one step. Plain shrinkage has no ``x`` or ``target_out``; ``target`` is its input."""
+
+    x: Array
+    target: Array
+    v: Array
+    target_out: Array
+    v_out: Array
+    relaxation: float
+
+
+class PenaltyGradients(NamedTuple):
+    """``sums`` has a row for each task: the gradients of the strength, the floor and the weights."""
+
+    sums: Array
+    profile: Array  # shaped like the field
+
+
+@inline
+def _input(step: Step, grid: Grid, span: Span, z: int, y: int, x: int) -> Vector:
+    target = load(step.target, span.field, span.count)
+    if grid.axes == 0:
+        return target
+    moved = step.relaxation * difference(step.x, grid, span, z, y, x)
+    return moved + (2 - step.relaxation) * load(step.v, span.field, span.count) - target
+
+
+@inline
+def _output(step: Step, grid: Grid, span: Span, u: Vector, v: Vector) -> None:
+    store(step.v_out, span.field, span.count, v)
+    if grid.axes:
+        store(step.target_out, span.field, span.count, 2 * v - u)
+
+
+@inline
+def _output_backward(d: Step, grid: Grid, span: Span, z: int, y: int, x: int) -> tuple[Vector, Vector]:
+    """The gradients that `_output` passes to ``u`` and ``v``. ``d.x`` is that of the right side."""
+    d_v = load(d.v_out, span.field, span.count)
+    if grid.axes == 0:
+        return full(0, d.v), d_v
+    d_target = load(d.target_out, span.field, span.count) + difference(d.x, grid, span, z, y, x)
+    return 0 - d_target, d_v + 2 * d_target
+
+
+@inline
+def _input_backward(d: Step, grid: Grid, span: Span, d_u: Vector) -> None:
+    store(d.target, span.field, span.count, 0 - d_u if grid.axes else d_u)
+    store(d.v, span.field, span.count, (2 - d.relaxation) * d_u if grid.axes else full(0, d.v))
+
+
+@kernel
+def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
+    flushed = flush_denormals(True)
+    spread = scratch(1, grid.length, step.v)[0]
+    for task in range(first, last):
+        tile = tile_at(grid, task)
+        strength, floor = penalty.strength[tile.sample], penalty.floor[tile.sample]
+        gather(spread, grid, tile, step.v, penalty.profile, True, floor)
+        inverse_norms(spread, grid, tile, penalty.weights, penalty.tiny)
+        window_sums(spread, grid, tile, penalty.weights, True)
+        for member in range(grid.members):
+            for z in range(tile.start[0], tile.stop[0]):
+                for y in range(tile.start[1], tile.stop[1]):
+                    for x in range(tile.start[2], tile.stop[2], LANES):
+                        span = span_at(grid, tile, member, z, y, x)
+                        scale = profile_at(penalty.profile, span)
+                        stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
+                        u = _input(step, grid, span, z, y, x)
+                        _output(step, grid, span, u, u / (1 + stiffness))
+    flush_denormals(flushed)
+
+
+@kernel
+def divide_backward(
+    first: int,
+    last: int,
+    grid: Grid,
+    penalty: Penalty,
+    step: Step,
+    d: Step,
+    d_penalty: PenaltyGradients,
+    d_spread: Array,
+) -> None:
+    """The first half of `majorise`'s gradient: back through the division, to the window sums."""
+    flushed = flush_denormals(True)
+    spread = scratch(1, grid.length, step.v)[0]
+    for task in range(first, last):
+        tile = tile_at(grid, task)
+        strength, floor = penalty.strength[tile.sample], penalty.floor[tile.sample]
+        gather(spread, grid, tile, step.v, penalty.profile, True, floor)
+        inverse_norms(spread, grid, tile, penalty.weights, penalty.tiny)
+        window_sums(spread, grid, tile, penalty.weights, True)
+        d_strength = full(0, spread)
+        for member in range(grid.members):
+            for z in range(tile.start[0], tile.stop[0]):
+                for y in range(tile.start[1], tile.stop[1]):
+                    for x in range(tile.start[2], tile.stop[2], LANES):
+                        span = span_at(grid, tile, member, z, y, x)
+                        scale = profile_at(penalty.profile, span)
+                        scaled = scale * load(spread, span.buffer, span.count)
+                        d_u, d_v = _output_backward(d, grid, span, z, y, x)
+                        d_v = d_v / (1 + strength * scale * scaled)
+                        _input_backward(d, grid, span, d_u + d_v)
+                        d_stiffness = 0 - d_v * load(step.v_out, span.field, span.count)
+                        store(d_spread, span.field, span.count, strength * d_stiffness)
+                        d_strength += scale * scaled * d_stiffness
+                        if grid.profiles:
+                            d_scale = 2 * strength * scaled * d_stiffness
+                            store(d_penalty.profile, span.field, span.count, d_scale)
+        d_penalty.sums[task, 0] = total(d_strength)
+    flush_denormals(flushed)
+
+
+@kernel
+def norms_backward(
+    first: int,
+    last: int,
+    grid: Grid,
+    penalty: Penalty,
+    step: Step,
+    d: Step,
+    d_penalty: PenaltyGradients,
+    d_spread: Array,
+) -> None:
+    """The second half: back through the norms. It needs the first from the tiles all around."""
+    flushed = flush_denormals(True)
+    buffers = scratch(4, grid.length, step.v)
+    inverses, d_sums, energy, d_pooled = buffers[0], buffers[1], buffers[2], buffers[3]
+    for task in range(first, last):
+        tile = tile_at(grid, task)
+        floor = penalty.floor[tile.sample]
+        gather(inverses, grid, tile, step.v, penalty.profile, True, floor)
+        gather(d_sums, grid, tile, d_spread, penalty.profile, False, floor)
+        if len(penalty.weights):
+            copy(energy, inverses)
+            copy(d_pooled, d_sums)
+        inverse_norms(inverses, grid, tile, penalty.weights, penalty.tiny)
+        window_sums(d_sums, grid, tile, penalty.weights, False)
+        for i in range(0, grid.length - grid.rim, LANES):
+            inverse = load(inverses, i, LANES)
+            store(d_sums, i, LANES, -0.5 * load(d_sums, i, LANES) * inverse * inverse * inverse)
+        if len(penalty.weights):
+            add_tap_products(d_penalty.sums[task, 2:], energy, d_sums, grid, tile)
+            add_tap_products(d_penalty.sums[task, 2:], d_pooled, inverses, grid, tile)
+        window_sums(d_sums, grid, tile, penalty.weights, True)
+
+        d_floor = full(0, d_sums)
+        for member in range(grid.members):
+            for z in range(tile.start[0], tile.stop[0]):
+                for y in range(tile.start[1], tile.stop[1]):
+                    for x in range(tile.start[2], tile.stop[2], LANES):
+                        span = span_at(grid, tile, member, z, y, x)
+                        at, n = span.field, span.count
+                        scale, v = profile_at(penalty.profile, span), load(step.v, at, n)
+                        scaled = 2 * scale * load(d_sums, span.buffer, n)
+                        store(d.v, at, n, load(d.v, at, n) + scale * scaled * v)
+                        d_floor += scale * scaled
+                        if grid.profiles:
+                            d_scale = scaled * (v * v + floor * floor)
+                            store(d_penalty.profile, at, n, load(d_penalty.profile, at, n) + d_scale)
+        d_penalty.sums[task, 1] = floor * total(d_floor)
+    flush_denormals(flushed)
+
+
+@kernel
+def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
+    flushed = flush_denormals(True)
+    inputs = scratch(1, grid.members * LANES, step.v)[0]
+    for task in range(first, last):
+        tile = tile_at(grid, task)
+        strength = penalty.strength[tile.sample]
+        for z in range(tile.start[0], tile.stop[0]):
+            for y in range(tile.start[1], tile.stop[1]):
+                for x in range(tile.start[2], tile.stop[2], LANES):
+                    energy = full(penalty.tiny, inputs)
+                    for member in range(grid.members):
+                        span = span_at(grid, tile, member, z, y, x)
+                        u = _input(step, grid, span, z, y, x)
+                        store(inputs, member * LANES, LANES, u)
+                        energy += head(u * u, 0, span.penalised)
+                    loss = strength * rsqrt(energy)
+                    for member in range(grid.members):
+                        span = span_at(grid, tile, member, z, y, x)
+                        u = load(inputs, member * LANES, LANES)
+                        gain = 1 - loss * profile_at(penalty.profile, span)
+                        _output(step, grid, span, u, u * if_negative(gain, 0, gain))
+    flush_denormals(flushed)
+
+
+@kernel
+def threshold_backward(
+    first: int, last: int, grid: Grid, penalty: Penalty, step: Step, d: Step, d_penalty: PenaltyGradients
+) -> None:
+    flushed = flush_denormals(True)
+    for task in range(first, last):
+        tile = tile_at(grid, task)
+        strength, d_strength = penalty.strength[tile.sample], full(0, d.v)
+        for z in range(tile.start[0], tile.stop[0]):
+            for y in range(tile.start[1], tile.stop[1]):
+                for x in range(tile.start[2], tile.stop[2], LANES):
+                    energy, along = full(0, d.v), full(0, d.v)
+                    for member in range(grid.members):
+                        span = span_at(grid, tile, member, z, y, x)
+                        out = head(load(step.v_out, span.field, span.count), 0, span.penalised)
+                        energy += out * out
+                        along += out * _output_backward(d, grid, span, z, y, x)[1]
+                    inverse = rsqrt(energy + penalty.tiny)
+                    along *= inverse
+                    for member in range(grid.members):
+                        span = span_at(grid, tile, member, z, y, x)
+                        scale = profile_at(penalty.profile, span)
+                        limit = strength * scale
+                        loss = if_negative(0 - limit, limit / (energy * inverse + limit), 0)
+                        direction = head(load(step.v_out, span.field, span.count), 0, span.penalised) * inverse
+                        d_u, d_v = _output_backward(d, grid, span, z, y, x)
+                        _input_backward(d, grid, span, d_u + d_v - loss * (d_v - direction * along))
+                        d_strength -= scale * direction * d_v
+                        if grid.profiles:
+                            store(d_penalty.profile, span.field, span.count, -strength * direction * d_v)
+        d_penalty.sums[task, 0] = total(d_strength)
+    flush_denormals(flushed)

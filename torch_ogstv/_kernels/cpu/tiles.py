@@ -1,0 +1,224 @@
+"""Cache-sized tiles of a field ``(B, J, Z, H, W)``, and sums over the windows in a tile.
+
+A tile is copied into a flat buffer with a rim of ``size - 1`` on every side. A shift along any
+axis is then a constant offset, and each stage of a step is one long loop over that buffer.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import inline, routine
+from .launch import Array
+from .simd import LANES, Vector, full, head, load, rsqrt, store, total
+
+Triple = tuple[int, int, int]
+
+_SAMPLES = 1 << 14  # In a tile, so that a few buffers fit in a core's own cache.
+_WIDTH = 1 << 10
+
+
+class Grid(NamedTuple):
+    """The geometry of one call. It does not depend on the batch, so neither do the results."""
+
+    shape: Triple
+    size: Triple  # of a window
+    extent: Triple  # of the penalised region
+    tile: Triple
+    counts: Triple  # of tiles
+    circular: bool
+    components: int
+    members: int  # components that share a norm
+    channels: int  # components for each axis
+    axes: int  # along which the components are differences; 0 if they are not
+    profiles: int  # channels of the profile; 0 if there is none
+    pitch: int  # of the buffer's rows
+    plane: int  # of its planes
+    length: int  # of the whole buffer
+    rim: int  # offset of the tile's first sample in the buffer
+    tasks: int  # for each sample
+
+
+class Tile(NamedTuple):
+    sample: int
+    component: int  # the first of its members
+    start: Triple
+    stop: Triple
+
+
+class Span(NamedTuple):
+    """Up to `LANES` neighbours in a row of one component, and where they are in each array."""
+
+    count: int
+    penalised: int  # how many of them, from the first
+    field: int
+    image: int
+    profile: int
+    buffer: int  # in a buffer that has lost its rim
+    axis: int
+
+
+@functools.lru_cache(256)
+def make_grid(
+    field: tuple[int, ...],
+    size: Triple,
+    extent: Triple,
+    circular: bool,
+    members: int,
+    axes: int,
+    profiles: int,
+) -> Grid:
+    components, depth, height, width = field
+    kz, ky, kx = size
+    nx = _even_split(width, _WIDTH if ky * kz > 1 else _SAMPLES)
+    # Tiles grow with the windows, or the rim would come to outweigh them.
+    nz = _even_split(depth, max(4 * (kz - 1), 1))
+    ny = _even_split(height, max(_SAMPLES // (nx * nz), 8 * (ky - 1), 1))
+    counts = (-(-depth // nz), -(-height // ny), -(-width // nx))
+    pitch = nx + 2 * (kx - 1)
+    plane = pitch * (ny + 2 * (ky - 1))
+    return Grid(
+        *((depth, height, width), size, extent, (nz, ny, nx), counts, circular),
+        *(components, members, components // max(axes, 1), axes, profiles, pitch, plane),
+        length=plane * (nz + 2 * (kz - 1)),
+        rim=(kz - 1) * plane + (ky - 1) * pitch + kx - 1,
+        tasks=components // members * math.prod(counts),
+    )
+
+
+def _even_split(n: int, most: int) -> int:
+    return math.ceil(n / math.ceil(n / most))
+
+
+@routine
+def tile_at(grid: Grid, task: int) -> Tile:
+    task, group = divmod(task, grid.components // grid.members)
+    task, x = divmod(task, grid.counts[2])
+    task, y = divmod(task, grid.counts[1])
+    sample, z = divmod(task, grid.counts[0])
+    (nz, ny, nx), (depth, height, width) = grid.tile, grid.shape
+    z, y, x = z * nz, y * ny, x * nx
+    stop = (min(z + nz, depth), min(y + ny, height), min(x + nx, width))
+    return Tile(sample, group * grid.members, (z, y, x), stop)
+
+
+@inline
+def span_at(grid: Grid, tile: Tile, member: int, z: int, y: int, x: int) -> Span:
+    depth, height, width = grid.shape
+    component = tile.component + member
+    axis = np.int64(np.uint32(component) // np.uint32(grid.channels))
+    channel = component - axis * grid.channels
+    axis += 3 - grid.axes
+    # The last difference along an axis wraps around, and counts only if the boundary is circular.
+    open_axis = -1 if grid.circular else axis
+    inside = z < grid.extent[0] - (open_axis == 0) and y < grid.extent[1] - (open_axis == 1)
+    volume, place = depth * height * width, (z * height + y) * width + x
+    return Span(
+        tile.stop[2] - x,
+        grid.extent[2] - (open_axis == 2) - x if inside else 0,
+        (tile.sample * grid.components + component) * volume + place,
+        (tile.sample * grid.channels + channel) * volume + place,
+        (tile.sample * grid.profiles + min(channel, grid.profiles - 1)) * volume + place,
+        (z - tile.start[0]) * grid.plane + (y - tile.start[1]) * grid.pitch + x - tile.start[2],
+        axis,
+    )
+
+
+@inline
+def profile_at(profile: Array, span: Span) -> Vector:
+    """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
+    values = load(profile, span.profile, span.count) if len(profile) else full(1, profile)
+    return head(values, 0, min(span.penalised, span.count))
+
+
+@routine
+def gather(
+    buffer: Array, grid: Grid, tile: Tile, field: Array, profile: Array, square: bool, floor: float
+) -> None:
+    """Fill a tile and its rim with ``Σ_members profile²·f``, for ``f = field² + floor²`` or ``field``."""
+    (depth, height, width), (kz, ky, kx) = grid.shape, grid.size
+    (z0, y0, x0), (z1, y1, x1) = tile.start, tile.stop
+    buffer[:] = 0
+    for member in range(grid.members):
+        for z in range(z0 - kz + 1, z1 + kz - 1):
+            for y in range(y0 - ky + 1, y1 + ky - 1):
+                if not (grid.circular or (0 <= z < depth and 0 <= y < height)):
+                    continue
+                row = span_at(grid, tile, member, _wrap(z, depth), _wrap(y, height), 0)
+                to = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch - x0
+                x, stop = x0 - kx + 1, x1 + kx - 1
+                if not grid.circular:
+                    x, stop = max(x, 0), min(stop, row.penalised)
+                while x < stop:
+                    column = _wrap(x, width)
+                    count = min(stop - x, width - column, LANES)
+                    term = load(field, row.field + column, count)
+                    if square:
+                        term = term * term + floor * floor
+                    if len(profile):
+                        scale = load(profile, row.profile + column, count)
+                        term *= scale * scale
+                    if member:
+                        term += load(buffer, to + x, count)
+                    store(buffer, to + x, count, term)
+                    x += count
+
+
+@inline
+def _wrap(i: int, n: int) -> int:
+    return i if 0 <= i < n else i % n
+
+
+@routine
+def window_sums(buffer: Array, grid: Grid, tile: Tile, weights: Array, spread: bool) -> None:
+    """Sum each window's samples or, with ``spread``, each sample's windows, in place.
+
+    Either takes half of the rim off the buffer. In place is safe because sums only look ahead.
+    """
+    kz, ky, kx = grid.size
+    length = grid.length - grid.rim * spread
+    if len(weights) == 0:
+        for taps, stride in ((kz, grid.plane), (ky, grid.pitch), (kx, 1)):
+            length -= (taps - 1) * stride
+            for i in range(0, length if taps > 1 else 0, LANES):
+                sums = load(buffer, i, LANES)
+                for tap in range(1, taps):
+                    sums += load(buffer, i + tap * stride, LANES)
+                store(buffer, i, LANES, sums)
+        return
+    taps = kz * ky * kx
+    for i in range(0, length - grid.rim, LANES):
+        sums = full(0, buffer)
+        tap = tile.sample * taps + (taps - 1) * spread
+        for z in range(kz):
+            for y in range(ky):
+                for x in range(kx):
+                    at = i + z * grid.plane + y * grid.pitch + x
+                    sums += weights[np.uint64(tap)] * load(buffer, at, LANES)
+                    tap += -1 if spread else 1
+        store(buffer, i, LANES, sums)
+
+
+@routine
+def inverse_norms(energy: Array, grid: Grid, tile: Tile, weights: Array, tiny: float) -> None:
+    """Turn the energy of each sample into one over the norm of each window, in place."""
+    window_sums(energy, grid, tile, weights, False)
+    for i in range(0, grid.length - grid.rim, LANES):
+        store(energy, i, LANES, rsqrt(load(energy, i, LANES) + tiny))
+
+
+@routine
+def add_tap_products(sums: Array, samples: Array, windows: Array, grid: Grid, tile: Tile) -> None:
+    """For each tap, add ``Σ sample · (the window that has the sample at that tap)`` over the tile."""
+    (z0, y0, x0), (z1, y1, x1) = tile.start, tile.stop
+    for tap, (dz, dy, dx) in enumerate(np.ndindex(grid.size)):
+        offset = dz * grid.plane + dy * grid.pitch + dx
+        products = full(0, samples)
+        for z in range(z1 - z0):
+            for y in range(y1 - y0):
+                for x in range(0, x1 - x0, LANES):
+                    at, n = grid.rim + z * grid.plane + y * grid.pitch + x, x1 - x0 - x
+                    products += load(samples, at, n) * load(windows, at - offset, n)
+        sums[tap] += total(products)

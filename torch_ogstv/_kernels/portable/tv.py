@@ -1,0 +1,88 @@
+"""Exact 1-D total variation from scans, with no loop over samples.
+
+The set ``{x > t}`` of the minimiser solves a binary problem on a chain (Chambolle and Darbon),
+which a scan solves. Bisecting on ``t`` in all segments at once finds every jump in as many
+rounds as the type has bits. The jumps then give the values in closed form.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
+    """The minimiser for ``y (B, n)`` and ``lam (B, 1 or n - 1)``, and the signs of its jumps."""
+    signs = _jump_signs(y.detach(), lam.detach())
+    return from_signs(y, lam, signs), signs
+
+
+def from_signs(y: Tensor, lam: Tensor, signs: Tensor) -> Tensor:
+    """Each jump pulls its two sides together by ``lam``; each segment is level at its mean."""
+    return segment_mean(y + _pull(lam, signs), cuts(lam, signs))
+
+
+def cuts(lam: Tensor, signs: Tensor) -> Tensor:
+    """Where segments end. With no penalty, neighbours are free even if they happen to be equal."""
+    return (signs != 0) | (lam == 0)
+
+
+def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
+    """Average ``x (B, n)`` between the places marked in ``ends (B, n - 1)``."""
+    n = x.shape[-1]
+    index = torch.arange(n, device=x.device)
+    first = torch.where(pad(ends, (1, 0), value=True), index, 0).cummax(-1).values
+    last = _next_marked(pad(ends, (0, 1), value=True))
+    # Sums by doubling stay accurate on long segments, and need no atomic additions.
+    for shift in _doublings(n):
+        x = x + torch.where(index - shift >= first, x.roll(shift, -1), 0)
+    return x.gather(-1, last) / (last - first + 1)
+
+
+def _jump_signs(y: Tensor, lam: Tensor) -> Tensor:
+    y = y - y[:, :1]
+    low, high = y.amin(-1, keepdim=True), y.amax(-1, keepdim=True)
+    level, step = ((low + high) / 2).expand_as(y), (high - low) / 2
+    signs = torch.zeros_like(y[:, 1:], dtype=torch.int8)
+    for _ in range(2 - round(math.log2(torch.finfo(y.dtype).eps))):
+        gains = y + _pull(lam, signs) - level
+        above = _best_labels(gains, torch.where(signs == 0, lam, 0))
+        signs = torch.where(signs == 0, above.to(torch.int8).diff(), signs)
+        step = step / 2
+        level = level + torch.where(above, step, -step)
+    return signs
+
+
+def _best_labels(gains: Tensor, lam: Tensor) -> Tensor:
+    """The labels in {0, 1} that maximise ``Σ gains·label − Σ lam·|D label|``.
+
+    The advantage of label 1, given the best labels to the left, obeys
+    ``a[i] = gains[i] + clamp(a[i-1], ±lam[i-1])``. Maps of the form ``clamp(a + shift, low, high)``
+    are closed under composition, so they are scanned.
+    """
+    limit = pad(lam, (1, 0))
+    shift, bounds = gains, torch.stack([gains - limit, gains + limit])
+    for gap in _doublings(gains.shape[-1]):
+        later = bounds[..., gap:]
+        joined = torch.clamp(bounds[..., :-gap] + shift[:, gap:], later[0], later[1])
+        bounds = torch.cat([bounds[..., :gap], joined], -1)
+        shift = shift + pad(shift[:, :-gap], (gap, 0))
+    advantage = bounds[0]
+    # A sample whose advantage is too small to pay for a jump copies its right neighbour.
+    decided = pad(advantage[:, :-1].abs() > lam, (0, 1), value=True)
+    return (advantage > 0).gather(-1, _next_marked(decided))
+
+
+def _pull(lam: Tensor, signs: Tensor) -> Tensor:
+    return pad(lam * signs, (1, 1)).diff()
+
+
+def _next_marked(marks: Tensor) -> Tensor:
+    n = marks.shape[-1]
+    index = torch.where(marks, torch.arange(n, device=marks.device), n)
+    return index.flip(-1).cummin(-1).values.flip(-1)
+
+
+def _doublings(n: int) -> list[int]:
+    return [1 << power for power in range((int(n) - 1).bit_length())]

@@ -1,0 +1,72 @@
+"""Sums over sliding windows on the last three axes."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+class Windows(NamedTuple):
+    """Every window of a given size that overlaps a volume.
+
+    ``weights (B, *size)`` are the *squared* group weights; ``None`` stands for ones. Along an axis
+    of length ``n`` there are ``n + size - 1`` windows. If ``circular``, the first ``size - 1`` of
+    them repeat the last.
+    """
+
+    size: Sequence[int]
+    weights: Tensor | None
+    circular: bool
+
+    def collect(self, samples: Tensor) -> Tensor:
+        """For each window, the weighted sum of its samples."""
+        return self._correlate(self._extend(samples), self.weights)
+
+    def spread(self, windows: Tensor) -> Tensor:
+        """For each sample, the weighted sum over the windows that hold it."""
+        flipped = None if self.weights is None else self.weights.flip(1, 2, 3)
+        return self._correlate(windows, flipped)
+
+    def distinct(self, windows: Tensor) -> Tensor:
+        """Drop the repeated windows."""
+        depth, height, width = self.size
+        return windows[..., depth - 1 :, height - 1 :, width - 1 :] if self.circular else windows
+
+    def taps(self, windows: Tensor) -> list[Tensor]:
+        """For each place in the window, the value of the window that has each sample there."""
+        return self._shifts(windows)[::-1]
+
+    def _extend(self, samples: Tensor) -> Tensor:
+        if not self.circular:
+            return pad(samples, [k - 1 for k in reversed(self.size) for _ in range(2)])
+        for axis, k in zip((-3, -2, -1), self.size, strict=True):
+            n = samples.shape[axis]
+            if k > 1:
+                index = torch.arange(1 - k, n + k - 1, device=samples.device) % n
+                samples = samples.index_select(axis, index)
+        return samples
+
+    def _shifts(self, x: Tensor) -> list[Tensor]:
+        nz, ny, nx = (n - k + 1 for n, k in zip(x.shape[-3:], self.size, strict=True))
+        offsets = itertools.product(*[range(k) for k in self.size])
+        return [x[..., i : i + nz, j : j + ny, k : k + nx] for i, j, k in offsets]
+
+    def _correlate(self, x: Tensor, weights: Tensor | None) -> Tensor:
+        if weights is not None:
+            taps = weights.flatten(1).unbind(1)
+            return _total([per_sample(w, x) * s for w, s in zip(taps, self._shifts(x), strict=True)])
+        for axis, k in zip((-3, -2, -1), self.size, strict=True):
+            x = _total([x.narrow(axis, i, x.shape[axis] - k + 1) for i in range(k)])
+        return x
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Shape ``values (B,)`` to broadcast against ``like (B, ...)``."""
+    return values.reshape(values.shape[0], *[1] * (like.ndim - 1))
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
