@@ -1,1 +1,11 @@
+"""Total-variation denoising and restoration as differentiable PyTorch layers."""
+
+from . import functional
 from ._kernels import portable_kernels
+from ._modules.layers import GSTV1d, MTVD1d, OGSShrink1d, OGSShrink2d, OGSTV2d, OGSTV3d, TV1d, TV2d, TV3d
+from ._modules.losses import (GSTV1dLoss, MTVD1dLoss, OGS1dLoss, OGS2dLoss, OGSTV2dLoss, OGSTV3dLoss, TV1dLoss, TV2dLoss, TV3dLoss)
+from ._solvers.loop import ConvergenceWarning
+
+__version__ = "0.1.0"
+
+__all__ = ["ConvergenceWarning", "GSTV1d", "MTVD1d", "OGSShrink1d", "OGSShrink2d", "OGSTV2d", "OGSTV3d", "TV1d", "TV2d", "TV3d", "GSTV1dLoss", "MTVD1dLoss", "OGS1dLoss", "OGS2dLoss", "OGSTV2dLoss", "OGSTV3dLoss", "TV1dLoss", "TV2dLoss", "TV3dLoss", "functional", "portable_kernels"]

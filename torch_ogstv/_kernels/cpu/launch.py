@@ -21,6 +21,7 @@ Array = NDArray[Any]
 # About 0.1 ms of arithmetic: below this, waking another thread costs more than it saves.
 _WORK_PER_THREAD = 50_000
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_EMPTY = {torch.float32: np.empty(0, np.float32), torch.float64: np.empty(0, np.float64)}
 _forked = False
 
 
@@ -31,7 +32,7 @@ def array(tensor: Tensor) -> Array:
 
 def flat(tensor: Tensor | None, like: Tensor) -> Array:
     """A flat `array`. An absent operand is an empty one, so that it needs no second compilation."""
-    return array(like.new_empty(0) if tensor is None else tensor).reshape(-1)
+    return _EMPTY[like.dtype] if tensor is None else array(tensor).ravel()
 
 
 def launch(kernel: Callable[..., None], tasks: int, work: int, *args: object) -> None:

@@ -22,7 +22,7 @@ from .simd import (
     total,
 )
 from .stencils import difference
-from .tiles import Grid, Span, add_tap_products, gather, inverse_norms, profile_at, span_at, tile_at, window_sums
+from .tiles import Grid, Span, add_tap_products, gather, inverse_norms, profile_at, row_at, skip, tile_at, window_sums
 
 
 class Penalty(NamedTuple):
@@ -54,11 +54,11 @@ class PenaltyGradients(NamedTuple):
 
 
 @inline
-def _input(step: Step, grid: Grid, span: Span, z: int, y: int, x: int) -> Vector:
+def _input(step: Step, grid: Grid, span: Span) -> Vector:
     target = load(step.target, span.field, span.count)
     if grid.axes == 0:
         return target
-    moved = step.relaxation * difference(step.x, grid, span, z, y, x)
+    moved = step.relaxation * difference(step.x, grid, span)
     return moved + (2 - step.relaxation) * load(step.v, span.field, span.count) - target
 
 
@@ -70,12 +70,12 @@ def _output(step: Step, grid: Grid, span: Span, u: Vector, v: Vector) -> None:
 
 
 @inline
-def _output_backward(d: Step, grid: Grid, span: Span, z: int, y: int, x: int) -> tuple[Vector, Vector]:
+def _output_backward(d: Step, grid: Grid, span: Span) -> tuple[Vector, Vector]:
     """The gradients that `_output` passes to ``u`` and ``v``. ``d.x`` is that of the right side."""
     d_v = load(d.v_out, span.field, span.count)
     if grid.axes == 0:
         return full(0, d.v), d_v
-    d_target = load(d.target_out, span.field, span.count) + difference(d.x, grid, span, z, y, x)
+    d_target = load(d.target_out, span.field, span.count) + difference(d.x, grid, span)
     return 0 - d_target, d_v + 2 * d_target
 
 
@@ -98,11 +98,12 @@ def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) ->
         for member in range(grid.members):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
-                    for x in range(tile.start[2], tile.stop[2], LANES):
-                        span = span_at(grid, tile, member, z, y, x)
+                    row = row_at(grid, tile, member, z, y)
+                    for x in range(0, row.count, LANES):
+                        span = skip(row, x)
                         scale = profile_at(penalty.profile, span)
                         stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
-                        u = _input(step, grid, span, z, y, x)
+                        u = _input(step, grid, span)
                         _output(step, grid, span, u, u / (1 + stiffness))
     flush_denormals(flushed)
 
@@ -131,11 +132,12 @@ def divide_backward(
         for member in range(grid.members):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
-                    for x in range(tile.start[2], tile.stop[2], LANES):
-                        span = span_at(grid, tile, member, z, y, x)
+                    row = row_at(grid, tile, member, z, y)
+                    for x in range(0, row.count, LANES):
+                        span = skip(row, x)
                         scale = profile_at(penalty.profile, span)
                         scaled = scale * load(spread, span.buffer, span.count)
-                        d_u, d_v = _output_backward(d, grid, span, z, y, x)
+                        d_u, d_v = _output_backward(d, grid, span)
                         d_v = d_v / (1 + strength * scale * scaled)
                         _input_backward(d, grid, span, d_u + d_v)
                         d_stiffness = 0 - d_v * load(step.v_out, span.field, span.count)
@@ -185,8 +187,9 @@ def norms_backward(
         for member in range(grid.members):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
-                    for x in range(tile.start[2], tile.stop[2], LANES):
-                        span = span_at(grid, tile, member, z, y, x)
+                    row = row_at(grid, tile, member, z, y)
+                    for x in range(0, row.count, LANES):
+                        span = skip(row, x)
                         at, n = span.field, span.count
                         scale, v = profile_at(penalty.profile, span), load(step.v, at, n)
                         scaled = 2 * scale * load(d_sums, span.buffer, n)
@@ -202,24 +205,26 @@ def norms_backward(
 @kernel
 def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
     flushed = flush_denormals(True)
-    inputs = scratch(1, grid.members * LANES, step.v)[0]
+    lines = scratch(grid.members + 1, grid.tile[2], step.v)
+    energy = lines[grid.members]
     for task in range(first, last):
         tile = tile_at(grid, task)
         strength = penalty.strength[tile.sample]
         for z in range(tile.start[0], tile.stop[0]):
             for y in range(tile.start[1], tile.stop[1]):
-                for x in range(tile.start[2], tile.stop[2], LANES):
-                    energy = full(penalty.tiny, inputs)
-                    for member in range(grid.members):
-                        span = span_at(grid, tile, member, z, y, x)
-                        u = _input(step, grid, span, z, y, x)
-                        store(inputs, member * LANES, LANES, u)
-                        energy += head(u * u, 0, span.penalised)
-                    loss = strength * rsqrt(energy)
-                    for member in range(grid.members):
-                        span = span_at(grid, tile, member, z, y, x)
-                        u = load(inputs, member * LANES, LANES)
-                        gain = 1 - loss * profile_at(penalty.profile, span)
+                energy[:] = 0
+                for member in range(grid.members):
+                    row, inputs = row_at(grid, tile, member, z, y), lines[member]
+                    for x in range(0, row.count, LANES):
+                        u = _input(step, grid, skip(row, x))
+                        store(inputs, x, LANES, u)
+                        _add(energy, x, head(u * u, 0, row.penalised - x))
+                for member in range(grid.members):
+                    row, inputs = row_at(grid, tile, member, z, y), lines[member]
+                    for x in range(0, row.count, LANES):
+                        span, u = skip(row, x), load(inputs, x, LANES)
+                        limit = strength * profile_at(penalty.profile, span)
+                        gain = 1 - limit * rsqrt(load(energy, x, LANES) + penalty.tiny)
                         _output(step, grid, span, u, u * if_negative(gain, 0, gain))
     flush_denormals(flushed)
 
@@ -229,30 +234,38 @@ def threshold_backward(
     first: int, last: int, grid: Grid, penalty: Penalty, step: Step, d: Step, d_penalty: PenaltyGradients
 ) -> None:
     flushed = flush_denormals(True)
+    lines = scratch(2, grid.tile[2], step.v)
+    energy, along = lines[0], lines[1]
     for task in range(first, last):
         tile = tile_at(grid, task)
         strength, d_strength = penalty.strength[tile.sample], full(0, d.v)
         for z in range(tile.start[0], tile.stop[0]):
             for y in range(tile.start[1], tile.stop[1]):
-                for x in range(tile.start[2], tile.stop[2], LANES):
-                    energy, along = full(0, d.v), full(0, d.v)
-                    for member in range(grid.members):
-                        span = span_at(grid, tile, member, z, y, x)
-                        out = head(load(step.v_out, span.field, span.count), 0, span.penalised)
-                        energy += out * out
-                        along += out * _output_backward(d, grid, span, z, y, x)[1]
-                    inverse = rsqrt(energy + penalty.tiny)
-                    along *= inverse
-                    for member in range(grid.members):
-                        span = span_at(grid, tile, member, z, y, x)
-                        scale = profile_at(penalty.profile, span)
+                energy[:] = along[:] = 0
+                for member in range(grid.members):
+                    row = row_at(grid, tile, member, z, y)
+                    for x in range(0, row.penalised, LANES):
+                        out = load(step.v_out, row.field + x, row.penalised - x)
+                        _add(energy, x, out * out)
+                        _add(along, x, out * _output_backward(d, grid, skip(row, x))[1])
+                for member in range(grid.members):
+                    row = row_at(grid, tile, member, z, y)
+                    for x in range(0, row.count, LANES):
+                        span, squares = skip(row, x), load(energy, x, LANES)
+                        scale, inverse = profile_at(penalty.profile, span), rsqrt(squares + penalty.tiny)
                         limit = strength * scale
-                        loss = if_negative(0 - limit, limit / (energy * inverse + limit), 0)
-                        direction = head(load(step.v_out, span.field, span.count), 0, span.penalised) * inverse
-                        d_u, d_v = _output_backward(d, grid, span, z, y, x)
-                        _input_backward(d, grid, span, d_u + d_v - loss * (d_v - direction * along))
+                        loss = if_negative(0 - limit, limit / (squares * inverse + limit), 0)
+                        direction = load(step.v_out, span.field, max(span.penalised, 0)) * inverse
+                        d_u, d_v = _output_backward(d, grid, span)
+                        across = d_v - direction * (load(along, x, LANES) * inverse)
+                        _input_backward(d, grid, span, d_u + d_v - loss * across)
                         d_strength -= scale * direction * d_v
                         if grid.profiles:
                             store(d_penalty.profile, span.field, span.count, -strength * direction * d_v)
         d_penalty.sums[task, 0] = total(d_strength)
     flush_denormals(flushed)
+
+
+@inline
+def _add(line: Array, at: int, value: Vector) -> None:
+    store(line, at, LANES, load(line, at, LANES) + value)

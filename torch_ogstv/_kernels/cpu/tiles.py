@@ -49,15 +49,16 @@ class Tile(NamedTuple):
 
 
 class Span(NamedTuple):
-    """Up to `LANES` neighbours in a row of one component, and where they are in each array."""
+    """The rest of a tile's row in one component, and where it starts in each array."""
 
     count: int
-    penalised: int  # how many of them, from the first
+    penalised: int  # how many of the samples, from the first
     field: int
     image: int
     profile: int
     buffer: int  # in a buffer that has lost its rim
-    axis: int
+    ahead: int  # the offset to the next sample along the component's axis
+    unwrapped: int  # how many samples come before the one whose next is at the start of the row
 
 
 @functools.lru_cache(256)
@@ -105,32 +106,40 @@ def tile_at(grid: Grid, task: int) -> Tile:
 
 
 @inline
-def span_at(grid: Grid, tile: Tile, member: int, z: int, y: int, x: int) -> Span:
-    depth, height, width = grid.shape
+def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
+    (depth, height, width), (z0, y0, x0) = grid.shape, tile.start
     component = tile.component + member
-    axis = np.int64(np.uint32(component) // np.uint32(grid.channels))
-    channel = component - axis * grid.channels
-    axis += 3 - grid.axes
+    index = np.int64(component >= grid.channels) + np.int64(component >= 2 * grid.channels)
+    channel, axis = component - index * grid.channels, index + 3 - grid.axes
     # The last difference along an axis wraps around, and counts only if the boundary is circular.
     open_axis = -1 if grid.circular else axis
-    inside = z < grid.extent[0] - (open_axis == 0) and y < grid.extent[1] - (open_axis == 1)
-    volume, place = depth * height * width, (z * height + y) * width + x
+    inside = (z < grid.extent[0] - (open_axis == 0)) & (y < grid.extent[1] - (open_axis == 1))
+    down = width * (1 if y < height - 1 else 1 - height)
+    back = height * width * (1 if z < depth - 1 else 1 - depth)
+    volume, place = depth * height * width, (z * height + y) * width + x0
     return Span(
-        tile.stop[2] - x,
-        grid.extent[2] - (open_axis == 2) - x if inside else 0,
+        tile.stop[2] - x0,
+        min(grid.extent[2] - (open_axis == 2), tile.stop[2]) - x0 if inside else 0,
         (tile.sample * grid.components + component) * volume + place,
         (tile.sample * grid.channels + channel) * volume + place,
         (tile.sample * grid.profiles + min(channel, grid.profiles - 1)) * volume + place,
-        (z - tile.start[0]) * grid.plane + (y - tile.start[1]) * grid.pitch + x - tile.start[2],
-        axis,
+        (z - z0) * grid.plane + (y - y0) * grid.pitch,
+        back if axis == 0 else down if axis == 1 else 1,
+        width - x0 - (axis == 2),
     )
+
+
+@inline
+def skip(row: Span, n: int) -> Span:
+    count, penalised, field, image, profile, buffer, ahead, unwrapped = row
+    return Span(count - n, penalised - n, field + n, image + n, profile + n, buffer + n, ahead, unwrapped - n)
 
 
 @inline
 def profile_at(profile: Array, span: Span) -> Vector:
     """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
     values = load(profile, span.profile, span.count) if len(profile) else full(1, profile)
-    return head(values, 0, min(span.penalised, span.count))
+    return head(values, 0, span.penalised)
 
 
 @routine
@@ -140,30 +149,32 @@ def gather(
     """Fill a tile and its rim with ``Σ_members profile²·f``, for ``f = field² + floor²`` or ``field``."""
     (depth, height, width), (kz, ky, kx) = grid.shape, grid.size
     (z0, y0, x0), (z1, y1, x1) = tile.start, tile.stop
+    whole_rows = Tile(tile.sample, tile.component, (0, 0, 0), grid.shape)
     buffer[:] = 0
     for member in range(grid.members):
         for z in range(z0 - kz + 1, z1 + kz - 1):
             for y in range(y0 - ky + 1, y1 + ky - 1):
                 if not (grid.circular or (0 <= z < depth and 0 <= y < height)):
                     continue
-                row = span_at(grid, tile, member, _wrap(z, depth), _wrap(y, height), 0)
+                row = row_at(grid, whole_rows, member, _wrap(z, depth), _wrap(y, height))
                 to = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch - x0
                 x, stop = x0 - kx + 1, x1 + kx - 1
                 if not grid.circular:
                     x, stop = max(x, 0), min(stop, row.penalised)
                 while x < stop:
                     column = _wrap(x, width)
-                    count = min(stop - x, width - column, LANES)
-                    term = load(field, row.field + column, count)
-                    if square:
-                        term = term * term + floor * floor
-                    if len(profile):
-                        scale = load(profile, row.profile + column, count)
-                        term *= scale * scale
-                    if member:
-                        term += load(buffer, to + x, count)
-                    store(buffer, to + x, count, term)
-                    x += count
+                    run = min(stop - x, width - column)
+                    for i in range(0, run, LANES):
+                        term = load(field, row.field + column + i, run - i)
+                        if square:
+                            term = term * term + floor * floor
+                        if len(profile):
+                            scale = load(profile, row.profile + column + i, run - i)
+                            term *= scale * scale
+                        if member:
+                            term += load(buffer, to + x + i, run - i)
+                        store(buffer, to + x + i, run - i, term)
+                    x += run
 
 
 @inline

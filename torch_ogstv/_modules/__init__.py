@@ -1,0 +1,1 @@
+"""Modules hold parameters and call a function."""

@@ -1,0 +1,212 @@
+"""The layers as modules."""
+
+from torch import Tensor
+
+from .. import functional as F
+from ..functional._checks import Bounds, Scalar, Size, Weights
+from .base import Layer, Learn, Strength
+
+
+class _Denoiser(Layer):
+    def forward(self, y: Tensor, lam: Scalar | None = None) -> Tensor:
+        """Denoise ``y``. A ``lam`` given here, such as a map from another network, wins."""
+        return self._call(y, lam=lam)
+
+
+class _Restorer(Layer):
+    def forward(
+        self, y: Tensor, lam: Scalar | None = None, *, psf: Tensor | None = None, mask: Tensor | None = None
+    ) -> Tensor:
+        """Restore ``y``. A ``lam``, ``psf`` or ``mask`` given here wins."""
+        return self._call(y, lam=lam, psf=psf, mask=mask)
+
+
+class TV1d(_Denoiser):
+    """Total-variation denoising of signals: `functional.tv1d` as a module.
+
+    Every module takes its function's arguments after ``y``, and two more.
+
+    Args:
+        learn: the names of the arguments that are parameters, out of ``"lam"``, ``"nonconvexity"``,
+            ``"group_weights"``, ``"rho"`` and ``"psf"``. They stay valid whatever an optimiser does.
+        channels: hold one ``lam`` for each of this many channels.
+
+    >>> layer = TV1d(0.1, learn=("lam",), channels=4)
+    >>> layer(torch.randn(8, 4, 100)).square().mean().backward()
+    >>> layer.raw_lam.grad.shape
+    torch.Size([4])
+    """
+
+    function, axes = F.tv1d, 1
+
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        *,
+        method: str = "exact",
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class GSTV1d(_Denoiser):
+    """Group-sparse TV denoising of signals: `functional.gstv1d`, held as in `TV1d`."""
+
+    function, axes = F.gstv1d, 1
+
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        group_size: int = 3,
+        *,
+        group_weights: Weights | None = None,
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class MTVD1d(_Denoiser):
+    """Moreau-enhanced TV denoising of signals: `functional.mtvd1d`, held as in `TV1d`."""
+
+    function, axes = F.mtvd1d, 1
+
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        nonconvexity: Scalar = 0.7,
+        *,
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class OGSShrink1d(_Denoiser):
+    """Overlapping-group shrinkage of signals: `functional.ogs_shrink1d`, held as in `TV1d`."""
+
+    function, axes = F.ogs_shrink1d, 1
+
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        group_size: int = 3,
+        *,
+        group_weights: Weights | None = None,
+        method: str = "mm",
+        boundary: str = "zeros",
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class OGSShrink2d(_Denoiser):
+    """Overlapping-group shrinkage of images: `functional.ogs_shrink2d`, held as in `TV1d`."""
+
+    function, axes = F.ogs_shrink2d, 2
+
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        group_size: Size = 3,
+        *,
+        group_weights: Weights | None = None,
+        couple_channels: bool = False,
+        method: str = "mm",
+        boundary: str = "zeros",
+        iters: int | None = None,
+        tol: float | None = None,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class _TV(_Restorer):
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        *,
+        isotropic: bool = True,
+        couple_channels: bool = False,
+        psf: Tensor | None = None,
+        mask: Tensor | None = None,
+        fidelity: str = "l2",
+        bounds: Bounds | None = None,
+        boundary: str = "free",
+        iters: int | None = None,
+        tol: float | None = None,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class _OGSTV(_Restorer):
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        group_size: Size = 3,
+        *,
+        group_weights: Weights | None = None,
+        isotropic: bool = False,
+        couple_channels: bool = False,
+        psf: Tensor | None = None,
+        mask: Tensor | None = None,
+        fidelity: str = "l2",
+        bounds: Bounds | None = None,
+        boundary: str = "free",
+        shrink: str = "warm",
+        inner_iters: int = 5,
+        rho: Scalar | None = None,
+        iters: int | None = None,
+        tol: float | None = None,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class TV2d(_TV):
+    """Total-variation restoration of images: `functional.tv2d`, held as in `TV1d`."""
+
+    function, axes = F.tv2d, 2
+
+
+class TV3d(_TV):
+    """`TV2d` for volumes: `functional.tv3d`."""
+
+    function, axes = F.tv3d, 3
+
+
+class OGSTV2d(_OGSTV):
+    """Overlapping-group TV restoration of images: `functional.ogstv2d`, held as in `TV1d`.
+
+    A learned ``rho`` that is not given starts at a value that suits data in [0, 1].
+
+    >>> layer = OGSTV2d(0.02, iters=10, learn=("lam", "rho", "group_weights"))
+    >>> layer(torch.rand(2, 1, 32, 32)).shape
+    torch.Size([2, 1, 32, 32])
+    """
+
+    function, axes = F.ogstv2d, 2
+
+
+class OGSTV3d(_OGSTV):
+    """`OGSTV2d` for volumes: `functional.ogstv3d`."""
+
+    function, axes = F.ogstv3d, 3

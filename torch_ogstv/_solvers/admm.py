@@ -1,0 +1,134 @@
+"""One ADMM for all the image problems, on fields ``(B, C, Z, H, W)`` that wrap around.
+
+The penalty always has a split, ``v = Dx``. The fidelity has one, ``z = psf * x``, unless it is a
+plain quadratic, and so do the bounds. Whatever the splits, the update of ``x`` is one division in
+the Fourier domain. Every term is divided by ``rho``, the weight of the first split.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .. import _ops
+from .._kernels.portable.admm import reflect, relax
+from .._kernels.portable.groups import Penalty, inside_extent
+from .._kernels.portable.windows import per_sample
+from .mm import floor_at
+from .splits import Box, Fit
+
+RELAXATION = 1.8
+
+
+class State(NamedTuple):
+    x: Tensor
+    target: Tensor  # v minus its scaled multiplier
+    v: Tensor
+    blurred: Tensor | None  # psf * x, if the fit has a blur
+    fit: Tensor | None  # the memory of each pointwise split
+    box: Tensor | None
+
+
+class ADMM(NamedTuple):
+    """Built by `restoration.make_admm`."""
+
+    y: Tensor
+    unit: Tensor
+    bias: Tensor | None  # the constant part of the solve's right side
+    gain: Tensor  # the inverse of the solve's matrix, as `fourier_filter` takes it
+    penalty: Penalty
+    fit: Fit | None
+    box: Box | None
+    axes: int
+    extent: tuple[int, ...] | None  # of the image within the field; None if it wraps
+    threshold: bool  # whether the group step is an exact soft threshold
+    shrink: str
+    inner_iters: int
+
+    def start(self) -> State:
+        batch, channels, *space = self.y.shape
+        zeros = self.y.new_zeros(batch, self.axes * channels, *space)
+        memory = None if self.fit is None and self.box is None else (1 - RELAXATION) * self.y
+        x, blurred = self._solve(self._bias(self.y, self.y), self.y)
+        return State(x, zeros, zeros, blurred, self.fit and memory, self.box and memory)
+
+    def advance(self, state: State, first: int, count: int) -> State:
+        x, target, v, blurred, fit, box = state
+        del state  # Or the first fields would outlive their step.
+        for step in range(first, first + count):
+            fit_target = box_target = None
+            if self.fit is not None:
+                fit_target, fit = _split_step(self.fit, fit, x if blurred is None else blurred)
+            if self.box is not None:
+                box_target, box = _split_step(self.box, box, x)
+            x, target, v = self._group_step(x, self._bias(fit_target, box_target), target, v, step)
+            x, blurred = self._solve(x, fit_target)
+        return State(x, target, v, blurred, fit, box)
+
+    def solution(self, state: State) -> Tensor:
+        x = state.x if self.box is None else self.box.prox(state.x)
+        return x * per_sample(self.unit, x)
+
+    def _bias(self, fit_target: Tensor | None, box_target: Tensor | None) -> Tensor:
+        """The right side of the solve, but for the penalty's term and a blurred fit's."""
+        terms = [] if self.bias is None else [self.bias]
+        if self.fit is not None and self.fit.transfer is None:
+            terms.append(self.fit.weight * fit_target)
+        if self.box is not None:
+            terms.append(box_target)
+        return sum(terms[1:], terms[0]) if terms else torch.zeros_like(self.y)
+
+    def _solve(self, rhs: Tensor, fit_target: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        if self.fit is None or self.fit.transfer is None:
+            return _ops.fourier_filter(rhs, self.gain, self.axes), None
+        dims, size = tuple(range(-self.axes, 0)), rhs.shape[-self.axes :]
+        fitted = self.fit.transfer.conj() * torch.fft.rfftn(self.fit.weight * fit_target, dim=dims)
+        parts = torch.view_as_real(torch.fft.rfftn(rhs, dim=dims) + fitted)
+        spectrum = torch.view_as_complex(parts * self.gain)
+        x = torch.fft.irfftn(spectrum, size, norm="forward")
+        return x, torch.fft.irfftn(self.fit.transfer * spectrum, size, norm="forward")
+
+    def _group_step(
+        self, x: Tensor, bias: Tensor, target: Tensor, v: Tensor, step: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        strength, profile, (size, weights, _), members, _ = self.penalty
+        if self.shrink == "warm":
+            floor = None if self.threshold else floor_at(step) * strength
+            operands = (strength, profile, weights, floor, size, members, self.extent, RELAXATION)
+            return _ops.admm(x, bias, target, v, *operands)
+        u = relax(x, target, v, RELAXATION)
+        if torch.is_grad_enabled() and u.requires_grad and not _ops.transforming():
+            # Saving the inner steps would cost several times the rest of the step.
+            return reflect(bias, u, checkpoint(self._published, u, use_reentrant=False))
+        return reflect(bias, u, self._published(u))
+
+    def _published(self, u: Tensor) -> Tensor:
+        """The papers' shrinkages, which start afresh from ``u`` at each step."""
+        strength, profile, (size, weights, circular), members, _ = self.penalty
+        inside = inside_extent(u, self.axes, self.extent)
+        if self.shrink == "explicit":
+            return self.penalty._replace(inside=inside).explicit(u)
+
+        # Each set of components that shares its norms becomes a sample of its own.
+        sets = u.shape[1] // members
+        shape = (u.shape[0] * sets, members, *u.shape[2:])
+        if profile is not None:
+            profile = profile.repeat(1, u.shape[1] // profile.shape[1], 1, 1, 1).view(shape)
+        strength = strength.repeat_interleave(sets, 0)
+        weights = None if weights is None else weights.repeat_interleave(sets, 0)
+        source = v = (u if inside is None else u * inside).view(shape)
+        for _ in range(self.inner_iters):
+            v = _ops.shrink(source, v, strength, profile, weights, size, circular)
+        return v.view(u.shape) if inside is None else torch.lerp(u, v.view(u.shape), inside)
+
+
+def _split_step(split: Fit | Box, memory: Tensor | None, value: Tensor) -> tuple[Tensor, Tensor]:
+    """Update a split ``z = value``. Return ``z`` minus its multiplier, and the new memory.
+
+    The memory is ``multiplier + (1 − RELAXATION)·z``, which is all that the next step needs.
+    """
+    assert memory is not None
+    u = torch.add(memory, value, alpha=RELAXATION)
+    z = split.prox(u)
+    return torch.lerp(u, z, 2.0), torch.add(u, z, alpha=-RELAXATION)

@@ -1,0 +1,79 @@
+"""Costs and optimality residuals, for any layer function called with its own arguments."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ._image_problem import ImageProblem
+from ._images import ogstv2d, ogstv3d, tv2d, tv3d
+from ._problem import Problem
+from ._shrink_problem import ShrinkProblem
+from ._shrinkage import ogs_shrink1d, ogs_shrink2d
+from ._signal_problems import GroupSparseProblem, MoreauProblem, TVProblem
+from ._signals import gstv1d, mtvd1d, tv1d
+
+Layer = Callable[..., Tensor]
+
+_PROBLEMS: dict[Layer, Callable[..., Problem]] = {
+    tv1d: TVProblem,
+    gstv1d: GroupSparseProblem,
+    mtvd1d: MoreauProblem,
+    ogs_shrink1d: partial(ShrinkProblem, 1),
+    ogs_shrink2d: partial(ShrinkProblem, 2),
+    tv2d: partial(ImageProblem, 2),
+    tv3d: partial(ImageProblem, 3),
+    ogstv2d: partial(ImageProblem, 2),
+    ogstv3d: partial(ImageProblem, 3),
+}
+
+
+def cost(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """The cost that ``layer(y, *args, **kwargs)`` minimises, at ``x``, for each sample.
+
+    ``bounds`` add nothing to it. With a ``psf`` and a free boundary, the scene beyond the edge is
+    taken to repeat the edge of ``x``.
+
+    >>> y = torch.tensor([0.0, 1.0])
+    >>> cost(tv1d, tv1d(y, 0.2), y, 0.2)
+    tensor(0.1600)
+    """
+    return pose(layer, y, *args, **kwargs).cost(x)
+
+
+def cost_history(layer: Layer, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """The cost after each step of ``layer(y, *args, **kwargs)``, along a new first axis.
+
+    A direct method has one entry. With a ``psf`` and a free boundary, it is the cost of the whole
+    scene that the solver holds.
+
+    >>> cost_history(gstv1d, torch.randn(4, 100), 0.3, iters=10).shape
+    torch.Size([10, 4])
+    """
+    return pose(layer, y, *args, **kwargs).history()
+
+
+def optimality_residual(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """How far ``x`` is from optimal for ``layer(y, *args, **kwargs)``, in the units of ``y``.
+
+    For `tv1d` and `mtvd1d` this is the largest violation of the papers' condition on the running
+    sum of the residual, and is zero at the minimiser alone. For `gstv1d` and shrinkage it is the
+    largest move of one MM step. That is zero at the minimiser, but cannot tell whether a group
+    that is exactly zero should be.
+
+    >>> y = torch.randn(100, dtype=torch.float64)
+    >>> bool(optimality_residual(tv1d, tv1d(y, 0.5), y, 0.5) < 1e-12)
+    True
+    """
+    return pose(layer, y, *args, **kwargs).residual(x)
+
+
+def pose(layer: Layer, *args: Any, **kwargs: Any) -> Problem:
+    if layer not in _PROBLEMS:
+        names = ", ".join(function.__name__ for function in _PROBLEMS)
+        raise TypeError(f"layer is {layer!r}; pass one of the functions {names}.")
+    call = inspect.signature(layer).bind(*args, **kwargs)
+    call.apply_defaults()
+    return _PROBLEMS[layer](**call.arguments)

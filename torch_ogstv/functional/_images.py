@@ -1,0 +1,205 @@
+"""Total-variation restoration of images and volumes."""
+
+from torch import Tensor
+
+from ._checks import Bounds, Scalar, Size, Weights
+from ._image_problem import ImageProblem
+
+
+def tv2d(
+    y: Tensor,
+    lam: Scalar,
+    *,
+    isotropic: bool = True,
+    couple_channels: bool = False,
+    psf: Tensor | None = None,
+    mask: Tensor | None = None,
+    fidelity: str = "l2",
+    bounds: Bounds | None = None,
+    boundary: str = "free",
+    iters: int | None = None,
+    tol: float | None = None,
+) -> Tensor:
+    """Total-variation restoration: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
+
+    It is solved by ADMM, with a soft threshold and one FFT solve a step.
+
+    Args:
+        y: real or complex images ``(..., H, W)``.
+        lam: the strength, in the units of ``y``: a number, or a tensor with as many axes as ``y``.
+            In a map, ``lam[i, j]`` scales the differences from pixel ``(i, j)`` to the next ones.
+        isotropic: ``‖∇x‖`` is the Euclidean norm; if false, the sum of absolute values.
+        couple_channels: put the axis before the last two into that norm, so that channels share
+            their edges.
+        psf: a convolution kernel centred at ``size // 2``: ``(h, w)``, or with as many axes as
+            ``y`` for one for each sample or channel.
+        mask: weights of the fidelity, ``(H, W)`` or with as many axes as ``y``. Where it is zero,
+            ``y`` is ignored, NaN included.
+        fidelity: ``"l2"``, or ``"l1"`` for ``‖psf * x − y‖₁``, which suits impulse noise and leaves
+            ``lam`` without units.
+        bounds: ``(low, high)``, which ``x`` stays within. Either may be ``None``.
+        boundary: ``"free"`` assumes nothing outside the image, and solves for as much of the scene
+            as the blur reaches. ``"circular"`` wraps everything around.
+        iters: as in `tv1d`. The default depends on the kind of problem.
+        tol: as in `tv1d`.
+
+    >>> tv2d(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), 0.2, tol=1e-6)
+    tensor([[0.2000, 0.8000],
+            [0.2000, 0.8000]])
+    """
+    return ImageProblem(
+        2,
+        y,
+        lam,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        psf=psf,
+        mask=mask,
+        fidelity=fidelity,
+        bounds=bounds,
+        boundary=boundary,
+        iters=iters,
+        tol=tol,
+    ).solve()
+
+
+def ogstv2d(
+    y: Tensor,
+    lam: Scalar,
+    group_size: Size = 3,
+    *,
+    group_weights: Weights | None = None,
+    isotropic: bool = False,
+    couple_channels: bool = False,
+    psf: Tensor | None = None,
+    mask: Tensor | None = None,
+    fidelity: str = "l2",
+    bounds: Bounds | None = None,
+    boundary: str = "free",
+    shrink: str = "warm",
+    inner_iters: int = 5,
+    rho: Scalar | None = None,
+    iters: int | None = None,
+    tol: float | None = None,
+) -> Tensor:
+    """Overlapping-group TV restoration: ``argmin_x ½‖psf * x − y‖² + Σ_axes φ(lam ∘ D_axis x)``.
+
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂`` keeps edges as TV does, without flattening smooth shading
+    into patches. ADMM alternates a group shrinkage of the differences with an FFT solve
+    (Liu et al., 2013).
+
+    Args:
+        group_size: the side of the windows, or ``(height, width)``.
+        group_weights: ``w``, of that shape, laid over each window unflipped; ones by default.
+        isotropic: put both axes' differences into one norm.
+        shrink: ADMM's group step. ``"warm"`` takes one MM step from the last one, and reaches the
+            minimiser. ``"mm"`` and ``"explicit"`` are the published algorithms, which stop short.
+        inner_iters: the MM steps in each group step, for ``shrink="mm"``.
+        rho: ADMM's penalty parameter: a number, or one for each sample. By default it is chosen
+            for each sample from the kind of problem and the ratio of ``lam`` to the data.
+
+    The other arguments are as in `tv2d`.
+
+    >>> photographs = torch.rand(2, 3, 32, 32)
+    >>> ogstv2d(photographs, 0.02, couple_channels=True).shape
+    torch.Size([2, 3, 32, 32])
+    """
+    return ImageProblem(
+        2,
+        y,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        psf=psf,
+        mask=mask,
+        fidelity=fidelity,
+        bounds=bounds,
+        boundary=boundary,
+        shrink=shrink,
+        inner_iters=inner_iters,
+        rho=rho,
+        iters=iters,
+        tol=tol,
+    ).solve()
+
+
+def tv3d(
+    y: Tensor,
+    lam: Scalar,
+    *,
+    isotropic: bool = True,
+    couple_channels: bool = False,
+    psf: Tensor | None = None,
+    mask: Tensor | None = None,
+    fidelity: str = "l2",
+    bounds: Bounds | None = None,
+    boundary: str = "free",
+    iters: int | None = None,
+    tol: float | None = None,
+) -> Tensor:
+    """`tv2d` over the last three axes.
+
+    >>> tv3d(torch.rand(8, 16, 16), 0.1).shape
+    torch.Size([8, 16, 16])
+    """
+    return ImageProblem(
+        3,
+        y,
+        lam,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        psf=psf,
+        mask=mask,
+        fidelity=fidelity,
+        bounds=bounds,
+        boundary=boundary,
+        iters=iters,
+        tol=tol,
+    ).solve()
+
+
+def ogstv3d(
+    y: Tensor,
+    lam: Scalar,
+    group_size: Size = 3,
+    *,
+    group_weights: Weights | None = None,
+    isotropic: bool = False,
+    couple_channels: bool = False,
+    psf: Tensor | None = None,
+    mask: Tensor | None = None,
+    fidelity: str = "l2",
+    bounds: Bounds | None = None,
+    boundary: str = "free",
+    shrink: str = "warm",
+    inner_iters: int = 5,
+    rho: Scalar | None = None,
+    iters: int | None = None,
+    tol: float | None = None,
+) -> Tensor:
+    """`ogstv2d` over the last three axes.
+
+    >>> ogstv3d(torch.rand(8, 16, 16), 0.01, (1, 3, 3)).shape
+    torch.Size([8, 16, 16])
+    """
+    return ImageProblem(
+        3,
+        y,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        psf=psf,
+        mask=mask,
+        fidelity=fidelity,
+        bounds=bounds,
+        boundary=boundary,
+        shrink=shrink,
+        inner_iters=inner_iters,
+        rho=rho,
+        iters=iters,
+        tol=tol,
+    ).solve()

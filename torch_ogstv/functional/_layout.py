@@ -1,0 +1,99 @@
+"""Between a user's tensors and the solvers' real fields ``(B, C, Z, H, W)``."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._kernels.portable.groups import Penalty
+from .._kernels.portable.windows import Windows
+from .._solvers.protocol import normalise
+from . import _checks as check
+
+
+class Layout:
+    """How one input folds into a field.
+
+    Everything before the spatial axes folds into ``B``, except coupled channels. Real and
+    imaginary parts are coupled channels too. ``dim`` is the axis of a 1-D signal.
+    """
+
+    def __init__(
+        self, y: Tensor, axes: int, *, dim: int = -1, coupled: bool = False, complex_ok: bool = False
+    ) -> None:
+        check.data(y, "y", axes, complex_ok)
+        check.flag(coupled, "couple_channels")
+        if not isinstance(dim, int) or not -y.ndim <= dim < y.ndim:
+            raise ValueError(f"dim is {dim!r}; pass an integer from {-y.ndim} to {y.ndim - 1}.")
+        if axes > 1:
+            check.channels_first(y)
+        self.axes, self.dim, self.dtype, self.complex = axes, dim % y.ndim, y.dtype, y.is_complex()
+        self.shape = tuple(y.shape)
+        self.coupled = coupled and y.ndim > axes  # A lone image has just the one channel.
+        moved = self._last(y).shape
+        self.batch_shape = tuple(moved[: y.ndim - axes - self.coupled])
+        self.field = self.pack(y)
+
+    def pack(self, x: Tensor) -> Tensor:
+        """Fold data of the input's shape, in at least float32."""
+        x = self._fold(x)
+        if self.complex:
+            x = torch.stack([x.real, x.imag], 2).flatten(1, 2)
+        return x if x.dtype == torch.float64 else x.float()
+
+    def unpack(self, field: Tensor) -> Tensor:
+        if self.complex:
+            field = torch.complex(field[:, ::2], field[:, 1::2])
+        space = field.shape[-self.axes :]
+        channels = [self.shape[-self.axes - 1]] if self.coupled else []
+        x = field.reshape(*self.batch_shape, *channels, *space)
+        return (x if self.dim == x.ndim - 1 else x.movedim(-1, self.dim)).to(self.dtype)
+
+    def pack_operand(self, operand: Tensor) -> Tensor:
+        """Fold a real tensor with the input's rank. Only the batch axes are broadcast."""
+        operand = self._fold(operand)
+        return operand.repeat_interleave(2, 1) if self.complex and operand.shape[1] > 1 else operand
+
+    def unpack_totals(self, totals: Tensor) -> Tensor:
+        """Unfold ``(..., B)``. Sums stay in the working precision, where they cannot overflow."""
+        return totals.reshape((*totals.shape[:-1], *self.batch_shape))
+
+    def per_sample(self, value: check.Scalar, name: str, **limits: float) -> Tensor:
+        """A parameter that cannot vary within a sample, as ``(B,)``."""
+        shape = [*self.batch_shape, *[1] * (self.axes + self.coupled)]
+        shape.insert(self.dim, shape.pop())
+        return self._fold(check.parameter(value, name, self.field, shape, **limits)).flatten()  # type: ignore[arg-type]
+
+    def lam(self, lam: check.Scalar, differences: bool = False) -> Tensor:
+        """``lam`` as a field. With ``differences``, a map has one entry less than the signal."""
+        shape = list(self.shape)
+        shape[self.dim] = max(shape[self.dim] - differences, 0)
+        return self.pack_operand(check.parameter(lam, "lam", self.field, shape))
+
+    def windows(self, size: check.Size, weights: check.Weights | None, circular: bool) -> Windows:
+        size = check.group_size(size, self.axes)
+        full_size = (1,) * (3 - self.axes) + size
+        if weights is None:
+            return Windows(full_size, None, circular)
+        weights = check.real_tensor(weights, "group_weights", self.field, sequence_ok=True)
+        check.group_weights(weights, size)
+        return Windows(full_size, weights.square().expand(self.field.shape[0], *full_size), circular)
+
+    def _last(self, x: Tensor) -> Tensor:
+        return x if self.dim == x.ndim - 1 else x.movedim(self.dim, -1)
+
+    def _fold(self, x: Tensor) -> Tensor:
+        x = self._last(x)
+        inner = x.shape[len(self.batch_shape) :]
+        channels = inner[0] if self.coupled else 1
+        space = (1,) * (3 - self.axes) + tuple(inner[-self.axes :])
+        return x.expand(*self.batch_shape, *inner).reshape(math.prod(self.batch_shape), channels, *space)
+
+
+def make_penalty(lam: Tensor, windows: Windows, members: int, space: Sequence[int]) -> Penalty:
+    """Factor a field of ``lam`` into a number for each sample and, if it varies, a profile."""
+    if all(n == 1 for n in lam.shape[1:]):
+        return Penalty(lam.flatten(), None, windows, members)
+    profile, strength = normalise(lam)
+    return Penalty(strength, profile.expand(-1, -1, *space), windows, members)

@@ -1,0 +1,107 @@
+"""Each layer's penalty as a differentiable function.
+
+Each returns one value for each signal, image or volume: the shape of ``x`` without the axes that
+the penalty spans. The gradient is zero on flat regions.
+"""
+
+from torch import Tensor
+
+from ._checks import Scalar, Size, Weights
+from ._image_problem import ImageProblem
+from ._shrink_problem import ShrinkProblem
+from ._signal_problems import GroupSparseProblem, MoreauProblem, TVProblem
+
+
+def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, dim: int = -1) -> Tensor:
+    """``‖lam ∘ Dx‖₁``, the penalty of `tv1d`, for each signal.
+
+    >>> tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
+    tensor([3., 0.])
+    """
+    return TVProblem(x, lam, dim=dim).penalty()
+
+
+def gstv1d_penalty(
+    x: Tensor, lam: Scalar = 1.0, group_size: int = 3, *, group_weights: Weights | None = None, dim: int = -1
+) -> Tensor:
+    """``φ(lam ∘ Dx)``, the penalty of `gstv1d`, for each signal."""
+    return GroupSparseProblem(x, lam, group_size, group_weights=group_weights, dim=dim).penalty()
+
+
+def mtvd1d_penalty(x: Tensor, lam: Scalar = 1.0, nonconvexity: Scalar = 0.7, *, dim: int = -1) -> Tensor:
+    """TV minus its Moreau envelope, the penalty of `mtvd1d`, for each signal."""
+    return MoreauProblem(x, lam, nonconvexity, dim=dim).penalty()
+
+
+def ogs1d_penalty(
+    x: Tensor,
+    lam: Scalar = 1.0,
+    group_size: int = 3,
+    *,
+    group_weights: Weights | None = None,
+    boundary: str = "zeros",
+    dim: int = -1,
+) -> Tensor:
+    """``φ(lam ∘ x)``, the penalty of `ogs_shrink1d`, for each signal."""
+    return ShrinkProblem(1, x, lam, group_size, group_weights=group_weights, boundary=boundary, dim=dim).penalty()
+
+
+def ogs2d_penalty(
+    x: Tensor,
+    lam: Scalar = 1.0,
+    group_size: Size = 3,
+    *,
+    group_weights: Weights | None = None,
+    couple_channels: bool = False,
+    boundary: str = "zeros",
+) -> Tensor:
+    """``φ(lam ∘ x)``, the penalty of `ogs_shrink2d`, for each image."""
+    return ShrinkProblem(
+        2, x, lam, group_size, group_weights=group_weights, couple_channels=couple_channels, boundary=boundary
+    ).penalty()
+
+
+def tv2d_penalty(
+    x: Tensor, lam: Scalar = 1.0, *, isotropic: bool = True, couple_channels: bool = False, boundary: str = "free"
+) -> Tensor:
+    """``Σ lam·‖∇x‖``, the penalty of `tv2d`, for each image."""
+    return ogstv2d_penalty(x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary)
+
+
+def ogstv2d_penalty(
+    x: Tensor,
+    lam: Scalar = 1.0,
+    group_size: Size = 3,
+    *,
+    group_weights: Weights | None = None,
+    isotropic: bool = False,
+    couple_channels: bool = False,
+    boundary: str = "free",
+) -> Tensor:
+    """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv2d`, for each image."""
+    return ImageProblem(
+        2, x, lam, group_size, group_weights=group_weights, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+    ).penalty()
+
+
+def tv3d_penalty(
+    x: Tensor, lam: Scalar = 1.0, *, isotropic: bool = True, couple_channels: bool = False, boundary: str = "free"
+) -> Tensor:
+    """``Σ lam·‖∇x‖``, the penalty of `tv3d`, for each volume."""
+    return ogstv3d_penalty(x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary)
+
+
+def ogstv3d_penalty(
+    x: Tensor,
+    lam: Scalar = 1.0,
+    group_size: Size = 3,
+    *,
+    group_weights: Weights | None = None,
+    isotropic: bool = False,
+    couple_channels: bool = False,
+    boundary: str = "free",
+) -> Tensor:
+    """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv3d`, for each volume."""
+    return ImageProblem(
+        3, x, lam, group_size, group_weights=group_weights, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+    ).penalty()

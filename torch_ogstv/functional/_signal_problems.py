@@ -1,0 +1,121 @@
+"""The 1-D total-variation problems."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import _ops
+from .._kernels.portable.groups import Penalty
+from .._solvers.fbs import MoreauTV
+from .._solvers.mm import GroupSparseTV, in_own_unit
+from . import _checks as check
+from ._layout import Layout, make_penalty
+from ._problem import Problem, mm_residual, penalty_value
+
+
+class _SignalProblem(Problem):
+    def __init__(self, y: Tensor, lam: check.Scalar, iters: int | None, tol: float | None, dim: int) -> None:
+        super().__init__(Layout(y, 1, dim=dim), iters, tol)
+        self.y, self.lam = self.layout.field, self.layout.lam(lam, differences=True)
+
+    def trivial(self) -> bool:
+        return super().trivial() or self.y.shape[-1] == 1
+
+
+class GroupSparseProblem(_SignalProblem):
+    def __init__(
+        self,
+        y: Tensor,
+        lam: check.Scalar,
+        group_size: int,
+        *,
+        group_weights: check.Weights | None = None,
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+    ) -> None:
+        super().__init__(y, lam, iters, tol, dim)
+        self.windows = self.layout.windows(group_size, group_weights, circular=False)
+
+    def solver(self) -> GroupSparseTV:
+        return GroupSparseTV(*in_own_unit(self.y.flatten(1), self._penalty()))
+
+    def default_iters(self) -> int:
+        return 200 if self.windows.size[2] == 1 else 40
+
+    def scene_penalty(self, x: Tensor) -> Tensor:
+        return penalty_value(self._penalty(), x.diff())
+
+    def scene_residual(self, x: Tensor) -> Tensor:
+        return mm_residual(self.solver(), x.flatten(1))
+
+    def _penalty(self) -> Penalty:
+        return make_penalty(self.lam, self.windows, 1, (1, 1, self.y.shape[-1] - 1))
+
+
+class TVProblem(GroupSparseProblem):
+    def __init__(
+        self,
+        y: Tensor,
+        lam: check.Scalar,
+        *,
+        method: str = "exact",
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+    ) -> None:
+        super().__init__(y, lam, 1, iters=iters, tol=tol, dim=dim)
+        check.option(method, "method", ("exact", "mm"))
+        self.direct = method == "exact"
+
+    def solve_directly(self) -> Tensor:
+        return _ops.tv(self.y.flatten(1), self.lam.flatten(1))[0].view(self.y.shape)
+
+    def scene_penalty(self, x: Tensor) -> Tensor:
+        return _total_variation(x, self.lam)
+
+    def scene_residual(self, x: Tensor) -> Tensor:
+        return _sign_residual(x, self.y, self.lam)
+
+
+class MoreauProblem(_SignalProblem):
+    def __init__(
+        self,
+        y: Tensor,
+        lam: check.Scalar,
+        nonconvexity: check.Scalar,
+        *,
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+    ) -> None:
+        super().__init__(y, lam, iters, tol, dim)
+        self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity", below=1)[:, None]
+
+    def solver(self) -> MoreauTV:
+        return MoreauTV(self.y.flatten(1), self.lam.flatten(1), self.nonconvexity)
+
+    def default_iters(self) -> int:
+        return 25
+
+    def scene_penalty(self, x: Tensor) -> Tensor:
+        # The envelope is the least ‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖², which v = tv(x, lam/a) attains.
+        # That v is flat once a is small enough, so a tiny a stands in for zero.
+        rows, lam, a = x.flatten(1), self.lam.flatten(1), self.nonconvexity
+        nearest = _ops.tv(rows, lam / a.clamp(min=torch.finfo(a.dtype).eps ** 2))[0]
+        envelope = _total_variation(nearest, lam) + 0.5 * (a * (rows - nearest).square()).sum(1)
+        return _total_variation(rows, lam) - envelope
+
+    def scene_residual(self, x: Tensor) -> Tensor:
+        lift = self.solver().envelope_gradient(x.flatten(1)).view(x.shape)
+        return _sign_residual(x, self.y + lift, self.lam)
+
+
+def _total_variation(x: Tensor, lam: Tensor) -> Tensor:
+    return (lam * x.diff().abs()).flatten(1).sum(1)
+
+
+def _sign_residual(x: Tensor, y: Tensor, lam: Tensor) -> Tensor:
+    """Zero just when ``cumsum(x − y)`` is in ``lam·sign(Dx)`` and ends at zero."""
+    dual = (x - y).cumsum(-1)
+    return dual - pad(torch.clamp(dual[..., :-1] + x.diff(), -lam, lam), (0, 1))

@@ -1,0 +1,93 @@
+"""Total-variation denoising of signals."""
+
+from torch import Tensor
+
+from ._checks import Scalar, Weights
+from ._signal_problems import GroupSparseProblem, MoreauProblem, TVProblem
+
+
+def tv1d(
+    y: Tensor,
+    lam: Scalar,
+    *,
+    method: str = "exact",
+    iters: int | None = None,
+    tol: float | None = None,
+    dim: int = -1,
+) -> Tensor:
+    """Total-variation denoising: ``argmin_x ½‖x − y‖² + ‖lam ∘ Dx‖₁``.
+
+    Args:
+        y: signals along ``dim``. All other axes are batch.
+        lam: the strength, in the units of ``y``: a number, or a tensor with as many axes as ``y``.
+            A map has one entry for each difference, ``n - 1``.
+        method: ``"exact"`` is direct, with linear time and an exact linear-time gradient, so it
+            meets any ``iters`` or ``tol``. ``"mm"`` is `gstv1d` with groups of one.
+        iters: the number of steps, whose gradient is that of an unrolled network. With ``tol``,
+            the most steps to take.
+        tol: run each sample until a step changes it by less than this, relative to the standard
+            deviation of ``y``, and differentiate the minimiser itself.
+        dim: the axis of the signal.
+
+    >>> tv1d(torch.tensor([0.0, 1.0]), 0.2)
+    tensor([0.2000, 0.8000])
+    """
+    return TVProblem(y, lam, method=method, iters=iters, tol=tol, dim=dim).solve()
+
+
+def gstv1d(
+    y: Tensor,
+    lam: Scalar,
+    group_size: int = 3,
+    *,
+    group_weights: Weights | None = None,
+    iters: int | None = None,
+    tol: float | None = None,
+    dim: int = -1,
+) -> Tensor:
+    """Group-sparse TV denoising: ``argmin_x ½‖x − y‖² + φ(lam ∘ Dx)``.
+
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂`` lets an edge spread over several samples, so slopes do not
+    turn into staircases. Each MM step is ``x ← y − Dᵀ(Λ(Dx)⁻¹/lam + DDᵀ)⁻¹Dy``, one tridiagonal
+    solve (Selesnick and Chen, 2013).
+
+    Args:
+        group_size: the length ``K`` of the windows. Every window that overlaps the data counts.
+        group_weights: ``w``, of shape ``(group_size,)``; ones by default.
+
+    The other arguments are as in `tv1d`.
+
+    >>> gstv1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.05).round(decimals=2)
+    tensor([0.0500, 0.0900, 0.9100, 0.9500])
+    """
+    return GroupSparseProblem(
+        y, lam, group_size, group_weights=group_weights, iters=iters, tol=tol, dim=dim
+    ).solve()
+
+
+def mtvd1d(
+    y: Tensor,
+    lam: Scalar,
+    nonconvexity: Scalar = 0.7,
+    *,
+    iters: int | None = None,
+    tol: float | None = None,
+    dim: int = -1,
+) -> Tensor:
+    """Moreau-enhanced TV denoising, which keeps the heights of jumps that TV would shorten.
+
+    The penalty is TV minus its Moreau envelope,
+    ``‖lam ∘ Dx‖₁ − min_v (‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖²)``. It is not convex, but the whole cost is.
+    From ``x = tv1d(y, lam)``, each step is ``x ← tv1d(y + a·(x − tv1d(x, lam/a)), lam)``
+    (Selesnick, 2017).
+
+    Args:
+        nonconvexity: ``a``, the paper's ``α·λ``, in [0, 1): a number, or one for each signal. Zero
+            is plain TV. The error shrinks by this factor at each step.
+
+    The other arguments are as in `tv1d`.
+
+    >>> mtvd1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.2).abs().round(decimals=3)
+    tensor([0., 0., 1., 1.])
+    """
+    return MoreauProblem(y, lam, nonconvexity, iters=iters, tol=tol, dim=dim).solve()
