@@ -43,7 +43,9 @@ DENOISERS = {
     "ogstv2d-mm": Case(F.ogstv2d, T.OGSTV2d, (4, 5), 0.03, {"shrink": "mm", "inner_iters": 2}),
     "ogstv2d-explicit": Case(F.ogstv2d, T.OGSTV2d, (4, 5), 0.03, {"shrink": "explicit"}),
     "tv3d": Case(F.tv3d, T.TV3d, (2, 3, 4), 0.1, {"isotropic": False}),
-    "ogstv3d": Case(F.ogstv3d, T.OGSTV3d, (2, 3, 4), 0.02, {"group_size": 2, "boundary": "circular"}),
+    "ogstv3d": Case(
+        F.ogstv3d, T.OGSTV3d, (2, 3, 4), 0.02, {"group_size": 2, "boundary": "circular"}
+    ),
 }
 RESTORERS = {
     "deblur": Case(F.ogstv2d, T.OGSTV2d, (4, 5), 0.01, {"psf": PSF}),

@@ -24,7 +24,11 @@ def tap_matrices(shape, weights, circular):
     for tap in np.ndindex(weights.shape):
         matrix = sparse.eye(1)
         for n, k, offset in zip(shape, weights.shape, tap, strict=True):
-            pick = np.roll(np.eye(n), offset, axis=1) if circular else np.eye(n + k - 1, n, offset - k + 1)
+            pick = (
+                np.roll(np.eye(n), offset, axis=1)
+                if circular
+                else np.eye(n + k - 1, n, offset - k + 1)
+            )
             matrix = sparse.kron(matrix, pick)
         yield weights[tap] * matrix.tocsr()
 
@@ -57,7 +61,9 @@ def shrink(y, lam, weights, circular=False):
     return x.value.reshape(y.shape), cost
 
 
-def restore(y, lam, weights, isotropic, psf=None, mask=None, fidelity="l2", bounds=None, boundary="free"):
+def restore(
+    y, lam, weights, isotropic, psf=None, mask=None, fidelity="l2", bounds=None, boundary="free"
+):
     """``y`` has a first axis of coupled channels. Complex ones are split in two."""
     if np.iscomplexobj(y):
         parts, pairs = np.concatenate([y.real, y.imag]), len(y)
@@ -76,8 +82,12 @@ def restore(y, lam, weights, isotropic, psf=None, mask=None, fidelity="l2", boun
             return sparse.eye(x.shape[1])
         kernel, impulses = psf[channel % len(psf)], np.eye(x.shape[1]).reshape(-1, *shape)
         if circular:
-            return np.stack([scipy.ndimage.convolve(i, kernel, mode="grid-wrap").ravel() for i in impulses], 1)
-        return np.stack([scipy.signal.convolve(i, kernel, "valid", "direct").ravel() for i in impulses], 1)
+            return np.stack(
+                [scipy.ndimage.convolve(i, kernel, mode="grid-wrap").ravel() for i in impulses], 1
+            )
+        return np.stack(
+            [scipy.signal.convolve(i, kernel, "valid", "direct").ravel() for i in impulses], 1
+        )
 
     residuals = [blur(c) @ x[c] - np.nan_to_num(parts[c]).ravel() for c in range(len(parts))]
     if fidelity == "l2":
@@ -89,7 +99,10 @@ def restore(y, lam, weights, isotropic, psf=None, mask=None, fidelity="l2", boun
     objective = sum((np.ones(seen) if mask is None else mask).ravel() @ term for term in terms)
 
     by_axis = [
-        [cp.multiply(lam[c].ravel(), difference_matrix(shape, axis, circular) @ x[c]) for c in range(len(parts))]
+        [
+            cp.multiply(lam[c].ravel(), difference_matrix(shape, axis, circular) @ x[c])
+            for c in range(len(parts))
+        ]
         for axis in range(len(shape))
     ]
     for members in [[m for axis in by_axis for m in axis]] if isotropic else by_axis:

@@ -17,7 +17,9 @@ def arguments(layer, device, mapped):
     found = {"y": y, "lam": layer.lam * (0.5 + torch.rand(shape))}
     names = layer.function.__code__.co_varnames
     if "group_weights" in names:
-        found["group_weights"] = 0.5 + torch.rand([layer.options.get("group_size", 3)] * len(layer.space))
+        found["group_weights"] = 0.5 + torch.rand(
+            [layer.options.get("group_size", 3)] * len(layer.space)
+        )
     if "nonconvexity" in names:
         found["nonconvexity"] = torch.tensor([[0.3], [0.7]])
     if "rho" in names and mapped:
@@ -53,12 +55,17 @@ def test_implicit(layer, mapped, device):
         step = 2e-4 * x.detach() * torch.randn_like(x)
         with torch.no_grad():
             expected = (loss(**{name: x + step}) - loss(**{name: x - step})) / 2
-        assert (grad * step).sum().item() == pytest.approx(expected.item(), rel=0.01, abs=1e-7), name
+        assert (grad * step).sum().item() == pytest.approx(expected.item(), rel=0.01, abs=1e-7), (
+            name
+        )
 
 
 def test_tridiagonal(kernels, device):
     shapes = [(4,), (2, 1, 5), (3, 4), (2, 3, 5)]
-    bands = [torch.rand(s, dtype=torch.float64, device=device) + 3 * (i == 1) for i, s in enumerate(shapes)]
+    bands = [
+        torch.rand(s, dtype=torch.float64, device=device) + 3 * (i == 1)
+        for i, s in enumerate(shapes)
+    ]
     bands = [band.requires_grad_() for band in bands]
     assert gradcheck(F.solve_tridiagonal, bands, check_forward_ad=True, check_batched_grad=True)
     assert torch.autograd.gradgradcheck(F.solve_tridiagonal, bands, fast_mode=True)
@@ -68,8 +75,12 @@ def test_tridiagonal(kernels, device):
 @pytest.mark.parametrize("function", [F.ogs_shrink2d, F.tv2d, F.ogstv2d])
 def test_complex_and_coupled(function, device):
     y = torch.randn(2, 3, 4, dtype=torch.complex128, device=device, requires_grad=True)
-    lam = torch.tensor([0.1, 0.2], dtype=torch.float64, device=device).view(2, 1, 1).requires_grad_()
-    assert gradcheck(lambda y, lam: function(y, lam, couple_channels=True, iters=3), (y, lam), fast_mode=True)
+    lam = (
+        torch.tensor([0.1, 0.2], dtype=torch.float64, device=device).view(2, 1, 1).requires_grad_()
+    )
+    assert gradcheck(
+        lambda y, lam: function(y, lam, couple_channels=True, iters=3), (y, lam), fast_mode=True
+    )
 
 
 @each(DENOISERS, "tv1d", "gstv1d", "shrink2d", "tv2d", "ogstv2d")
@@ -105,7 +116,9 @@ def saved(call, like):
     return sum(storages.values()) / like.nbytes
 
 
-@pytest.mark.parametrize("options", [{}, {"group_size": 1}, {"shrink": "mm"}, {"shrink": "explicit"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"group_size": 1}, {"shrink": "mm"}, {"shrink": "explicit"}], ids=str
+)
 def test_unrolled_denoising_saves_four_tensors_a_step(options, device):
     learn = ("lam", "rho", "group_weights")
     layer = torch_ogstv.OGSTV2d(0.02, iters=20, learn=learn, **options).to(device)

@@ -12,7 +12,9 @@ from numpy.testing import assert_allclose
 import oracles
 import torch_ogstv.functional as F
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
+)
 
 rng = np.random.default_rng(0)
 
@@ -33,7 +35,10 @@ def kernel(*shape):
 
 def check(layer, y, lam, expected, device, **options):
     y, lam = (torch.as_tensor(np.asarray(x), device=device) for x in (y, lam))
-    options = {k: torch.as_tensor(v, device=device) if isinstance(v, np.ndarray) else v for k, v in options.items()}
+    options = {
+        k: torch.as_tensor(v, device=device) if isinstance(v, np.ndarray) else v
+        for k, v in options.items()
+    }
     x = layer(y, lam, tol=1e-9, **options)
     assert_allclose(x.cpu(), expected[0], rtol=0, atol=1e-5)
     if "psf" not in options or options.get("boundary") == "circular":
@@ -50,7 +55,9 @@ def test_tridiagonal_against_dense_algebra(n, kernels, device):
         assert_allclose(x[i, j], scipy.linalg.solve(matrix, bands[3][i, j]), atol=1e-13)
 
 
-@pytest.mark.parametrize("lam", [0.02, 0.4, 50.0, 0.4 * uneven(39) * (rng.random(39) < 0.8)], ids=str)
+@pytest.mark.parametrize(
+    "lam", [0.02, 0.4, 50.0, 0.4 * uneven(39) * (rng.random(39) < 0.8)], ids=str
+)
 def test_exact_tv(lam, kernels, device):
     y = blocky(40)
     check(F.tv1d, y, lam, oracles.gstv1d(y, lam, np.ones(1)), device)
@@ -58,7 +65,13 @@ def test_exact_tv(lam, kernels, device):
 
 @pytest.mark.parametrize(
     ("lam", "weights"),
-    [(0.3, np.ones(1)), (0.1, np.ones(3)), (0.2, uneven(4)), (0.1 * uneven(29) * (rng.random(29) < 0.8), uneven(2)), (0.01, np.ones(40))],
+    [
+        (0.3, np.ones(1)),
+        (0.1, np.ones(3)),
+        (0.2, uneven(4)),
+        (0.1 * uneven(29) * (rng.random(29) < 0.8), uneven(2)),
+        (0.01, np.ones(40)),
+    ],
 )
 def test_gstv(lam, weights, device):
     y = blocky(30)
@@ -105,7 +118,14 @@ IMAGE_OPTIONS = {
     "bounds": {"bounds": (0.1, 0.8)},
     "l1": {"fidelity": "l1", "lam": 4.7, "isotropic": True},
     "l1-complex": {"fidelity": "l1", "lam": 4.7, "complex": True},
-    "everything": {"fidelity": "l1", "psf": kernel(1, 2, 3), "mask": HOLES, "bounds": (0, 1), "lam": 2.3, "isotropic": True},
+    "everything": {
+        "fidelity": "l1",
+        "psf": kernel(1, 2, 3),
+        "mask": HOLES,
+        "bounds": (0, 1),
+        "lam": 2.3,
+        "isotropic": True,
+    },
     "volume": {"shape": (1, 3, 4, 4)},
     "volume-psf": {"shape": (2, 3, 3, 4), "psf": kernel(1, 2, 1, 3), "isotropic": True},
 }
@@ -133,7 +153,9 @@ def test_restoration(name, groups, boundary, device):
 def test_tv2d_against_scikit_image(device):
     y = skimage.data.camera()[100:140, 200:245] / 255 + 0.1 * rng.standard_normal((40, 45))
     expected = skimage.restoration.denoise_tv_chambolle(y, weight=0.08, eps=0, max_num_iter=5000)
-    assert_allclose(F.tv2d(torch.tensor(y, device=device), 0.08, tol=1e-7).cpu(), expected, atol=2e-4)
+    assert_allclose(
+        F.tv2d(torch.tensor(y, device=device), 0.08, tol=1e-7).cpu(), expected, atol=2e-4
+    )
 
 
 @pytest.mark.parametrize("nonconvexity", [0.0, 0.7, 0.95])
@@ -173,7 +195,9 @@ def test_explicit_shrinkage_is_the_published_formula(device):
         gain[start : start + 3] += weights**2 * max(1 / np.sum(weights**2) - lam / norm, 0)
     data = torch.tensor(y, device=device)
     for strength in (lam, torch.full_like(data, lam)):
-        x = F.ogs_shrink1d(data, strength, group_weights=data.new_tensor(weights), method="explicit")
+        x = F.ogs_shrink1d(
+            data, strength, group_weights=data.new_tensor(weights), method="explicit"
+        )
         assert_allclose(x.cpu(), gain[2:-2] * y, atol=1e-12)
     assert 1e-3 < np.abs(x.cpu().numpy() - oracles.shrink(y[None], lam, weights)[0]).max() < 0.2
 
@@ -194,5 +218,10 @@ def test_published_steps_stop_short_unless_solved_well(boundary, device):
         return (F.ogstv2d(y, lam, boundary=boundary, iters=150, **options) - exact).abs().max()
 
     exact = F.ogstv2d(y, lam, boundary=boundary, tol=1e-8)
-    assert error(shrink="mm", inner_iters=60) < 2e-4 < error(shrink="mm") < error(shrink="mm", inner_iters=1)
-    assert error() < 2e-4 < error(shrink="explicit") < 0.05
+    assert (
+        error(shrink="mm", inner_iters=60)
+        < 2e-4
+        < error(shrink="mm")
+        < error(shrink="mm", inner_iters=1)
+    )
+    assert error() < 2e-4 < error(shrink="explicit") < (y - exact).abs().max() / 3

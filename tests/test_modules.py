@@ -40,7 +40,10 @@ def test_module_equals_its_function(layer, device):
 
 @each(LAYERS)
 def test_parameters_learn_and_stay_valid(layer, device):
-    module, y = layer.build(iters=4, learn=learnable(layer)).to(device), layer.data(2, device=device)
+    module, y = (
+        layer.build(iters=4, learn=learnable(layer)).to(device),
+        layer.data(2, device=device),
+    )
     assert module.lam.item() == pytest.approx(layer.lam)
     module(y).square().sum().backward()
     assert all(p.grad.abs().sum() > 0 for p in module.parameters())
@@ -53,7 +56,10 @@ def test_parameters_learn_and_stay_valid(layer, device):
 
 @each(LAYERS)
 def test_copies_and_saved_state(layer, device):
-    module, y = layer.build(iters=4, learn=learnable(layer)[1:]).to(device), layer.data(2, device=device)
+    module, y = (
+        layer.build(iters=4, learn=learnable(layer)[1:]).to(device),
+        layer.data(2, device=device),
+    )
     file = io.BytesIO()
     torch.save(module.state_dict(), file)
     other = layer._replace(lam=1.0).build(iters=4, learn=learnable(layer)[1:]).to(device)

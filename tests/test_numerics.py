@@ -20,7 +20,9 @@ def blocks(n):
 
 
 def photograph(device, size=96):
-    return torch.tensor(skimage.data.camera()[90 : 90 + size, 180 : 180 + size] / 255, device=device)
+    return torch.tensor(
+        skimage.data.camera()[90 : 90 + size, 180 : 180 + size] / 255, device=device
+    )
 
 
 def test_mtvd_paper_example(device):
@@ -55,8 +57,13 @@ def test_default_steps_reach_one_percent_of_the_noise(layer, strength, device):
 
 @each(DENOISERS, "tv1d-mm", "gstv1d", "shrink2d", "tv2d", "ogstv2d")
 def test_gradients_stay_finite_for_300_float32_steps(layer, kernels, device):
-    y = torch.stack([torch.zeros(8, 20), torch.ones(8, 20), torch.eye(8, 20).cumsum(1), torch.randn(8, 20)])
-    y, lam = y.to(device).requires_grad_(), torch.tensor(3 * layer.lam, device=device, requires_grad=True)
+    y = torch.stack(
+        [torch.zeros(8, 20), torch.ones(8, 20), torch.eye(8, 20).cumsum(1), torch.randn(8, 20)]
+    )
+    y, lam = (
+        y.to(device).requires_grad_(),
+        torch.tensor(3 * layer.lam, device=device, requires_grad=True),
+    )
     grads = torch.autograd.grad((layer(y, lam, iters=300) * torch.randn_like(y)).sum(), (y, lam))
     assert all(grad.abs().max() < 1e3 for grad in grads)
 
@@ -77,7 +84,9 @@ SIGNALS = {
 def test_exact_tv_is_optimal_on_long_signals(name, lam, two_threads, device):
     y = SIGNALS[name](100_000).to(device, torch.float64)
     lam = 2 * torch.rand_like(y[1:]) if lam == "map" else lam
-    assert F.optimality_residual(F.tv1d, F.tv1d(y, lam), y, lam) < 1e-11 * len(y) * (1 + y.abs().max() / 100)
+    assert F.optimality_residual(F.tv1d, F.tv1d(y, lam), y, lam) < 1e-11 * len(y) * (
+        1 + y.abs().max() / 100
+    )
 
 
 def test_exact_tv_leaves_ramps_to_the_linear_method():
@@ -85,6 +94,13 @@ def test_exact_tv_leaves_ramps_to_the_linear_method():
     n = 200_000
     args = np.linspace(0, 1, n), np.ones(1), np.empty(n), np.empty(n, np.int8), 0, n, 0.0, 0.0
     assert numba.njit(lambda args: _search(*args))(args)[0] < n // 50
+
+
+@pytest.mark.parametrize("name", SIGNALS)
+def test_exact_tv_does_not_hide_nan(name, device):
+    y = SIGNALS[name](5000).to(device, torch.float64)
+    y[4000] = torch.nan
+    assert F.tv1d(y, 1.0)[4000].isnan()
 
 
 def test_exact_tv_gradient_sees_jumps_below_rounding(device):
@@ -105,7 +121,10 @@ def test_cost_history(layer, device):
     assert (history[-1] <= history[0]).all()
     if layer.function is not F.ogstv2d:  # ADMM is not a descent method.
         assert (history.diff(dim=0) < 1e-12).all()
-        done, early = (F.optimality_residual(layer.function, x, y, layer.lam, **options) for x in (layer(y, tol=1e-11), y))
+        done, early = (
+            F.optimality_residual(layer.function, x, y, layer.lam, **options)
+            for x in (layer(y, tol=1e-11), y)
+        )
         assert done.max() < 1e-8 < 1e-3 < early.min()
 
 
@@ -120,7 +139,9 @@ def test_free_boundary_restores_a_crop_nearly_as_well_as_the_circular_ideal(devi
     scene, psf, inside = photograph("cpu", 200), shaken(device), np.s_[20:-20, 20:-20]
     clean, noise = scene[inside].to(device), 0.01 * torch.randn(160, 160).to(device)
     crop = clean.new_tensor(scipy.ndimage.convolve(scene, psf.cpu())[inside]) + noise
-    wrapped = clean.new_tensor(scipy.ndimage.convolve(scene[inside], psf.cpu(), mode="wrap")) + noise
+    wrapped = (
+        clean.new_tensor(scipy.ndimage.convolve(scene[inside], psf.cpu(), mode="wrap")) + noise
+    )
     ideal = psnr(F.ogstv2d(wrapped, 2e-4, psf=psf, boundary="circular"), clean)
     assert psnr(F.ogstv2d(crop, 2e-4, psf=psf), clean) > ideal - 1.5
     assert psnr(F.ogstv2d(crop, 2e-4, psf=psf, boundary="circular"), clean) < ideal - 4

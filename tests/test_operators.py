@@ -45,12 +45,17 @@ def test_registration(case, device):
 @pytest.mark.parametrize("width", [4, 5])
 def test_fourier_filter_gradients(width, device):
     draw = Draw(torch.float64, device)
-    frequencies = torch.fft.rfftfreq(width).to(device) + torch.fft.fftfreq(3).abs().to(device)[:, None]
+    frequencies = (
+        torch.fft.rfftfreq(width).to(device) + torch.fft.fftfreq(3).abs().to(device)[:, None]
+    )
 
     def smooth(x, rho):
         gain = 1 / (1 + rho * frequencies)
         return _ops.fourier_filter(x, torch.stack([gain, gain], -1), 2)
 
-    args = draw.normal(2, 2, 1, 3, width).requires_grad_(), draw.positive(2, 1, 1, 1, 1).requires_grad_()
+    args = (
+        draw.normal(2, 2, 1, 3, width).requires_grad_(),
+        draw.positive(2, 1, 1, 1, 1).requires_grad_(),
+    )
     assert torch.autograd.gradcheck(smooth, args, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(smooth, args)

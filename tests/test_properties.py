@@ -38,7 +38,9 @@ def test_scaling_data_and_lam_scales_the_result(layer, scale, device):
     y, lam, options = layer.data(2, dtype=torch.float32, device=device), layer.lam * scale, {}
     if "bounds" in layer.options:  # L1 leaves lam without units.
         lam, options = layer.lam, {"bounds": tuple(scale * x for x in layer.options["bounds"])}
-    assert_close(layer(scale * y, lam, iters=8, **options) / scale, layer(y, iters=8), rtol=0, atol=2e-5)
+    assert_close(
+        layer(scale * y, lam, iters=8, **options) / scale, layer(y, iters=8), rtol=0, atol=2e-5
+    )
 
 
 @each(DENOISERS)
@@ -51,7 +53,9 @@ def test_zero_lam_returns_the_input(layer, device):
 
 @each(LAYERS)
 def test_flat_and_two_level_inputs_have_finite_gradients(layer, device):
-    y = torch.stack([0 * layer.data(), 1 + 0 * layer.data(), layer.data().round()]).to(device, torch.float32)
+    y = torch.stack([0 * layer.data(), 1 + 0 * layer.data(), layer.data().round()]).to(
+        device, torch.float32
+    )
     y, lam = y.requires_grad_(), torch.tensor(layer.lam, device=device, requires_grad=True)
     for stop in ({}, {"tol": 1e-4}):
         grads = torch.autograd.grad(layer(y, lam, **stop).square().sum(), (y, lam))
@@ -143,7 +147,9 @@ def test_psf_and_mask_for_each_sample(device):
 
 def test_rho_changes_the_path_but_not_the_end(device):
     y = torch.rand(8, 9, dtype=torch.float64, device=device)
-    assert (F.ogstv2d(y, 0.02, rho=0.5, iters=3) - F.ogstv2d(y, 0.02, rho=4, iters=3)).abs().max() > 1e-2
+    assert (
+        F.ogstv2d(y, 0.02, rho=0.5, iters=3) - F.ogstv2d(y, 0.02, rho=4, iters=3)
+    ).abs().max() > 1e-2
     assert_close(F.ogstv2d(y, 0.02, rho=0.5, tol=1e-10), F.ogstv2d(y, 0.02, rho=4, tol=1e-10))
 
 

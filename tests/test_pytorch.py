@@ -28,7 +28,10 @@ def value_and_grads(call, module, y):
 
 @each(LAYERS)
 def test_compile_with_dynamic_shapes(layer, device):
-    module, counter = layer.build(iters=2, learn=("lam",)).to(device), CompileCounterWithBackend("aot_eager")
+    module, counter = (
+        layer.build(iters=2, learn=("lam",)).to(device),
+        CompileCounterWithBackend("aot_eager"),
+    )
     compiled = torch.compile(module, fullgraph=True, dynamic=True, backend=counter)
     for batch, grow in ((7, 11), (9, 14)):
         y = layer._replace(space=tuple(n + grow for n in layer.space)).data(batch, device=device)
@@ -38,7 +41,11 @@ def test_compile_with_dynamic_shapes(layer, device):
 
 def test_compile_with_padding_and_with_tol(device):
     compiled = torch.compile(F.tv2d, backend="aot_eager", dynamic=True)
-    for shape, stop in (((67, 72), {"iters": 2}), ((80, 75), {"iters": 2}), ((5, 6), {"tol": 1e-3})):
+    for shape, stop in (
+        ((67, 72), {"iters": 2}),
+        ((80, 75), {"iters": 2}),
+        ((5, 6), {"tol": 1e-3}),
+    ):
         y = torch.rand(shape, device=device)
         assert_close(compiled(y, 0.1, **stop), F.tv2d(y, 0.1, **stop))
 
@@ -50,7 +57,9 @@ def test_inductor_between_two_convolutions(device):
         def forward(self, x):
             return sum(layer(x) for layer in self)
 
-    layers = Branches(layer.build(iters=1, learn=("lam",)) for name, layer in LAYERS.items() if "-" not in name)
+    layers = Branches(
+        layer.build(iters=1, learn=("lam",)) for name, layer in LAYERS.items() if "-" not in name
+    )
     network = nn.Sequential(nn.Conv2d(1, 2, 3), layers, nn.Conv2d(2, 1, 3)).to(device)
     y = torch.rand(2, 1, 9, 10, device=device)
     found = value_and_grads(torch.compile(network, fullgraph=True), network, y)
@@ -60,7 +69,9 @@ def test_inductor_between_two_convolutions(device):
 @each(LAYERS)
 def test_export(layer, device):
     module, y = layer.build(iters=2, learn=("lam",)).to(device), layer.data(3, device=device)
-    exported = torch.export.export(module, (y,), dynamic_shapes=({0: torch.export.Dim("batch")},)).module()
+    exported = torch.export.export(
+        module, (y,), dynamic_shapes=({0: torch.export.Dim("batch")},)
+    ).module()
     y = layer.data(5, device=device)
     assert_close(value_and_grads(exported, exported, y), value_and_grads(module, module, y))
     assert_close(torch.func.jvp(exported, (y,), (y,)), torch.func.jvp(module, (y,), (y,)))
@@ -86,7 +97,9 @@ def test_function_transforms(layer, device):
     assert_close(torch.func.jvp(loss, (y, lam), (tangent, lam))[1], along)
     with torch.autograd.forward_ad.dual_level():
         dual = loss(torch.autograd.forward_ad.make_dual(y, tangent), lam)
-        assert_close(torch.autograd.forward_ad.unpack_dual(dual).tangent, (expected[0] * tangent).sum())
+        assert_close(
+            torch.autograd.forward_ad.unpack_dual(dual).tangent, (expected[0] * tangent).sum()
+        )
 
     hessian = torch.autograd.functional.hessian(lambda lam: loss(y, lam), lam)
     assert_close(torch.func.jacfwd(torch.func.jacfwd(loss, 1), 1)(y, lam), hessian)
@@ -96,7 +109,9 @@ def test_function_transforms(layer, device):
 def test_double_backward(layer, device):
     y = layer.data(2, device=device).requires_grad_()
     lam = y.new_tensor(layer.lam).requires_grad_()
-    assert torch.autograd.gradgradcheck(lambda y, lam: layer(y, lam, iters=3), (y, lam), fast_mode=True)
+    assert torch.autograd.gradgradcheck(
+        lambda y, lam: layer(y, lam, iters=3), (y, lam), fast_mode=True
+    )
 
 
 @each(LAYERS)
@@ -105,7 +120,9 @@ def test_modes(layer, device):
     y = layer.data(2, dtype=torch.float32, device=device)
     expected = value_and_grads(module, module, y)
 
-    assert_close(value_and_grads(lambda y: checkpoint(module, y, use_reentrant=False), module, y), expected)
+    assert_close(
+        value_and_grads(lambda y: checkpoint(module, y, use_reentrant=False), module, y), expected
+    )
     with torch.autocast(device.type, torch.bfloat16):
         assert_close(value_and_grads(module, module, y), expected)
         assert value_and_grads(module, module, y.bfloat16())[1].dtype == torch.bfloat16

@@ -58,4 +58,7 @@ def test_import_is_light_and_the_environment_can_choose_the_kernels():
         "print(*{'numba', 'triton', 'deepinv', 'torchvision', 'PIL', 'torch._dynamo'} & set(sys.modules))"
     )
     environment = os.environ | {"TORCH_OGSTV_KERNELS": "portable"}
-    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip() == ""
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip()
+        == ""
+    )

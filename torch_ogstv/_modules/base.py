@@ -48,18 +48,26 @@ class Layer(nn.Module):
         if name in self.__dict__.get("learn", ()):
             raw = super().__getattr__("raw_" + name)
             assert isinstance(raw, Tensor)
-            return range_of(name, self.axes).constrain(raw.to(torch.promote_types(raw.dtype, torch.float32)))
+            return range_of(name, self.axes).constrain(
+                raw.to(torch.promote_types(raw.dtype, torch.float32))
+            )
         return super().__getattr__(name)
 
     def extra_repr(self) -> str:
         def show(value: object) -> str:
             if not isinstance(value, Tensor):
                 return repr(value)
-            return f"{value.item():.4g}" if value.ndim == 0 and not value.is_meta else f"<{list(value.shape)}>"
+            return (
+                f"{value.item():.4g}"
+                if value.ndim == 0 and not value.is_meta
+                else f"<{list(value.shape)}>"
+            )
 
         defaults = inspect.signature(type(self)).parameters
         values = ((name, getattr(self, name)) for name in defaults)
-        return ", ".join(f"{k}={show(v)}" for k, v in values if show(v) != repr(defaults[k].default))
+        return ", ".join(
+            f"{k}={show(v)}" for k, v in values if show(v) != repr(defaults[k].default)
+        )
 
     def _call(self, y: Tensor, **given: Any) -> Tensor:
         """Call the function. Whatever is ``given`` wins over what is held."""
@@ -96,15 +104,23 @@ class Layer(nn.Module):
             elif name == "rho":
                 value = typical_rho(self.axes, arguments)
             else:
-                raise ValueError(f"{name} is None, but is to be learned; pass a value to start from.")
+                raise ValueError(
+                    f"{name} is None, but is to be learned; pass a value to start from."
+                )
         if value is None:
             return None
         # Numbers keep all their digits, so that a module agrees with its function in float64.
-        value = value.detach().clone() if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+        value = (
+            value.detach().clone()
+            if isinstance(value, Tensor)
+            else torch.tensor(value, dtype=torch.float64)
+        )
         if name == "group_weights":
             check.group_weights(value, check.group_size(arguments["group_size"], self.axes))
         elif name in ("lam", "rho", "nonconvexity"):
-            check.in_range(value, name, 1 if name == "nonconvexity" else torch.inf, positive=name == "rho")
+            check.in_range(
+                value, name, 1 if name == "nonconvexity" else torch.inf, positive=name == "rho"
+            )
         if name == "lam" and self.channels is not None:
             if value.numel() not in (1, check.count(self.channels, "channels")):
                 raise ValueError(
@@ -112,7 +128,9 @@ class Layer(nn.Module):
                     "number, or one for each channel."
                 )
             value = value.flatten().expand(self.channels).clone()
-        if name in self.learn and not (isinstance(arguments[name], Tensor) and value.is_floating_point()):
+        if name in self.learn and not (
+            isinstance(arguments[name], Tensor) and value.is_floating_point()
+        ):
             value = value.to(torch.get_default_dtype())
         return value
 
@@ -122,7 +140,9 @@ class Layer(nn.Module):
             return
         valid = range_of(name, self.axes)
         if check.readable(value) and not valid.admits(value).all():
-            raise ValueError(f"{name} is to be learned from {value}; pass a start that is {valid.description}.")
+            raise ValueError(
+                f"{name} is to be learned from {value}; pass a start that is {valid.description}."
+            )
         self.register_parameter("raw_" + name, nn.Parameter(valid.release(value)))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Layer":

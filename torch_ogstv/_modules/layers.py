@@ -15,7 +15,12 @@ class _Denoiser(Layer):
 
 class _Restorer(Layer):
     def forward(
-        self, y: Tensor, lam: Scalar | None = None, *, psf: Tensor | None = None, mask: Tensor | None = None
+        self,
+        y: Tensor,
+        lam: Scalar | None = None,
+        *,
+        psf: Tensor | None = None,
+        mask: Tensor | None = None,
     ) -> Tensor:
         """Restore ``y``. A ``lam``, ``psf`` or ``mask`` given here wins."""
         return self._call(y, lam=lam, psf=psf, mask=mask)

@@ -30,7 +30,10 @@ def _unit_sum(axes: int) -> Callable[[Tensor], Tensor]:
 # On a logarithmic scale, one learning rate suits data in any units.
 POSITIVE = Range(lambda raw: raw.clamp(-60, 30).exp(), torch.log, lambda x: x > 0, "positive")
 FRACTION = Range(
-    lambda raw: raw.clamp(max=14).sigmoid(), torch.logit, lambda x: (x > 0) & (x < 1), "between 0 and 1"
+    lambda raw: raw.clamp(max=14).sigmoid(),
+    torch.logit,
+    lambda x: (x > 0) & (x < 1),
+    "between 0 and 1",
 )
 NON_NEGATIVE = Range(_reflect, torch.clone, lambda x: x >= 0, "non-negative")
 

@@ -103,7 +103,8 @@ def transforming() -> bool:
 
 def _has_tangent(args: tuple[Any, ...]) -> bool:
     return (forward_ad._current_level >= 0 or transforming()) and any(
-        isinstance(x, Tensor) and forward_ad.unpack_dual(x, level=0).tangent is not None for x in args
+        isinstance(x, Tensor) and forward_ad.unpack_dual(x, level=0).tangent is not None
+        for x in args
     )
 
 

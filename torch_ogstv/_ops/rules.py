@@ -100,7 +100,9 @@ admm = operator(
 )
 
 
-def _fourier_rule(needed: Needed, grad: Tensor, x: Tensor | None, gain: Tensor, axes: int) -> Gradients:
+def _fourier_rule(
+    needed: Needed, grad: Tensor, x: Tensor | None, gain: Tensor, axes: int
+) -> Gradients:
     d_gain = None
     if x is not None:
         # A half spectrum holds one of each conjugate pair; the other counts as much again.

@@ -94,7 +94,12 @@ class ADMM(NamedTuple):
     ) -> tuple[Tensor, Tensor, Tensor]:
         strength, profile, (size, weights, _), members, _ = self.penalty
         if self.shrink == "warm":
-            floor = None if self.threshold else floor_at(step) * strength
+            # From v = 0 with no floor, the derivative at lam = 0 would be enormous.
+            floor = (
+                None
+                if self.threshold
+                else floor_at(step) * torch.where(strength > 0, strength, 0.1)
+            )
             operands = (strength, profile, weights, floor, size, members, self.extent, RELAXATION)
             return _ops.admm(x, bias, target, v, *operands)
         u = relax(x, target, v, RELAXATION)

@@ -42,7 +42,9 @@ class _FixedPoint(torch.autograd.Function):
     """Passes a converged state through, as a function of the solver's tensors."""
 
     @staticmethod
-    def forward(ctx: Any, layout: Any, iters: int, tol: float, *leaves: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, layout: Any, iters: int, tol: float, *leaves: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.layout, ctx.iters, ctx.tol = layout, iters, tol
         state = tuple(x.view_as(x) for x in leaves[len(tensors(layout[0])) :])
         ctx.save_for_backward(*leaves)
@@ -55,7 +57,9 @@ class _FixedPoint(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
-            raise RuntimeError("tol= has no second derivative; with create_graph=True, pass iters= alone.")
+            raise RuntimeError(
+                "tol= has no second derivative; with create_graph=True, pass iters= alone."
+            )
         leaves = [x.detach() for x in ctx.saved_tensors]
         state = [x.requires_grad_() for x in leaves[-len(grads) :]]
         needed = ctx.needs_input_grad[3:]

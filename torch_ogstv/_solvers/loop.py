@@ -39,7 +39,10 @@ def converge(solver: Solver, iters: int, tol: float) -> Any:
     y = solver.y.flatten(1)
     limit = torch.maximum(tol * y.std(1, correction=0), rounding(y))
     state = solver.start()
-    result, active = tree_map_only(Tensor, torch.empty_like, state), torch.arange(len(y), device=y.device)
+    result, active = (
+        tree_map_only(Tensor, torch.empty_like, state),
+        torch.arange(len(y), device=y.device),
+    )
     for first in range(0, iters, _STRIDE):
         count = min(_STRIDE, iters - first)
         previous, state = state, solver.advance(state, first, count)

@@ -45,7 +45,9 @@ class GroupSparseTV(NamedTuple):
         steps = torch.arange(first, first + count, dtype=strength.dtype, device=strength.device)
         floors = strength[:, None] * floor_at(steps)
         profile, weights = (None if x is None else x.flatten(1) for x in (profile, weights))
-        return Differences(*_ops.gstv(self.y.diff(), state.v, strength, profile, weights, floors, size[2]))
+        return Differences(
+            *_ops.gstv(self.y.diff(), state.v, strength, profile, weights, floors, size[2])
+        )
 
     def solution(self, state: Differences) -> Tensor:
         return (self.y + pad(state.z, (1, 1)).diff()) * self.unit[:, None]

@@ -75,7 +75,9 @@ def make_admm(
         matrix = matrix + 1
     gain = (1 / math.prod(y.shape[2:])) / matrix
     gain = torch.stack([gain, gain], -1)
-    return ADMM(y, unit, bias, gain, penalty, fit, box, axes, extent, kind.threshold, shrink, inner_iters)
+    return ADMM(
+        y, unit, bias, gain, penalty, fit, box, axes, extent, kind.threshold, shrink, inner_iters
+    )
 
 
 def transfer_function(psf: Tensor, like: Tensor, axes: int) -> Tensor:
@@ -99,8 +101,12 @@ def _laplacian(like: Tensor, axes: int) -> Tensor:
     terms = []
     for axis in range(-axes, 0):
         n = like.shape[axis]
-        frequencies = torch.arange(n // 2 + 1 if axis == -1 else n, dtype=like.dtype, device=like.device)
-        terms.append((2 * torch.sin(math.pi * frequencies / n)).square().view(-1, *[1] * (-1 - axis)))
+        frequencies = torch.arange(
+            n // 2 + 1 if axis == -1 else n, dtype=like.dtype, device=like.device
+        )
+        terms.append(
+            (2 * torch.sin(math.pi * frequencies / n)).square().view(-1, *[1] * (-1 - axis))
+        )
     return sum(terms[1:], terms[0])
 
 

@@ -24,10 +24,14 @@ class Fit(NamedTuple):
         residual = u - self.y
         if not self.complex:
             # Not clamp, whose gradient is wrong where the strength and the residual are both zero.
-            pull = torch.where(residual.abs() < self.strength, residual, self.strength * residual.sign())
+            pull = torch.where(
+                residual.abs() < self.strength, residual, self.strength * residual.sign()
+            )
             return u - pull
         energy = (residual[:, ::2].square() + residual[:, 1::2].square()).repeat_interleave(2, 1)
-        return u - residual * (self.strength * torch.rsqrt(energy + norm_floor(u.dtype))).clamp(max=1)
+        return u - residual * (self.strength * torch.rsqrt(energy + norm_floor(u.dtype))).clamp(
+            max=1
+        )
 
 
 class Box(NamedTuple):

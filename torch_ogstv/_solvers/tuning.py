@@ -24,9 +24,7 @@ class Kind(NamedTuple):
 def default_iters(kind: Kind, circular: bool) -> int:
     if kind.l1 or kind.masked:
         return 200
-    if kind.blurred:
-        return 50 if circular else 100
-    return 30
+    return 100 if kind.blurred and not circular else 50
 
 
 def choose_rho(y: Tensor, penalty: Penalty, axes: int, kind: Kind) -> Tensor:
@@ -39,7 +37,9 @@ def choose_rho(y: Tensor, penalty: Penalty, axes: int, kind: Kind) -> Tensor:
         # The shrinkage's threshold, force / rho, is best near the size of a typical difference.
         return _snap(force / _contrast(y)) / (0.4 if kind.threshold else 0.2)
     # The solve smooths over about √rho pixels, which should match how far the penalty does.
-    energy = sum(torch.linalg.vector_norm(y.diff(dim=-k).flatten(1), dim=1) ** 2 for k in range(1, axes + 1))
+    energy = sum(
+        torch.linalg.vector_norm(y.diff(dim=-k).flatten(1), dim=1) ** 2 for k in range(1, axes + 1)
+    )
     ratio = _snap(force * torch.rsqrt(energy / (axes * math.prod(y.shape[1:])) + 1e-30))
     return 0.2 * ratio / (ratio + 0.02) + 7.5 * ratio**2 / (1 + 0.75 * ratio**2)
 
@@ -73,4 +73,4 @@ def _contrast(y: Tensor) -> Tensor:
 
 def _snap(ratio: Tensor) -> Tensor:
     """Round a ratio to half an octave. Being piecewise constant, it needs no gradient."""
-    return (2 * ratio.log2()).round().clamp(-40, 20).div(2).exp2()
+    return (2 * ratio.log2()).round().clamp(-80, 20).div(2).exp2()

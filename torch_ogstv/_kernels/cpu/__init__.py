@@ -2,9 +2,13 @@
 
 from ..portable import fourier_filter
 from .gstv import gstv, gstv_backward
-from .steps import admm, admm_backward, shrink, shrink_backward
+from .steps import NumbaSteps
 from .tridiagonal import tridiagonal
 from .tv import segment_mean, tv
+
+_steps = NumbaSteps()
+admm, admm_backward = _steps.admm, _steps.admm_backward
+shrink, shrink_backward = _steps.shrink, _steps.shrink_backward
 
 __all__ = [
     "admm",

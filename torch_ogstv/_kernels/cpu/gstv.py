@@ -83,7 +83,14 @@ def gstv_backward(
     _run(_steps_backward, operands, _Operands._make(map(array, grads)), array(d_v), array(d_z))
     d_dy, d_v, d_profile, d_strength, d_weights, d_floors = grads
     d_profile = absent(v) if profile is None else d_profile
-    return d_dy, d_v, d_strength[:, 0], d_profile, absent(v) if weights is None else d_weights, d_floors
+    return (
+        d_dy,
+        d_v,
+        d_strength[:, 0],
+        d_profile,
+        absent(v) if weights is None else d_weights,
+        d_floors,
+    )
 
 
 def _complete(
@@ -109,7 +116,13 @@ def _run(function: Callable[..., None], operands: list[Tensor], *args: object) -
 
 @kernel
 def _steps(
-    first: int, last: int, lanes: Lanes, floors: tuple[float, float], rows: _Operands, v: Array, z: Array
+    first: int,
+    last: int,
+    lanes: Lanes,
+    floors: tuple[float, float],
+    rows: _Operands,
+    v: Array,
+    z: Array,
 ) -> None:
     flushed = flush_denormals(True)
     given, step = _new_operands(lanes, rows), _new_step(lanes, rows.v, floors)
@@ -185,7 +198,9 @@ def _fetch(given: _Operands, rows: _Operands, lanes: Lanes, task: int) -> None:
 
 
 @routine
-def _advance(out: Array, v: Array, floor: Vector, given: _Operands, step: _Step, lanes: Lanes) -> None:
+def _advance(
+    out: Array, v: Array, floor: Vector, given: _Operands, step: _Step, lanes: Lanes
+) -> None:
     length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
     for i in range(length):
         scale, value = get(given.profile, i), get(v, i)
@@ -195,7 +210,10 @@ def _advance(out: Array, v: Array, floor: Vector, given: _Operands, step: _Step,
         sums = window_sum(step.energy, i, given.weights, size, False)
         put(step.inverse_norms, i, rsqrt(sums + step.floors[0]))
     for i in range(length):
-        scale, spread = get(given.profile, i), window_sum(step.inverse_norms, i, given.weights, size, True)
+        scale, spread = (
+            get(given.profile, i),
+            window_sum(step.inverse_norms, i, given.weights, size, True),
+        )
         put(step.compliance, i, 1 / (strength * scale * scale * spread + step.floors[1]))
     factorise(step.inverse_pivots, step.compliance, lanes, step.work)
     substitute(step.z, given.dy, step.inverse_pivots, lanes, step.work)
@@ -232,7 +250,13 @@ def _solve_backward(
 
 @routine
 def _norms_backward(
-    v: Array, floor: Vector, given: _Operands, step: _Step, d: _Operands, d_step: _Step, lanes: Lanes
+    v: Array,
+    floor: Vector,
+    given: _Operands,
+    step: _Step,
+    d: _Operands,
+    d_step: _Step,
+    lanes: Lanes,
 ) -> Vector:
     """From the window sums back to ``d.v``. Returns the gradient of the floor."""
     length, size, d_sums = lanes.length, lanes.size, d_step.inverse_norms

@@ -47,7 +47,10 @@ def exchange(buffer: Array, rows: Array, lanes: Lanes, task: int, inward: bool) 
     for block in range(0, lanes.length, _BLOCK):
         for lane in range(LANES if lanes.chained else min(LANES, len(rows) - task * LANES)):
             row = rows[task, lane * lanes.length :] if lanes.chained else rows[task * LANES + lane]
-            near, far = row[block : min(block + _BLOCK, lanes.length)], buffer[block * LANES + lane :]
+            near, far = (
+                row[block : min(block + _BLOCK, lanes.length)],
+                buffer[block * LANES + lane :],
+            )
             for i in range(len(near)):
                 if inward:
                     far[i * LANES] = near[i]
@@ -119,7 +122,9 @@ def factorise(inverses: Array, compliance: Array, lanes: Lanes, work: Array) -> 
             put(work, slot, value)
         entering = 1.0
         for lane in range(LANES):
-            leaving = (work[lane] * entering + work[LANES + lane]) / (work[2 * LANES + lane] * entering + 1)
+            leaving = (work[lane] * entering + work[LANES + lane]) / (
+                work[2 * LANES + lane] * entering + 1
+            )
             work[lane], entering = entering, leaving
         excess = get(work, 0)
     for i in range(lanes.length):

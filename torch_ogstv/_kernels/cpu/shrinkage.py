@@ -22,7 +22,18 @@ from .simd import (
     total,
 )
 from .stencils import difference
-from .tiles import Grid, Span, add_tap_products, gather, inverse_norms, profile_at, row_at, skip, tile_at, window_sums
+from .tiles import (
+    Grid,
+    Span,
+    add_tap_products,
+    gather,
+    inverse_norms,
+    profile_at,
+    row_at,
+    skip,
+    tile_at,
+    window_sums,
+)
 
 
 class Penalty(NamedTuple):
@@ -36,7 +47,7 @@ class Penalty(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The arrays of one step. Plain shrinkage has no ``x`` or ``target_out``; ``target`` is its input."""
+    """`fused.Step` as flat arrays. Absent ones are empty."""
 
     x: Array
     target: Array
@@ -82,7 +93,7 @@ def _output_backward(d: Step, grid: Grid, span: Span) -> tuple[Vector, Vector]:
 @inline
 def _input_backward(d: Step, grid: Grid, span: Span, d_u: Vector) -> None:
     store(d.target, span.field, span.count, 0 - d_u if grid.axes else d_u)
-    store(d.v, span.field, span.count, (2 - d.relaxation) * d_u if grid.axes else full(0, d.v))
+    store(d.v, span.field, span.count, (2 - d.relaxation) * d_u)
 
 
 @kernel
@@ -114,18 +125,19 @@ def divide_backward(
     last: int,
     grid: Grid,
     penalty: Penalty,
-    step: Step,
     d: Step,
     d_penalty: PenaltyGradients,
+    v: Array,
+    out: Array,
     d_spread: Array,
 ) -> None:
     """The first half of `majorise`'s gradient: back through the division, to the window sums."""
     flushed = flush_denormals(True)
-    spread = scratch(1, grid.length, step.v)[0]
+    spread = scratch(1, grid.length, v)[0]
     for task in range(first, last):
         tile = tile_at(grid, task)
         strength, floor = penalty.strength[tile.sample], penalty.floor[tile.sample]
-        gather(spread, grid, tile, step.v, penalty.profile, True, floor)
+        gather(spread, grid, tile, v, penalty.profile, True, floor)
         inverse_norms(spread, grid, tile, penalty.weights, penalty.tiny)
         window_sums(spread, grid, tile, penalty.weights, True)
         d_strength = full(0, spread)
@@ -140,7 +152,7 @@ def divide_backward(
                         d_u, d_v = _output_backward(d, grid, span)
                         d_v = d_v / (1 + strength * scale * scaled)
                         _input_backward(d, grid, span, d_u + d_v)
-                        d_stiffness = 0 - d_v * load(step.v_out, span.field, span.count)
+                        d_stiffness = 0 - d_v * load(out, span.field, span.count)
                         store(d_spread, span.field, span.count, strength * d_stiffness)
                         d_strength += scale * scaled * d_stiffness
                         if grid.profiles:
@@ -156,19 +168,19 @@ def norms_backward(
     last: int,
     grid: Grid,
     penalty: Penalty,
-    step: Step,
     d: Step,
     d_penalty: PenaltyGradients,
+    v: Array,
     d_spread: Array,
 ) -> None:
     """The second half: back through the norms. It needs the first from the tiles all around."""
     flushed = flush_denormals(True)
-    buffers = scratch(4, grid.length, step.v)
+    buffers = scratch(4, grid.length, v)
     inverses, d_sums, energy, d_pooled = buffers[0], buffers[1], buffers[2], buffers[3]
     for task in range(first, last):
         tile = tile_at(grid, task)
         floor = penalty.floor[tile.sample]
-        gather(inverses, grid, tile, step.v, penalty.profile, True, floor)
+        gather(inverses, grid, tile, v, penalty.profile, True, floor)
         gather(d_sums, grid, tile, d_spread, penalty.profile, False, floor)
         if len(penalty.weights):
             copy(energy, inverses)
@@ -191,13 +203,15 @@ def norms_backward(
                     for x in range(0, row.count, LANES):
                         span = skip(row, x)
                         at, n = span.field, span.count
-                        scale, v = profile_at(penalty.profile, span), load(step.v, at, n)
+                        scale, value = profile_at(penalty.profile, span), load(v, at, n)
                         scaled = 2 * scale * load(d_sums, span.buffer, n)
-                        store(d.v, at, n, load(d.v, at, n) + scale * scaled * v)
+                        store(d.v, at, n, load(d.v, at, n) + scale * scaled * value)
                         d_floor += scale * scaled
                         if grid.profiles:
-                            d_scale = scaled * (v * v + floor * floor)
-                            store(d_penalty.profile, at, n, load(d_penalty.profile, at, n) + d_scale)
+                            d_scale = scaled * (value * value + floor * floor)
+                            store(
+                                d_penalty.profile, at, n, load(d_penalty.profile, at, n) + d_scale
+                            )
         d_penalty.sums[task, 1] = floor * total(d_floor)
     flush_denormals(flushed)
 
@@ -231,10 +245,16 @@ def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -
 
 @kernel
 def threshold_backward(
-    first: int, last: int, grid: Grid, penalty: Penalty, step: Step, d: Step, d_penalty: PenaltyGradients
+    first: int,
+    last: int,
+    grid: Grid,
+    penalty: Penalty,
+    d: Step,
+    d_penalty: PenaltyGradients,
+    out: Array,
 ) -> None:
     flushed = flush_denormals(True)
-    lines = scratch(2, grid.tile[2], step.v)
+    lines = scratch(2, grid.tile[2], d.v)
     energy, along = lines[0], lines[1]
     for task in range(first, last):
         tile = tile_at(grid, task)
@@ -245,23 +265,31 @@ def threshold_backward(
                 for member in range(grid.members):
                     row = row_at(grid, tile, member, z, y)
                     for x in range(0, row.penalised, LANES):
-                        out = load(step.v_out, row.field + x, row.penalised - x)
-                        _add(energy, x, out * out)
-                        _add(along, x, out * _output_backward(d, grid, skip(row, x))[1])
+                        value = load(out, row.field + x, row.penalised - x)
+                        _add(energy, x, value * value)
+                        _add(along, x, value * _output_backward(d, grid, skip(row, x))[1])
                 for member in range(grid.members):
                     row = row_at(grid, tile, member, z, y)
                     for x in range(0, row.count, LANES):
                         span, squares = skip(row, x), load(energy, x, LANES)
-                        scale, inverse = profile_at(penalty.profile, span), rsqrt(squares + penalty.tiny)
+                        scale, inverse = (
+                            profile_at(penalty.profile, span),
+                            rsqrt(squares + penalty.tiny),
+                        )
                         limit = strength * scale
                         loss = if_negative(0 - limit, limit / (squares * inverse + limit), 0)
-                        direction = load(step.v_out, span.field, max(span.penalised, 0)) * inverse
+                        direction = load(out, span.field, max(span.penalised, 0)) * inverse
                         d_u, d_v = _output_backward(d, grid, span)
                         across = d_v - direction * (load(along, x, LANES) * inverse)
                         _input_backward(d, grid, span, d_u + d_v - loss * across)
                         d_strength -= scale * direction * d_v
                         if grid.profiles:
-                            store(d_penalty.profile, span.field, span.count, -strength * direction * d_v)
+                            store(
+                                d_penalty.profile,
+                                span.field,
+                                span.count,
+                                -strength * direction * d_v,
+                            )
         d_penalty.sums[task, 0] = total(d_strength)
     flush_denormals(flushed)
 

@@ -48,7 +48,9 @@ def _vectors(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]
     """The arguments, with each number repeated into a vector of the result's type."""
     dtype = signature.return_type.dtype
     return [
-        arg if isinstance(kind, _VectorType) else _splat(builder, context.cast(builder, arg, kind, dtype))
+        arg
+        if isinstance(kind, _VectorType)
+        else _splat(builder, context.cast(builder, arg, kind, dtype))
         for arg, kind in zip(args, signature.args, strict=False)
     ]
 

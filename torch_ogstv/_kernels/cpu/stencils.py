@@ -17,7 +17,9 @@ def difference(image: Array, grid: Grid, span: Span) -> Vector:
 
 
 @kernel
-def transposed(first: int, last: int, grid: Grid, field: Array, scale: float, bias: Array, out: Array) -> None:
+def transposed(
+    first: int, last: int, grid: Grid, field: Array, scale: float, bias: Array, out: Array
+) -> None:
     """``out = bias + scale·Dᵀfield``, on a grid whose tiles have all components as members."""
     depth, height, width = grid.shape
     axis_stride = grid.channels * depth * height * width

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..fused import Geometry
 from .jit import inline, routine
 from .launch import Array
 from .simd import LANES, Vector, full, head, load, rsqrt, store, total
@@ -62,16 +63,8 @@ class Span(NamedTuple):
 
 
 @functools.lru_cache(256)
-def make_grid(
-    field: tuple[int, ...],
-    size: Triple,
-    extent: Triple,
-    circular: bool,
-    members: int,
-    axes: int,
-    profiles: int,
-) -> Grid:
-    components, depth, height, width = field
+def make_grid(geometry: Geometry) -> Grid:
+    (depth, height, width), size, extent, circular, components, members, axes, profiles = geometry
     kz, ky, kx = size
     nx = _even_split(width, _WIDTH if ky * kz > 1 else _SAMPLES)
     # Tiles grow with the windows, or the rim would come to outweigh them.
@@ -132,7 +125,16 @@ def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
 @inline
 def skip(row: Span, n: int) -> Span:
     count, penalised, field, image, profile, buffer, ahead, unwrapped = row
-    return Span(count - n, penalised - n, field + n, image + n, profile + n, buffer + n, ahead, unwrapped - n)
+    return Span(
+        count - n,
+        penalised - n,
+        field + n,
+        image + n,
+        profile + n,
+        buffer + n,
+        ahead,
+        unwrapped - n,
+    )
 
 
 @inline

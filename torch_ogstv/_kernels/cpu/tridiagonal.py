@@ -21,7 +21,14 @@ def tridiagonal(lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tens
 
 @kernel
 def _solve(
-    first: int, last: int, lower: Array, diag: Array, upper: Array, rhs: Array, x: Array, limit: float
+    first: int,
+    last: int,
+    lower: Array,
+    diag: Array,
+    upper: Array,
+    rhs: Array,
+    x: Array,
+    limit: float,
 ) -> None:
     batch, n = x.shape
     inverses = np.empty((min(batch, _ROWS), n), x.dtype)

@@ -45,7 +45,9 @@ def _average(first: int, last: int, x: Array, ends: Array, means: Array) -> None
 
 
 @kernel
-def _denoise(first: int, last: int, y: Array, lam: Array, x: Array, signs: Array, pieces: int) -> None:
+def _denoise(
+    first: int, last: int, y: Array, lam: Array, x: Array, signs: Array, pieces: int
+) -> None:
     n = y.shape[1]
     for task in range(first, last):
         row, piece = divmod(task, pieces)
@@ -159,11 +161,16 @@ def _programme(
     """
     knots, slopes, lows, highs = work[0], work[1], work[2], work[3]
     n, origin = stop - start, np.float64(y[start])
+    # No dual variable exceeds this, and a lam far above it would only round the data away.
+    cap = 2 * (abs(left) + abs(right))
+    for i in range(start, stop):
+        cap += 2 * abs(y[i] - origin)
+    origin += 0 * cap  # The comparisons below would hide a NaN.
     head, tail = n, n  # The deque is knots[head:tail].
     below = above = -left  # The clipped derivative beyond the first and the last knot.
     for i in range(n):
         datum = y[start + i] - origin
-        slack = _at(lam, start + i) if i < n - 1 else -right
+        slack = min(_at(lam, start + i), cap) if i < n - 1 else -right
 
         slope, offset = 1.0, below - datum
         while head < tail and slope * knots[head] + offset < -slack:

@@ -68,7 +68,12 @@ def admm_backward(
     else:
         d_u, d_v, grads = mm_step_backward(penalty, d_out, v, out, floor)
     d_u = d_u - d_target
-    return relaxation * differences_transposed(d_u, axes), -d_u, d_v + (2 - relaxation) * d_u, *grads
+    return (
+        relaxation * differences_transposed(d_u, axes),
+        -d_u,
+        d_v + (2 - relaxation) * d_u,
+        *grads,
+    )
 
 
 def relax(x: Tensor, target: Tensor, v: Tensor, relaxation: float) -> Tensor:

@@ -46,7 +46,9 @@ class Penalty(NamedTuple):
         """
         scale = self._scale(v)
         inverse_norms = self._inverse_norms(self._pool(scale * _squares(v, floor)))
-        return self._share(per_sample(self.strength, v) * self.windows.spread(inverse_norms)) * scale
+        return (
+            self._share(per_sample(self.strength, v) * self.windows.spread(inverse_norms)) * scale
+        )
 
     def stiffness_backward(
         self, grad: Tensor, v: Tensor, floor: Tensor | None = None

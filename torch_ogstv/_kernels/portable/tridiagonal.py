@@ -18,9 +18,18 @@ def solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
     Adding a tiny compliance to the diagonal's 2 would round it away. So the matrix is given by
     its row sums, which elimination updates with additions of positive numbers alone.
     """
-    ones = torch.ones_like(rhs[:, 1:])
-    lower, upper = pad(-ones, (1, 0)), pad(-ones, (0, 1))
-    return _reduce(lower, compliance + (2 + lower + upper), upper, rhs, row_sums=True)
+    return _reduce(*dual_bands(compliance), rhs, row_sums=True)
+
+
+def dual_bands(compliance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The lower band, the row sums and the upper band of ``diag(compliance) + DDᵀ``."""
+    band = compliance.new_full((1, compliance.shape[1] - 1), -1)
+    lower, upper = pad(band, (1, 0)), pad(band, (0, 1))
+    return (
+        lower.expand_as(compliance),
+        compliance + (2 + lower + upper),
+        upper.expand_as(compliance),
+    )
 
 
 def _reduce(lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool) -> Tensor:

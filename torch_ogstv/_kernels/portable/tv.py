@@ -14,13 +14,13 @@ from torch.nn.functional import pad
 
 def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     """The minimiser for ``y (B, n)`` and ``lam (B, 1 or n - 1)``, and the signs of its jumps."""
-    signs = _jump_signs(y.detach(), lam.detach())
+    signs = jump_signs(y.detach(), lam.detach())
     return from_signs(y, lam, signs), signs
 
 
 def from_signs(y: Tensor, lam: Tensor, signs: Tensor) -> Tensor:
     """Each jump pulls its two sides together by ``lam``; each segment is level at its mean."""
-    return segment_mean(y + _pull(lam, signs), cuts(lam, signs))
+    return segment_mean(y + pull(lam, signs), cuts(lam, signs))
 
 
 def cuts(lam: Tensor, signs: Tensor) -> Tensor:
@@ -40,13 +40,13 @@ def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
     return x.gather(-1, last) / (last - first + 1)
 
 
-def _jump_signs(y: Tensor, lam: Tensor) -> Tensor:
+def jump_signs(y: Tensor, lam: Tensor) -> Tensor:
     y = y - y[:, :1]
     low, high = y.amin(-1, keepdim=True), y.amax(-1, keepdim=True)
     level, step = ((low + high) / 2).expand_as(y), (high - low) / 2
     signs = torch.zeros_like(y[:, 1:], dtype=torch.int8)
     for _ in range(2 - round(math.log2(torch.finfo(y.dtype).eps))):
-        gains = y + _pull(lam, signs) - level
+        gains = y + pull(lam, signs) - level
         above = _best_labels(gains, torch.where(signs == 0, lam, 0))
         signs = torch.where(signs == 0, above.to(torch.int8).diff(), signs)
         step = step / 2
@@ -74,7 +74,7 @@ def _best_labels(gains: Tensor, lam: Tensor) -> Tensor:
     return (advantage > 0).gather(-1, _next_marked(decided))
 
 
-def _pull(lam: Tensor, signs: Tensor) -> Tensor:
+def pull(lam: Tensor, signs: Tensor) -> Tensor:
     return pad(lam * signs, (1, 1)).diff()
 
 

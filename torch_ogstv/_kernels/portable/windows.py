@@ -57,7 +57,9 @@ class Windows(NamedTuple):
     def _correlate(self, x: Tensor, weights: Tensor | None) -> Tensor:
         if weights is not None:
             taps = weights.flatten(1).unbind(1)
-            return _total([per_sample(w, x) * s for w, s in zip(taps, self._shifts(x), strict=True)])
+            return _total(
+                [per_sample(w, x) * s for w, s in zip(taps, self._shifts(x), strict=True)]
+            )
         for axis, k in zip((-3, -2, -1), self.size, strict=True):
             x = _total([x.narrow(axis, i, x.shape[axis] - k + 1) for i in range(k)])
         return x

@@ -1,0 +1,37 @@
+"""What only a GPU can show."""
+
+import pytest
+import torch
+
+from layers import LAYERS, each
+
+pytestmark = [
+    pytest.mark.cuda,
+    pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"),
+]
+
+
+def value_and_grad(layer, y):
+    x = layer(y := y.detach().requires_grad_())
+    return x, *torch.autograd.grad(x.square().sum(), y)
+
+
+@each(LAYERS)
+def test_agrees_with_the_cpu_on_the_last_gpu(layer):
+    y = layer._replace(space=(70,) * len(layer.space)).data(3)
+    module, gpu = layer.build(iters=5), torch.device("cuda", torch.cuda.device_count() - 1)
+    expected = value_and_grad(module, y)
+    torch.testing.assert_close(
+        value_and_grad(module.to(gpu), y.to(gpu)), expected, check_device=False
+    )
+
+
+@each(LAYERS)
+def test_captures_in_a_graph(layer):
+    module, y = layer.build(iters=3).cuda(), layer.data(3, dtype=torch.float32, device="cuda")
+    value_and_grad(module, y)  # Compiles the kernels and plans the FFTs.
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        found = value_and_grad(module, y)
+    y.copy_(layer.data(3))
+    graph.replay()
+    torch.testing.assert_close(found, value_and_grad(module, y))
