@@ -7,6 +7,7 @@ import torch
 
 import torch_ogstv as T
 import torch_ogstv.functional as F
+
 from layers import LAYERS, each
 
 IMAGES = torch.rand(3, 3, 3, 3)

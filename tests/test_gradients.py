@@ -6,6 +6,7 @@ from torch.autograd import gradcheck
 
 import torch_ogstv
 import torch_ogstv.functional as F
+
 from layers import DENOISERS, LAYERS, PSF, each
 
 

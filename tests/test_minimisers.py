@@ -9,8 +9,9 @@ import skimage.restoration
 import torch
 from numpy.testing import assert_allclose
 
-import oracles
 import torch_ogstv.functional as F
+
+import oracles
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torch_ogstv as T
 import torch_ogstv.functional as F
+
 from layers import LAYERS, PSF, each
 
 MODULES = [getattr(T, name) for name in T.__all__ if hasattr(getattr(T, name), "function")]

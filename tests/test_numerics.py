@@ -8,8 +8,9 @@ import skimage.data
 import torch
 
 import torch_ogstv.functional as F
-from layers import DENOISERS, each, psnr, rms
 from torch_ogstv._kernels.cpu.tv import _search
+
+from layers import DENOISERS, each, psnr, rms
 
 
 def blocks(n):

@@ -3,10 +3,11 @@
 import pytest
 import torch
 
-import operands
-from operands import SMALL, Draw, admm, gstv, shrink, tridiagonal, tv
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
+
+import operands
+from operands import SMALL, Draw, admm, gstv, shrink, tridiagonal, tv
 
 LARGE = [
     *[(tridiagonal, size) for size in [(4, 63), (9, 5000)]],

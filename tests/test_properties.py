@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import torch_ogstv
 import torch_ogstv.functional as F
+
 from layers import DENOISERS, LAYERS, each
 
 IMAGE_FUNCTIONS = [F.ogs_shrink2d, F.tv2d, F.ogstv2d]

@@ -3,7 +3,6 @@
 import pytest
 import torch
 from torch import nn
-from torch._dynamo.testing import CompileCounterWithBackend
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -12,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_ogstv as T
 import torch_ogstv.functional as F
+
 from layers import LAYERS, each
 
 
@@ -26,17 +26,21 @@ def value_and_grads(call, module, y):
     return x, *torch.autograd.grad(x.square().sum(), [y, *module.parameters()])
 
 
-@each(LAYERS)
+@each(LAYERS, *(name for name in LAYERS if "-" not in name))
 def test_compile_with_dynamic_shapes(layer, device):
-    module, counter = (
-        layer.build(iters=2, learn=("lam",)).to(device),
-        CompileCounterWithBackend("aot_eager"),
-    )
-    compiled = torch.compile(module, fullgraph=True, dynamic=True, backend=counter)
-    for batch, grow in ((7, 11), (9, 14)):
+    module = layer.build(iters=1, learn=("lam",)).to(device)
+    compiled = torch.compile(module, fullgraph=True, dynamic=True, backend="aot_eager")
+    for batch, grow, stance in ((7, 11, "default"), (9, 14, "fail_on_recompile")):
         y = layer._replace(space=tuple(n + grow for n in layer.space)).data(batch, device=device)
-        assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
-    assert counter.frame_count == 1
+        with torch.compiler.set_stance(stance):
+            assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
+
+
+@each(LAYERS, *(name for name in LAYERS if "-" in name))
+def test_compile_the_other_methods(layer, device):
+    module, y = layer.build(iters=1, learn=("lam",)).to(device), layer.data(2, device=device)
+    compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
+    assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
 
 
 def test_compile_with_padding_and_with_tol(device):

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 import torch
 
-import operands
 import torch_ogstv
 import torch_ogstv.functional as F
-from layers import LAYERS, each
-from operands import SMALL, Draw, admm, gstv, shrink, tridiagonal, tv
 from torch_ogstv import _kernels, _ops
 from torch_ogstv._kernels import portable
+
+import operands
+from layers import LAYERS, each
+from operands import SMALL, Draw, admm, gstv, shrink, tridiagonal, tv
 
 pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 

@@ -17,9 +17,10 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
+from torch_ogstv import _kernels, _ops
+
 import operands
 from operands import Draw, admm, gstv, shrink, tridiagonal, tv
-from torch_ogstv import _kernels, _ops
 
 CASES = [
     (tridiagonal, (3, 40)),

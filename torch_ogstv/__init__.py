@@ -2,10 +2,52 @@
 
 from . import functional
 from ._kernels import portable_kernels
-from ._modules.layers import GSTV1d, MTVD1d, OGSShrink1d, OGSShrink2d, OGSTV2d, OGSTV3d, TV1d, TV2d, TV3d
-from ._modules.losses import (GSTV1dLoss, MTVD1dLoss, OGS1dLoss, OGS2dLoss, OGSTV2dLoss, OGSTV3dLoss, TV1dLoss, TV2dLoss, TV3dLoss)
+from ._modules.layers import (
+    GSTV1d,
+    MTVD1d,
+    OGSShrink1d,
+    OGSShrink2d,
+    OGSTV2d,
+    OGSTV3d,
+    TV1d,
+    TV2d,
+    TV3d,
+)
+from ._modules.losses import (
+    GSTV1dLoss,
+    MTVD1dLoss,
+    OGS1dLoss,
+    OGS2dLoss,
+    OGSTV2dLoss,
+    OGSTV3dLoss,
+    TV1dLoss,
+    TV2dLoss,
+    TV3dLoss,
+)
 from ._solvers.loop import ConvergenceWarning
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceWarning", "GSTV1d", "MTVD1d", "OGSShrink1d", "OGSShrink2d", "OGSTV2d", "OGSTV3d", "TV1d", "TV2d", "TV3d", "GSTV1dLoss", "MTVD1dLoss", "OGS1dLoss", "OGS2dLoss", "OGSTV2dLoss", "OGSTV3dLoss", "TV1dLoss", "TV2dLoss", "TV3dLoss", "functional", "portable_kernels"]
+__all__ = [
+    "ConvergenceWarning",
+    "GSTV1d",
+    "GSTV1dLoss",
+    "MTVD1d",
+    "MTVD1dLoss",
+    "OGS1dLoss",
+    "OGS2dLoss",
+    "OGSShrink1d",
+    "OGSShrink2d",
+    "OGSTV2d",
+    "OGSTV2dLoss",
+    "OGSTV3d",
+    "OGSTV3dLoss",
+    "TV1d",
+    "TV1dLoss",
+    "TV2d",
+    "TV2dLoss",
+    "TV3d",
+    "TV3dLoss",
+    "functional",
+    "portable_kernels",
+]

@@ -48,7 +48,9 @@ def make_admm(
     penalty = penalty._replace(strength=penalty.strength / force)
     if rho is None:
         # The published shrinkages stop at a point that depends on rho, which tol must not move.
-        rho = choose_rho(y, penalty, axes, kind) * stiffening(tol if shrink == "warm" else None)
+        rho = choose_rho(y, penalty, axes, kind) * stiffening(
+            kind, tol if shrink == "warm" else None
+        )
     else:
         rho = rho * (unit / force)
     split = kind.l1 or mask is not None

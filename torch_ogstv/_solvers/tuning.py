@@ -44,9 +44,13 @@ def choose_rho(y: Tensor, penalty: Penalty, axes: int, kind: Kind) -> Tensor:
     return 0.2 * ratio / (ratio + 0.02) + 7.5 * ratio**2 / (1 + 0.75 * ratio**2)
 
 
-def stiffening(tol: float | None) -> float:
-    """A factor on the chosen parameter. The last digits lie in tiny groups, which need a large one."""
-    return 1.0 if tol is None else min(max(1e-4 / tol, 1.0) ** 0.35, 32.0)
+def stiffening(kind: Kind, tol: float | None) -> float:
+    """A factor on the chosen parameter. The last digits lie in tiny groups, which need a large one.
+
+    It slows everything else, which a weaker fidelity than that of denoising can afford less.
+    """
+    most = 2.0 if kind.l1 else 4.0 if kind.blurred else 32.0
+    return 1.0 if tol is None else min(max(1e-4 / tol, 1.0) ** 0.35, most)
 
 
 def choose_fit_rho(y: Tensor, rho: Tensor, kind: Kind) -> Tensor:

@@ -2,6 +2,7 @@
 
 from ._diagnostics import cost, cost_history, optimality_residual
 from ._images import ogstv2d, ogstv3d, tv2d, tv3d
+from ._noise import estimate_noise
 from ._penalties import (
     gstv1d_penalty,
     mtvd1d_penalty,
@@ -13,8 +14,35 @@ from ._penalties import (
     tv2d_penalty,
     tv3d_penalty,
 )
+from ._selection import suggest_lam, sure_lam
 from ._shrinkage import ogs_shrink1d, ogs_shrink2d
 from ._signals import gstv1d, mtvd1d, tv1d
 from ._tridiagonal import solve_tridiagonal
 
-__all__ = ['cost', 'cost_history', 'gstv1d', 'gstv1d_penalty', 'mtvd1d', 'mtvd1d_penalty', 'ogs1d_penalty', 'ogs2d_penalty', 'ogs_shrink1d', 'ogs_shrink2d', 'ogstv2d', 'ogstv2d_penalty', 'ogstv3d', 'ogstv3d_penalty', 'optimality_residual', 'solve_tridiagonal', 'tv1d', 'tv1d_penalty', 'tv2d', 'tv2d_penalty', 'tv3d', 'tv3d_penalty']
+__all__ = [
+    "cost",
+    "cost_history",
+    "estimate_noise",
+    "gstv1d",
+    "gstv1d_penalty",
+    "mtvd1d",
+    "mtvd1d_penalty",
+    "ogs1d_penalty",
+    "ogs2d_penalty",
+    "ogs_shrink1d",
+    "ogs_shrink2d",
+    "ogstv2d",
+    "ogstv2d_penalty",
+    "ogstv3d",
+    "ogstv3d_penalty",
+    "optimality_residual",
+    "solve_tridiagonal",
+    "suggest_lam",
+    "sure_lam",
+    "tv1d",
+    "tv1d_penalty",
+    "tv2d",
+    "tv2d_penalty",
+    "tv3d",
+    "tv3d_penalty",
+]

@@ -29,7 +29,9 @@ def readable(x: Tensor) -> bool:
 
 def data(y: object, name: str, axes: int, complex_ok: bool) -> None:
     if not isinstance(y, Tensor):
-        raise TypeError(f"{name} is a {type(y).__name__}; pass a tensor, such as torch.as_tensor({name}).")
+        raise TypeError(
+            f"{name} is a {type(y).__name__}; pass a tensor, such as torch.as_tensor({name})."
+        )
     if y.is_complex():
         if not complex_ok:
             raise TypeError(
@@ -38,9 +40,13 @@ def data(y: object, name: str, axes: int, complex_ok: bool) -> None:
             )
     elif not y.is_floating_point():
         scale = " / 255" if y.dtype == torch.uint8 else ""
-        raise TypeError(f"{name} is {y.dtype}; pass floating-point data, such as {name}.float(){scale}.")
+        raise TypeError(
+            f"{name} is {y.dtype}; pass floating-point data, such as {name}.float(){scale}."
+        )
     if y.ndim < axes:
-        raise ValueError(f"{name} has shape {tuple(y.shape)}; pass a tensor with at least {axes} axes.")
+        raise ValueError(
+            f"{name} has shape {tuple(y.shape)}; pass a tensor with at least {axes} axes."
+        )
 
 
 def channels_first(y: Tensor) -> None:
@@ -77,15 +83,21 @@ def stopping(iters: int | None, tol: float | None) -> None:
         count(iters, "iters")
     if tol is not None:
         if not _is_number(tol):
-            raise TypeError(f"tol is {tol!r}; pass a positive number, or None for a fixed count of steps.")
+            raise TypeError(
+                f"tol is {tol!r}; pass a positive number, or None for a fixed count of steps."
+            )
         if not 0 < tol < math.inf:
-            raise ValueError(f"tol is {tol}; pass a positive number, or None for a fixed count of steps.")
+            raise ValueError(
+                f"tol is {tol}; pass a positive number, or None for a fixed count of steps."
+            )
 
 
 def group_size(size: Any, axes: int) -> tuple[int, ...]:
     sizes = tuple(size) if isinstance(size, (tuple, list)) else (size,) * axes
     if len(sizes) != axes:
-        raise ValueError(f"group_size is {size!r}; pass an integer, or one for each of {axes} axes.")
+        raise ValueError(
+            f"group_size is {size!r}; pass an integer, or one for each of {axes} axes."
+        )
     return tuple(count(k, "group_size") for k in sizes)
 
 
@@ -104,7 +116,10 @@ def bounds(value: Any) -> tuple[float, float] | None:
     advice = "pass (low, high), two numbers with low <= high, or None for an open side"
     if not isinstance(value, (tuple, list)) or len(value) != 2:
         raise ValueError(f"bounds is {value!r}; {advice}.")
-    low, high = -math.inf if value[0] is None else value[0], math.inf if value[1] is None else value[1]
+    low, high = (
+        -math.inf if value[0] is None else value[0],
+        math.inf if value[1] is None else value[1],
+    )
     if not (_is_number(low) and _is_number(high)):
         raise TypeError(f"bounds is {value!r}; {advice}.")
     if not low <= high or low == math.inf or high == -math.inf:
@@ -148,7 +163,9 @@ def real_tensor(value: Any, name: str, like: Tensor, sequence_ok: bool = False) 
     if sequence_ok and isinstance(value, (tuple, list)):
         return torch.tensor(value, dtype=like.dtype, device=like.device)
     if not isinstance(value, Tensor):
-        raise TypeError(f"{name} is a {type(value).__name__}; pass a tensor, such as torch.as_tensor({name}).")
+        raise TypeError(
+            f"{name} is a {type(value).__name__}; pass a tensor, such as torch.as_tensor({name})."
+        )
     if value.is_complex():
         raise TypeError(f"{name} is {value.dtype}; pass a real tensor.")
     if value.device != like.device and not (value.ndim == 0 and value.is_cpu):
@@ -160,7 +177,12 @@ def real_tensor(value: Any, name: str, like: Tensor, sequence_ok: bool = False) 
 
 
 def parameter(
-    value: Any, name: str, like: Tensor, shape: Sequence[int], below: float = math.inf, positive: bool = False
+    value: Any,
+    name: str,
+    like: Tensor,
+    shape: Sequence[int],
+    below: float = math.inf,
+    positive: bool = False,
 ) -> Tensor:
     """A non-negative number or tensor, as a tensor with the rank of ``shape`` that broadcasts to it."""
     if _is_number(value):
@@ -177,7 +199,9 @@ def parameter(
 
 
 def broadcasts(value: Tensor, name: str, shape: Sequence[int]) -> None:
-    if value.ndim == len(shape) and all(k == 1 or k == n for k, n in zip(value.shape, shape, strict=True)):
+    if value.ndim == len(shape) and all(
+        k == 1 or k == n for k, n in zip(value.shape, shape, strict=True)
+    ):
         return
     each = [tuple(n if i == axis else 1 for i, n in enumerate(shape)) for axis in range(len(shape))]
     examples = list(dict.fromkeys([*each[: min(2, len(shape) - 1)], tuple(shape)]))

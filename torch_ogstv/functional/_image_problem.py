@@ -69,7 +69,9 @@ class ImageProblem(Problem):
         self.margins = [0] * 6
         if self.psf is not None and boundary == "free" and not self.trivial():
             self.margins = [m for k in reversed(self.psf.shape[2:]) for m in ((k - 1) // 2, k // 2)]
-            self.mask = pad(torch.ones_like(field[:, :1]) if self.mask is None else self.mask, self.margins)
+            self.mask = pad(
+                torch.ones_like(field[:, :1]) if self.mask is None else self.mask, self.margins
+            )
         self.y = self.extend(field)
 
     def extend(self, field: Tensor) -> Tensor:
@@ -101,7 +103,9 @@ class ImageProblem(Problem):
         if not self.kind.l1:
             terms = 0.5 * residual.square()
         elif self.kind.complex:
-            terms = 0.5 * torch.complex(residual[:, ::2], residual[:, 1::2]).abs().repeat_interleave(2, 1)
+            terms = 0.5 * torch.complex(
+                residual[:, ::2], residual[:, 1::2]
+            ).abs().repeat_interleave(2, 1)
         else:
             terms = residual.abs()
         return (terms if mask is None else mask * terms).flatten(1).sum(1)
@@ -126,7 +130,9 @@ class ImageProblem(Problem):
         return operand[(None,) * (rank - operand.ndim)]
 
     def _checked_mask(self, mask: Tensor) -> Tensor:
-        mask = check.parameter(self._full_rank(mask, "mask"), "mask", self.layout.field, self.layout.shape)
+        mask = check.parameter(
+            self._full_rank(mask, "mask"), "mask", self.layout.field, self.layout.shape
+        )
         return self.layout.pack_operand(mask).expand(-1, -1, *self.layout.field.shape[2:])
 
     def _checked_psf(self, psf: Tensor) -> Tensor:
@@ -148,7 +154,9 @@ def typical_rho(axes: int, arguments: dict[str, Any]) -> float:
     """What ``rho=None`` would choose, given a layer's arguments, for a noisy photograph in [0, 1]."""
     lam = torch.as_tensor(0.02 if arguments["lam"] is None else arguments["lam"]).float().mean()
     with torch.device("cpu"):
-        steps = 0.25 + 0.125 * (torch.arange(8) % 5)  # A contrast of 0.17, and differences near 0.2.
+        steps = 0.25 + 0.125 * (
+            torch.arange(8) % 5
+        )  # A contrast of 0.17, and differences near 0.2.
         problem = ImageProblem(
             axes,
             steps.expand(*[8] * axes),
@@ -157,5 +165,7 @@ def typical_rho(axes: int, arguments: dict[str, Any]) -> float:
             isotropic=arguments["isotropic"],
             fidelity=arguments["fidelity"],
         )
-    kind = problem.kind._replace(blurred=arguments["psf"] is not None, masked=arguments["mask"] is not None)
+    kind = problem.kind._replace(
+        blurred=arguments["psf"] is not None, masked=arguments["mask"] is not None
+    )
     return float(choose_rho(problem.y, problem._penalty(), axes, kind))

@@ -20,7 +20,13 @@ class Layout:
     """
 
     def __init__(
-        self, y: Tensor, axes: int, *, dim: int = -1, coupled: bool = False, complex_ok: bool = False
+        self,
+        y: Tensor,
+        axes: int,
+        *,
+        dim: int = -1,
+        coupled: bool = False,
+        complex_ok: bool = False,
     ) -> None:
         check.data(y, "y", axes, complex_ok)
         check.flag(coupled, "couple_channels")
@@ -42,13 +48,13 @@ class Layout:
             x = torch.stack([x.real, x.imag], 2).flatten(1, 2)
         return x if x.dtype == torch.float64 else x.float()
 
-    def unpack(self, field: Tensor) -> Tensor:
+    def unpack(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         if self.complex:
             field = torch.complex(field[:, ::2], field[:, 1::2])
         space = field.shape[-self.axes :]
         channels = [self.shape[-self.axes - 1]] if self.coupled else []
         x = field.reshape(*self.batch_shape, *channels, *space)
-        return (x if self.dim == x.ndim - 1 else x.movedim(-1, self.dim)).to(self.dtype)
+        return (x if self.dim == x.ndim - 1 else x.movedim(-1, self.dim)).to(dtype or self.dtype)
 
     def pack_operand(self, operand: Tensor) -> Tensor:
         """Fold a real tensor with the input's rank. Only the batch axes are broadcast."""
@@ -59,11 +65,16 @@ class Layout:
         """Unfold ``(..., B)``. Sums stay in the working precision, where they cannot overflow."""
         return totals.reshape((*totals.shape[:-1], *self.batch_shape))
 
-    def per_sample(self, value: check.Scalar, name: str, **limits: float) -> Tensor:
+    def per_sample(
+        self, value: check.Scalar, name: str, below: float = math.inf, positive: bool = False
+    ) -> Tensor:
         """A parameter that cannot vary within a sample, as ``(B,)``."""
-        shape = [*self.batch_shape, *[1] * (self.axes + self.coupled)]
-        shape.insert(self.dim, shape.pop())
-        return self._fold(check.parameter(value, name, self.field, shape, **limits)).flatten()  # type: ignore[arg-type]
+        value = check.parameter(value, name, self.field, self._parameter_shape(), below, positive)
+        return self._fold(value).flatten()
+
+    def unpack_parameter(self, values: Tensor) -> Tensor:
+        """The inverse of `per_sample`."""
+        return values.reshape(self._parameter_shape())
 
     def lam(self, lam: check.Scalar, differences: bool = False) -> Tensor:
         """``lam`` as a field. With ``differences``, a map has one entry less than the signal."""
@@ -78,7 +89,14 @@ class Layout:
             return Windows(full_size, None, circular)
         weights = check.real_tensor(weights, "group_weights", self.field, sequence_ok=True)
         check.group_weights(weights, size)
-        return Windows(full_size, weights.square().expand(self.field.shape[0], *full_size), circular)
+        return Windows(
+            full_size, weights.square().expand(self.field.shape[0], *full_size), circular
+        )
+
+    def _parameter_shape(self) -> list[int]:
+        shape = [*self.batch_shape, *[1] * (self.axes + self.coupled)]
+        shape.insert(self.dim, shape.pop())
+        return shape
 
     def _last(self, x: Tensor) -> Tensor:
         return x if self.dim == x.ndim - 1 else x.movedim(self.dim, -1)
@@ -88,7 +106,9 @@ class Layout:
         inner = x.shape[len(self.batch_shape) :]
         channels = inner[0] if self.coupled else 1
         space = (1,) * (3 - self.axes) + tuple(inner[-self.axes :])
-        return x.expand(*self.batch_shape, *inner).reshape(math.prod(self.batch_shape), channels, *space)
+        return x.expand(*self.batch_shape, *inner).reshape(
+            math.prod(self.batch_shape), channels, *space
+        )
 
 
 def make_penalty(lam: Tensor, windows: Windows, members: int, space: Sequence[int]) -> Penalty:

@@ -22,13 +22,20 @@ def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, dim: int = -1) -> Tensor:
 
 
 def gstv1d_penalty(
-    x: Tensor, lam: Scalar = 1.0, group_size: int = 3, *, group_weights: Weights | None = None, dim: int = -1
+    x: Tensor,
+    lam: Scalar = 1.0,
+    group_size: int = 3,
+    *,
+    group_weights: Weights | None = None,
+    dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ Dx)``, the penalty of `gstv1d`, for each signal."""
     return GroupSparseProblem(x, lam, group_size, group_weights=group_weights, dim=dim).penalty()
 
 
-def mtvd1d_penalty(x: Tensor, lam: Scalar = 1.0, nonconvexity: Scalar = 0.7, *, dim: int = -1) -> Tensor:
+def mtvd1d_penalty(
+    x: Tensor, lam: Scalar = 1.0, nonconvexity: Scalar = 0.7, *, dim: int = -1
+) -> Tensor:
     """TV minus its Moreau envelope, the penalty of `mtvd1d`, for each signal."""
     return MoreauProblem(x, lam, nonconvexity, dim=dim).penalty()
 
@@ -43,7 +50,9 @@ def ogs1d_penalty(
     dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink1d`, for each signal."""
-    return ShrinkProblem(1, x, lam, group_size, group_weights=group_weights, boundary=boundary, dim=dim).penalty()
+    return ShrinkProblem(
+        1, x, lam, group_size, group_weights=group_weights, boundary=boundary, dim=dim
+    ).penalty()
 
 
 def ogs2d_penalty(
@@ -57,15 +66,28 @@ def ogs2d_penalty(
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink2d`, for each image."""
     return ShrinkProblem(
-        2, x, lam, group_size, group_weights=group_weights, couple_channels=couple_channels, boundary=boundary
+        2,
+        x,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        couple_channels=couple_channels,
+        boundary=boundary,
     ).penalty()
 
 
 def tv2d_penalty(
-    x: Tensor, lam: Scalar = 1.0, *, isotropic: bool = True, couple_channels: bool = False, boundary: str = "free"
+    x: Tensor,
+    lam: Scalar = 1.0,
+    *,
+    isotropic: bool = True,
+    couple_channels: bool = False,
+    boundary: str = "free",
 ) -> Tensor:
     """``Σ lam·‖∇x‖``, the penalty of `tv2d`, for each image."""
-    return ogstv2d_penalty(x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary)
+    return ogstv2d_penalty(
+        x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+    )
 
 
 def ogstv2d_penalty(
@@ -80,15 +102,29 @@ def ogstv2d_penalty(
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv2d`, for each image."""
     return ImageProblem(
-        2, x, lam, group_size, group_weights=group_weights, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+        2,
+        x,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        boundary=boundary,
     ).penalty()
 
 
 def tv3d_penalty(
-    x: Tensor, lam: Scalar = 1.0, *, isotropic: bool = True, couple_channels: bool = False, boundary: str = "free"
+    x: Tensor,
+    lam: Scalar = 1.0,
+    *,
+    isotropic: bool = True,
+    couple_channels: bool = False,
+    boundary: str = "free",
 ) -> Tensor:
     """``Σ lam·‖∇x‖``, the penalty of `tv3d`, for each volume."""
-    return ogstv3d_penalty(x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary)
+    return ogstv3d_penalty(
+        x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+    )
 
 
 def ogstv3d_penalty(
@@ -103,5 +139,12 @@ def ogstv3d_penalty(
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv3d`, for each volume."""
     return ImageProblem(
-        3, x, lam, group_size, group_weights=group_weights, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+        3,
+        x,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        boundary=boundary,
     ).penalty()

@@ -48,7 +48,9 @@ class Problem(ABC):
         raise NotImplementedError
 
     def scene_residual(self, x: Tensor) -> Tensor:
-        raise ValueError("optimality_residual is for the 1-D and shrinkage layers; compare costs instead.")
+        raise ValueError(
+            "optimality_residual is for the 1-D and shrinkage layers; compare costs instead."
+        )
 
     def scene_fidelity(self, x: Tensor) -> Tensor:
         return 0.5 * (x - self.y).square().flatten(1).sum(1)
@@ -82,15 +84,21 @@ class Problem(ABC):
         return self._totals(lambda: self._scene_cost(self._candidate(x)))
 
     def residual(self, x: Tensor) -> Tensor:
-        return self._totals(lambda: self.scene_residual(self._candidate(x)).flatten(1).abs().amax(1))
+        return self._totals(
+            lambda: self.scene_residual(self._candidate(x)).flatten(1).abs().amax(1)
+        )
 
     def history(self) -> Tensor:
         if self.tol is not None:
-            raise ValueError(f"tol is {self.tol}, but a history has a fixed length; pass iters alone.")
+            raise ValueError(
+                f"tol is {self.tol}, but a history has a fixed length; pass iters alone."
+            )
         if self.direct or self.trivial():
             return self.cost(self.solve())[None]
         steps = iterates(self.solver(), self.iters or self.default_iters())
-        return self.layout.unpack_totals(torch.stack([self._scene_cost(self._as_scene(x)) for x in steps]))
+        return self.layout.unpack_totals(
+            torch.stack([self._scene_cost(self._as_scene(x)) for x in steps])
+        )
 
     def _as_scene(self, x: Tensor) -> Tensor:
         """Solvers may work on rows, or on padded fields."""

@@ -29,7 +29,9 @@ class ShrinkProblem(Problem):
         tol: float | None = None,
         dim: int = -1,
     ) -> None:
-        super().__init__(Layout(y, axes, dim=dim, coupled=couple_channels, complex_ok=True), iters, tol)
+        super().__init__(
+            Layout(y, axes, dim=dim, coupled=couple_channels, complex_ok=True), iters, tol
+        )
         check.option(method, "method", ("mm", "explicit"))
         check.option(boundary, "boundary", ("zeros", "circular", "reflect"))
         self.windows = self.layout.windows(group_size, group_weights, boundary == "circular")
@@ -37,7 +39,9 @@ class ShrinkProblem(Problem):
         self.margins = [_REFLECTED_WINDOWS * (k - 1) * reflected for k in self.windows.size]
         self.y, self.lam = self.extend(self.layout.field), self.layout.lam(lam)
         # For windows of one, the formula is the exact soft threshold.
-        self.direct = method == "explicit" or (max(self.windows.size) == 1 and self.lam.shape[1] == 1)
+        self.direct = method == "explicit" or (
+            max(self.windows.size) == 1 and self.lam.shape[1] == 1
+        )
 
     def extend(self, field: Tensor) -> Tensor:
         for axis, margin in enumerate(self.margins, 2):

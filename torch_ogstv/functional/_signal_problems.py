@@ -14,7 +14,9 @@ from ._problem import Problem, mm_residual, penalty_value
 
 
 class _SignalProblem(Problem):
-    def __init__(self, y: Tensor, lam: check.Scalar, iters: int | None, tol: float | None, dim: int) -> None:
+    def __init__(
+        self, y: Tensor, lam: check.Scalar, iters: int | None, tol: float | None, dim: int
+    ) -> None:
         super().__init__(Layout(y, 1, dim=dim), iters, tol)
         self.y, self.lam = self.layout.field, self.layout.lam(lam, differences=True)
 

@@ -44,7 +44,9 @@ def solve_tridiagonal(lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -
     like = rhs.new_empty(0, dtype=torch.promote_types(dtype, torch.float32))  # type: ignore[arg-type]
     batch = _batch_shape(bands)
     rows = [
-        check.real_tensor(band, name, like).expand(*batch, -1).reshape(math.prod(batch), band.shape[-1])
+        check.real_tensor(band, name, like)
+        .expand(*batch, -1)
+        .reshape(math.prod(batch), band.shape[-1])
         for name, band in bands.items()
     ]
     x = _ops.tridiagonal(*rows) if n else rows[3].clone()

@@ -90,7 +90,7 @@ class Penalty(NamedTuple):
         """
         thresholds, masked = self._thresholds(out), self._mask(out)
         energy = self._pool(masked * masked)
-        inverse_norms = torch.rsqrt(energy + norm_floor(out.dtype))
+        inverse_norms = torch.rsqrt(energy + norm_floor(out.dtype)) * (energy > 0)
         direction = masked * self._share(inverse_norms)
         along = self._pool(direction * grad)
         loss = thresholds / (energy * inverse_norms + thresholds + (thresholds == 0))

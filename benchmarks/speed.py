@@ -1,0 +1,38 @@
+"""Measure speed and memory, and print the tables of docs/speed.md. Keep the machine otherwise idle."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from . import limits, races
+from .timing import describe_machine
+
+SECTIONS = ("signals", "tv", "groups", "machine", "cliffs", "memory", "overheads", "compiled")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="these sections alone"
+    )
+    parser.add_argument(
+        "--device", type=torch.device, default="cpu", help="for the PyTorch code on both sides"
+    )
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--plot", type=Path, default="error-against-time.png")
+    options = parser.parse_args()
+
+    torch.set_num_threads(options.threads)
+    print(describe_machine(options.device))
+    runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits)
+    runners["tv"] = partial(races.total_variation, plot=options.plot)
+    for section in options.only:
+        torch.manual_seed(0)
+        runners[section](options.device)
+
+
+if __name__ == "__main__":
+    main()

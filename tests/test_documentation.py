@@ -1,0 +1,51 @@
+"""The code in the docstrings, the manual and the examples runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+
+import torch_ogstv
+import torch_ogstv.functional as F
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [
+    module.name
+    for module in pkgutil.walk_packages(torch_ogstv.__path__, "torch_ogstv.")
+    if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings(name):
+    failed, attempted = doctest.testmod(
+        importlib.import_module(name), extraglobs={"torch": torch, **vars(F)}
+    )
+    assert (failed, attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_manual(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(code, page.name, "exec"), names)
+    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("examples/[a-z]*.py")), ids=lambda path: path.stem
+)
+def test_examples(script, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(script.parent)
+    runpy.run_path(str(script), run_name="__main__")
+    with Image.open(f"{script.stem}.png") as figure:
+        assert figure.convert("L").getextrema()[0] < 50

@@ -1,0 +1,51 @@
+import ast
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import torch_ogstv
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["_kernels", "_ops", "_solvers", "functional", "_modules", "models", "adapters", "_cli"]
+
+
+def test_imports_point_down():
+    for level, layer in enumerate(LAYERS):
+        for path in (ROOT / "torch_ogstv" / layer).rglob("*.py"):
+            depth = len(path.relative_to(ROOT).parts) - 1
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    targets = (
+                        {node.module.split(".")[0]} if node.module else {x.name for x in node.names}
+                    )
+                    assert not targets & set(LAYERS[level + 1 :]), path
+
+
+def test_wheel_runs_where_nothing_is_writable(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    wheel = tmp_path / f"torch_ogstv-{torch_ogstv.__version__}-py3-none-any.whl"
+    with zipfile.ZipFile(wheel) as archive:
+        assert "torch_ogstv/py.typed" in archive.namelist()
+        archive.extractall(site := tmp_path / "site")
+
+    # Files in the place of the cache folders stop root too, which permissions would not.
+    (site / "torch_ogstv/_kernels/cpu/__pycache__").touch()
+    (blocked := tmp_path / "home").touch()
+    environment = os.environ | {
+        "PYTHONPATH": str(site),
+        "HOME": str(blocked),
+        "XDG_CACHE_HOME": str(blocked),
+        "NUMBA_CACHE_DIR": "",
+    }
+    code = (
+        "import torch, torch_ogstv.models as models;"
+        "print(models.__file__, models.OGSNet.pretrained()(torch.rand(1, 1, 9, 9), 0.1).isfinite().all())"
+    )
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True
+    )
+    assert output.startswith(str(site))
+    assert "True" in output

@@ -1,0 +1,139 @@
+"""The recipes, run as a user would run them."""
+
+import csv
+import os
+import runpy
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import skimage.data
+import torch
+from PIL import Image
+
+from torch_ogstv.models import OGSNet
+
+ROOT = Path(__file__).parents[1]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := tmp_path / "images").mkdir()
+    for index in range(6):
+        Image.fromarray(skimage.data.astronaut()[60 * index :, 150:][:48, :48]).save(
+            folder / f"{index}.png"
+        )
+    return folder
+
+
+@pytest.fixture
+def train(monkeypatch):
+    def train(recipe, *args):
+        monkeypatch.setattr(sys, "argv", [recipe, *map(str, args)])
+        runpy.run_module(f"training.{recipe}", run_name="__main__")
+
+    return train
+
+
+def weights(run):
+    return torch.load(run / "weights.pt", weights_only=True)
+
+
+def short(folder, run):
+    return [
+        str(x)
+        for x in (folder, "--out", run, "--crop", 16, "--steps", 6, "--every", 2, "--device", "cpu")
+    ]
+
+
+@pytest.mark.parametrize("recipe", ["ogsnet", "lam_map", "deblur", "signals"])
+def test_the_loss_falls(recipe, train, folder, tmp_path, capsys):
+    images = [] if recipe == "signals" else [folder, "--crop", 32]
+    train(recipe, *images, "--out", tmp_path, "--steps", 20)
+    with (tmp_path / "log.csv").open() as file:
+        first, last = (float(row["validation_loss"]) for row in csv.DictReader(file))
+    assert last < first
+    assert (tmp_path / "curves.png").exists()
+    assert "baseline" in capsys.readouterr().out
+
+
+def test_an_interrupted_run_resumes_to_the_same_result(train, folder, tmp_path, monkeypatch):
+    train("ogsnet", *short(folder, tmp_path / "whole"))
+    save, calls = torch.save, []
+
+    def die_while_saving(content, file):
+        calls.append(file)
+        if len(calls) == 6:  # The checkpoint of step 4.
+            file.write(b"half")
+            raise KeyboardInterrupt
+        save(content, file)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(torch, "save", die_while_saving)
+        train("ogsnet", *short(folder, tmp_path / "broken"))
+    train("ogsnet", *short(folder, tmp_path / "broken"))
+    torch.testing.assert_close(
+        weights(tmp_path / "broken"), weights(tmp_path / "whole"), rtol=0, atol=0
+    )
+    OGSNet().load_state_dict(weights(tmp_path / "whole"))
+    with pytest.raises(SystemExit, match="a run with --seed 0"):
+        train("ogsnet", *short(folder, tmp_path / "whole"), "--seed", 1)
+
+
+def test_a_stored_checkpoint_resumes(train, tmp_path):
+    shutil.copy(ROOT / "tests/stored/checkpoint-1.pt", tmp_path / "checkpoint.pt")
+    train("signals", "--out", tmp_path, "--steps", 4)
+    checkpoint = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    assert [row["step"] for row in checkpoint["log"]] == [0, 2, 4]
+    torch.save(checkpoint | {"version": 99}, tmp_path / "checkpoint.pt")
+    with pytest.raises(SystemExit, match="format version 99"):
+        train("signals", "--out", tmp_path, "--steps", 4)
+
+
+def test_two_processes_make_the_update_of_one(train, folder, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    command = [
+        *launcher,
+        "-m",
+        "training.ogsnet",
+        *short(folder, tmp_path / "two"),
+        "--stop-after=1",
+    ]
+    subprocess.run(command, cwd=ROOT, env=environment, check=True, timeout=300)
+    train("ogsnet", *short(folder, tmp_path / "one"), "--stop-after=1")
+
+    # Adam's first step is nearly the sign of the gradient, so its running mean is checked as well.
+    one, two = (
+        torch.load(tmp_path / name / "checkpoint.pt", weights_only=True) for name in ("one", "two")
+    )
+    torch.testing.assert_close(
+        two["optimiser"]["state"], one["optimiser"]["state"], rtol=1e-3, atol=1e-9
+    )
+    torch.testing.assert_close(two["model"], one["model"], rtol=0, atol=1e-3)
+    assert (one["model"]["stages.0.analysis"] - OGSNet().stages[0].analysis).abs().mean() > 1e-2
+
+
+def test_bad_folders_get_a_clear_message(train, folder, tmp_path):
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(SystemExit, match="holds no images"):
+        train("ogsnet", tmp_path / "empty", "--out", tmp_path)
+    with pytest.raises(SystemExit, match="smaller than 60 pixels"):
+        train("ogsnet", folder, "--out", tmp_path)
+    (folder / "3.png").write_bytes((folder / "3.png").read_bytes()[:200])
+    with pytest.raises(SystemExit, match=r"3\.png cannot be read as an image"):
+        train("ogsnet", *short(folder, tmp_path))

@@ -1,0 +1,80 @@
+"""The command's arguments."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from .. import __version__
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="torch-ogstv", description="Restore images by total variation."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    restore = parser.add_subparsers(dest="command", required=True).add_parser(
+        "restore",
+        help="denoise, deblur or inpaint an image, or a folder of them",
+        description="Restore PNG, JPEG, TIFF and .npy images. With no options, it estimates the noise and "
+        "removes it. --lam and --sigma take white as 1 in integer images, and floats as they are.",
+    )
+    restore.add_argument("input", type=Path, help="an image, or a folder of them")
+    restore.add_argument(
+        "output", type=Path, help="a file, whose extension picks the format, or a folder"
+    )
+    blur = restore.add_mutually_exclusive_group()
+    blur.add_argument(
+        "--psf", type=Path, metavar="FILE", help="undo the blur kernel in this image or .npy"
+    )
+    blur.add_argument(
+        "--gaussian", type=_positive(float), metavar="STD", help="undo a Gaussian blur, in pixels"
+    )
+    blur.add_argument(
+        "--box", type=_positive(int), metavar="SIZE", help="undo a square blur, in pixels"
+    )
+    restore.add_argument(
+        "--impulse", action="store_true", help="remove salt-and-pepper or other outliers"
+    )
+    restore.add_argument(
+        "--mask", type=Path, metavar="FILE", help="fill in where this image is black"
+    )
+    restore.add_argument(
+        "--sigma", type=_positive(float), help="the noise's deviation (default: estimated)"
+    )
+    restore.add_argument(
+        "--lam", type=_positive(float, zero=True), help="the strength (default: from sigma)"
+    )
+    restore.add_argument(
+        "--group-size", type=_positive(int), metavar="K", help="1 is plain TV (default: 3)"
+    )
+    restore.add_argument(
+        "--network", action="store_true", help="denoise with the trained OGSNet instead"
+    )
+    restore.add_argument(
+        "--device", help="such as cpu or cuda:1 (default: the GPU if there is one)"
+    )
+    restore.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+
+    options = parser.parse_args(argv)
+    for name in ("psf", "gaussian", "box", "impulse", "mask", "lam", "group_size"):
+        if (
+            options.network
+            and getattr(options, name) is not None
+            and getattr(options, name) is not False
+        ):
+            restore.error(
+                f"--network only denoises, and cannot be used with --{name.replace('_', '-')}"
+            )
+    options.group_size = options.group_size or 3
+    return options
+
+
+def _positive(kind: Callable[[str], float], zero: bool = False) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        value = kind(text)
+        if not (0 < value < math.inf or (zero and value == 0)):
+            raise argparse.ArgumentTypeError(f"{text} is not a positive number")
+        return value
+
+    return number

@@ -1,0 +1,1 @@
+"""Adapters for other libraries. Import each by name: ``torch_ogstv.adapters.deepinv``."""

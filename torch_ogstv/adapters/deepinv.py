@@ -1,0 +1,154 @@
+"""Denoisers and priors for deepinv, on images ``(B, C, H, W)`` and volumes ``(B, C, D, H, W)``."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import functional as F
+from .._extras import needs_extra
+from ..functional._checks import Scalar, Size
+
+with needs_extra("deepinv"):
+    from deepinv.models import Denoiser
+    from deepinv.optim import Prior
+
+__all__ = ["OGSTVDenoiser", "OGSTVPrior", "TVDenoiser", "TVPrior"]
+
+
+class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
+    """Overlapping-group TV as a deepinv denoiser, called with the noise level.
+
+    Args:
+        lam_per_sigma: ``lam`` over ``sigma``. By default `suggest_lam` chooses it for each sample,
+            and the gradient then treats that ratio as a constant.
+
+    The other arguments are as in `ogstv2d`.
+
+    >>> OGSTVDenoiser()(torch.rand(3, 1, 32, 32), torch.tensor([0.05, 0.1, 0.2])).shape
+    torch.Size([3, 1, 32, 32])
+    """
+
+    def __init__(
+        self,
+        group_size: Size = 3,
+        *,
+        lam_per_sigma: float | None = None,
+        isotropic: bool = False,
+        couple_channels: bool = False,
+        iters: int | None = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.lam_per_sigma = lam_per_sigma
+        self.options = {
+            "group_size": group_size,
+            "isotropic": isotropic,
+            "couple_channels": couple_channels,
+        }
+        self.iters, self.tol = iters, tol
+
+    def forward(self, x: Tensor, sigma: Scalar, **kwargs: Any) -> Tensor:
+        """``sigma`` is a number, ``(B,)`` or ``(B, 1, 1, 1)``. deepinv's other keywords do not apply."""
+        layer, sigma = _pick(x, F.ogstv2d, F.ogstv3d), _per_sample(sigma, x)
+        ratio: Scalar | None = self.lam_per_sigma
+        if ratio is None:
+            level = sigma.detach().clamp(min=1e-30)
+            ratio = F.suggest_lam(layer, x, sigma=level, **self.options) / level
+        return layer(x, ratio * sigma, iters=self.iters, tol=self.tol, **self.options)
+
+
+class TVDenoiser(OGSTVDenoiser):
+    """`OGSTVDenoiser` with groups of one, isotropic by default."""
+
+    def __init__(
+        self,
+        *,
+        lam_per_sigma: float | None = None,
+        isotropic: bool = True,
+        couple_channels: bool = False,
+        iters: int | None = None,
+        tol: float | None = None,
+    ) -> None:
+        super().__init__(
+            1,
+            lam_per_sigma=lam_per_sigma,
+            isotropic=isotropic,
+            couple_channels=couple_channels,
+            iters=iters,
+            tol=tol,
+        )
+
+
+class OGSTVPrior(Prior):  # type: ignore[misc]
+    """The overlapping-group TV penalty as a deepinv prior, with its value and its proximal map.
+
+    The arguments are as in `ogstv2d`. By default the proximal map is solved to a tolerance and
+    differentiated implicitly; ``tol=None`` unrolls ``iters`` steps instead.
+
+    >>> x = torch.rand(3, 1, 16, 16)
+    >>> prior = OGSTVPrior()
+    >>> bool((prior(prior.prox(x, gamma=0.02)) < prior(x)).all())
+    True
+    """
+
+    def __init__(
+        self,
+        group_size: Size = 3,
+        *,
+        isotropic: bool = False,
+        couple_channels: bool = False,
+        iters: int | None = None,
+        tol: float | None = 1e-5,
+    ) -> None:
+        super().__init__()
+        self.explicit_prior = True
+        self.options = {
+            "group_size": group_size,
+            "isotropic": isotropic,
+            "couple_channels": couple_channels,
+        }
+        self.iters, self.tol = iters, tol
+
+    def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """The penalty of each sample, ``(B,)``."""
+        values = _pick(x, F.ogstv2d_penalty, F.ogstv3d_penalty)(x, **self.options)
+        return values if values.ndim == 1 else values.sum(1)
+
+    def prox(self, x: Tensor, *args: Any, gamma: Scalar = 1.0, **kwargs: Any) -> Tensor:
+        """``argmin_z ½‖z − x‖² + gamma·fn(z)``, with ``gamma`` a number or one for each sample."""
+        layer = _pick(x, F.ogstv2d, F.ogstv3d)
+        return layer(x, _per_sample(gamma, x), iters=self.iters, tol=self.tol, **self.options)
+
+
+class TVPrior(OGSTVPrior):
+    """`OGSTVPrior` with groups of one, isotropic by default."""
+
+    def __init__(
+        self,
+        *,
+        isotropic: bool = True,
+        couple_channels: bool = False,
+        iters: int | None = None,
+        tol: float | None = 1e-5,
+    ) -> None:
+        super().__init__(
+            1, isotropic=isotropic, couple_channels=couple_channels, iters=iters, tol=tol
+        )
+
+
+def _pick(
+    x: Tensor, for_images: Callable[..., Tensor], for_volumes: Callable[..., Tensor]
+) -> Callable[..., Tensor]:
+    if x.ndim not in (4, 5):
+        raise ValueError(f"x has shape {tuple(x.shape)}; pass (B, C, H, W) or (B, C, D, H, W).")
+    return for_images if x.ndim == 4 else for_volumes
+
+
+def _per_sample(value: Scalar, x: Tensor) -> Tensor:
+    """In deepinv, a strength's axes are the leading ones."""
+    value = torch.as_tensor(
+        value, dtype=torch.promote_types(x.real.dtype, torch.float32), device=x.device
+    )
+    return value.reshape(*value.shape, *[1] * (x.ndim - value.ndim))

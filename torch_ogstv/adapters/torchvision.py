@@ -1,0 +1,90 @@
+"""A transform for ``torchvision.transforms.v2`` pipelines."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import functional as F
+from .._extras import needs_extra
+
+with needs_extra("torchvision"):
+    from PIL import Image
+    from torchvision import tv_tensors
+    from torchvision.transforms import v2
+
+__all__ = ["Restore"]
+
+
+class Restore(v2.Transform):  # type: ignore[misc]
+    """Restore images and videos with `ogstv2d`, and leave masks, boxes and labels alone.
+
+    Integer tensors and PIL images are scaled to [0, 1], restored, and returned as they came.
+
+    Args:
+        lam: the strength, on that scale. By default `suggest_lam` chooses it for each image.
+        group_size: 1 is plain TV.
+        couple_channels: as in `ogstv2d`, but on by default.
+        options: any other keyword arguments of `ogstv2d`.
+
+    >>> Restore(0.02)(torch.randint(256, (3, 32, 32), dtype=torch.uint8)).dtype
+    torch.uint8
+    """
+
+    _transformed_types = (
+        tv_tensors.Image,
+        tv_tensors.Video,
+        Image.Image,
+        v2.functional.is_pure_tensor,
+    )
+
+    def __init__(
+        self,
+        lam: float | None = None,
+        group_size: int = 3,
+        *,
+        couple_channels: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        self.lam, self.group_size, self.couple_channels = lam, group_size, couple_channels
+        self.options = options
+
+    def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
+        if isinstance(inpt, Image.Image):
+            return self._restore_pil(inpt)
+        restored = self._restore(inpt.as_subclass(Tensor))
+        return (
+            tv_tensors.wrap(restored, like=inpt)
+            if isinstance(inpt, tv_tensors.TVTensor)
+            else restored
+        )
+
+    def _restore_pil(self, image: Image.Image) -> Image.Image:
+        if image.mode in ("1", "P"):  # Indices cannot be averaged.
+            image = image.convert("RGB" if image.mode == "P" else "L")
+        pixels = v2.functional.pil_to_tensor(image)
+        colours = len(pixels) - (image.mode in ("LA", "RGBA"))
+        pixels = torch.cat([self._restore(pixels[:colours]), pixels[colours:]])
+        return Image.frombytes(image.mode, image.size, pixels.movedim(0, -1).numpy().tobytes())
+
+    def _restore(self, image: Tensor) -> Tensor:
+        options = {
+            "group_size": self.group_size,
+            "couple_channels": self.couple_channels,
+            **self.options,
+        }
+        white = 1 if image.is_floating_point() else torch.iinfo(image.dtype).max
+        y = (
+            image
+            if white == 1
+            else image.to(torch.float32 if white < 2**24 else torch.float64) / white
+        )
+        x = F.ogstv2d(
+            y, F.suggest_lam(F.ogstv2d, y, **options) if self.lam is None else self.lam, **options
+        )
+        return (
+            x
+            if white == 1
+            else (x * white).round().clamp(torch.iinfo(image.dtype).min, white).to(image.dtype)
+        )

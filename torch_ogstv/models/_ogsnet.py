@@ -1,0 +1,118 @@
+"""An unrolled denoiser with learned filters and learned overlapping-group shrinkage."""
+
+import math
+from importlib.resources import files
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, pad, pixel_shuffle, pixel_unshuffle
+
+from .._modules.layers import OGSShrink2d
+from ..functional import _checks as check
+
+_STAGES = 8
+_FILTERS = 32
+_SIDE = 6  # of a filter, which is applied at every second pixel
+_TRAINED_NOISE = (5 / 255, 50 / 255)
+
+
+class OGSNet(nn.Module):
+    """A grey-image denoiser for white Gaussian noise, with under 30,000 parameters.
+
+    Each of eight stages filters the image, shrinks the coefficients in overlapping groups, takes
+    what was shrunk away out of the image, and steps back toward the input. The shrinkage's ``lam``
+    is a map, predicted from the energy in all the filters at each place. That ties the groups
+    together across filters, and spares large coefficients as a non-convex penalty would.
+
+    Args:
+        group_size: the side of the groups. The pretrained weights are for 3.
+
+    >>> net = OGSNet.pretrained()
+    >>> net(torch.rand(2, 1, 37, 50), 25 / 255).shape
+    torch.Size([2, 1, 37, 50])
+    """
+
+    def __init__(self, group_size: int = 3) -> None:
+        super().__init__()
+        self.stages = nn.ModuleList(_Stage(group_size, index) for index in range(_STAGES))
+
+    @classmethod
+    def pretrained(cls) -> "OGSNet":
+        """The network for images in [0, 1] and ``sigma`` from 5/255 to 50/255, in evaluation mode."""
+        net = cls()
+        with (files(__package__) / "ogsnet.pt").open("rb") as file:
+            net.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+        return net.eval()
+
+    def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
+        """Denoise ``y (B, 1, H, W)``. ``sigma`` is a number, ``(B,)`` or ``(B, 1, 1, 1)``."""
+        check.data(y, "y", 2, complex_ok=False)
+        if y.ndim != 4 or y.shape[1] != 1:
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}; pass grey images of shape (B, 1, H, W)."
+            )
+        if isinstance(sigma, Tensor) and sigma.ndim == 1:
+            sigma = sigma.view(-1, 1, 1, 1)
+        data = y.to(torch.promote_types(y.dtype, torch.float32))
+        sigma = check.parameter(sigma, "sigma", data, (y.shape[0], 1, 1, 1)).clamp(min=1e-12)
+        if y.numel() == 0:
+            return y.clone()
+
+        # In units of the noise, the stages need to know its level only to judge the contrast.
+        level = torch.log(10 * sigma.clamp(*_TRAINED_NOISE))
+        mean, (height, width) = data.mean((2, 3), keepdim=True), y.shape[2:]
+        x = data = pad((data - mean) / sigma, (0, width % 2, 0, height % 2))
+        for stage in self.stages:
+            x = stage(x, data, level)
+        return (x[..., :height, :width] * sigma + mean).to(y.dtype)
+
+
+class _Stage(nn.Module):
+    cosines: Tensor
+
+    def __init__(self, group_size: int, index: int) -> None:
+        super().__init__()
+        # Filters are held as their DCT coefficients, on which Adam's steps are far better scaled.
+        self.register_buffer("cosines", _cosine_patches(), persistent=False)
+        start = torch.eye(_FILTERS, _SIDE * _SIDE)
+        self.analysis, self.synthesis = nn.Parameter(start.clone()), nn.Parameter(start.clone())
+        self.mixing = nn.Parameter(0.3 * torch.eye(_FILTERS))
+        self.bias = nn.Parameter(torch.tensor([-1.7] + [-0.9] * (_FILTERS - 1)))
+        self.level_slope = nn.Parameter(torch.zeros(_FILTERS))
+        self.step_back = nn.Parameter(torch.tensor(0.1))
+        self.shrink = OGSShrink2d(group_size=group_size, iters=1, learn=("group_weights",))
+        # Stages take the four placings of the stride-two grid by turns.
+        left, top = index % 2, (index + 1) // 2 % 2
+        self.margins = (2 + left, 2 - left, 2 + top, 2 - top)
+
+    def forward(self, x: Tensor, y: Tensor, level: Tensor) -> Tensor:
+        # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
+        coefficients = conv2d(
+            pixel_unshuffle(pad(x, self.margins), 2), self._filters(self.analysis, x)
+        )
+        energy = torch.log(coefficients.square() + 0.3).flatten(2)
+        offset = 3 * self.bias[:, None] + self.level_slope[:, None] * level.flatten(2)
+        logits = offset - 0.5 * torch.bmm(
+            self.mixing.to(x.dtype).expand(x.shape[0], -1, -1), energy
+        )
+        noise = coefficients - self.shrink(coefficients, 4 * logits.sigmoid().view_as(coefficients))
+        overlaps = (_SIDE // 2) ** 2
+        transposed = self._filters(self.synthesis / overlaps, x).flip(2, 3).transpose(0, 1)
+        removed = pad(
+            pixel_shuffle(conv2d(noise, transposed, padding=2), 2), [-m for m in self.margins]
+        )
+        return x + self.step_back * (y - x) - removed
+
+    def _filters(self, coefficients: Tensor, like: Tensor) -> Tensor:
+        patches = (coefficients @ self.cosines).view(-1, 1, _SIDE, _SIDE)
+        return pixel_unshuffle(patches, 2).to(like.dtype)
+
+
+def _cosine_patches() -> Tensor:
+    """The orthonormal 2-D DCT, a patch to a row. The last four, which no filter starts as, are
+    high frequencies that their neighbours cover."""
+    index = torch.arange(_SIDE)
+    cosines = torch.cos(math.pi * index[:, None] * (index + 0.5) / _SIDE)
+    cosines = cosines / cosines.norm(dim=1, keepdim=True)
+    spare = [_SIDE * row + column for row, column in ((2, 4), (4, 2), (4, 5), (5, 4))]
+    return torch.kron(cosines, cosines)[[i for i in range(_SIDE * _SIDE) if i not in spare] + spare]

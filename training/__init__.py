@@ -1,0 +1,1 @@
+"""Training recipes. Run each as a module, such as ``python -m training.ogsnet``."""
