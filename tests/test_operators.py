@@ -5,6 +5,7 @@ import torch
 
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
+from torch_ogstv._kernels.portable.smooth import laplacian_spectrum
 
 import operands
 from operands import SMALL, Draw, admm, gstv, shrink, tridiagonal, tv
@@ -43,20 +44,30 @@ def test_registration(case, device):
     assert set(torch.library.opcheck(op, args).values()) == {"SUCCESS"}
 
 
-@pytest.mark.parametrize("width", [4, 5])
-def test_fourier_filter_gradients(width, device):
-    draw = Draw(torch.float64, device)
-    frequencies = (
-        torch.fft.rfftfreq(width).to(device) + torch.fft.fftfreq(3).abs().to(device)[:, None]
-    )
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shift", [1e-3, 0.1, 2.0, 1e12])
+@pytest.mark.parametrize(
+    "shape", [(2, 2, 1, 1, 1), (2, 1, 1, 3, 4), (1, 2, 3, 4, 5), (2, 1, 1, 150, 700)], ids=str
+)
+def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, two_threads):
+    x, axes = Draw(dtype, device).normal(*shape), 2 + (shape[2] > 1)
+    rhs = shift * x + sum(2 * x - x.roll(1, axis) - x.roll(-1, axis) for axis in range(-axes, 0))
+    found = _ops.smooth(rhs, x.new_full(shape[:1], shift), laplacian_spectrum(x, axes), axes)
+    condition = 1 + 12 / shift
+    torch.testing.assert_close(found, x, rtol=0, atol=30 * condition * torch.finfo(dtype).eps)
 
-    def smooth(x, rho):
-        gain = 1 / (1 + rho * frequencies)
-        return _ops.fourier_filter(x, torch.stack([gain, gain], -1), 2)
 
-    args = (
-        draw.normal(2, 2, 1, 3, width).requires_grad_(),
-        draw.positive(2, 1, 1, 1, 1).requires_grad_(),
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize(
+    "case", [case for case in SMALL + LARGE if case[0] is admm][1::2], ids=operands.name
+)
+def test_denoising_in_place_equals_single_steps(case, count, device, two_threads):
+    *tensors, floor, size, members, extent, relaxation = admm(
+        draw := Draw(torch.float64, device), *case[1]
     )
-    assert torch.autograd.gradcheck(smooth, args, check_forward_ad=True)
-    assert torch.autograd.gradgradcheck(smooth, args)
+    x, copies = tensors[0], [None if t is None else t.clone() for t in tensors]
+    floors = None if floor is None else draw.positive(len(x), count)
+    solve = draw.positive(len(x)), laplacian_spectrum(x, tensors[3].shape[1] // x.shape[1])
+    args = (*tensors, floors, *solve, size, members, extent, relaxation, count)
+    operands.assert_agree(_ops.denoise(*args), portable.denoise(*args))
+    torch.testing.assert_close(tensors, copies, rtol=0, atol=0)

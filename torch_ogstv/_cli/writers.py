@@ -136,8 +136,7 @@ def _for_display(
         least, most = float(frame[..., :colours].min()), float(frame[..., :colours].max())
         # Noise carries floats a little outside [0, 1]. Anything further out has a range of its own.
         if (
-            (frame.dtype.kind != "f"
-            and frame.dtype != np.uint16)
+            (frame.dtype.kind != "f" and frame.dtype != np.uint16)
             or least < -0.25 * high
             or most > 1.25 * high
         ):

@@ -73,7 +73,7 @@ class FusedSteps(ABC):
         size: Sequence[int],
         circular: bool,
     ) -> Tensor:
-        geometry = _geometry(
+        geometry = geometry_of(
             v, profile, size, v.shape[1], None if circular else v.shape[2:], axes=0
         )
         operands, out = Operands(strength, profile, weights, torch.zeros_like(strength)), _empty(v)
@@ -91,7 +91,7 @@ class FusedSteps(ABC):
         size: Sequence[int],
         circular: bool,
     ) -> tuple[Tensor, ...]:
-        geometry = _geometry(
+        geometry = geometry_of(
             v, profile, size, v.shape[1], None if circular else v.shape[2:], axes=0
         )
         operands = Operands(strength, profile, weights, torch.zeros_like(strength))
@@ -113,7 +113,7 @@ class FusedSteps(ABC):
         extent: Sequence[int] | None,
         relaxation: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        geometry = _geometry(v, profile, size, members, extent, axes=v.shape[1] // x.shape[1])
+        geometry = geometry_of(v, profile, size, members, extent, axes=v.shape[1] // x.shape[1])
         rhs, target_out, v_out = _empty(x), _empty(v), _empty(v)
         step = Step(x, target, v, target_out, v_out, relaxation)
         self.step(geometry, Operands(strength, profile, weights, floor), step)
@@ -136,7 +136,7 @@ class FusedSteps(ABC):
         extent: Sequence[int] | None,
         relaxation: float,
     ) -> tuple[Tensor, ...]:
-        geometry = _geometry(v, profile, size, members, extent, axes=v.shape[1] // d_rhs.shape[1])
+        geometry = geometry_of(v, profile, size, members, extent, axes=v.shape[1] // d_rhs.shape[1])
         d_x, d = _empty(d_rhs), Step(d_rhs, _empty(v), _empty(v), d_target, d_out, relaxation)
         grads = self.step_backward(geometry, Operands(strength, profile, weights, floor), v, out, d)
         self.transposed(geometry, d.target, -relaxation, None, d_x)
@@ -147,7 +147,7 @@ class FusedSteps(ABC):
 _NO_MEMORY = 2.0
 
 
-def _geometry(
+def geometry_of(
     v: Tensor,
     profile: Tensor | None,
     size: Sequence[int],

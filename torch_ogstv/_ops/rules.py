@@ -1,12 +1,13 @@
 """Each operator's results, what it saves, and its gradients."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._kernels import portable
-from .._kernels.portable.fourier import spectrum
+from .._kernels.portable.denoise import alternate
 from .._kernels.portable.tv import cuts, from_signs
 from .operator import empty, empty_gradients, operator
 
@@ -100,21 +101,24 @@ admm = operator(
 )
 
 
-def _fourier_rule(
-    needed: Needed, grad: Tensor, x: Tensor | None, gain: Tensor, axes: int
+def _smooth_rule(
+    needed: Needed, grad: Tensor, x: Tensor | None, shift: Tensor, laplacian: Tensor, axes: int
 ) -> Gradients:
-    d_gain = None
-    if x is not None:
-        # A half spectrum holds one of each conjugate pair; the other counts as much again.
-        column = torch.arange(gain.shape[-2], device=gain.device)[:, None]
-        copies = 1 + (2 * column % x.shape[-1] != 0)
-        d_gain = (spectrum(x, axes) * spectrum(grad, axes)).sum_to_size(gain.shape) * copies
-    return fourier_filter(grad, gain, axes) if needed[0] else None, d_gain
+    # The matrix is symmetric, and its derivative for the shift is the identity.
+    adjoint = smooth(grad, shift, laplacian, axes)
+    return adjoint, None if x is None else -(adjoint * x).flatten(1).sum(1), None
 
 
-fourier_filter = operator(
-    portable.fourier_filter,
-    allocate=lambda x, gain, axes: empty(x),
-    save=lambda out, x, gain, axes: (x if gain.requires_grad else None, gain, axes),
-    rule=_fourier_rule,
+smooth = operator(
+    portable.smooth,
+    allocate=lambda rhs, *args: empty(rhs),
+    save=lambda x, rhs, shift, *args: (x if shift.requires_grad else None, shift, *args),
+    rule=_smooth_rule,
+)
+
+# With no rule of its own, it falls apart into single steps wherever a gradient is wanted.
+denoise = operator(
+    portable.denoise,
+    allocate=lambda x, bias, target, v, *args: (empty(x), empty(v), empty(v)),
+    differentiable=partial(alternate, admm, smooth),
 )

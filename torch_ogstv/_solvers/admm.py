@@ -1,8 +1,8 @@
 """One ADMM for all the image problems, on fields ``(B, C, Z, H, W)`` that wrap around.
 
 The penalty always has a split, ``v = Dx``. The fidelity has one, ``z = psf * x``, unless it is a
-plain quadratic, and so do the bounds. Whatever the splits, the update of ``x`` is one division in
-the Fourier domain. Every term is divided by ``rho``, the weight of the first split.
+plain quadratic, and so do the bounds. Whatever the splits, the update of ``x`` is one circulant
+solve. Every term is divided by ``rho``, the weight of the first split.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,8 @@ from .. import _ops
 from .._kernels.portable.admm import reflect, relax
 from .._kernels.portable.groups import Penalty, inside_extent
 from .._kernels.portable.windows import per_sample
-from .mm import floor_at
-from .splits import Box, Fit
+from .mm import first_floors
+from .splits import Box, Deconvolve, Fit, Smooth
 
 RELAXATION = 1.8
 
@@ -36,11 +36,10 @@ class ADMM(NamedTuple):
     y: Tensor
     unit: Tensor
     bias: Tensor | None  # the constant part of the solve's right side
-    gain: Tensor  # the inverse of the solve's matrix, as `fourier_filter` takes it
+    solve: Smooth | Deconvolve
     penalty: Penalty
     fit: Fit | None
     box: Box | None
-    axes: int
     extent: tuple[int, ...] | None  # of the image within the field; None if it wraps
     threshold: bool  # whether the group step is an exact soft threshold
     shrink: str
@@ -48,60 +47,64 @@ class ADMM(NamedTuple):
 
     def start(self) -> State:
         batch, channels, *space = self.y.shape
-        zeros = self.y.new_zeros(batch, self.axes * channels, *space)
-        memory = None if self.fit is None and self.box is None else (1 - RELAXATION) * self.y
-        x, blurred = self._solve(self._bias(self.y, self.y), self.y)
-        return State(x, zeros, zeros, blurred, self.fit and memory, self.box and memory)
+        zeros = self.y.new_zeros(batch, self.solve.axes * channels, *space)
+        fit, box = (
+            None if part is None else (1 - RELAXATION) * self.y for part in (self.fit, self.box)
+        )
+        x, blurred = self.solve.apply(self._bias(None if box is None else self.y), self.fit, self.y)
+        return State(x, zeros, zeros, blurred, fit, box)
 
     def advance(self, state: State, first: int, count: int) -> State:
         x, target, v, blurred, fit, box = state
         del state  # Or the first fields would outlive their step.
-        for step in range(first, first + count):
+        strength, profile, (size, weights, _), members, _ = self.penalty
+        operands, shapes = (strength, profile, weights), (size, members, self.extent, RELAXATION)
+        # From v = 0 with no floor, the derivative at lam = 0 would be enormous.
+        floors = (
+            None
+            if self.threshold
+            else first_floors(torch.where(strength > 0, strength, 0.1), first, count)
+        )
+
+        plain = self.shrink == "warm" and self.fit is None and self.box is None
+        if plain and isinstance(self.solve, Smooth):
+            fields = (x, self._bias(None), target, v)
+            return State(
+                *_ops.denoise(*fields, *operands, floors, *self.solve[:2], *shapes, count),
+                None,
+                None,
+                None,
+            )
+
+        for step in range(count):
             fit_target = box_target = None
             if self.fit is not None:
                 fit_target, fit = _split_step(self.fit, fit, x if blurred is None else blurred)
             if self.box is not None:
                 box_target, box = _split_step(self.box, box, x)
-            x, target, v = self._group_step(x, self._bias(fit_target, box_target), target, v, step)
-            x, blurred = self._solve(x, fit_target)
+            if self.shrink == "warm":
+                floor = None if floors is None else floors[:, step]
+                x, target, v = _ops.admm(
+                    x, self._bias(box_target), target, v, *operands, floor, *shapes
+                )
+            else:
+                x, target, v = self._published_step(x, self._bias(box_target), target, v)
+            x, blurred = self.solve.apply(x, self.fit, fit_target)
         return State(x, target, v, blurred, fit, box)
 
     def solution(self, state: State) -> Tensor:
         x = state.x if self.box is None else self.box.prox(state.x)
         return x * per_sample(self.unit, x)
 
-    def _bias(self, fit_target: Tensor | None, box_target: Tensor | None) -> Tensor:
-        """The right side of the solve, but for the penalty's term and a blurred fit's."""
-        terms = [] if self.bias is None else [self.bias]
-        if self.fit is not None and self.fit.transfer is None:
-            terms.append(self.fit.weight * fit_target)
-        if self.box is not None:
-            terms.append(box_target)
-        return sum(terms[1:], terms[0]) if terms else torch.zeros_like(self.y)
+    def _bias(self, box_target: Tensor | None) -> Tensor:
+        """The right side of the solve, but for the terms of the penalty and of a split fidelity."""
+        if self.bias is None:
+            return torch.zeros_like(self.y) if box_target is None else box_target
+        return self.bias if box_target is None else self.bias + box_target
 
-    def _solve(self, rhs: Tensor, fit_target: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        if self.fit is None or self.fit.transfer is None:
-            return _ops.fourier_filter(rhs, self.gain, self.axes), None
-        dims, size = tuple(range(-self.axes, 0)), rhs.shape[-self.axes :]
-        fitted = self.fit.transfer.conj() * torch.fft.rfftn(self.fit.weight * fit_target, dim=dims)
-        parts = torch.view_as_real(torch.fft.rfftn(rhs, dim=dims) + fitted)
-        spectrum = torch.view_as_complex(parts * self.gain)
-        x = torch.fft.irfftn(spectrum, size, norm="forward")
-        return x, torch.fft.irfftn(self.fit.transfer * spectrum, size, norm="forward")
-
-    def _group_step(
-        self, x: Tensor, bias: Tensor, target: Tensor, v: Tensor, step: int
+    def _published_step(
+        self, x: Tensor, bias: Tensor, target: Tensor, v: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        strength, profile, (size, weights, _), members, _ = self.penalty
-        if self.shrink == "warm":
-            # From v = 0 with no floor, the derivative at lam = 0 would be enormous.
-            floor = (
-                None
-                if self.threshold
-                else floor_at(step) * torch.where(strength > 0, strength, 0.1)
-            )
-            operands = (strength, profile, weights, floor, size, members, self.extent, RELAXATION)
-            return _ops.admm(x, bias, target, v, *operands)
         u = relax(x, target, v, RELAXATION)
         if torch.is_grad_enabled() and u.requires_grad and not _ops.transforming():
             # Saving the inner steps would cost several times the rest of the step.
@@ -111,7 +114,7 @@ class ADMM(NamedTuple):
     def _published(self, u: Tensor) -> Tensor:
         """The papers' shrinkages, which start afresh from ``u`` at each step."""
         strength, profile, (size, weights, circular), members, _ = self.penalty
-        inside = inside_extent(u, self.axes, self.extent)
+        inside = inside_extent(u, self.solve.axes, self.extent)
         if self.shrink == "explicit":
             return self.penalty._replace(inside=inside).explicit(u)
 

@@ -40,7 +40,7 @@ def converge(solver: Solver, iters: int, tol: float) -> Any:
     limit = torch.maximum(tol * y.std(1, correction=0), rounding(y))
     state = solver.start()
     result, active = (
-        tree_map_only(Tensor, torch.empty_like, state),
+        tree_map_only(Tensor, lambda x: x.new_empty(x.shape), state),
         torch.arange(len(y), device=y.device),
     )
     for first in range(0, iters, _STRIDE):

@@ -1,6 +1,6 @@
 """Majorisation-minimisation for group-sparse TV and for overlapping-group shrinkage."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,13 +12,14 @@ from .._kernels.portable.windows import per_sample
 from .protocol import normalise
 
 
-def floor_at(step: Any) -> Any:
-    """The size, as a fraction of ``lam``, that this step adds to each entry of a group.
+def first_floors(strength: Tensor, first: int, count: int) -> Tensor:
+    """What each of ``count`` steps adds to the entries of a group, in quadrature: ``(B, count)``.
 
-    MM cannot revive a group that is zero, and is slow to revive a small one. So the first steps
-    see none as small, and this help then dies away.
+    MM cannot revive a group that is zero, and is slow to revive a small one. So the first step
+    sees no entry below 0.3·lam, and this help then dies away.
     """
-    return 0.3 * 0.5**step
+    steps = torch.arange(first, first + count, dtype=strength.dtype, device=strength.device)
+    return strength[:, None] * (0.3 * torch.exp2(-steps))
 
 
 class Differences(NamedTuple):
@@ -32,21 +33,23 @@ class GroupSparseTV(NamedTuple):
     y: Tensor
     unit: Tensor
     penalty: Penalty
+    dy: Tensor
 
     def start(self) -> Differences:
-        return self.start_at(self.y)
+        return self._at(self.dy)
 
     def start_at(self, x: Tensor) -> Differences:
-        v = x.diff()
-        return Differences(v, torch.zeros_like(v))
+        return self._at(x.diff())
+
+    def _at(self, v: Tensor) -> Differences:
+        return Differences(v, v.new_zeros(()).expand_as(v))
 
     def advance(self, state: Differences, first: int, count: int) -> Differences:
         strength, profile, (size, weights, _), *_ = self.penalty
-        steps = torch.arange(first, first + count, dtype=strength.dtype, device=strength.device)
-        floors = strength[:, None] * floor_at(steps)
+        floors = first_floors(strength, first, count)
         profile, weights = (None if x is None else x.flatten(1) for x in (profile, weights))
         return Differences(
-            *_ops.gstv(self.y.diff(), state.v, strength, profile, weights, floors, size[2])
+            *_ops.gstv(self.dy, state.v, strength, profile, weights, floors, size[2])
         )
 
     def solution(self, state: Differences) -> Tensor:

@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._kernels.portable.groups import Penalty
+from .._kernels.portable.smooth import laplacian_spectrum
 from .._kernels.portable.windows import per_sample
 from .admm import ADMM
 from .protocol import normalise
-from .splits import Box, Fit
+from .splits import Box, Deconvolve, Fit, Smooth
 from .tuning import Kind, choose_fit_rho, choose_rho, stiffening
 
 
@@ -63,8 +64,6 @@ def make_admm(
         y, penalty, mask = _pad(y, penalty, mask, axes)
 
     transfer = None if psf is None else transfer_function(psf, y, axes)
-    power = 1.0 if transfer is None else torch.view_as_real(transfer).square().sum(-1)
-    matrix = _laplacian(y, axes) + power * (fit_rho / rho)
     bias = fit = box = None
     if split:
         strength = (1 if mask is None else mask) / fit_rho
@@ -72,13 +71,18 @@ def make_admm(
     else:
         bias = (y if transfer is None else convolve(y, transfer.conj(), axes)) / rho
     if bounds is not None:
-        low, high = (per_sample(bound / unit, y) for bound in bounds)
-        box = Box(low, high)
-        matrix = matrix + 1
-    gain = (1 / math.prod(y.shape[2:])) / matrix
-    gain = torch.stack([gain, gain], -1)
+        box = Box(*(per_sample(bound / unit, y) for bound in bounds))
+
+    solve: Smooth | Deconvolve
+    laplacian, box_weight = laplacian_spectrum(y, axes), int(box is not None)
+    if transfer is None:
+        solve = Smooth((fit_rho / rho + box_weight).flatten(), laplacian, axes)
+    else:
+        power = torch.view_as_real(transfer).square().sum(-1)
+        gain = (1 / math.prod(y.shape[2:])) / (laplacian + power * (fit_rho / rho) + box_weight)
+        solve = Deconvolve(torch.stack([gain, gain], -1), axes)
     return ADMM(
-        y, unit, bias, gain, penalty, fit, box, axes, extent, kind.threshold, shrink, inner_iters
+        y, unit, bias, solve, penalty, fit, box, extent, kind.threshold, shrink, inner_iters
     )
 
 
@@ -96,20 +100,6 @@ def transfer_function(psf: Tensor, like: Tensor, axes: int) -> Tensor:
 def convolve(x: Tensor, transfer: Tensor, axes: int) -> Tensor:
     spectrum = torch.fft.rfftn(x, dim=tuple(range(-axes, 0)))
     return torch.fft.irfftn(spectrum * transfer, x.shape[-axes:])
-
-
-def _laplacian(like: Tensor, axes: int) -> Tensor:
-    """The half spectrum of ``DᵀD``."""
-    terms = []
-    for axis in range(-axes, 0):
-        n = like.shape[axis]
-        frequencies = torch.arange(
-            n // 2 + 1 if axis == -1 else n, dtype=like.dtype, device=like.device
-        )
-        terms.append(
-            (2 * torch.sin(math.pi * frequencies / n)).square().view(-1, *[1] * (-1 - axis))
-        )
-    return sum(terms[1:], terms[0])
 
 
 def _pad(

@@ -40,7 +40,8 @@ class GroupSparseProblem(_SignalProblem):
         self.windows = self.layout.windows(group_size, group_weights, circular=False)
 
     def solver(self) -> GroupSparseTV:
-        return GroupSparseTV(*in_own_unit(self.y.flatten(1), self._penalty()))
+        y, unit, penalty = in_own_unit(self.y.flatten(1), self._penalty())
+        return GroupSparseTV(y, unit, penalty, y.diff())
 
     def default_iters(self) -> int:
         return 200 if self.windows.size[2] == 1 else 40

@@ -1,8 +1,8 @@
 """Numba kernels for the CPU."""
 
-from ..portable import fourier_filter
+from .smooth import smooth
 from .gstv import gstv, gstv_backward
-from .steps import NumbaSteps
+from .steps import NumbaSteps, denoise
 from .tridiagonal import tridiagonal
 from .tv import segment_mean, tv
 
@@ -13,12 +13,13 @@ shrink, shrink_backward = _steps.shrink, _steps.shrink_backward
 __all__ = [
     "admm",
     "admm_backward",
-    "fourier_filter",
+    "denoise",
     "gstv",
     "gstv_backward",
     "segment_mean",
     "shrink",
     "shrink_backward",
+    "smooth",
     "tridiagonal",
     "tv",
 ]

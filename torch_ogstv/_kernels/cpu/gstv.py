@@ -6,7 +6,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +15,8 @@ from .jit import kernel, routine
 from .lanes import (
     Lanes,
     add_numbers,
-    exchange,
+    deliver,
+    fetch,
     factorise,
     fetch_numbers,
     fill_rim,
@@ -27,7 +27,7 @@ from .lanes import (
     window_sum,
 )
 from .launch import Array, array, launch
-from .simd import LANES, Vector, flush_denormals, full, if_negative, rsqrt, scratch
+from .simd import LANES, Vector, flush_denormals, full, if_negative, reciprocal, rsqrt, scratch
 
 
 class _Operands(NamedTuple):
@@ -79,7 +79,7 @@ def gstv_backward(
     size: int,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     operands = _complete(dy, v, strength, profile, weights, floors, size)
-    grads = [v.new_zeros(operand.shape) for operand in operands]
+    grads = [v.new_zeros(len(v), operand.shape[1]) for operand in operands]
     _run(_steps_backward, operands, _Operands._make(map(array, grads)), array(d_v), array(d_z))
     d_dy, d_v, d_profile, d_strength, d_weights, d_floors = grads
     d_profile = absent(v) if profile is None else d_profile
@@ -102,7 +102,7 @@ def _complete(
     floors: Tensor,
     size: int,
 ) -> list[Tensor]:
-    profile = torch.ones_like(v) if profile is None else profile
+    profile = v.new_ones(1, v.shape[1]) if profile is None else profile
     weights = v.new_ones(len(v), size) if weights is None else weights
     return [dy, v, profile, strength[:, None], weights, floors]
 
@@ -125,13 +125,15 @@ def _steps(
     z: Array,
 ) -> None:
     flushed = flush_denormals(True)
-    given, step = _new_operands(lanes, rows), _new_step(lanes, rows.v, floors)
+    given, apart = _new_operands(lanes, rows), _new_step(lanes, rows.v, floors)
+    # Nothing is kept for a gradient, so all the stages up to the solve can share the buffer of v.
+    step = _Step(given.v, given.v, given.v, apart.inverse_pivots, apart.z, apart.work, floors)
     for task in range(first, last):
-        _fetch(given, rows, lanes, task)
+        _fetch(given, rows, lanes, task, step.work)
         for k in range(rows.floors.shape[1]):
             _advance(given.v, given.v, get(given.floors, k), given, step, lanes)
-        exchange(given.v, v, lanes, task, np.False_)
-        exchange(step.z, z, lanes, task, np.False_)
+        deliver(v, given.v, lanes, task, step.work)
+        deliver(z, step.z, lanes, task, step.work)
     flush_denormals(flushed)
 
 
@@ -153,10 +155,10 @@ def _steps_backward(
     history = scratch(steps + 1, lanes.length * LANES, rows.v)
     for task in range(first, last):
         d = _new_operands(lanes, rows)
-        _fetch(given, rows, lanes, task)
-        exchange(history[0], rows.v, lanes, task, np.True_)
-        exchange(d.v, d_v, lanes, task, np.True_)
-        exchange(d_step.z, d_z, lanes, task, np.True_)
+        _fetch(given, rows, lanes, task, step.work)
+        fetch(history[0], rows.v, lanes, task, step.work)
+        fetch(d.v, d_v, lanes, task, step.work)
+        fetch(d_step.z, d_z, lanes, task, step.work)
         for k in range(steps - 1):
             _advance(history[k + 1], history[k], get(given.floors, k), given, step, lanes)
         for k in range(steps - 1, -1, -1):
@@ -164,9 +166,9 @@ def _steps_backward(
             _advance(history[k + 1], history[k], floor, given, step, lanes)
             _solve_backward(history[k + 1], given, step, d, d_step, lanes)
             put(d.floors, k, _norms_backward(history[k], floor, given, step, d, d_step, lanes))
-        exchange(d.dy, d_rows.dy, lanes, task, np.False_)
-        exchange(d.v, d_rows.v, lanes, task, np.False_)
-        exchange(d.profile, d_rows.profile, lanes, task, np.False_)
+        deliver(d_rows.dy, d.dy, lanes, task, step.work)
+        deliver(d_rows.v, d.v, lanes, task, step.work)
+        deliver(d_rows.profile, d.profile, lanes, task, step.work)
         add_numbers(d_rows.strength, d.strength, lanes, task)
         add_numbers(d_rows.weights, d.weights, lanes, task)
         add_numbers(d_rows.floors, d.floors, lanes, task)
@@ -175,23 +177,25 @@ def _steps_backward(
 
 @kernel
 def _new_operands(lanes: Lanes, rows: _Operands) -> _Operands:
-    long = scratch(3, lanes.length * LANES, rows.v)
+    long = scratch(3, (lanes.length + 2 * lanes.size) * LANES, rows.v)
     short = scratch(3, max(lanes.size, rows.floors.shape[1]) * LANES, rows.v)
     return _Operands(long[0], long[1], long[2], short[0], short[1], short[2])
 
 
 @kernel
 def _new_step(lanes: Lanes, like: Array, floors: tuple[float, float]) -> _Step:
-    rows = scratch(6, (lanes.length + 2 * lanes.size) * LANES, like)
-    return _Step(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], floors)
+    rows = scratch(5, (lanes.length + 2 * lanes.size) * LANES, like)
+    return _Step(
+        rows[0], rows[1], rows[2], rows[3], rows[4], scratch(1, 2 * LANES * LANES, like)[0], floors
+    )
 
 
 @routine
-def _fetch(given: _Operands, rows: _Operands, lanes: Lanes, task: int) -> None:
+def _fetch(given: _Operands, rows: _Operands, lanes: Lanes, task: int, work: Array) -> None:
     # Past the end of a row the profile is zero, which pins z to zero there.
-    exchange(given.profile, rows.profile, lanes, task, np.True_)
-    exchange(given.dy, rows.dy, lanes, task, np.True_)
-    exchange(given.v, rows.v, lanes, task, np.True_)
+    fetch(given.profile, rows.profile, lanes, task, work)
+    fetch(given.dy, rows.dy, lanes, task, work)
+    fetch(given.v, rows.v, lanes, task, work)
     fetch_numbers(given.strength, rows.strength, lanes, task)
     fetch_numbers(given.weights, rows.weights, lanes, task)
     fetch_numbers(given.floors, rows.floors, lanes, task)
@@ -202,7 +206,7 @@ def _advance(
     out: Array, v: Array, floor: Vector, given: _Operands, step: _Step, lanes: Lanes
 ) -> None:
     length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
-    for i in range(length):
+    for i in range(length - 1, -1, -1):
         scale, value = get(given.profile, i), get(v, i)
         put(step.energy, i + size - 1, scale * scale * (value * value + floor * floor))
     fill_rim(step.energy, lanes)
@@ -214,7 +218,7 @@ def _advance(
             get(given.profile, i),
             window_sum(step.inverse_norms, i, given.weights, size, True),
         )
-        put(step.compliance, i, 1 / (strength * scale * scale * spread + step.floors[1]))
+        put(step.compliance, i, reciprocal(strength * scale * scale * spread + step.floors[1]))
     factorise(step.inverse_pivots, step.compliance, lanes, step.work)
     substitute(step.z, given.dy, step.inverse_pivots, lanes, step.work)
     for i in range(length):
@@ -227,7 +231,7 @@ def _solve_backward(
 ) -> None:
     """From ``d.v`` and ``d_step.z`` back to the window sums, whose gradient goes in ``d_step.energy``."""
     length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
-    adjoint, beside = d_step.inverse_pivots, Lanes(lanes.chained, length, 2, 0)
+    adjoint, beside = d_step.inverse_pivots, Lanes(lanes.chained, length, 2, 0, 0)
     for i in range(length):
         put(adjoint, i + 1, get(d_step.z, i) + get(step.compliance, i) * get(d.v, i))
     substitute(adjoint[LANES:], adjoint[LANES:], step.inverse_pivots, lanes, step.work)

@@ -9,24 +9,24 @@ from typing import NamedTuple
 
 from .jit import inline, routine
 from .launch import Array
-from .simd import LANES, Vector, full, load, store
+from .simd import LANES, Vector, full, load, store, transpose
 
 _LONGEST = 1280  # Longer rows would not fit in a core's cache side by side.
-_BLOCK = 64
 
 
 class Lanes(NamedTuple):
     chained: bool
     length: int  # of a lane
     size: int  # of a window
+    batch: int
     tasks: int
 
 
 def make_lanes(batch: int, n: int, size: int) -> Lanes:
     """The layout depends on the length alone, so a row's result does not depend on the batch."""
     if n > max(_LONGEST, LANES * size):
-        return Lanes(True, -(-n // LANES), size, batch)
-    return Lanes(False, n, size, -(-batch // LANES))
+        return Lanes(True, -(-n // LANES), size, batch, batch)
+    return Lanes(False, n, size, batch, -(-batch // LANES))
 
 
 @inline
@@ -39,23 +39,36 @@ def put(buffer: Array, i: int, value: Vector) -> None:
     store(buffer, i * LANES, LANES, value)
 
 
+@inline
+def _stretch(rows: Array, lanes: Lanes, task: int, lane: int, start: int) -> tuple[int, int]:
+    """Where a lane's samples from ``start`` on are in ``rows (B or 1, n)``, and how many there are."""
+    row, column = row_of(lanes, task, lane), start + lane * lanes.length * lanes.chained
+    count = min(lanes.length - start, rows.shape[1] - column) if row < lanes.batch else 0
+    return min(row, len(rows) - 1) * rows.shape[1] + column, max(count, 0)
+
+
 @routine
-def exchange(buffer: Array, rows: Array, lanes: Lanes, task: int, inward: bool) -> None:
-    """Copy a task's share of ``rows (B, n)`` into the lanes, with zeros past the end, or back."""
-    if inward:
-        buffer[:] = 0
-    for block in range(0, lanes.length, _BLOCK):
-        for lane in range(LANES if lanes.chained else min(LANES, len(rows) - task * LANES)):
-            row = rows[task, lane * lanes.length :] if lanes.chained else rows[task * LANES + lane]
-            near, far = (
-                row[block : min(block + _BLOCK, lanes.length)],
-                buffer[block * LANES + lane :],
-            )
-            for i in range(len(near)):
-                if inward:
-                    far[i * LANES] = near[i]
-                else:
-                    near[i] = far[i * LANES]
+def fetch(buffer: Array, rows: Array, lanes: Lanes, task: int, work: Array) -> None:
+    """Copy a task's share of the rows into the lanes, with zeros past the end."""
+    for start in range(0, lanes.length, LANES):
+        for lane in range(LANES):
+            at, count = _stretch(rows, lanes, task, lane, start)
+            put(work, lane, load(rows, at, count))
+        transpose(work)
+        for i in range(min(LANES, lanes.length - start)):
+            put(buffer, start + i, get(work, LANES + i))
+
+
+@routine
+def deliver(rows: Array, buffer: Array, lanes: Lanes, task: int, work: Array) -> None:
+    """The inverse of `fetch`."""
+    for start in range(0, lanes.length, LANES):
+        for i in range(min(LANES, lanes.length - start)):
+            put(work, i, get(buffer, start + i))
+        transpose(work)
+        for lane in range(LANES):
+            at, count = _stretch(rows, lanes, task, lane, start)
+            store(rows, at, count, get(work, LANES + lane))
 
 
 @inline

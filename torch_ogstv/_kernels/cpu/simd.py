@@ -22,6 +22,7 @@ LANES = 32
 
 Vector = Any
 _INT32 = ir.IntType(32)
+_ESTIMATE = ["afn", "arcp", "contract", "reassoc"]
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
@@ -165,13 +166,41 @@ def if_negative(_: Any, vector: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def interleave(_: Any, a: Any, b: Any) -> Any:
+    """``a[0], b[0], a[1], b[1], …``, as two vectors."""
+    pair = types.UniTuple(a, 2)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order, mask = (
+            [i // 2 + i % 2 * LANES for i in range(2 * LANES)],
+            ir.VectorType(_INT32, LANES),
+        )
+        halves = [
+            builder.shuffle_vector(*args, mask(part)) for part in (order[:LANES], order[LANES:])
+        ]
+        return context.make_tuple(builder, pair, halves)
+
+    return pair(a, a), lower
+
+
+@intrinsic
 def rsqrt(_: Any, vector: Any) -> Any:
     """``1 / sqrt(vector)``; in float32 the CPU's estimate and a Newton step, good to 2 ulp."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flags, kind = ["afn", "arcp", "contract", "reassoc"], args[0].type
-        root = _call(builder, f"sqrt.{_suffix(vector)}", kind, args[0], fastmath=flags)
-        return builder.fdiv(_splat(builder, kind.element(1)), root, flags=flags)
+        kind = args[0].type
+        root = _call(builder, f"sqrt.{_suffix(vector)}", kind, args[0], fastmath=_ESTIMATE)
+        return builder.fdiv(_splat(builder, kind.element(1)), root, flags=_ESTIMATE)
+
+    return vector(vector), lower
+
+
+@intrinsic
+def reciprocal(_: Any, vector: Any) -> Any:
+    """``1 / vector``, as accurate as `rsqrt`."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fdiv(_splat(builder, args[0].type.element(1)), args[0], flags=_ESTIMATE)
 
     return vector(vector), lower
 
@@ -222,3 +251,17 @@ def copy(to: Any, source: Any) -> None:
     """Copy between `scratch` rows."""
     for i in range(0, len(source), LANES):
         store(to, i, LANES, load(source, i, LANES))
+
+
+@routine
+def transpose(block: Any) -> None:
+    """Transpose the square that starts ``block`` into the one after it, by perfect shuffles."""
+    source, target, half = 0, LANES * LANES, LANES * LANES // 2
+    for _ in range(5):  # log2(LANES), which is odd.
+        for i in range(0, half, LANES):
+            low, high = interleave(
+                load(block, source + i, LANES), load(block, source + half + i, LANES)
+            )
+            store(block, target + 2 * i, LANES, low)
+            store(block, target + 2 * i + LANES, LANES, high)
+        source, target = target, source

@@ -1,15 +1,16 @@
 """Launching the passes of the shrinkage and ADMM operators."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from ..fused import FusedSteps, Geometry, Operands, Step
+from ..fused import FusedSteps, Geometry, Operands, Step, geometry_of
 from ..limits import norm_floor
 from ..portable.groups import Gradients, absent, fold_profile
 from . import shrinkage, stencils
-from .launch import flat, launch
+from .launch import array, flat, launch
+from .smooth import column_diagonals, solve_columns
 from .tiles import Grid, make_grid
 
 
@@ -46,6 +47,47 @@ class NumbaSteps(FusedSteps):
         _run(
             stencils.transposed, grid, out, flat(field, out), scale, flat(bias, out), flat(out, out)
         )
+
+
+def denoise(
+    x: Tensor,
+    bias: Tensor,
+    target: Tensor,
+    v: Tensor,
+    strength: Tensor,
+    profile: Tensor | None,
+    weights: Tensor | None,
+    floors: Tensor | None,
+    shift: Tensor,
+    laplacian: Tensor,
+    size: Sequence[int],
+    members: int,
+    extent: Sequence[int] | None,
+    relaxation: float,
+    count: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Prepare the arguments once, and work in place: a step is too quick to hide the Python."""
+    geometry = geometry_of(v, profile, size, members, extent, axes=v.shape[1] // x.shape[1])
+    grid, whole = make_grid(geometry), make_grid(geometry._replace(members=geometry.components))
+    kernel = shrinkage.threshold if floors is None else shrinkage.majorise
+    penalty = _penalty(Operands(strength, profile, weights, None))
+    floor_arrays = [penalty.floor] * count if floors is None else array(floors.T)
+    diagonals, offset = column_diagonals(shift, laplacian), flat(bias, x)
+
+    # An MM step reads the old v of the tiles around it, so it needs two buffers by turns.
+    rhs, target_out, v_out = x.new_empty(x.shape), v.new_empty(v.shape), v.new_empty(v.shape)
+    spare, rhs_array = flat(v_out if floors is None else v.new_empty(v.shape), v), flat(rhs, x)
+    buffers, step = (
+        (flat(v_out, v), spare),
+        _arrays(Step(x, target, v, target_out, v_out, relaxation)),
+    )
+    for index, floor in enumerate(floor_arrays, 1 - count):
+        step = step._replace(v_out=buffers[index % 2])
+        _run(kernel, grid, v, penalty._replace(floor=floor), step)
+        _run(stencils.transposed, whole, x, step.target_out, 1.0, offset, rhs_array)
+        x = solve_columns(rhs, diagonals)
+        step = step._replace(x=flat(x, x), target=step.target_out, v=step.v_out)
+    return x, target_out, v_out
 
 
 def _run(kernel: Callable[..., None], grid: Grid, like: Tensor, *args: object) -> None:

@@ -1,6 +1,9 @@
 """Triton kernels for CUDA. They have run under Triton's interpreter, but not yet on a GPU."""
 
-from ..portable import fourier_filter
+from functools import partial
+
+from ..portable import smooth
+from ..portable.denoise import alternate
 from .steps import TritonSteps
 from .tridiagonal import gstv, gstv_backward, tridiagonal
 from .tv import segment_mean, tv
@@ -8,16 +11,18 @@ from .tv import segment_mean, tv
 _steps = TritonSteps()
 admm, admm_backward = _steps.admm, _steps.admm_backward
 shrink, shrink_backward = _steps.shrink, _steps.shrink_backward
+denoise = partial(alternate, admm, smooth)
 
 __all__ = [
     "admm",
     "admm_backward",
-    "fourier_filter",
+    "denoise",
     "gstv",
     "gstv_backward",
     "segment_mean",
     "shrink",
     "shrink_backward",
+    "smooth",
     "tridiagonal",
     "tv",
 ]

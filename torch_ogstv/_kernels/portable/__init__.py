@@ -4,7 +4,8 @@ These run on any device, read nothing back, and can be differentiated by autogra
 """
 
 from .admm import admm, admm_backward
-from .fourier import fourier_filter
+from .denoise import denoise
+from .smooth import smooth
 from .gstv import gstv, gstv_backward
 from .shrink import shrink, shrink_backward
 from .tridiagonal import tridiagonal
@@ -13,12 +14,13 @@ from .tv import segment_mean, tv
 __all__ = [
     "admm",
     "admm_backward",
-    "fourier_filter",
+    "denoise",
     "gstv",
     "gstv_backward",
     "segment_mean",
     "shrink",
     "shrink_backward",
+    "smooth",
     "tridiagonal",
     "tv",
 ]
