@@ -28,12 +28,20 @@ class Task(NamedTuple):
     sigma: float
     options: dict[str, Any]
 
+    @property
+    def iters(self) -> int:
+        """Enough to settle the PSNR. Dual projection takes more and cheaper steps than ADMM."""
+        plain = self.layer is F.tv2d or (
+            self.layer is F.ogstv2d and self.options.get("group_size") == 1
+        )
+        return 100 if plain and "psf" not in self.options else 25
+
     def observe(self) -> Tensor:
         psf = self.options.get("psf")
         return noisy(self.clean if psf is None else blur(self.clean, psf), self.sigma)
 
     def score(self, y: Tensor, lam: Tensor) -> Tensor:
-        return psnr(self.layer(y, lam, iters=25, **self.options), self.clean)
+        return psnr(self.layer(y, lam, iters=self.iters, **self.options), self.clean)
 
 
 def best_lam(task: Task, y: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,7 +130,7 @@ def fit(images: list[Tensor]) -> None:
 
 
 def testing_tasks(images: Tensor) -> Iterator[Task]:
-    rows = images[:, 0, ::48].reshape(len(images), -1)
+    rows = images[:, 0, ::8].reshape(len(images), -1)
     for sigma in (10 / 255, 25 / 255, 50 / 255):
         yield Task("`tv1d`, image rows", F.tv1d, rows, sigma, {})
         yield Task("`gstv1d`, image rows", F.gstv1d, rows, sigma, {})
@@ -151,7 +159,7 @@ def test(images: list[Tensor]) -> None:
         sure = (
             torch.nan
             if task.options
-            else (best - task.score(y, F.sure_lam(task.layer, y, iters=25))).mean()
+            else (best - task.score(y, F.sure_lam(task.layer, y, iters=task.iters))).mean()
         )
         found = [(best - task.score(y, lam)).mean() for lam in (known, estimated)]
         losses[task.name].append(torch.tensor([*found, sure]))

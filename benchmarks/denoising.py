@@ -18,7 +18,7 @@ LEVELS = (15, 25, 50)
 
 
 def by_rule(layer: Callable[..., Tensor], y: Tensor, sigma: float) -> Tensor:
-    return layer(y, F.suggest_lam(layer, y, sigma=sigma), iters=20)
+    return layer(y, F.suggest_lam(layer, y, sigma=sigma))
 
 
 @torch.inference_mode()

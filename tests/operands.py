@@ -52,6 +52,19 @@ def admm(draw, shape, size, isotropic=False, extent=None, weighted=False):
     )
 
 
+def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
+    batch, channels, height, width = shape
+    y, field = (
+        draw.normal(batch, channels, 1, height, width),
+        (batch, 2 * channels, 1, height, width),
+    )
+    p, q = draw.normal(*field), draw.normal(*field)
+    for dual in () if circular else (p, q):
+        dual[:, :channels, :, -1] = dual[:, channels:, :, :, -1] = 0
+    profile = draw.positive(batch, 1, 1, height, width) if mapped else None
+    return y, p, q, draw.positive(batch), profile, channels * (1 + isotropic), circular, 2, count
+
+
 SMALL = [
     *[(tridiagonal, (batch, n)) for batch, n in [(1, 1), (3, 2), (5, 7)]],
     *[(tv, (2, n, mapped)) for n in (2, 9) for mapped in (False, True)],
@@ -64,6 +77,8 @@ SMALL = [
     (admm, ((1, 2, 2, 2, 3), (2, 2, 2), False, None, True)),
     (admm, ((2, 2, 1, 3, 4), (1, 1, 1), True, (1, 2, 4), True)),
     (admm, ((1, 1, 2, 2, 2), (1, 1, 1), False, None)),
+    (fista, ((2, 2, 3, 4), True, False, True)),
+    (fista, ((1, 1, 1, 2), False, True)),
 ]
 
 

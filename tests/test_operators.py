@@ -8,7 +8,7 @@ from torch_ogstv._kernels import portable
 from torch_ogstv._kernels.portable.smooth import laplacian_spectrum
 
 import operands
-from operands import SMALL, Draw, admm, gstv, shrink, tridiagonal, tv
+from operands import SMALL, Draw, admm, fista, gstv, shrink, tridiagonal, tv
 
 LARGE = [
     *[(tridiagonal, size) for size in [(4, 63), (9, 5000)]],
@@ -22,6 +22,9 @@ LARGE = [
     (admm, ((1, 1, 19, 70, 65), (3, 2, 3), False, (18, 70, 64), True)),
     (admm, ((1, 3, 1, 70, 1030), (1, 1, 1), True, (1, 69, 1025), True)),
     (admm, ((2, 1, 5, 33, 64), (1, 1, 1), False, None)),
+    (fista, ((2, 1, 150, 300), True, False, False, 8)),
+    (fista, ((1, 2, 70, 257), False, True, True, 11)),
+    (fista, ((3, 1, 5, 33), False, False, True, 17)),
 ]
 
 

@@ -52,6 +52,13 @@ def test_zero_lam_returns_the_input(layer, device):
     assert_close(layer(y, lam), torch.stack([y[0], layer(y[1])]))
 
 
+@each(DENOISERS)
+def test_an_enormous_lam_flattens(layer, device):
+    y = layer.data(2, dtype=torch.float32, device=device)
+    x = layer(y, 1e35)
+    assert x.flatten(1).std(1).max() < 0.02 * y.std()
+
+
 @each(LAYERS)
 def test_flat_and_two_level_inputs_have_finite_gradients(layer, device):
     y = torch.stack([0 * layer.data(), 1 + 0 * layer.data(), layer.data().round()]).to(

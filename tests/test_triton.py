@@ -17,7 +17,7 @@ from torch_ogstv._kernels import portable
 
 import operands
 from layers import LAYERS, each
-from operands import SMALL, Draw, admm, gstv, shrink, tridiagonal, tv
+from operands import SMALL, Draw, admm, fista, gstv, shrink, tridiagonal, tv
 
 pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
@@ -25,6 +25,7 @@ pytest.importorskip("triton")
 
 # Blocks hold 256 places or 32 rows. Systems of up to 32 unknowns, or 2048 rows and more, are swept.
 EDGES = [
+    *[(fista, ((1, 1, 1, n), True, n == 256, True, 1)) for n in (255, 256, 257)],
     *[
         (tridiagonal, size)
         for size in [(31, 32), (32, 3), (33, 33), (1, 255), (1, 256), (1, 257), (1, 514)]
@@ -150,6 +151,14 @@ def test_compiles_without_spills(capability):
     report = json.loads(subprocess.check_output(command, env=environment))
     assert {row["kernel"] for row in report} == {
         *("_sweep", "_eliminate", "_substitute", "_programme", "_average", "inverse_norms"),
-        *("step", "transposed", "step_backward", "sums_backward", "energy_backward"),
+        *(
+            "step",
+            "transposed",
+            "step_backward",
+            "sums_backward",
+            "energy_backward",
+            "project",
+            "project_backward",
+        ),
     }
     assert [row for row in report if row["STACK"] or row["LOCAL"]] == []

@@ -20,9 +20,10 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 from torch_ogstv import _kernels, _ops
 
 import operands
-from operands import Draw, admm, gstv, shrink, tridiagonal, tv
+from operands import Draw, admm, fista, gstv, shrink, tridiagonal, tv
 
 CASES = [
+    (fista, ((2, 3, 5, 6), True, False, True)),
     (tridiagonal, (3, 40)),
     (tridiagonal, (1, 1)),
     (gstv, (3, 40)),

@@ -1,4 +1,4 @@
-"""The shrinkage and ADMM operators, in terms of the three passes that a fast backend provides."""
+"""The operators on fields, in terms of the few passes that a fast backend provides."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .portable.groups import Gradients
+from .portable.admm import differences
+from .portable.fista import STEP, retrace
+from .portable.groups import Gradients, absent, fold_profile
 
 
 class Geometry(NamedTuple):
@@ -62,6 +64,77 @@ class FusedSteps(ABC):
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
     ) -> None:
         """``out = bias + scale·Dᵀfield``."""
+
+    @abstractmethod
+    def ascend(
+        self, geometry: Geometry, operands: Operands, steps: range, y: Tensor, p: Tensor, q: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Take these steps of `fista`."""
+
+    @abstractmethod
+    def ascend_backward(
+        self,
+        geometry: Geometry,
+        operands: Operands,
+        step: int,
+        fields: tuple[Tensor, ...],
+        d_profile: Tensor,
+    ) -> Tensor:
+        """Go back through one of them, and return the gradient of the strength.
+
+        ``fields`` are ``x = y − Dᵀq``, ``q``, ``d_x``, ``d_p`` and ``d_u``, the last two updated in
+        place. ``d_profile`` is filled for each component.
+        """
+
+    def fista(
+        self,
+        y: Tensor,
+        p: Tensor,
+        q: Tensor,
+        strength: Tensor,
+        profile: Tensor | None,
+        members: int,
+        circular: bool,
+        first: int,
+        count: int,
+    ) -> tuple[Tensor, Tensor]:
+        geometry = geometry_of(p, profile, (1, 1, 1), members, None if circular else p.shape[2:], 2)
+        return self.ascend(
+            geometry, Operands(strength, profile, None, None), range(first, first + count), y, p, q
+        )
+
+    def fista_backward(
+        self,
+        d_p: Tensor,
+        d_q: Tensor,
+        y: Tensor,
+        p: Tensor,
+        q: Tensor,
+        strength: Tensor,
+        profile: Tensor | None,
+        members: int,
+        circular: bool,
+        first: int,
+        count: int,
+    ) -> tuple[Tensor, ...]:
+        geometry = geometry_of(p, profile, (1, 1, 1), members, None if circular else p.shape[2:], 2)
+        operands = Operands(strength, profile, None, None)
+        x, d_x, d_y = _empty(y), y.new_zeros(y.shape), y.new_zeros(y.shape)
+        d_p, d_u, d_strength = _empty(p).copy_(d_p), _empty(p).copy_(d_q), y.new_zeros(len(y))
+        d_profile = absent(y) if profile is None else p.new_zeros(p.shape)
+        part = _empty(d_profile)
+        for step, start in retrace(
+            self.fista, y, p, q, strength, profile, members, circular, first, count
+        ):
+            self.transposed(geometry, start, -1.0, y, x)
+            d_strength += self.ascend_backward(
+                geometry, operands, step, (x, start, d_x, d_p, d_u), part
+            )
+            self.transposed(geometry, d_u, STEP, None, d_x)
+            d_y += d_x
+            d_profile += part
+        d_profile = d_profile if profile is None else fold_profile(d_profile, profile)
+        return d_y, d_p, d_u.sub_(differences(d_x, 2)), d_strength, d_profile
 
     def shrink(
         self,

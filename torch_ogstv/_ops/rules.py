@@ -73,6 +73,16 @@ gstv = operator(
     rule=lambda needed, *args: gstv_backward(*args),
 )
 
+fista_backward = operator(
+    portable.fista_backward, allocate=lambda d_p, d_q, *args: empty_gradients(*args[:5])
+)
+fista = operator(
+    portable.fista,
+    allocate=lambda y, p, *args: (empty(p), empty(p)),
+    save=lambda result, *args: args,
+    rule=lambda needed, *args: fista_backward(*args),
+)
+
 shrink_backward = operator(
     portable.shrink_backward, allocate=lambda grad, v, out, *args: empty_gradients(v, v, *args[:3])
 )

@@ -1,1 +1,1 @@
-"""MM, FBS and ADMM as steps, with one loop and one implicit adjoint for all of them."""
+"""MM, FBS, ADMM and FISTA as steps, with one loop and one implicit adjoint for all of them."""

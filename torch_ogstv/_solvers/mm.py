@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 from .. import _ops
 from .._kernels.portable.groups import Penalty
 from .._kernels.portable.windows import per_sample
-from .protocol import normalise
 
 
 def first_floors(strength: Tensor, first: int, count: int) -> Tensor:
@@ -77,9 +76,3 @@ class Shrinkage(NamedTuple):
 
     def solution(self, state: Tensor) -> Tensor:
         return state * per_sample(self.unit, state)
-
-
-def in_own_unit(y: Tensor, penalty: Penalty) -> tuple[Tensor, Tensor, Penalty]:
-    """The fields of either solver."""
-    y, unit = normalise(y)
-    return y, unit, penalty._replace(strength=penalty.strength / unit)

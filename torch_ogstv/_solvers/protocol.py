@@ -5,10 +5,14 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from .._kernels.portable.groups import Penalty
 from .._kernels.portable.windows import per_sample
 
 # A step index so late that everything that depends on the index has settled.
 SETTLED = 1 << 20
+
+# On data of order one, a stronger penalty would change nothing, but its square could overflow.
+STRONGEST = 1e12
 
 
 class Solver(Protocol):
@@ -44,3 +48,9 @@ def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
     """``x`` in its own unit, and that unit ``(B,)``."""
     unit = unit_of(x)
     return x / per_sample(unit, x), unit
+
+
+def in_own_unit(y: Tensor, penalty: Penalty) -> tuple[Tensor, Tensor, Penalty]:
+    """``y`` in its own unit, that unit, and the penalty that goes with them."""
+    y, unit = normalise(y)
+    return y, unit, penalty._replace(strength=(penalty.strength / unit).clamp(max=STRONGEST))

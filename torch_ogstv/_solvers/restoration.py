@@ -11,7 +11,7 @@ from .._kernels.portable.groups import Penalty
 from .._kernels.portable.smooth import laplacian_spectrum
 from .._kernels.portable.windows import per_sample
 from .admm import ADMM
-from .protocol import normalise
+from .protocol import STRONGEST, normalise
 from .splits import Box, Deconvolve, Fit, Smooth
 from .tuning import Kind, choose_fit_rho, choose_rho, stiffening
 
@@ -46,7 +46,7 @@ def make_admm(
     if psf is not None:
         _, psf_unit = normalise(psf.abs().sum((2, 3, 4)))
         psf, unit, force = psf / per_sample(psf_unit, psf), unit / psf_unit, force * psf_unit
-    penalty = penalty._replace(strength=penalty.strength / force)
+    penalty = penalty._replace(strength=(penalty.strength / force).clamp(max=STRONGEST))
     if rho is None:
         # The published shrinkages stop at a point that depends on rho, which tol must not move.
         rho = choose_rho(y, penalty, axes, kind) * stiffening(

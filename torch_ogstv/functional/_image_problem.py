@@ -9,6 +9,8 @@ from torch.nn.functional import pad
 from .._kernels.portable.admm import differences
 from .._kernels.portable.groups import Penalty, inside_extent
 from .._solvers.admm import ADMM
+from .._solvers.fista import DEFAULT_ITERS, DualProjection
+from .._solvers.protocol import in_own_unit
 from .._solvers.restoration import Restoration, convolve, make_admm, transfer_function
 from .._solvers.tuning import Kind, choose_rho, default_iters
 from . import _checks as check
@@ -82,13 +84,17 @@ class ImageProblem(Problem):
             scene = scene.narrow(axis, margin, self.layout.field.shape[axis])
         return scene
 
-    def solver(self) -> ADMM:
+    def solver(self) -> ADMM | DualProjection:
+        if self._projects():
+            return DualProjection(*in_own_unit(self.y, self._penalty()))
         problem = Restoration(
             self.y, self._penalty(), self.psf, self.mask, self.bounds, self.layout.axes, self.kind
         )
         return make_admm(problem, self.shrink, self.inner_iters, self.rho, self.tol)
 
     def default_iters(self) -> int:
+        if self._projects():
+            return DEFAULT_ITERS
         return default_iters(self.kind, self.windows.circular)
 
     def scene_penalty(self, x: Tensor) -> Tensor:
@@ -109,6 +115,13 @@ class ImageProblem(Problem):
         else:
             terms = residual.abs()
         return (terms if mask is None else mask * terms).flatten(1).sum(1)
+
+    def _projects(self) -> bool:
+        """Whether this is plain 2-D TV denoising, with nothing that asks for ADMM's precision or ``rho``."""
+        plain = (
+            self.denoising and self.kind.threshold and not self.kind.l1 and self.layout.axes == 2
+        )
+        return plain and self.tol is None and self.rho is None and self.shrink == "warm"
 
     def _penalty(self) -> Penalty:
         lam, windows = self.lam, self.windows

@@ -22,7 +22,8 @@ def tv2d(
 ) -> Tensor:
     """Total-variation restoration: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
 
-    It is solved by ADMM, with a soft threshold and one FFT solve a step.
+    Plain denoising takes accelerated projection steps on the dual problem. Everything else, and
+    any call with ``tol``, takes ADMM steps, which cost more and gain more.
 
     Args:
         y: real or complex images ``(..., H, W)``.

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from .._kernels.portable.groups import Penalty
 from .._kernels.portable.windows import per_sample
-from .._solvers.mm import Shrinkage, in_own_unit
+from .._solvers.mm import Shrinkage
+from .._solvers.protocol import in_own_unit
 from . import _checks as check
 from ._layout import Layout, make_penalty
 from ._problem import Problem, mm_residual, penalty_value

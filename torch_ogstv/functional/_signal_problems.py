@@ -7,7 +7,8 @@ from torch.nn.functional import pad
 from .. import _ops
 from .._kernels.portable.groups import Penalty
 from .._solvers.fbs import MoreauTV
-from .._solvers.mm import GroupSparseTV, in_own_unit
+from .._solvers.mm import GroupSparseTV
+from .._solvers.protocol import in_own_unit
 from . import _checks as check
 from ._layout import Layout, make_penalty
 from ._problem import Problem, mm_residual, penalty_value

@@ -1,19 +1,22 @@
 """Numba kernels for the CPU."""
 
-from .smooth import smooth
 from .gstv import gstv, gstv_backward
+from .smooth import smooth
 from .steps import NumbaSteps, denoise
 from .tridiagonal import tridiagonal
 from .tv import segment_mean, tv
 
 _steps = NumbaSteps()
 admm, admm_backward = _steps.admm, _steps.admm_backward
+fista, fista_backward = _steps.fista, _steps.fista_backward
 shrink, shrink_backward = _steps.shrink, _steps.shrink_backward
 
 __all__ = [
     "admm",
     "admm_backward",
     "denoise",
+    "fista",
+    "fista_backward",
     "gstv",
     "gstv_backward",
     "segment_mean",

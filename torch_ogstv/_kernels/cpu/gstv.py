@@ -6,7 +6,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..limits import norm_floor, stiffness_floor
@@ -16,8 +15,8 @@ from .lanes import (
     Lanes,
     add_numbers,
     deliver,
-    fetch,
     factorise,
+    fetch,
     fetch_numbers,
     fill_rim,
     get,
@@ -210,15 +209,14 @@ def _advance(
         scale, value = get(given.profile, i), get(v, i)
         put(step.energy, i + size - 1, scale * scale * (value * value + floor * floor))
     fill_rim(step.energy, lanes)
-    for i in range(length + size - 1):
-        sums = window_sum(step.energy, i, given.weights, size, False)
-        put(step.inverse_norms, i, rsqrt(sums + step.floors[0]))
-    for i in range(length):
-        scale, spread = (
-            get(given.profile, i),
-            window_sum(step.inverse_norms, i, given.weights, size, True),
-        )
-        put(step.compliance, i, reciprocal(strength * scale * scale * spread + step.floors[1]))
+    for i in range(1 - size, length):
+        sums = window_sum(step.energy, i + size - 1, given.weights, size, False)
+        put(step.inverse_norms, i + size - 1, rsqrt(sums + step.floors[0]))
+        if i >= 0:
+            scale = get(given.profile, i)
+            spread = window_sum(step.inverse_norms, i, given.weights, size, True)
+            stiffness = strength * scale * scale * spread
+            put(step.compliance, i, reciprocal(stiffness + step.floors[1]))
     factorise(step.inverse_pivots, step.compliance, lanes, step.work)
     substitute(step.z, given.dy, step.inverse_pivots, lanes, step.work)
     for i in range(length):

@@ -5,7 +5,9 @@
 
 from typing import NamedTuple
 
-from .jit import inline, kernel
+import numpy as np
+
+from .jit import inline, kernel, routine
 from .launch import Array
 from .simd import (
     LANES,
@@ -16,6 +18,7 @@ from .simd import (
     head,
     if_negative,
     load,
+    reciprocal,
     rsqrt,
     scratch,
     store,
@@ -25,9 +28,9 @@ from .stencils import difference
 from .tiles import (
     Grid,
     Span,
+    Tile,
     add_tap_products,
     gather,
-    inverse_norms,
     profile_at,
     row_at,
     skip,
@@ -96,16 +99,23 @@ def _input_backward(d: Step, grid: Grid, span: Span, d_u: Vector) -> None:
     store(d.v, span.field, span.count, (2 - d.relaxation) * d_u)
 
 
+@routine
+def _spread(buffer: Array, grid: Grid, tile: Tile, penalty: Penalty, v: Array) -> None:
+    """For each sample, the sum of the inverse norms of its groups: the papers' ``Λ(v)``."""
+    # NumPy's booleans are not literals, for each of which Numba would compile the callee anew.
+    gather(buffer, grid, tile, v, penalty.profile, np.True_, penalty.floor[tile.sample])
+    window_sums(buffer, grid, tile, penalty.weights, np.False_, penalty.tiny)
+    window_sums(buffer, grid, tile, penalty.weights, np.True_, 0.0)
+
+
 @kernel
 def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
     flushed = flush_denormals(True)
     spread = scratch(1, grid.length, step.v)[0]
     for task in range(first, last):
         tile = tile_at(grid, task)
-        strength, floor = penalty.strength[tile.sample], penalty.floor[tile.sample]
-        gather(spread, grid, tile, step.v, penalty.profile, True, floor)
-        inverse_norms(spread, grid, tile, penalty.weights, penalty.tiny)
-        window_sums(spread, grid, tile, penalty.weights, True)
+        strength = penalty.strength[tile.sample]
+        _spread(spread, grid, tile, penalty, step.v)
         for member in range(grid.members):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
@@ -115,7 +125,7 @@ def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) ->
                         scale = profile_at(penalty.profile, span)
                         stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
                         u = _input(step, grid, span)
-                        _output(step, grid, span, u, u / (1 + stiffness))
+                        _output(step, grid, span, u, u * reciprocal(1 + stiffness))
     flush_denormals(flushed)
 
 
@@ -136,10 +146,8 @@ def divide_backward(
     spread = scratch(1, grid.length, v)[0]
     for task in range(first, last):
         tile = tile_at(grid, task)
-        strength, floor = penalty.strength[tile.sample], penalty.floor[tile.sample]
-        gather(spread, grid, tile, v, penalty.profile, True, floor)
-        inverse_norms(spread, grid, tile, penalty.weights, penalty.tiny)
-        window_sums(spread, grid, tile, penalty.weights, True)
+        strength = penalty.strength[tile.sample]
+        _spread(spread, grid, tile, penalty, v)
         d_strength = full(0, spread)
         for member in range(grid.members):
             for z in range(tile.start[0], tile.stop[0]):
@@ -150,7 +158,7 @@ def divide_backward(
                         scale = profile_at(penalty.profile, span)
                         scaled = scale * load(spread, span.buffer, span.count)
                         d_u, d_v = _output_backward(d, grid, span)
-                        d_v = d_v / (1 + strength * scale * scaled)
+                        d_v = d_v * reciprocal(1 + strength * scale * scaled)
                         _input_backward(d, grid, span, d_u + d_v)
                         d_stiffness = 0 - d_v * load(out, span.field, span.count)
                         store(d_spread, span.field, span.count, strength * d_stiffness)
@@ -180,20 +188,20 @@ def norms_backward(
     for task in range(first, last):
         tile = tile_at(grid, task)
         floor = penalty.floor[tile.sample]
-        gather(inverses, grid, tile, v, penalty.profile, True, floor)
-        gather(d_sums, grid, tile, d_spread, penalty.profile, False, floor)
+        gather(inverses, grid, tile, v, penalty.profile, np.True_, floor)
+        gather(d_sums, grid, tile, d_spread, penalty.profile, np.False_, floor)
         if len(penalty.weights):
             copy(energy, inverses)
             copy(d_pooled, d_sums)
-        inverse_norms(inverses, grid, tile, penalty.weights, penalty.tiny)
-        window_sums(d_sums, grid, tile, penalty.weights, False)
+        window_sums(inverses, grid, tile, penalty.weights, np.False_, penalty.tiny)
+        window_sums(d_sums, grid, tile, penalty.weights, np.False_, 0.0)
         for i in range(0, grid.length - grid.rim, LANES):
             inverse = load(inverses, i, LANES)
             store(d_sums, i, LANES, -0.5 * load(d_sums, i, LANES) * inverse * inverse * inverse)
         if len(penalty.weights):
             add_tap_products(d_penalty.sums[task, 2:], energy, d_sums, grid, tile)
             add_tap_products(d_penalty.sums[task, 2:], d_pooled, inverses, grid, tile)
-        window_sums(d_sums, grid, tile, penalty.weights, True)
+        window_sums(d_sums, grid, tile, penalty.weights, np.True_, 0.0)
 
         d_floor = full(0, d_sums)
         for member in range(grid.members):
@@ -232,7 +240,7 @@ def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -
                     for x in range(0, row.count, LANES):
                         u = _input(step, grid, skip(row, x))
                         store(inputs, x, LANES, u)
-                        _add(energy, x, head(u * u, 0, row.penalised - x))
+                        add_to(energy, x, head(u * u, 0, row.penalised - x))
                 for member in range(grid.members):
                     row, inputs = row_at(grid, tile, member, z, y), lines[member]
                     for x in range(0, row.count, LANES):
@@ -266,8 +274,8 @@ def threshold_backward(
                     row = row_at(grid, tile, member, z, y)
                     for x in range(0, row.penalised, LANES):
                         value = load(out, row.field + x, row.penalised - x)
-                        _add(energy, x, value * value)
-                        _add(along, x, value * _output_backward(d, grid, skip(row, x))[1])
+                        add_to(energy, x, value * value)
+                        add_to(along, x, value * _output_backward(d, grid, skip(row, x))[1])
                 for member in range(grid.members):
                     row = row_at(grid, tile, member, z, y)
                     for x in range(0, row.count, LANES):
@@ -295,5 +303,5 @@ def threshold_backward(
 
 
 @inline
-def _add(line: Array, at: int, value: Vector) -> None:
+def add_to(line: Array, at: int, value: Vector) -> None:
     store(line, at, LANES, load(line, at, LANES) + value)

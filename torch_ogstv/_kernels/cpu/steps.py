@@ -1,17 +1,22 @@
-"""Launching the passes of the shrinkage and ADMM operators."""
+"""Launching the passes of the operators on fields."""
 
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..fused import FusedSteps, Geometry, Operands, Step, geometry_of
 from ..limits import norm_floor
+from ..portable.fista import momentum
 from ..portable.groups import Gradients, absent, fold_profile
-from . import shrinkage, stencils
+from . import projection, shrinkage, stencils, wavefront
 from .launch import array, flat, launch
 from .smooth import column_diagonals, solve_columns
 from .tiles import Grid, make_grid
+
+_CACHE = 1 << 20  # bytes, for each core
 
 
 class NumbaSteps(FusedSteps):
@@ -39,6 +44,53 @@ class NumbaSteps(FusedSteps):
             absent(v) if weights is None else sums[..., 2:].sum(1).view(weights.shape),
             absent(v) if floor is None else sums[..., 1].sum(1),
         )
+
+    def ascend(
+        self, geometry: Geometry, operands: Operands, steps: range, y: Tensor, p: Tensor, q: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        batch, channels, _, height, width = y.shape
+        # Seven lines for each step and channel have to stay in cache.
+        passes = math.ceil(
+            len(steps) / max(_CACHE // (7 * channels * width * y.element_size()), 10)
+        )
+        momenta = np.array_split(np.array([momentum(step) for step in steps]), passes)
+        # A band repeats some of its neighbours' work, so there are only as many as threads need.
+        bands = min(
+            math.ceil(torch.get_num_threads() / batch), math.ceil(height / (2 * len(momenta[0])))
+        )
+        shape = (channels, height, width, bands, geometry.members > channels, geometry.circular)
+        front = wavefront.Front(*shape, norm_floor(y.dtype))
+        for part in momenta:
+            results = p.new_empty(p.shape), p.new_empty(p.shape)
+            arrays = wavefront.Arrays._make(
+                [*(flat(x, y) for x in (y, p, q, *results, *operands[:2])), part]
+            )
+            launch(wavefront.ascend, batch * bands, len(part) * p.numel(), front, arrays)
+            p, q = results
+        return p, q
+
+    def ascend_backward(
+        self,
+        geometry: Geometry,
+        operands: Operands,
+        step: int,
+        fields: tuple[Tensor, ...],
+        d_profile: Tensor,
+    ) -> Tensor:
+        grid, x = make_grid(geometry), fields[0]
+        sums = x.new_empty(len(x) * grid.tasks, 1)
+        d_penalty = shrinkage.PenaltyGradients(sums.numpy(), flat(d_profile, x))
+        arrays = tuple(flat(field, x) for field in fields)
+        _run(
+            projection.ascend_backward,
+            grid,
+            fields[1],
+            _penalty(operands),
+            momentum(step),
+            arrays,
+            d_penalty,
+        )
+        return sums.view(len(x), -1).sum(1)
 
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor

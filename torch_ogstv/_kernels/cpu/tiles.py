@@ -185,21 +185,24 @@ def _wrap(i: int, n: int) -> int:
 
 
 @routine
-def window_sums(buffer: Array, grid: Grid, tile: Tile, weights: Array, spread: bool) -> None:
+def window_sums(
+    buffer: Array, grid: Grid, tile: Tile, weights: Array, spread: bool, tiny: float
+) -> None:
     """Sum each window's samples or, with ``spread``, each sample's windows, in place.
 
     Either takes half of the rim off the buffer. In place is safe because sums only look ahead.
+    Unless ``tiny`` is zero, the result is ``rsqrt(sum + tiny)``.
     """
     kz, ky, kx = grid.size
     length = grid.length - grid.rim * spread
     if len(weights) == 0:
-        for taps, stride in ((kz, grid.plane), (ky, grid.pitch), (kx, 1)):
+        for taps, stride in ((kz, grid.plane), (ky, grid.pitch)):
             length -= (taps - 1) * stride
             for i in range(0, length if taps > 1 else 0, LANES):
-                sums = load(buffer, i, LANES)
-                for tap in range(1, taps):
-                    sums += load(buffer, i + tap * stride, LANES)
-                store(buffer, i, LANES, sums)
+                store(buffer, i, LANES, _sum(buffer, i, taps, stride))
+        for i in range(0, length - kx + 1, LANES):
+            sums = _sum(buffer, i, kx, 1)
+            store(buffer, i, LANES, rsqrt(sums + tiny) if tiny else sums)
         return
     taps = kz * ky * kx
     for i in range(0, length - grid.rim, LANES):
@@ -211,15 +214,15 @@ def window_sums(buffer: Array, grid: Grid, tile: Tile, weights: Array, spread: b
                     at = i + z * grid.plane + y * grid.pitch + x
                     sums += weights[np.uint64(tap)] * load(buffer, at, LANES)
                     tap += -1 if spread else 1
-        store(buffer, i, LANES, sums)
+        store(buffer, i, LANES, rsqrt(sums + tiny) if tiny else sums)
 
 
-@routine
-def inverse_norms(energy: Array, grid: Grid, tile: Tile, weights: Array, tiny: float) -> None:
-    """Turn the energy of each sample into one over the norm of each window, in place."""
-    window_sums(energy, grid, tile, weights, False)
-    for i in range(0, grid.length - grid.rim, LANES):
-        store(energy, i, LANES, rsqrt(load(energy, i, LANES) + tiny))
+@inline
+def _sum(buffer: Array, at: int, taps: int, stride: int) -> Vector:
+    sums = load(buffer, at, LANES)
+    for tap in range(1, taps):
+        sums += load(buffer, at + tap * stride, LANES)
+    return sums
 
 
 @routine

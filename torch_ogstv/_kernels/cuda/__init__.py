@@ -10,6 +10,7 @@ from .tv import segment_mean, tv
 
 _steps = TritonSteps()
 admm, admm_backward = _steps.admm, _steps.admm_backward
+fista, fista_backward = _steps.fista, _steps.fista_backward
 shrink, shrink_backward = _steps.shrink, _steps.shrink_backward
 denoise = partial(alternate, admm, smooth)
 
@@ -17,6 +18,8 @@ __all__ = [
     "admm",
     "admm_backward",
     "denoise",
+    "fista",
+    "fista_backward",
     "gstv",
     "gstv_backward",
     "segment_mean",

@@ -1,4 +1,4 @@
-"""Launching the passes of the shrinkage and ADMM operators."""
+"""Launching the passes of the operators on fields."""
 
 import math
 
@@ -6,8 +6,9 @@ from torch import Tensor
 
 from ..fused import FusedSteps, Geometry, Operands, Step
 from ..limits import norm_floor
+from ..portable.fista import DAMPING, STEP
 from ..portable.groups import Gradients, absent, fold_profile
-from . import shrinkage
+from . import projection, shrinkage
 from .grid import Grid
 from .launch import blocks, launch
 
@@ -61,6 +62,46 @@ class TritonSteps(FusedSteps):
             absent(v) if d_weights is None else d_weights.sum(1),
             absent(v) if floor is None else d_floor.sum(1),
         )
+
+    def ascend(
+        self, geometry: Geometry, operands: Operands, steps: range, y: Tensor, p: Tensor, q: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        grid, x, results = (
+            _grid(geometry),
+            y.new_empty(y.shape),
+            (p.new_empty(p.shape), p.new_empty(p.shape)),
+        )
+        programs = len(y) * grid.sets * blocks(grid.volume, BLOCK)
+        for step in steps:
+            self.transposed(geometry, q, -1.0, y, x)
+            constants = (grid, step, step + DAMPING, STEP, norm_floor(y.dtype), BLOCK)
+            launch(projection.project, programs, x, p, q, *operands[:2], *results, *constants)
+            p, q = (
+                results  # A thread reads only the places that it writes, so the rest is in place.
+            )
+        return results
+
+    def ascend_backward(
+        self,
+        geometry: Geometry,
+        operands: Operands,
+        step: int,
+        fields: tuple[Tensor, ...],
+        d_profile: Tensor,
+    ) -> Tensor:
+        grid, x = _grid(geometry), fields[0]
+        sums = x.new_empty(len(x), grid.sets * blocks(grid.volume, BLOCK))
+        constants = (grid, step, step + DAMPING, STEP, norm_floor(x.dtype), BLOCK)
+        launch(
+            projection.project_backward,
+            sums.numel(),
+            *fields,
+            *operands[:2],
+            d_profile,
+            sums,
+            *constants,
+        )
+        return sums.sum(1)
 
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor

@@ -5,9 +5,10 @@ These run on any device, read nothing back, and can be differentiated by autogra
 
 from .admm import admm, admm_backward
 from .denoise import denoise
-from .smooth import smooth
+from .fista import fista, fista_backward
 from .gstv import gstv, gstv_backward
 from .shrink import shrink, shrink_backward
+from .smooth import smooth
 from .tridiagonal import tridiagonal
 from .tv import segment_mean, tv
 
@@ -15,6 +16,8 @@ __all__ = [
     "admm",
     "admm_backward",
     "denoise",
+    "fista",
+    "fista_backward",
     "gstv",
     "gstv_backward",
     "segment_mean",

@@ -80,8 +80,7 @@ class Penalty(NamedTuple):
 
     def threshold(self, u: Tensor) -> Tensor:
         """The exact shrinkage for windows of one, with a profile that all members share."""
-        inverse_norms = torch.rsqrt(self._pool(self._mask(u * u)) + norm_floor(u.dtype))
-        return u * (1 - self._mask(self._share(self._thresholds(u) * inverse_norms))).clamp(min=0)
+        return u - self.project(u)
 
     def threshold_backward(self, grad: Tensor, out: Tensor) -> tuple[Tensor, Gradients]:
         """The gradients of `threshold`, from its result alone.
@@ -95,10 +94,19 @@ class Penalty(NamedTuple):
         along = self._pool(direction * grad)
         loss = thresholds / (energy * inverse_norms + thresholds + (thresholds == 0))
         d_u = grad - self._mask(self._share(loss) * (grad - direction * self._share(along)))
-        if self.profile is None:
-            return d_u, Gradients(-_sum(along), absent(out), absent(out), absent(out))
-        d_profile = -per_sample(self.strength, out) * fold_profile(along, self.profile)
-        return d_u, Gradients(-_sum(along * self.profile), d_profile, absent(out), absent(out))
+        return d_u, self._threshold_gradients(-along)
+
+    def project(self, u: Tensor) -> Tensor:
+        """What `threshold` takes away: the nearest point of the dual ball."""
+        return self._mask(u) * self._share(self._to_ball(u)[0].clamp(max=1))
+
+    def project_backward(self, grad: Tensor, u: Tensor) -> tuple[Tensor, Gradients]:
+        """Outside the ball, only the part of a change across ``u`` passes, and is scaled down."""
+        (gain, inverse_norms), grad = self._to_ball(u), self._mask(grad)
+        direction = self._mask(u) * self._share(inverse_norms)
+        along = self._pool(direction * grad) * (gain < 1)
+        d_u = self._share(gain.clamp(max=1)) * (grad - direction * self._share(along))
+        return d_u, self._threshold_gradients(along)
 
     def explicit(self, u: Tensor) -> Tensor:
         """Formula 2 of Liu et al.: threshold each group as if it were alone, and average."""
@@ -113,6 +121,17 @@ class Penalty(NamedTuple):
         # With a profile, a group takes a different share from each of its samples.
         taps = zip(weights.flatten(1).unbind(1), windows.taps(self._share(losses)), strict=True)
         return u * (1 - sum(per_sample(w, u) * torch.minimum(scale * x, most) for w, x in taps))
+
+    def _to_ball(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """For windows of one, the threshold over the norm, and one over the norm."""
+        inverse_norms = torch.rsqrt(self._pool(self._mask(u * u)) + norm_floor(u.dtype))
+        return self._thresholds(u) * inverse_norms, inverse_norms
+
+    def _threshold_gradients(self, grad: Tensor) -> Gradients:
+        if self.profile is None:
+            return Gradients(_sum(grad), absent(grad), absent(grad), absent(grad))
+        d_profile = per_sample(self.strength, grad) * fold_profile(grad, self.profile)
+        return Gradients(_sum(grad * self.profile), d_profile, absent(grad), absent(grad))
 
     def _scale(self, v: Tensor) -> Tensor | float:
         if self.profile is None:
