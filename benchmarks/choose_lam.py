@@ -58,7 +58,7 @@ def best_lam(task: Task, y: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def training_tasks(images: Tensor) -> Iterator[Task]:
-    """Each task has images of its own. Volumes are simulated, and colour comes with scikit-image."""
+    """Volumes are simulated, and the colour photographs come with scikit-image."""
     data = skimage.data
     photographs = (data.coffee(), data.chelsea(), data.rocket(), data.stereo_motorcycle()[0])
     colour = [torch.tensor(pixels / 255).float().movedim(-1, 0) for pixels in photographs]
@@ -69,6 +69,7 @@ def training_tasks(images: Tensor) -> Iterator[Task]:
     def pick(count: int, side: int) -> Tensor:
         return centre(images[torch.randint(len(images), (count,))], side)
 
+    options: dict[str, Any]
     for sigma in (5 / 255, 15 / 255, 30 / 255, 50 / 255):
         for size in (1, 2, 3, 5, 8):
             rows = pick(300, 180)[:, 0, 90].reshape(100, -1)

@@ -24,7 +24,7 @@ from .degrade import header, row
 
 class Counter(TorchDispatchMode):
     def __init__(self, kernels: Any) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.kernels, self.launches, self.bytes = kernels, 0, 0
 
     def add(self, *args: Any, **kwargs: Any) -> None:

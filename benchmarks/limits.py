@@ -13,6 +13,7 @@ from torch import Tensor
 
 import torch_ogstv.functional as F
 from torch_ogstv import _ops
+from torch_ogstv._kernels.portable.smooth import laplacian_spectrum
 
 from .degrade import header, noisy, row
 from .races import photograph, steps_signal
@@ -22,11 +23,13 @@ from .timing import Job, measure, seconds
 def machine(device: torch.device) -> None:
     y = noisy(photograph(), 0.1).to(device)
     header("one ADMM step, 512²", "time", "one FFT pair", "ratio")
-    for layer, lam in ((F.tv2d, 0.08), (F.ogstv2d, 0.015)):
-        jobs: list[Job] = [partial(layer, y, lam, iters=steps) for steps in (5, 35)]
+    for size, strength in ((1, 0.08), (3, 0.015)):
+        jobs: list[Job] = [
+            partial(F.ogstv2d, y, strength, size, rho=1.0, iters=steps) for steps in (5, 35)
+        ]
         short, long, pair = measure(*jobs, lambda: torch.fft.irfft2(torch.fft.rfft2(y)), rounds=5)
         step = (long.median - short.median) / 30
-        row(f"`{layer.__name__}`", seconds(step), pair, f"{step / pair.median:.1f}")
+        row(f"groups of {size}×{size}", seconds(step), pair, f"{step / pair.median:.1f}")
 
     def field(components: int) -> Tensor:
         return torch.randn(1, components, 1, 512, 512, device=device)
@@ -54,7 +57,9 @@ def machine(device: torch.device) -> None:
             3,
         ),
         "shrinkage step": (_ops.shrink, x, bias, one, None, None, [1, 3, 3], False),
-        "TV step": (
+        "20 TV steps": (_ops.fista, x, 0 * v, 0 * v, one, None, 2, False, 0, 20),
+        "ADMM's solve": (_ops.smooth, x, one, laplacian_spectrum(x, 2), 2),
+        "ADMM's threshold": (
             _ops.admm,
             x,
             bias,
@@ -68,7 +73,7 @@ def machine(device: torch.device) -> None:
             2,
             *geometry[2:],
         ),
-        "OGS-TV step": (_ops.admm, x, bias, target, v, one, None, None, one, *geometry),
+        "ADMM's group step": (_ops.admm, x, bias, target, v, one, None, None, one, *geometry),
         "its gradient": (
             _ops.rules.admm_backward,
             x,
@@ -159,7 +164,7 @@ _PEAK = """
 import torch, torch_ogstv.functional as F
 {imports}
 def status(key):
-    return 1024 * int(next(line for line in open("/proc/self/status") if line.startswith(key)).split()[1])
+    return 1024 * int(open("/proc/self/status").read().split(key + ":")[1].split()[0])
 def run(y):
     x = {call}
     if y.requires_grad:
@@ -179,7 +184,7 @@ else:
 
 
 def memory(device: torch.device) -> None:
-    """Needs Linux. The allocator is told to return freed memory, so that only live tensors count."""
+    """Needs Linux. The allocator returns freed memory at once, so only live tensors count."""
     header("peak memory at 1024², in inputs", "inference", "training")
     for name, imports, call in (
         ("`tv2d`, 20 steps", "", "F.tv2d(y, 0.08, iters=20)"),

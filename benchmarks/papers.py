@@ -152,20 +152,20 @@ def explicit_tables(images: dict[str, Tensor]) -> None:
     clean, psf = images["Man"], box(9)
     blurred = blur(clean, psf)
     y = noisy(blurred, rms(blurred) / 100)
-    for name, published, lam in (("anisotropic", 30.62, 2e-5), ("isotropic", 30.59, 3e-5)):
-        ours = compare(
+    for name, paper, lam in (("anisotropic", 30.62, 2e-5), ("isotropic", 30.59, 3e-5)):
+        scores = compare(
             clean, y, (1.5e-4, lam), None, psf=psf, isotropic=name == "isotropic", iters=25
         )
-        row(f"box blur, {name}", "30.34", ours[0], f"{published:.2f}", *ours[1:])
+        row(f"box blur, {name}", "30.34", scores[0], f"{paper:.2f}", *scores[1:])
     psf = gaussian(7, 5)
     for share, (tv, *published_ogs) in IMPULSES.items():
         y = salt_and_pepper(blur(clean, psf), share / 100)
         lam = {30: 1 / 180, 40: 1 / 140, 50: 1 / 100}[share]
         for isotropic in (False, True):
             options = {"psf": psf, "fidelity": "l1", "isotropic": isotropic, "iters": 60}
-            ours = compare(clean, y, (6 * lam, lam * (1.3 if isotropic else 1)), None, **options)
+            scores = compare(clean, y, (6 * lam, lam * (1.3 if isotropic else 1)), None, **options)
             name = f"{share}% impulses, {'isotropic' if isotropic else 'anisotropic'}"
-            row(name, f"{tv:.2f}", ours[0], f"{published_ogs[isotropic]:.2f}", *ours[1:])
+            row(name, f"{tv:.2f}", scores[0], f"{published_ogs[isotropic]:.2f}", *scores[1:])
 
 
 def signal_examples(images: dict[str, Tensor]) -> None:

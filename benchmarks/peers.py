@@ -24,7 +24,7 @@ def mtvd_rows(y: Array, lam: float, nonconvexity: float, steps: int) -> Array:
         for _ in range(steps):
             lift = nonconvexity * (x - prox_tv.tv1_1d(x, lam / nonconvexity, method="condat"))
             x = prox_tv.tv1_1d(row + lift, lam, method="condat")
-        return x  # type: ignore[no-any-return]
+        return x
 
     return np.stack([solve(row) for row in y])
 
@@ -34,7 +34,7 @@ def gtsv_rows(*bands: Array) -> Array:
 
 
 def gstv_rows(y: Array, lam: float, size: int, steps: int) -> Array:
-    """In float64, as this recurrence loses its digits in float32. All but the solve is vectorised."""
+    """In float64, as this solve loses its digits in float32. All the rest is vectorised."""
 
     def moving_sum(v: Array) -> Array:
         return sum(v[:, k : v.shape[1] - size + 1 + k] for k in range(size))  # type: ignore[return-value]
@@ -52,7 +52,7 @@ def gstv_rows(y: Array, lam: float, size: int, steps: int) -> Array:
             ]
         )
         v = compliance * z
-    return y + np.diff(np.pad(z, [(0, 0), (1, 1)]))  # type: ignore[no-any-return]
+    return y + np.diff(np.pad(z, [(0, 0), (1, 1)]))
 
 
 def shrink(u: Tensor, lam: float | Tensor, steps: int, mode: str = "constant") -> Tensor:
@@ -76,7 +76,7 @@ def ogstv(
     transfer: Tensor | None = None,
     fit_rho: float | None = None,
 ) -> Tensor:
-    """The published ADMM, with five MM steps, on circular ``(B, 1, H, W)``. ``fit_rho`` selects L1."""
+    """The published ADMM with five MM steps, on circular images. ``fit_rho`` selects L1."""
     height, width = y.shape[-2:]
     frequencies = torch.fft.fftfreq(height)[:, None].to(y), torch.fft.rfftfreq(width).to(y)
     laplacian = sum(4 * torch.sin(math.pi * f) ** 2 for f in frequencies)

@@ -1,4 +1,4 @@
-"""Measure speed and memory, and print the tables of docs/speed.md. Keep the machine otherwise idle."""
+"""Measure speed and memory for docs/speed.md. Keep the machine otherwise idle."""
 
 import argparse
 from collections.abc import Callable

@@ -65,4 +65,5 @@ def describe_machine(device: torch.device) -> str:
         name = next(lines, f":{name}").split(":")[1].strip()
     packages = ("torch", "numba", "numpy", "scipy", "scikit-image", "deepinv", "prox-tv")
     versions = ", ".join(f"{package} {metadata.version(package)}" for package in packages)
-    return f"{name}, {torch.get_num_threads()} threads; Python {platform.python_version()}, {versions}."
+    threads, python = torch.get_num_threads(), platform.python_version()
+    return f"{name}, {threads} threads; Python {python}, {versions}."

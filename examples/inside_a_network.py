@@ -1,4 +1,4 @@
-"""A TV layer between two convolutions, trained end to end on one photograph and tried on another."""
+"""A TV layer between two convolutions, trained on one photograph and tried on another."""
 
 import skimage.data
 import torch

@@ -8,11 +8,11 @@ import torch_ogstv
 from torch_ogstv.functional import ogstv2d, suggest_lam, tv2d
 
 torch.manual_seed(0)
-clean = torch.tensor(skimage.data.astronaut()[20:276, 100:356] / 255).float().movedim(-1, 0)
+clean = torch.tensor(skimage.data.camera()[60:316, 130:386] / 255).float()
 noisy = clean + 0.1 * torch.randn_like(clean)
 
-tv = torch_ogstv.TV2d(suggest_lam(tv2d, noisy, couple_channels=True), couple_channels=True)
-ogstv = torch_ogstv.OGSTV2d(suggest_lam(ogstv2d, noisy, couple_channels=True), couple_channels=True)
+tv = torch_ogstv.TV2d(suggest_lam(tv2d, noisy))
+ogstv = torch_ogstv.OGSTV2d(suggest_lam(ogstv2d, noisy))
 
 panels = {"noisy": noisy, "TV": tv(noisy), "OGS-TV": ogstv(noisy)}
 for name, image in panels.items():

@@ -1,4 +1,4 @@
-"""What users wrote or stored against a release keeps working. Add to `stored/`; never rewrite it."""
+"""What users wrote or stored against a release keeps working. Only ever add to `stored/`."""
 
 import importlib
 import inspect

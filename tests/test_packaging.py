@@ -42,7 +42,8 @@ def test_wheel_runs_where_nothing_is_writable(tmp_path):
     }
     code = (
         "import torch, torch_ogstv.models as models;"
-        "print(models.__file__, models.OGSNet.pretrained()(torch.rand(1, 1, 9, 9), 0.1).isfinite().all())"
+        "print(models.__file__, models.OGSNet.pretrained()(torch.rand(1, 1, 9, 9), "
+        "0.1).isfinite().all())"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True

@@ -55,7 +55,8 @@ def test_denormals_are_left_as_found():
 def test_import_is_light_and_the_environment_can_choose_the_kernels():
     code = (
         "import sys, torch, torch_ogstv; torch_ogstv.functional.ogstv2d(torch.rand(5, 5), 0.1);"
-        "print(*{'numba', 'triton', 'deepinv', 'torchvision', 'PIL', 'torch._dynamo'} & set(sys.modules))"
+        "print(*{'numba', 'triton', 'deepinv', 'torchvision', 'PIL', 'torch._dynamo'} & "
+        "set(sys.modules))"
     )
     environment = os.environ | {"TORCH_OGSTV_KERNELS": "portable"}
     assert (

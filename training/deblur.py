@@ -41,7 +41,7 @@ class Stages(nn.Module):
     def forward(self, y: Tensor) -> Tensor:
         estimates = [self.stages[0](y)]
         target = y
-        for stage, share in zip(self.stages[1:], self.feedback, strict=True):  # type: ignore[arg-type]
+        for stage, share in zip(self.stages[1:], self.feedback, strict=True):
             # Near the edge the blur needs pixels that the estimate does not hold.
             residual = y[..., 4:-4, 4:-4] - conv2d(estimates[-1], self.psf[None, None])
             target = target + share * nn.functional.pad(residual, [4] * 4)

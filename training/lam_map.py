@@ -1,4 +1,4 @@
-"""Train a small CNN to predict a ``lam`` map for OGSTV2d. The baseline is one ``lam`` for each image."""
+"""Train a small CNN to predict a ``lam`` map for OGSTV2d, against one ``lam`` for each image."""
 
 import argparse
 

@@ -130,7 +130,8 @@ def train(make_recipe: Callable[[argparse.Namespace], Recipe], options: argparse
             evaluate(recipe.baseline, recipe.validation, device)[1],
         )
         print(
-            f"Validation PSNR {psnr:.2f} dB, baseline {baseline:.2f} dB, gain {psnr - baseline:+.2f} dB."
+            f"Validation PSNR {psnr:.2f} dB, baseline {baseline:.2f} dB, gain "
+            f"{psnr - baseline:+.2f} dB."
         )
     if world > 1:
         distributed.destroy_process_group()
@@ -153,13 +154,13 @@ def evaluate(
 
 
 def _loss(x: Tensor, clean: Tensor, degraded: Tensor) -> Tensor:
-    """The squared error over the input's RMS error, so that mild and heavy noise count about alike."""
+    """The squared error over the input's RMS error, so that all noise levels count alike."""
     errors = [(image - clean).square().flatten(1).mean(1) for image in (x, degraded)]
     return (errors[0] / errors[1].sqrt()).mean()
 
 
 def _seeded(draw: Callable[[], Example], *key: int) -> Example:
-    """An example depends on its place in the run alone, not on restarts or on the count of processes."""
+    """An example depends on its place in the run, not on restarts or the count of processes."""
     torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
     return draw()
 
@@ -183,7 +184,8 @@ def _resume(
     for name, value in checkpoint["settings"].items():
         if settings.get(name) != value:
             sys.exit(
-                f"{path} is a run with --{name.replace('_', '-')} {value}; give that, or another --out."
+                f"{path} is a run with --{name.replace('_', '-')} {value}; give that, or another "
+                "--out."
             )
     model.load_state_dict(checkpoint["model"])
     optimiser.load_state_dict(checkpoint["optimiser"])

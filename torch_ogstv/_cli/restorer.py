@@ -71,7 +71,7 @@ class Restorer:
             share = float(extremes.mean())
             mask = (1 - extremes) * (1 if mask is None else mask)
             said = [f"impulse noise ({share:.0%} salt and pepper)"]
-            # Outliers that the mask cannot find are left to the penalty, which must then be stronger.
+            # Outliers that the mask cannot find need a stronger penalty.
             force = (
                 (0.25 if share > 0.01 else 0.5) if psf is None else (0.02 if share > 0.01 else 0.03)
             )
@@ -144,7 +144,7 @@ class Restorer:
 
 
 def _windows(n: int, window: int, margin: int) -> list[tuple[slice, slice, slice]]:
-    """For each window along an axis: what it reads, what it writes, and the latter within the former."""
+    """For each window on an axis: what it reads, what it writes, and that within its result."""
     count = 1 if n <= window else math.ceil(n / (window - 2 * margin))
     found = []
     for start, stop in itertools.pairwise(n * i // count for i in range(count + 1)):

@@ -126,7 +126,7 @@ def _one_array(picture: Picture) -> Array:
 def _for_display(
     picture: Picture, name: str, alphas: int, dtype: type[np.unsignedinteger]
 ) -> Array:
-    """The one frame as unsigned integers, with black at zero and at most ``alphas`` extra channels."""
+    """The one frame as unsigned integers, black at zero, with at most ``alphas`` extra channels."""
     frame, top, colours = picture.frames[0], np.iinfo(dtype).max, picture.colours
     if frame.shape[2] > colours + alphas:
         frame = frame[..., : colours + alphas]
@@ -142,7 +142,8 @@ def _for_display(
         ):
             low, high = least, max(most, np.nextafter(least, np.inf))
         picture.notes.append(
-            f"{name} cannot hold {frame.dtype}: {low:g} to {high:g} is scaled to {np.iinfo(dtype).bits} bits"
+            f"{name} cannot hold {frame.dtype}: {low:g} to {high:g} is scaled to "
+            f"{np.iinfo(dtype).bits} bits"
         )
         opaque = 1 if frame.dtype.kind == "f" else np.iinfo(frame.dtype).max
         scaled = [

@@ -83,8 +83,8 @@ class Layer(nn.Module):
         axis = dim % y.ndim - self.axes
         if axis < 0 or y.shape[axis] != self.channels:
             raise ValueError(
-                f"y has shape {tuple(y.shape)}, but channels is {self.channels}; pass data with that many "
-                "channels on the axis just before the spatial ones."
+                f"y has shape {tuple(y.shape)}, but channels is {self.channels}; pass data with "
+                "that many channels on the axis just before the spatial ones."
             )
         return lam.view([self.channels if i == axis else 1 for i in range(y.ndim)])
 
@@ -124,8 +124,8 @@ class Layer(nn.Module):
         if name == "lam" and self.channels is not None:
             if value.numel() not in (1, check.count(self.channels, "channels")):
                 raise ValueError(
-                    f"lam has shape {tuple(value.shape)}, but channels is {self.channels}; pass one "
-                    "number, or one for each channel."
+                    f"lam has shape {tuple(value.shape)}, but channels is {self.channels}; pass "
+                    "one number, or one for each channel."
                 )
             value = value.flatten().expand(self.channels).clone()
         if name in self.learn and not (
@@ -152,4 +152,4 @@ class Layer(nn.Module):
             except TypeError:  # Apple's GPUs have no float64.
                 return fn(x.float())
 
-        return super()._apply(convert, recurse)  # type: ignore[no-any-return]
+        return super()._apply(convert, recurse)  # type: ignore[no-untyped-call]

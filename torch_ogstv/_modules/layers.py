@@ -18,7 +18,6 @@ class _Restorer(Layer):
         self,
         y: Tensor,
         lam: Scalar | None = None,
-        *,
         psf: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> Tensor:
@@ -33,7 +32,7 @@ class TV1d(_Denoiser):
 
     Args:
         learn: the names of the arguments that are parameters, out of ``"lam"``, ``"nonconvexity"``,
-            ``"group_weights"``, ``"rho"`` and ``"psf"``. They stay valid whatever an optimiser does.
+            ``"group_weights"``, ``"rho"`` and ``"psf"``. No optimiser can make them invalid.
         channels: hold one ``lam`` for each of this many channels.
 
     >>> layer = TV1d(0.1, learn=("lam",), channels=4)

@@ -28,8 +28,8 @@ class TV1dLoss(_Loss):
     """`functional.tv1d_penalty` as a loss.
 
     Args:
-        reduction: ``"mean"`` or ``"sum"`` over the signals, or ``"none"``. Each signal's own penalty
-            is always a sum.
+        reduction: ``"mean"`` or ``"sum"`` over the signals, or ``"none"``. Each signal's own
+            penalty is always a sum.
 
     >>> TV1dLoss()(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor(1.5000)

@@ -1,4 +1,4 @@
-"""What all operators share: registration with ``torch.library``, and the way they are differentiated.
+"""What all operators share: registration with ``torch.library``, and differentiation.
 
 An operator is defined by its portable kernel, which supplies the name and the schema. Ordinary
 backward passes use the operator's own rule, which calls fused kernels. Everything else (forward
@@ -18,7 +18,7 @@ from .. import _kernels
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_LIBRARY = torch.library.Library("torch_ogstv", "DEF")  # type: ignore[no-untyped-call]
+_LIBRARY = torch.library.Library("torch_ogstv", "DEF")
 
 
 def operator(
@@ -39,6 +39,7 @@ def operator(
         differentiable: stands in for ``portable`` where autograd has to see inside.
     """
     name = portable.__name__
+    transparent: Callable[..., Any] = differentiable or portable
     _LIBRARY.define(name + torch.library.infer_schema(portable, mutates_args=()))
     op = getattr(torch.ops.torch_ogstv, name).default
 
@@ -71,7 +72,7 @@ def operator(
     def autograd(*args: Any) -> Any:
         tracked = torch.is_grad_enabled() and torch._C._any_requires_grad(*args)
         if _has_tangent(args) or (tracked and (rule is None or transforming())):
-            return (differentiable or portable)(*args)
+            return transparent(*args)
         return function.apply(*args) if tracked else below_autograd(*args)
 
     def vmap(info: Any, axes: tuple[Any, ...], *args: Any) -> tuple[Any, int]:
@@ -91,7 +92,7 @@ def operator(
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if torch.compiler.is_compiling() and _kernels.portable_forced():
             return portable(*args, **kwargs)  # Let the compiler fuse it.
-        return op(*args, **kwargs)  # type: ignore[no-any-return]
+        return op(*args, **kwargs)
 
     return call
 

@@ -1,5 +1,6 @@
 """Each operator's results, what it saves, and its gradients."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -36,7 +37,7 @@ tridiagonal = operator(
 )
 
 # An orthogonal projection, and so its own transpose.
-segment_mean = operator(
+segment_mean: Callable[[Tensor, Tensor], Tensor] = operator(
     portable.segment_mean,
     allocate=lambda x, ends: empty(x),
     save=lambda means, x, ends: (ends,),

@@ -58,7 +58,7 @@ class ADMM(NamedTuple):
         x, target, v, blurred, fit, box = state
         del state  # Or the first fields would outlive their step.
         strength, profile, (size, weights, _), members, _ = self.penalty
-        operands, shapes = (strength, profile, weights), (size, members, self.extent, RELAXATION)
+        shapes = (size, members, self.extent, RELAXATION)
         # From v = 0 with no floor, the derivative at lam = 0 would be enormous.
         floors = (
             None
@@ -68,13 +68,22 @@ class ADMM(NamedTuple):
 
         plain = self.shrink == "warm" and self.fit is None and self.box is None
         if plain and isinstance(self.solve, Smooth):
-            fields = (x, self._bias(None), target, v)
-            return State(
-                *_ops.denoise(*fields, *operands, floors, *self.solve[:2], *shapes, count),
-                None,
-                None,
-                None,
+            shift, laplacian, _ = self.solve
+            x, target, v = _ops.denoise(
+                x,
+                self._bias(None),
+                target,
+                v,
+                strength,
+                profile,
+                weights,
+                floors,
+                shift,
+                laplacian,
+                *shapes,
+                count,
             )
+            return State(x, target, v, None, None, None)
 
         for step in range(count):
             fit_target = box_target = None
@@ -85,7 +94,7 @@ class ADMM(NamedTuple):
             if self.shrink == "warm":
                 floor = None if floors is None else floors[:, step]
                 x, target, v = _ops.admm(
-                    x, self._bias(box_target), target, v, *operands, floor, *shapes
+                    x, self._bias(box_target), target, v, strength, profile, weights, floor, *shapes
                 )
             else:
                 x, target, v = self._published_step(x, self._bias(box_target), target, v)

@@ -1,8 +1,8 @@
 """The gradient of a converged solve, for any solver.
 
 A converged state obeys ``s = T(s, θ)``, where ``T`` is one step. So ``ds = J ds + (∂T/∂θ) dθ`` with
-``J = ∂T/∂s``, and a gradient ``g`` for ``s`` is ``(∂T/∂θ)ᵀ a`` for ``θ``, where ``a = g + Jᵀa``. That
-equation is solved with the step's own backward pass, so only ``s`` and ``θ`` are saved.
+``J = ∂T/∂s``, and a gradient ``g`` for ``s`` is ``(∂T/∂θ)ᵀ a`` for ``θ``, where ``a = g + Jᵀa``.
+That equation is solved with the step's own backward pass, so only ``s`` and ``θ`` are saved.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _STRIDE = 10
 def minimise(solver: Solver, iters: int, tol: float) -> Tensor:
     """The converged solution, with the minimiser's own gradient."""
     if torch.compiler.is_compiling():
-        return torch.compiler.disable(_minimise)(solver, iters, tol)  # type: ignore[no-any-return]
+        return torch.compiler.disable(_minimise)(solver, iters, tol)
     return _minimise(solver, iters, tol)
 
 
@@ -78,7 +78,7 @@ class _FixedPoint(torch.autograd.Function):
 def _solve_adjoint(
     stepped: list[Tensor], state: list[Tensor], grads: Sequence[Tensor], iters: int, tol: float
 ) -> Sequence[Tensor]:
-    """Sum the series ``a = g + Jᵀg + JᵀJᵀg + …`` until, in each sample, its terms are below ``tol``."""
+    """Sum ``a = g + Jᵀg + JᵀJᵀg + …`` until, in each sample, the terms are below ``tol``."""
     limit = max(tol, torch.finfo(grads[0].dtype).eps) * _norm(grads)
     adjoint, term = [g.clone() for g in grads], grads
     for count in range(1, iters + 1):
@@ -105,4 +105,4 @@ def _hollow(tree: Tree) -> Tree:
 
 def _fill(tree: Tree, leaves: Sequence[Tensor]) -> Tree:
     remaining = iter(leaves)
-    return tree_map_only(Tensor, lambda _: next(remaining), tree)  # type: ignore[no-any-return]
+    return tree_map_only(Tensor, lambda _: next(remaining), tree)

@@ -32,7 +32,7 @@ def iterates(solver: Solver, iters: int) -> Iterator[Tensor]:
 
 
 def converge(solver: Solver, iters: int, tol: float) -> Any:
-    """The state of each sample once a step changes it by less than ``tol``, on average over `_STRIDE` steps.
+    """The state of each sample once its steps change it by less than ``tol``, on average.
 
     The change is the RMS over each part of the state, relative to the standard deviation of ``y``.
     """
@@ -69,7 +69,7 @@ def rms(x: Tensor) -> Tensor:
 
 
 def rounding(x: Tensor) -> Tensor:
-    """The change in a step that rounding alone keeps up, and so the tightest tolerance that can be met."""
+    """The change in a step that rounding alone keeps up: the tightest tolerance there is."""
     return torch.finfo(x.dtype).eps * rms(x)
 
 
@@ -78,7 +78,7 @@ def tensors(tree: object) -> list[Tensor]:
 
 
 def _select(tree: Tree, rows: Tensor) -> Tree:
-    return tree_map_only(Tensor, lambda x: x[rows], tree)  # type: ignore[no-any-return]
+    return tree_map_only(Tensor, lambda x: x[rows], tree)
 
 
 def _scatter(result: object, rows: Tensor, state: object) -> None:

@@ -33,6 +33,15 @@ class Solver(Protocol):
     def solution(self, state: Any) -> Tensor: ...
 
 
+class Restartable(Solver, Protocol):
+    """A solver whose state follows from ``x`` alone, given in units of ``unit``."""
+
+    @property
+    def unit(self) -> Tensor: ...
+
+    def start_at(self, x: Tensor) -> Any: ...
+
+
 def unit_of(x: Tensor) -> Tensor:
     """For each sample, a power of two near its largest magnitude.
 

@@ -66,7 +66,7 @@ def make_admm(
     transfer = None if psf is None else transfer_function(psf, y, axes)
     bias = fit = box = None
     if split:
-        strength = (1 if mask is None else mask) / fit_rho
+        strength = (torch.ones_like(rho) if mask is None else mask) / fit_rho
         fit = Fit(y, strength, fit_rho / rho, transfer, kind.l1, kind.complex)
     else:
         bias = (y if transfer is None else convolve(y, transfer.conj(), axes)) / rho

@@ -76,6 +76,7 @@ class Deconvolve(NamedTuple):
         spectrum, transfer = torch.fft.rfftn(rhs, dim=dims), None
         if fit is not None:
             assert fit.transfer is not None
+            assert fit_target is not None
             transfer = fit.transfer
             spectrum = spectrum + transfer.conj() * torch.fft.rfftn(
                 fit.weight * fit_target, dim=dims

@@ -37,10 +37,10 @@ def choose_rho(y: Tensor, penalty: Penalty, axes: int, kind: Kind) -> Tensor:
         # The shrinkage's threshold, force / rho, is best near the size of a typical difference.
         return _snap(force / _contrast(y)) / (0.4 if kind.threshold else 0.2)
     # The solve smooths over about √rho pixels, which should match how far the penalty does.
-    energy = sum(
-        torch.linalg.vector_norm(y.diff(dim=-k).flatten(1), dim=1) ** 2 for k in range(1, axes + 1)
+    norms = torch.stack(
+        [torch.linalg.vector_norm(y.diff(dim=~k).flatten(1), dim=1) for k in range(axes)]
     )
-    ratio = _snap(force * torch.rsqrt(energy / (axes * math.prod(y.shape[1:])) + 1e-30))
+    ratio = _snap(force * torch.rsqrt(norms.square().mean(0) / math.prod(y.shape[1:]) + 1e-30))
     return 0.2 * ratio / (ratio + 0.02) + 7.5 * ratio**2 / (1 + 0.75 * ratio**2)
 
 

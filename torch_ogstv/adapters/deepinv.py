@@ -50,7 +50,7 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
         self.iters, self.tol = iters, tol
 
     def forward(self, x: Tensor, sigma: Scalar, **kwargs: Any) -> Tensor:
-        """``sigma`` is a number, ``(B,)`` or ``(B, 1, 1, 1)``. deepinv's other keywords do not apply."""
+        """``sigma`` is a number, ``(B,)`` or ``(B, 1, 1, 1)``. Other keywords do not apply."""
         layer, sigma = _pick(x, F.ogstv2d, F.ogstv3d), _per_sample(sigma, x)
         ratio: Scalar | None = self.lam_per_sigma
         if ratio is None:

@@ -54,8 +54,8 @@ def channels_first(y: Tensor) -> None:
         return
     if y.shape[-1] in (3, 4) and min(y.shape[-3:-1]) > 4 * (y.shape[-1] - 2):
         warnings.warn(
-            f"The input has shape {tuple(y.shape)}, which looks channels-last, but the last axes are "
-            "taken as spatial; pass y.movedim(-1, -3) for an (H, W, C) image.",
+            f"The input has shape {tuple(y.shape)}, which looks channels-last, but the last axes "
+            "are taken as spatial; pass y.movedim(-1, -3) for an (H, W, C) image.",
             stacklevel=5,
         )
 
@@ -104,8 +104,8 @@ def group_size(size: Any, axes: int) -> tuple[int, ...]:
 def group_weights(weights: Tensor, size: tuple[int, ...]) -> None:
     if weights.shape != size:
         raise ValueError(
-            f"group_weights has shape {tuple(weights.shape)}, but group_size is {size}; pass the two "
-            "with the same shape."
+            f"group_weights has shape {tuple(weights.shape)}, but group_size is {size}; pass the "
+            "two with the same shape."
         )
     in_range(weights, "group_weights")
 
@@ -184,10 +184,12 @@ def parameter(
     below: float = math.inf,
     positive: bool = False,
 ) -> Tensor:
-    """A non-negative number or tensor, as a tensor with the rank of ``shape`` that broadcasts to it."""
+    """A non-negative number or tensor, as a tensor of the same rank as ``shape``."""
     if _is_number(value):
         in_range(value, name, below, positive)
-        return like.new_ones([1] * len(shape)) * value
+        if torch.compiler.is_compiling():  # A product lets the number stay a variable of the graph.
+            return like.new_ones([1] * len(shape)) * value
+        return like.new_full([1] * len(shape), float(value))
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} is a {type(value).__name__}; pass a number or a tensor.")
     value = real_tensor(value, name, like)
@@ -206,8 +208,8 @@ def broadcasts(value: Tensor, name: str, shape: Sequence[int]) -> None:
     each = [tuple(n if i == axis else 1 for i, n in enumerate(shape)) for axis in range(len(shape))]
     examples = list(dict.fromkeys([*each[: min(2, len(shape) - 1)], tuple(shape)]))
     raise ValueError(
-        f"{name} has shape {tuple(value.shape)}; pass a tensor with {len(shape)} axes, each of size 1 or "
-        f"as in {tuple(shape)}, such as {' or '.join(map(str, examples))}."
+        f"{name} has shape {tuple(value.shape)}; pass a tensor with {len(shape)} axes, each of "
+        f"size 1 or as in {tuple(shape)}, such as {' or '.join(map(str, examples))}."
     )
 
 

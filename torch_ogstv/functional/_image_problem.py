@@ -117,7 +117,7 @@ class ImageProblem(Problem):
         return (terms if mask is None else mask * terms).flatten(1).sum(1)
 
     def _projects(self) -> bool:
-        """Whether this is plain 2-D TV denoising, with nothing that asks for ADMM's precision or ``rho``."""
+        """Whether this is plain 2-D TV denoising, with no argument that calls for ADMM."""
         plain = (
             self.denoising and self.kind.threshold and not self.kind.l1 and self.layout.axes == 2
         )
@@ -137,8 +137,8 @@ class ImageProblem(Problem):
         operand, rank = check.real_tensor(operand, name, self.layout.field), len(self.layout.shape)
         if operand.ndim not in (self.layout.axes, rank):
             raise ValueError(
-                f"{name} has shape {tuple(operand.shape)}; pass one with {self.layout.axes} axes for all "
-                f"samples, or with {rank}, as y has, for each sample or channel."
+                f"{name} has shape {tuple(operand.shape)}; pass one with {self.layout.axes} axes "
+                f"for all samples, or with {rank}, as y has, for each sample or channel."
             )
         return operand[(None,) * (rank - operand.ndim)]
 
@@ -156,7 +156,7 @@ class ImageProblem(Problem):
 
 
 def _fill_unseen(y: Tensor, mask: Tensor) -> Tensor:
-    """Replace what the mask hides, NaN included, by the mean of the rest: the solver starts there."""
+    """Replace what the mask hides, NaN included, by the mean of the rest, to start from."""
     seen, space = mask > 0, (2, 3, 4)
     y = torch.where(seen, y, 0)
     mean = y.sum(space, keepdim=True) / seen.sum(space, keepdim=True).clamp(min=1)
@@ -164,7 +164,7 @@ def _fill_unseen(y: Tensor, mask: Tensor) -> Tensor:
 
 
 def typical_rho(axes: int, arguments: dict[str, Any]) -> float:
-    """What ``rho=None`` would choose, given a layer's arguments, for a noisy photograph in [0, 1]."""
+    """What ``rho=None`` would choose with these arguments for a noisy photograph in [0, 1]."""
     lam = torch.as_tensor(0.02 if arguments["lam"] is None else arguments["lam"]).float().mean()
     with torch.device("cpu"):
         steps = 0.25 + 0.125 * (

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,8 +10,7 @@ from .._kernels.portable.groups import Penalty
 from .._kernels.portable.windows import per_sample
 from .._solvers.implicit import minimise
 from .._solvers.loop import iterates, unroll
-from .._solvers.mm import GroupSparseTV, Shrinkage
-from .._solvers.protocol import SETTLED, Solver, normalise
+from .._solvers.protocol import SETTLED, Restartable, Solver, normalise
 from . import _checks as check
 from ._layout import Layout
 
@@ -38,11 +36,11 @@ class Problem(ABC):
     @abstractmethod
     def scene_penalty(self, x: Tensor) -> Tensor: ...
 
-    def solver(self) -> Solver:
-        raise NotImplementedError
+    @abstractmethod
+    def solver(self) -> Solver: ...
 
-    def default_iters(self) -> int:
-        raise NotImplementedError
+    @abstractmethod
+    def default_iters(self) -> int: ...
 
     def solve_directly(self) -> Tensor:
         raise NotImplementedError
@@ -113,8 +111,8 @@ class Problem(ABC):
         check.data(x, "x", layout.axes, layout.complex)
         if x.shape != layout.shape or x.is_complex() != layout.complex:
             raise ValueError(
-                f"x is {x.dtype} of shape {tuple(x.shape)}; pass it as y is, {layout.dtype} of shape "
-                f"{layout.shape}."
+                f"x is {x.dtype} of shape {tuple(x.shape)}; pass it as y is, {layout.dtype} of "
+                f"shape {layout.shape}."
             )
         return self.extend(check.real_tensor(layout.pack(x), "x", self.y))
 
@@ -128,7 +126,7 @@ class Problem(ABC):
         return 0 * self.lam.sum()
 
     def _keep_unpenalised(self, x: Tensor) -> Tensor:
-        """Where ``lam`` is zero, replace the solver's rounded ``y`` by ``y``, but keep its gradient."""
+        """Where ``lam`` is zero, return ``y`` to the last bit, with the solver's gradient."""
         unpenalised = self.lam.flatten(1).amax(1) == 0
         if not self.denoising or (check.readable(unpenalised) and not unpenalised.any()):
             return x.contiguous()
@@ -142,7 +140,7 @@ def penalty_value(penalty: Penalty, v: Tensor) -> Tensor:
     return unit * penalty.value(v)
 
 
-def mm_residual(solver: GroupSparseTV | Shrinkage, x: Tensor) -> Tensor:
+def mm_residual(solver: Restartable, x: Tensor) -> Tensor:
     """How far one MM step moves ``x``."""
-    state: Any = solver.start_at(x / per_sample(solver.unit, x))
+    state = solver.start_at(x / per_sample(solver.unit, x))
     return solver.solution(solver.advance(state, SETTLED, 1)) - x

@@ -117,11 +117,12 @@ def rule_features(
 def sure_lam(
     layer: Layer, y: Tensor, *args: Any, sigma: check.Scalar | None = None, **kwargs: Any
 ) -> Tensor:
-    """For each sample, the ``lam`` with the least estimated error of ``layer(y, lam, *args, **kwargs)``.
+    """The ``lam`` of least estimated error for each sample of ``layer(y, lam, *args, **kwargs)``.
 
-    Under white Gaussian noise, ``‖x − y‖² + 2σ²·div x`` is the squared error of ``x`` plus a constant,
-    on average (Stein, 1981), so no clean reference is needed. The divergence is probed with fixed
-    random signs, and ``lam`` is found by golden-section search, in about 25 calls of the layer.
+    Under white Gaussian noise, ``‖x − y‖² + 2σ²·div x`` is on average the squared error of ``x``
+    plus a constant (Stein's unbiased risk estimate), so no clean reference is needed. The
+    divergence is probed with fixed random signs, and ``lam`` is found by golden-section search, in
+    24 calls of the layer, or more for samples of under 4,096 values.
 
     Args:
         layer: any of the denoising functions, without a ``psf`` or a ``mask``.
@@ -136,7 +137,8 @@ def sure_lam(
     for name in ("psf", "mask"):
         if kwargs.get(name) is not None:
             raise ValueError(
-                f"{name} is given, but this estimate is for denoising; pass it to suggest_lam instead."
+                f"{name} is given, but this estimate is for denoising; pass it to suggest_lam "
+                "instead."
             )
     if problem.trivial():
         return layout.unpack_parameter(field.new_zeros(len(field)))

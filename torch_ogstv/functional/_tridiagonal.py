@@ -38,8 +38,8 @@ def solve_tridiagonal(lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -
     for name, length in (("lower", max(n - 1, 0)), ("upper", max(n - 1, 0)), ("rhs", n)):
         if bands[name].shape[-1] != length:
             raise ValueError(
-                f"{name} has shape {tuple(bands[name].shape)}, but diag has length {n}; pass it with "
-                f"length {length} on the last axis."
+                f"{name} has shape {tuple(bands[name].shape)}, but diag has length {n}; pass it "
+                f"with length {length} on the last axis."
             )
     like = rhs.new_empty(0, dtype=torch.promote_types(dtype, torch.float32))  # type: ignore[arg-type]
     batch = _batch_shape(bands)

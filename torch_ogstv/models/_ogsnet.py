@@ -38,7 +38,7 @@ class OGSNet(nn.Module):
 
     @classmethod
     def pretrained(cls) -> "OGSNet":
-        """The network for images in [0, 1] and ``sigma`` from 5/255 to 50/255, in evaluation mode."""
+        """The network for images in [0, 1] and ``sigma`` from 5/255 to 50/255."""
         net = cls()
         with (files(__package__) / "ogsnet.pt").open("rb") as file:
             net.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))

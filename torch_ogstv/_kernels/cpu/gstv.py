@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..limits import norm_floor, stiffness_floor
 from ..portable.groups import absent
-from .jit import kernel, routine
+from .jit import allocator, kernel, routine
 from .lanes import (
     Lanes,
     add_numbers,
@@ -108,7 +108,7 @@ def _complete(
 
 def _run(function: Callable[..., None], operands: list[Tensor], *args: object) -> None:
     rows, dtype = _Operands._make(map(array, operands)), operands[0].dtype
-    lanes = make_lanes(*rows.v.shape, rows.weights.shape[1])
+    lanes = make_lanes(len(rows.v), rows.v.shape[1], rows.weights.shape[1])
     floors = norm_floor(dtype), stiffness_floor(dtype)
     launch(function, lanes.tasks, rows.v.size * rows.floors.shape[1], lanes, floors, rows, *args)
 
@@ -174,14 +174,14 @@ def _steps_backward(
     flush_denormals(flushed)
 
 
-@kernel
+@allocator
 def _new_operands(lanes: Lanes, rows: _Operands) -> _Operands:
     long = scratch(3, (lanes.length + 2 * lanes.size) * LANES, rows.v)
     short = scratch(3, max(lanes.size, rows.floors.shape[1]) * LANES, rows.v)
     return _Operands(long[0], long[1], long[2], short[0], short[1], short[2])
 
 
-@kernel
+@allocator
 def _new_step(lanes: Lanes, like: Array, floors: tuple[float, float]) -> _Step:
     rows = scratch(5, (lanes.length + 2 * lanes.size) * LANES, like)
     return _Step(
@@ -227,7 +227,7 @@ def _advance(
 def _solve_backward(
     out: Array, given: _Operands, step: _Step, d: _Operands, d_step: _Step, lanes: Lanes
 ) -> None:
-    """From ``d.v`` and ``d_step.z`` back to the window sums, whose gradient goes in ``d_step.energy``."""
+    """From ``d.v`` and ``d_step.z`` back to the window sums, into ``d_step.energy``."""
     length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
     adjoint, beside = d_step.inverse_pivots, Lanes(lanes.chained, length, 2, 0, 0)
     for i in range(length):

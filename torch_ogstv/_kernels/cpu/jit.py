@@ -26,12 +26,26 @@ def kernel(function: Function) -> Function:
         return cast(Function, numba.njit(function, nogil=True, **_OPTIONS))
 
 
+def allocator(function: Function) -> Function:
+    """Compile a part of a kernel that makes arrays."""
+    return _part(function)
+
+
 def routine(function: Function) -> Function:
     """Compile a part of a kernel. It cannot allocate, and so need not count references."""
-    return cast(Function, numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS))
+    return _part(function, _nrt=False)
 
 
 def inline(function: Function) -> Function:
     """Compile a part of an inner loop."""
-    options = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, **_OPTIONS}
-    return cast(Function, numba.njit(function, **options))
+    return _part(function, _nrt=False, forceinline=True)
+
+
+def _part(function: Function, **options: bool) -> Function:
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, **options, **_OPTIONS)
+    # Numba would compile the part again for each constant that it is called with.
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kwargs: template(
+        tuple(map(numba.types.unliteral, args)), kwargs
+    )
+    return cast(Function, dispatcher)

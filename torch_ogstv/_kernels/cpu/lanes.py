@@ -41,7 +41,7 @@ def put(buffer: Array, i: int, value: Vector) -> None:
 
 @inline
 def _stretch(rows: Array, lanes: Lanes, task: int, lane: int, start: int) -> tuple[int, int]:
-    """Where a lane's samples from ``start`` on are in ``rows (B or 1, n)``, and how many there are."""
+    """The offset in ``rows (B or 1, n)`` of a lane's samples from ``start``, and their count."""
     row, column = row_of(lanes, task, lane), start + lane * lanes.length * lanes.chained
     count = min(lanes.length - start, rows.shape[1] - column) if row < lanes.batch else 0
     return min(row, len(rows) - 1) * rows.shape[1] + column, max(count, 0)

@@ -21,7 +21,10 @@ Array = NDArray[Any]
 # About 0.1 ms of arithmetic: below this, waking another thread costs more than it saves.
 _WORK_PER_THREAD = 50_000
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_EMPTY = {torch.float32: np.empty(0, np.float32), torch.float64: np.empty(0, np.float64)}
+_EMPTY: dict[torch.dtype, Array] = {
+    torch.float32: np.empty(0, np.float32),
+    torch.float64: np.empty(0, np.float64),
+}
 _forked = False
 
 

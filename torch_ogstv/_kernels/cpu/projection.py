@@ -42,9 +42,9 @@ def ascend_backward(
             energy[:] = along[:] = 0
             for member in range(grid.members):
                 row, inputs = row_at(grid, tile, member, 0, y), lines[member]
-                for x in range(0, row.count, LANES):
+                for x in range(0, row.length, LANES):
                     span = skip(row, x)
-                    at, n = span.field, span.count
+                    at, n = span.field, span.length
                     u = head(
                         load(q, at, n) + STEP * difference(image, grid, span), 0, span.penalised
                     )
@@ -57,18 +57,18 @@ def ascend_backward(
                     add_to(along, x, u * grad)
             for member in range(grid.members):
                 row, inputs = row_at(grid, tile, member, 0, y), lines[member]
-                for x in range(0, row.count, LANES):
+                for x in range(0, row.length, LANES):
                     span, inverse = skip(row, x), rsqrt(load(energy, x, LANES) + penalty.tiny)
                     scale, grad = (
                         profile_at(penalty.profile, span),
-                        load(d_u, span.field, span.count),
+                        load(d_u, span.field, span.length),
                     )
                     gain, direction = strength * scale * inverse, load(inputs, x, LANES) * inverse
                     across = grad - direction * (load(along, x, LANES) * inverse)
-                    store(d_u, span.field, span.count, if_negative(gain - 1, gain * across, grad))
+                    store(d_u, span.field, span.length, if_negative(gain - 1, gain * across, grad))
                     d_radius = if_negative(gain - 1, direction * grad, 0)
                     d_strength += scale * d_radius
                     if grid.profiles:
-                        store(d_penalty.profile, span.field, span.count, strength * d_radius)
+                        store(d_penalty.profile, span.field, span.length, strength * d_radius)
         d_penalty.sums[task, 0] = total(d_strength)
     flush_denormals(flushed)

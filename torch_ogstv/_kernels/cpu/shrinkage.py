@@ -5,8 +5,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .jit import inline, kernel, routine
 from .launch import Array
 from .simd import (
@@ -61,7 +59,7 @@ class Step(NamedTuple):
 
 
 class PenaltyGradients(NamedTuple):
-    """``sums`` has a row for each task: the gradients of the strength, the floor and the weights."""
+    """``sums`` has a row for each task: gradients of the strength, the floor and the weights."""
 
     sums: Array
     profile: Array  # shaped like the field
@@ -69,43 +67,42 @@ class PenaltyGradients(NamedTuple):
 
 @inline
 def _input(step: Step, grid: Grid, span: Span) -> Vector:
-    target = load(step.target, span.field, span.count)
+    target = load(step.target, span.field, span.length)
     if grid.axes == 0:
         return target
     moved = step.relaxation * difference(step.x, grid, span)
-    return moved + (2 - step.relaxation) * load(step.v, span.field, span.count) - target
+    return moved + (2 - step.relaxation) * load(step.v, span.field, span.length) - target
 
 
 @inline
 def _output(step: Step, grid: Grid, span: Span, u: Vector, v: Vector) -> None:
-    store(step.v_out, span.field, span.count, v)
+    store(step.v_out, span.field, span.length, v)
     if grid.axes:
-        store(step.target_out, span.field, span.count, 2 * v - u)
+        store(step.target_out, span.field, span.length, 2 * v - u)
 
 
 @inline
 def _output_backward(d: Step, grid: Grid, span: Span) -> tuple[Vector, Vector]:
     """The gradients that `_output` passes to ``u`` and ``v``. ``d.x`` is that of the right side."""
-    d_v = load(d.v_out, span.field, span.count)
+    d_v = load(d.v_out, span.field, span.length)
     if grid.axes == 0:
         return full(0, d.v), d_v
-    d_target = load(d.target_out, span.field, span.count) + difference(d.x, grid, span)
+    d_target = load(d.target_out, span.field, span.length) + difference(d.x, grid, span)
     return 0 - d_target, d_v + 2 * d_target
 
 
 @inline
 def _input_backward(d: Step, grid: Grid, span: Span, d_u: Vector) -> None:
-    store(d.target, span.field, span.count, 0 - d_u if grid.axes else d_u)
-    store(d.v, span.field, span.count, (2 - d.relaxation) * d_u)
+    store(d.target, span.field, span.length, 0 - d_u if grid.axes else d_u)
+    store(d.v, span.field, span.length, (2 - d.relaxation) * d_u)
 
 
 @routine
 def _spread(buffer: Array, grid: Grid, tile: Tile, penalty: Penalty, v: Array) -> None:
     """For each sample, the sum of the inverse norms of its groups: the papers' ``Λ(v)``."""
-    # NumPy's booleans are not literals, for each of which Numba would compile the callee anew.
-    gather(buffer, grid, tile, v, penalty.profile, np.True_, penalty.floor[tile.sample])
-    window_sums(buffer, grid, tile, penalty.weights, np.False_, penalty.tiny)
-    window_sums(buffer, grid, tile, penalty.weights, np.True_, 0.0)
+    gather(buffer, grid, tile, v, penalty.profile, True, penalty.floor[tile.sample])
+    window_sums(buffer, grid, tile, penalty.weights, False, penalty.tiny)
+    window_sums(buffer, grid, tile, penalty.weights, True, 0.0)
 
 
 @kernel
@@ -120,7 +117,7 @@ def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) ->
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
                     row = row_at(grid, tile, member, z, y)
-                    for x in range(0, row.count, LANES):
+                    for x in range(0, row.length, LANES):
                         span = skip(row, x)
                         scale = profile_at(penalty.profile, span)
                         stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
@@ -153,19 +150,19 @@ def divide_backward(
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
                     row = row_at(grid, tile, member, z, y)
-                    for x in range(0, row.count, LANES):
+                    for x in range(0, row.length, LANES):
                         span = skip(row, x)
                         scale = profile_at(penalty.profile, span)
-                        scaled = scale * load(spread, span.buffer, span.count)
+                        scaled = scale * load(spread, span.buffer, span.length)
                         d_u, d_v = _output_backward(d, grid, span)
                         d_v = d_v * reciprocal(1 + strength * scale * scaled)
                         _input_backward(d, grid, span, d_u + d_v)
-                        d_stiffness = 0 - d_v * load(out, span.field, span.count)
-                        store(d_spread, span.field, span.count, strength * d_stiffness)
+                        d_stiffness = 0 - d_v * load(out, span.field, span.length)
+                        store(d_spread, span.field, span.length, strength * d_stiffness)
                         d_strength += scale * scaled * d_stiffness
                         if grid.profiles:
                             d_scale = 2 * strength * scaled * d_stiffness
-                            store(d_penalty.profile, span.field, span.count, d_scale)
+                            store(d_penalty.profile, span.field, span.length, d_scale)
         d_penalty.sums[task, 0] = total(d_strength)
     flush_denormals(flushed)
 
@@ -188,29 +185,29 @@ def norms_backward(
     for task in range(first, last):
         tile = tile_at(grid, task)
         floor = penalty.floor[tile.sample]
-        gather(inverses, grid, tile, v, penalty.profile, np.True_, floor)
-        gather(d_sums, grid, tile, d_spread, penalty.profile, np.False_, floor)
+        gather(inverses, grid, tile, v, penalty.profile, True, floor)
+        gather(d_sums, grid, tile, d_spread, penalty.profile, False, floor)
         if len(penalty.weights):
             copy(energy, inverses)
             copy(d_pooled, d_sums)
-        window_sums(inverses, grid, tile, penalty.weights, np.False_, penalty.tiny)
-        window_sums(d_sums, grid, tile, penalty.weights, np.False_, 0.0)
+        window_sums(inverses, grid, tile, penalty.weights, False, penalty.tiny)
+        window_sums(d_sums, grid, tile, penalty.weights, False, 0.0)
         for i in range(0, grid.length - grid.rim, LANES):
             inverse = load(inverses, i, LANES)
             store(d_sums, i, LANES, -0.5 * load(d_sums, i, LANES) * inverse * inverse * inverse)
         if len(penalty.weights):
             add_tap_products(d_penalty.sums[task, 2:], energy, d_sums, grid, tile)
             add_tap_products(d_penalty.sums[task, 2:], d_pooled, inverses, grid, tile)
-        window_sums(d_sums, grid, tile, penalty.weights, np.True_, 0.0)
+        window_sums(d_sums, grid, tile, penalty.weights, True, 0.0)
 
         d_floor = full(0, d_sums)
         for member in range(grid.members):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
                     row = row_at(grid, tile, member, z, y)
-                    for x in range(0, row.count, LANES):
+                    for x in range(0, row.length, LANES):
                         span = skip(row, x)
-                        at, n = span.field, span.count
+                        at, n = span.field, span.length
                         scale, value = profile_at(penalty.profile, span), load(v, at, n)
                         scaled = 2 * scale * load(d_sums, span.buffer, n)
                         store(d.v, at, n, load(d.v, at, n) + scale * scaled * value)
@@ -237,13 +234,13 @@ def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -
                 energy[:] = 0
                 for member in range(grid.members):
                     row, inputs = row_at(grid, tile, member, z, y), lines[member]
-                    for x in range(0, row.count, LANES):
+                    for x in range(0, row.length, LANES):
                         u = _input(step, grid, skip(row, x))
                         store(inputs, x, LANES, u)
                         add_to(energy, x, head(u * u, 0, row.penalised - x))
                 for member in range(grid.members):
                     row, inputs = row_at(grid, tile, member, z, y), lines[member]
-                    for x in range(0, row.count, LANES):
+                    for x in range(0, row.length, LANES):
                         span, u = skip(row, x), load(inputs, x, LANES)
                         limit = strength * profile_at(penalty.profile, span)
                         gain = 1 - limit * rsqrt(load(energy, x, LANES) + penalty.tiny)
@@ -278,7 +275,7 @@ def threshold_backward(
                         add_to(along, x, value * _output_backward(d, grid, skip(row, x))[1])
                 for member in range(grid.members):
                     row = row_at(grid, tile, member, z, y)
-                    for x in range(0, row.count, LANES):
+                    for x in range(0, row.length, LANES):
                         span, squares = skip(row, x), load(energy, x, LANES)
                         scale, inverse = (
                             profile_at(penalty.profile, span),
@@ -295,7 +292,7 @@ def threshold_backward(
                             store(
                                 d_penalty.profile,
                                 span.field,
-                                span.count,
+                                span.length,
                                 -strength * direction * d_v,
                             )
         d_penalty.sums[task, 0] = total(d_strength)

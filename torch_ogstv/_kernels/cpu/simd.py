@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .jit import kernel, routine
+from .jit import allocator, routine
 
 LANES = 32
 
@@ -237,7 +237,7 @@ def flush_denormals(_: Any, enable: Any) -> Any:
     return types.boolean(types.boolean), lower
 
 
-@kernel
+@allocator
 def scratch(count: int, length: int, like: Any) -> Any:
     """Zeroed rows that start on cache lines and have room for a vector past their ``length``."""
     pitch = (length // LANES + 2) * LANES

@@ -9,11 +9,11 @@ from .tiles import Grid, Span, row_at, skip, tile_at
 @inline
 def difference(image: Array, grid: Grid, span: Span) -> Vector:
     """``Dx`` along the span's own axis."""
-    count = min(span.count, span.unwrapped)
+    count = min(span.length, span.unwrapped)
     ahead = load(image, span.image + span.ahead, count)
-    if count < min(span.count, LANES):
+    if count < min(span.length, LANES):
         ahead = head(ahead, image[span.image + count + 1 - grid.shape[2]], count)
-    return ahead - load(image, span.image, span.count)
+    return ahead - load(image, span.image, span.length)
 
 
 @kernel
@@ -31,9 +31,9 @@ def transposed(
                     up = width * (-1 if y else height - 1)
                     back = height * width * (-1 if z else depth - 1)
                     row = row_at(grid, tile, channel, z, y)
-                    for x in range(0, row.count, LANES):
+                    for x in range(0, row.length, LANES):
                         span = skip(row, x)
-                        n, at = span.count, span.field + (grid.axes - 1) * axis_stride
+                        n, at = span.length, span.field + (grid.axes - 1) * axis_stride
                         # Before column 0 lies the end of another row, which is replaced.
                         left = load(field, at - 1, n)
                         if tile.start[2] + x == 0:

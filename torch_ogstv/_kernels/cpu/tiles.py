@@ -15,7 +15,7 @@ from .jit import inline, routine
 from .launch import Array
 from .simd import LANES, Vector, full, head, load, rsqrt, store, total
 
-Triple = tuple[int, int, int]
+Triple = tuple[int, ...]
 
 _SAMPLES = 1 << 14  # In a tile, so that a few buffers fit in a core's own cache.
 _WIDTH = 1 << 10
@@ -52,7 +52,7 @@ class Tile(NamedTuple):
 class Span(NamedTuple):
     """The rest of a tile's row in one component, and where it starts in each array."""
 
-    count: int
+    length: int
     penalised: int  # how many of the samples, from the first
     field: int
     image: int
@@ -102,7 +102,7 @@ def tile_at(grid: Grid, task: int) -> Tile:
 def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
     (depth, height, width), (z0, y0, x0) = grid.shape, tile.start
     component = tile.component + member
-    index = np.int64(component >= grid.channels) + np.int64(component >= 2 * grid.channels)
+    index = int(component >= grid.channels) + int(component >= 2 * grid.channels)
     channel, axis = component - index * grid.channels, index + 3 - grid.axes
     # The last difference along an axis wraps around, and counts only if the boundary is circular.
     open_axis = -1 if grid.circular else axis
@@ -140,7 +140,7 @@ def skip(row: Span, n: int) -> Span:
 @inline
 def profile_at(profile: Array, span: Span) -> Vector:
     """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
-    values = load(profile, span.profile, span.count) if len(profile) else full(1, profile)
+    values = load(profile, span.profile, span.length) if len(profile) else full(1, profile)
     return head(values, 0, span.penalised)
 
 
@@ -148,7 +148,7 @@ def profile_at(profile: Array, span: Span) -> Vector:
 def gather(
     buffer: Array, grid: Grid, tile: Tile, field: Array, profile: Array, square: bool, floor: float
 ) -> None:
-    """Fill a tile and its rim with ``Σ_members profile²·f``, for ``f = field² + floor²`` or ``field``."""
+    """Fill a tile and its rim with ``Σ_members profile²·(field² + floor², or just field)``."""
     (depth, height, width), (kz, ky, kx) = grid.shape, grid.size
     (z0, y0, x0), (z1, y1, x1) = tile.start, tile.stop
     whole_rows = Tile(tile.sample, tile.component, (0, 0, 0), grid.shape)
@@ -194,7 +194,7 @@ def window_sums(
     Unless ``tiny`` is zero, the result is ``rsqrt(sum + tiny)``.
     """
     kz, ky, kx = grid.size
-    length = grid.length - grid.rim * spread
+    length = grid.length - (grid.rim if spread else 0)
     if len(weights) == 0:
         for taps, stride in ((kz, grid.plane), (ky, grid.pitch)):
             length -= (taps - 1) * stride
@@ -207,7 +207,7 @@ def window_sums(
     taps = kz * ky * kx
     for i in range(0, length - grid.rim, LANES):
         sums = full(0, buffer)
-        tap = tile.sample * taps + (taps - 1) * spread
+        tap = tile.sample * taps + (taps - 1 if spread else 0)
         for z in range(kz):
             for y in range(ky):
                 for x in range(kx):
@@ -227,7 +227,7 @@ def _sum(buffer: Array, at: int, taps: int, stride: int) -> Vector:
 
 @routine
 def add_tap_products(sums: Array, samples: Array, windows: Array, grid: Grid, tile: Tile) -> None:
-    """For each tap, add ``Σ sample · (the window that has the sample at that tap)`` over the tile."""
+    """For each tap, add the tile's ``Σ sample · (the window that has it at that tap)``."""
     (z0, y0, x0), (z1, y1, x1) = tile.start, tile.stop
     for tap, (dz, dy, dx) in enumerate(np.ndindex(grid.size)):
         offset = dz * grid.plane + dy * grid.pitch + dx

@@ -89,4 +89,4 @@ def _up(system: _System, i: int, after: float) -> float:
     system.x[at] = x = (
         system.eliminated[at + at + np.uint64(1)] - system.eliminated[at + at] * after
     )
-    return x  # type: ignore[no-any-return]
+    return x

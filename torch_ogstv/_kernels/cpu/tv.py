@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .jit import inline, kernel, routine
+from .jit import allocator, inline, kernel, routine
 from .launch import Array, array, launch
 
 _PIECE = 1 << 15  # Long rows are split about this often, to share them between threads.
@@ -70,7 +70,7 @@ def _at(lam: Array, i: int) -> float:
     return np.float64(lam[np.uint64(i if len(lam) > 1 else 0)])
 
 
-@kernel
+@allocator
 def _seam(y: Array, lam: Array, piece: int) -> tuple[int, int]:
     """A sample near the start of a piece that certainly follows a jump, and that jump's sign.
 
@@ -82,15 +82,15 @@ def _seam(y: Array, lam: Array, piece: int) -> tuple[int, int]:
     left, right = _at(lam, start - 1), _at(lam, stop - 1)
     y, lam = y[start:stop], lam[start:stop] if len(lam) > 1 else lam
     low, high, signs = np.empty_like(y), np.empty_like(y), np.empty(_PROBE, np.int8)
-    _solve(y, lam, low, signs, np.int64(0), len(y), -left, -right)
-    _solve(y, lam, high, signs, np.int64(0), len(y), left, right)
+    _solve(y, lam, low, signs, 0, len(y), -left, -right)
+    _solve(y, lam, high, signs, 0, len(y), left, right)
     for i in range(1, _PROBE):
         if low[i] > high[i - 1] or high[i] < low[i - 1]:
             return start + i, 1 if low[i] > high[i - 1] else -1
     return start, 0
 
 
-@kernel
+@allocator
 def _solve(
     y: Array, lam: Array, x: Array, signs: Array, start: int, stop: int, left: float, right: float
 ) -> None:

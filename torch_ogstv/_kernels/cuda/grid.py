@@ -36,7 +36,7 @@ class Grid(NamedTuple):
 def locate(
     count: Integer, height: Integer, width: Integer, BLOCK: tl.constexpr
 ) -> tuple[Block, ...]:
-    """This program's set, its places among ``count``, which of them exist, and their coordinates."""
+    """This program's set, its places among ``count``, which exist, and their coordinates."""
     program, per_set = tl.program_id(0).to(tl.int64), (count + BLOCK - 1) // BLOCK
     place = program % per_set * BLOCK + tl.arange(0, BLOCK)
     line = place // width
@@ -71,10 +71,7 @@ def profile_at(
     live &= where[0] < grid.ez - tl.where(axis == 0, grid.open, 0)
     live &= where[1] < grid.ey - tl.where(axis == 1, grid.open, 0)
     live &= where[2] < grid.ex - tl.where(axis == 2, grid.open, 0)
-    if profile is None:
-        scale = live.to(tl.float32)
-    else:
-        scale = tl.load(profile + start + place, live, 0)
+    scale = live.to(tl.float32) if profile is None else tl.load(profile + start + place, live, 0)
     return scale, live
 
 

@@ -15,7 +15,7 @@ WARP = 32
 
 
 def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
-    """Launch on the current stream of the first argument's device. All tensors arrive contiguous."""
+    """Launch on the current stream of the first argument's device, with contiguous tensors."""
     args = tuple(x.contiguous() if isinstance(x, Tensor) else x for x in args)
     with torch.cuda.device_of(args[0]):
         kernel[(programs,)](*args, **constants)

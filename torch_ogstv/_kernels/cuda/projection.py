@@ -1,4 +1,4 @@
-"""The second half of a step of `portable.fista`, given the image ``x = y − Dᵀq``, and its gradient."""
+"""A step of `portable.fista`, given the image ``x = y − Dᵀq``, and its gradient."""
 
 import triton
 import triton.language as tl

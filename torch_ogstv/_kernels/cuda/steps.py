@@ -133,4 +133,6 @@ def _grid(geometry: Geometry) -> Grid:
     shape, size, extent, circular, components, members, axes, profiles = geometry
     windows = math.prod(n + k - 1 for n, k in zip(shape, size, strict=True))
     counts = (components // members, members, components // max(axes, 1), axes, max(profiles, 1))
-    return Grid(*shape, math.prod(shape), *size, windows, *extent, *counts, int(not circular))
+    return Grid._make(
+        [*shape, math.prod(shape), *size, windows, *extent, *counts, int(not circular)]
+    )
