@@ -18,6 +18,7 @@ from .readers import read
 
 _WINDOW = 1536  # Larger images go through in overlapping windows, in constant working memory.
 _MARGIN = 48
+_EASY_STEPS = 25  # For plain denoising at the rule's lam, which converges early.
 _WIDEST_BLUR = 501
 
 # An orthonormal change from RGB to brightness and two colour differences: noise stays white.
@@ -57,6 +58,8 @@ class Restorer:
         options, mask = self.options, self._weights(y)
         seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
         sigma = options.sigma or float(F.estimate_noise(seen).nan_to_num().mean())
+        if sigma < level / 100 and not options.sigma:  # A drawing leaves only rounding error.
+            sigma = 0.0
         said = [f"noise {sigma:.3g}{'' if options.sigma else ' (estimated)'}"]
         if self.network is not None:
             if mask is not None:
@@ -83,13 +86,15 @@ class Restorer:
                 sigma = max(
                     sigma,
                     level / math.sqrt(12),
-                    2e-3 * float(seen[seen.isfinite()].std().nan_to_num()),
+                    2e-3 * float(seen[seen.isfinite()].std(correction=0)),
                 )
             lam = float(
                 F.suggest_lam(
                     F.ogstv2d, seen, options.group_size, sigma=sigma, psf=psf, couple_channels=True
                 )
             )
+
+        easy = options.lam is None and options.group_size > 1 and psf is None and mask is None
 
         def solve(part: Tensor, weights: Tensor | None = None) -> Tensor:
             blur = None if psf is None else psf.to(self.device)
@@ -102,6 +107,7 @@ class Restorer:
                 psf=blur,
                 mask=weights,
                 fidelity=fidelity,
+                iters=_EASY_STEPS if easy else None,
             )
 
         said += [f"lam {lam:.3g}", f"group size {options.group_size}"]
