@@ -112,6 +112,7 @@ def ogstv_tables(images: dict[str, Tensor]) -> None:
                 noisy(images[name], sigma),
                 (0.7 * sigma, 0.13 * sigma),
                 1.12,
+                iters=20,
             )
             row(
                 f"{name}, {level}", f"{published[0]:.2f}", ours[0], f"{published[1]:.2f}", *ours[1:]

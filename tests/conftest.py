@@ -36,6 +36,13 @@ def kernels(request):
 
 
 @pytest.fixture
+def split_work(monkeypatch):
+    """Split the CPU kernels' work in three, without OpenMP, which spins on a busy core."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr("torch_ogstv._kernels.cpu.launch._openmp", lambda: None)
+
+
+@pytest.fixture
 def two_threads():
     before = torch.get_num_threads()
     torch.set_num_threads(2)

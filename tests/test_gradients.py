@@ -1,6 +1,7 @@
 """Gradients against finite differences: unrolled, and implicit."""
 
 import pytest
+import skimage.data
 import torch
 from torch.autograd import gradcheck
 
@@ -59,6 +60,23 @@ def test_implicit(layer, mapped, device):
         assert (grad * step).sum().item() == pytest.approx(expected.item(), rel=0.01, abs=1e-7), (
             name
         )
+
+
+@pytest.mark.filterwarnings("error::torch_ogstv.ConvergenceWarning")
+@pytest.mark.parametrize(("layer", "lam"), [(F.tv2d, 0.08), (F.ogstv2d, 0.02)])
+def test_implicit_gradient_of_a_photograph_at_loose_tolerances(layer, lam, device):
+    """Some groups are then still growing back, and the adjoint must neither diverge nor dawdle."""
+    clean = torch.tensor(skimage.data.camera()[100:140, 200:240] / 255, device=device)
+    y = clean + 0.1 * torch.randn_like(clean)
+
+    def gradient(dtype, tol, scale=1.0):
+        data = y.to(dtype).clone().requires_grad_()
+        loss = scale * (layer(data, lam, tol=tol, iters=3000) - clean).square().sum()
+        return torch.autograd.grad(loss, data)[0].double() / scale
+
+    exact = gradient(torch.float64, 1e-7)
+    for tol, error in ((1e-3, 0.1), (1e-4, 0.05), (1e-5, 0.02)):
+        assert (gradient(torch.float32, tol, 1e-25) - exact).norm() < error * exact.norm()
 
 
 def test_tridiagonal(kernels, device):

@@ -82,7 +82,7 @@ SIGNALS = {
 
 @pytest.mark.parametrize("name", SIGNALS)
 @pytest.mark.parametrize("lam", [0.01, 1.0, 300.0, "map"])
-def test_exact_tv_is_optimal_on_long_signals(name, lam, two_threads, device):
+def test_exact_tv_is_optimal_on_long_signals(name, lam, split_work, device):
     y = SIGNALS[name](100_000).to(device, torch.float64)
     lam = 2 * torch.rand_like(y[1:]) if lam == "map" else lam
     assert F.optimality_residual(F.tv1d, F.tv1d(y, lam), y, lam) < 1e-11 * len(y) * (

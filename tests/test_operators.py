@@ -30,7 +30,7 @@ LARGE = [
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("case", SMALL + LARGE, ids=operands.name)
-def test_rule_matches_autograd(case, dtype, kernels, device, two_threads):
+def test_rule_matches_autograd(case, dtype, kernels, device, split_work):
     make, sizes = case
     args = make(Draw(dtype, device), *sizes)
     found = operands.results_and_gradients(getattr(_ops, make.__name__), args)
@@ -52,7 +52,7 @@ def test_registration(case, device):
 @pytest.mark.parametrize(
     "shape", [(2, 2, 1, 1, 1), (2, 1, 1, 3, 4), (1, 2, 3, 4, 5), (2, 1, 1, 150, 700)], ids=str
 )
-def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, two_threads):
+def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, split_work):
     x, axes = Draw(dtype, device).normal(*shape), 2 + (shape[2] > 1)
     rhs = shift * x + sum(2 * x - x.roll(1, axis) - x.roll(-1, axis) for axis in range(-axes, 0))
     found = _ops.smooth(rhs, x.new_full(shape[:1], shift), laplacian_spectrum(x, axes), axes)
@@ -64,7 +64,7 @@ def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, two_thre
 @pytest.mark.parametrize(
     "case", [case for case in SMALL + LARGE if case[0] is admm][1::2], ids=operands.name
 )
-def test_denoising_in_place_equals_single_steps(case, count, device, two_threads):
+def test_denoising_in_place_equals_single_steps(case, count, device, split_work):
     *tensors, floor, size, members, extent, relaxation = admm(
         draw := Draw(torch.float64, device), *case[1]
     )

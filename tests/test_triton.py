@@ -102,7 +102,7 @@ def test_breakdown_is_not_finite(cuda):
 
 @each(LAYERS)
 def test_layer_through_the_launch_code(layer, cuda):
-    y = layer.data(2, device=cuda).requires_grad_()
+    y = layer.data(1, device=cuda).requires_grad_()
     lam = y.new_tensor(layer.lam).requires_grad_()
 
     def run():

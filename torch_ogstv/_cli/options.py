@@ -17,8 +17,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "restore",
         help="denoise, deblur or inpaint an image, or a folder of them",
         description="Restore PNG, JPEG, TIFF and .npy images. With no options, it estimates the "
-        "noise and "
-        "removes it. --lam and --sigma take white as 1 in integer images, and floats as they are.",
+        "noise and removes it. --lam and --sigma take white as 1 in integer images, and floats as "
+        "they are.",
     )
     restore.add_argument("input", type=Path, help="an image, or a folder of them")
     restore.add_argument(

@@ -59,12 +59,10 @@ class ADMM(NamedTuple):
         del state  # Or the first fields would outlive their step.
         strength, profile, (size, weights, _), members, _ = self.penalty
         shapes = (size, members, self.extent, RELAXATION)
-        # From v = 0 with no floor, the derivative at lam = 0 would be enormous.
-        floors = (
-            None
-            if self.threshold
-            else first_floors(torch.where(strength > 0, strength, 0.1), first, count)
-        )
+        floors = None
+        if not self.threshold:
+            # From v = 0 with no floor, the derivative at lam = 0 would be enormous.
+            floors = first_floors(torch.where(strength > 0, strength, 0.1), first, count)
 
         plain = self.shrink == "warm" and self.fit is None and self.box is None
         if plain and isinstance(self.solve, Smooth):

@@ -15,11 +15,13 @@ from torch.utils._pytree import tree_map_only
 from .._kernels.portable.windows import per_sample
 from .._ops import transforming
 from .loop import converge, tensors, warn_unconverged
-from .protocol import SETTLED, Solver
+from .protocol import SETTLED, Solver, unit_of
 
 Tree = TypeVar("Tree")
 
 _STRIDE = 10
+_LOOSEST = 1e-4  # The error of the sum is many times its last term.
+_GROWTH = 100
 
 
 def minimise(solver: Solver, iters: int, tol: float) -> Tensor:
@@ -78,24 +80,44 @@ class _FixedPoint(torch.autograd.Function):
 def _solve_adjoint(
     stepped: list[Tensor], state: list[Tensor], grads: Sequence[Tensor], iters: int, tol: float
 ) -> Sequence[Tensor]:
-    """Sum ``a = g + Jᵀg + JᵀJᵀg + …`` until, in each sample, the terms are below ``tol``."""
-    limit = max(tol, torch.finfo(grads[0].dtype).eps) * _norm(grads)
-    adjoint, term = [g.clone() for g in grads], grads
+    """Sum ``a = g + Jᵀg + JᵀJᵀg + …`` until, in each sample, the terms are below ``tol``.
+
+    They are measured in the state's first part, the primal one. The dual parts have directions
+    that die away very slowly, and that hardly reach the gradient.
+    """
+    precision = max(min(tol, _LOOSEST), torch.finfo(grads[0].dtype).eps)
+    # In its own unit, a gradient of any scale has a norm that does not underflow.
+    unit = torch.stack([unit_of(g) * g.flatten(1).any(1) for g in grads]).amax(0).clamp(min=1e-30)
+    term: Sequence[Tensor] = [g / per_sample(unit, g) for g in grads]
+    adjoint = [g.clone() for g in term]
+    given = least = _size(term)
+    recent = torch.zeros_like(given)
     for count in range(1, iters + 1):
         term = torch.autograd.grad(stepped, state, term, retain_graph=True, materialize_grads=True)
         for total, part in zip(adjoint, term, strict=True):
             total += part
+        recent = torch.maximum(recent, _size(term[:1]))
         if count % _STRIDE == 0 or count == iters:
-            moving = _norm(term) > limit
+            # At a loose tol, a collapsed group may still be growing back. Its terms grow too, so
+            # the series is cut before they come to matter.
+            least = torch.minimum(least, size := _size(term))
+            moving = (recent > precision * torch.maximum(given, _size(adjoint[:1]))) & (
+                size < _GROWTH * least
+            )
             if not moving.any():
-                return adjoint
-            term = [part * per_sample(moving, part) for part in term]
-    warn_unconverged("The gradient", iters, tol)
-    return adjoint
+                break
+            term, recent = (
+                [part * per_sample(moving, part) for part in term],
+                torch.zeros_like(given),
+            )
+    else:
+        warn_unconverged("The gradient", iters, tol)
+    return [total * per_sample(unit, total) for total in adjoint]
 
 
-def _norm(parts: Sequence[Tensor]) -> Tensor:
-    return torch.cat([part.flatten(1) for part in parts], 1).abs().amax(1)
+def _size(parts: Sequence[Tensor]) -> Tensor:
+    norms = [torch.linalg.vector_norm(part.flatten(1), dim=1) for part in parts]
+    return torch.stack(norms).amax(0)
 
 
 def _hollow(tree: Tree) -> Tree:
