@@ -16,7 +16,7 @@ def save(figure: Figure, name: str) -> None:
 def save_images(name: str, clean: Tensor, panels: dict[str, Tensor], rows: int = 1) -> None:
     """Show grey or ``(3, H, W)`` images side by side, each with its PSNR."""
     columns = len(panels) // rows
-    figure = Figure(figsize=(2.7 * columns, 2.95 * rows), layout="constrained")
+    figure = Figure(figsize=(2.7 * columns, 3.1 * rows), layout="constrained")
     for index, (title, image) in enumerate(panels.items(), 1):
         axes, pixels = (
             figure.add_subplot(rows, columns, index),

@@ -2,6 +2,9 @@
 
 import torch
 
+from torch_ogstv import _ops
+from torch_ogstv._kernels import portable
+
 
 class Draw:
     def __init__(self, dtype, device):
@@ -105,3 +108,10 @@ def assert_agree(found, expected):
             torch.testing.assert_close(a, b, rtol=0, atol=tolerance)
         else:
             assert torch.equal(a, b)
+
+
+def assert_matches_portable(case, dtype, device):
+    make, sizes = case
+    args = make(Draw(dtype, device), *sizes)
+    found = results_and_gradients(getattr(_ops, make.__name__), args)
+    assert_agree(found, results_and_gradients(getattr(portable, make.__name__), args))

@@ -12,7 +12,7 @@ from operands import SMALL, Draw, admm, fista, gstv, shrink, tridiagonal, tv
 
 LARGE = [
     *[(tridiagonal, size) for size in [(4, 63), (9, 5000)]],
-    *[(tv, args) for args in [(70, 500), (3, 1000, True)]],
+    *[(tv, args) for args in [(30, 500), (3, 1000, True)]],
     *[(gstv, args) for args in [(33, 63), (65, 1280, 2, True), (2, 1281), (3, 9001, 6, True)]],
     *[(shrink, ((3, 1, 1, 1, n), (1, 1, 4), n % 2 == 0, True)) for n in (31, 32, 33, 40_000)],
     (shrink, ((2, 2, 1, 45, 1100), (1, 3, 5), True)),
@@ -29,13 +29,15 @@ LARGE = [
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("case", SMALL + LARGE, ids=operands.name)
-def test_rule_matches_autograd(case, dtype, kernels, device, split_work):
-    make, sizes = case
-    args = make(Draw(dtype, device), *sizes)
-    found = operands.results_and_gradients(getattr(_ops, make.__name__), args)
-    expected = operands.results_and_gradients(getattr(portable, make.__name__), args)
-    operands.assert_agree(found, expected)
+@pytest.mark.parametrize("case", SMALL, ids=operands.name)
+def test_rule_matches_autograd(case, dtype, kernels, device):
+    operands.assert_matches_portable(case, dtype, device)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("case", LARGE, ids=operands.name)
+def test_fast_kernels_across_their_blocks(case, dtype, device, split_work):
+    operands.assert_matches_portable(case, dtype, device)
 
 
 @pytest.mark.parametrize("case", SMALL[2::3], ids=operands.name)

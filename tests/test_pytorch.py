@@ -12,7 +12,9 @@ from torch.utils.checkpoint import checkpoint
 import torch_ogstv as T
 import torch_ogstv.functional as F
 
-from layers import LAYERS, each
+from layers import DENOISERS, LAYERS, each
+
+ONE_OF_EACH = [name for name in DENOISERS if "-" not in name]
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +28,7 @@ def value_and_grads(call, module, y):
     return x, *torch.autograd.grad(x.square().sum(), [y, *module.parameters()])
 
 
-@each(LAYERS, *(name for name in LAYERS if "-" not in name))
+@each(LAYERS, *ONE_OF_EACH)
 def test_compile_with_dynamic_shapes(layer, device):
     module = layer.build(iters=1, learn=("lam",)).to(device)
     compiled = torch.compile(module, fullgraph=True, dynamic=True, backend="aot_eager")
@@ -36,8 +38,8 @@ def test_compile_with_dynamic_shapes(layer, device):
             assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
 
 
-@each(LAYERS, *(name for name in LAYERS if "-" in name))
-def test_compile_the_other_methods(layer, device):
+@each(LAYERS, *(name for name in LAYERS if name not in ONE_OF_EACH))
+def test_compile_the_other_options(layer, device):
     module, y = layer.build(iters=1, learn=("lam",)).to(device), layer.data(2, device=device)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")
     assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
@@ -62,7 +64,9 @@ def test_inductor_between_two_convolutions(device):
             return sum(layer(x) for layer in self)
 
     layers = Branches(
-        layer.build(iters=1, learn=("lam",)) for name, layer in LAYERS.items() if "-" not in name
+        layer.build(iters=1, learn=("lam",))
+        for name, layer in LAYERS.items()
+        if name in ONE_OF_EACH
     )
     network = nn.Sequential(nn.Conv2d(1, 2, 3), layers, nn.Conv2d(2, 1, 3)).to(device)
     y = torch.rand(2, 1, 9, 10, device=device)

@@ -47,19 +47,10 @@ def cuda(monkeypatch):
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
-def assert_matches_portable(case, dtype, device):
-    make, sizes = case
-    args = make(Draw(dtype, device), *sizes)
-    found = operands.results_and_gradients(getattr(_ops, make.__name__), args)
-    operands.assert_agree(
-        found, operands.results_and_gradients(getattr(portable, make.__name__), args)
-    )
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("case", SMALL + EDGES, ids=operands.name)
 def test_kernel_matches_portable(case, dtype, cuda):
-    assert_matches_portable(case, dtype, cuda)
+    operands.assert_matches_portable(case, dtype, cuda)
 
 
 def test_paths_chosen_by_shape(cuda, monkeypatch):
@@ -67,7 +58,7 @@ def test_paths_chosen_by_shape(cuda, monkeypatch):
     monkeypatch.setattr(modules["torch_ogstv._kernels.cuda.tridiagonal"], "MANY", 3)
     monkeypatch.setattr(modules["torch_ogstv._kernels.cuda.tv"], "LONG", 100)
     for case in [(tridiagonal, (3, 40)), (tv, (2, 300, True))]:
-        assert_matches_portable(case, torch.float32, cuda)
+        operands.assert_matches_portable(case, torch.float32, cuda)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
