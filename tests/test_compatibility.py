@@ -1,18 +1,26 @@
 """What users wrote or stored against a release keeps working. Only ever add to `stored/`."""
 
+import ast
 import importlib
 import inspect
+import io
+import zipfile
 from pathlib import Path
 
 import pytest
 import torch
+from torch.testing import assert_close
 
 import torch_ogstv
+import torch_ogstv.functional as F
 from torch_ogstv.models import OGSNet
 
 STORED = Path(__file__).with_name("stored")
 PUBLIC = ["", ".functional", ".models", ".adapters.deepinv", ".adapters.torchvision"]
 MODULES = torch.load(STORED / "modules-1.pt", weights_only=True)
+STEPS = torch.load(STORED / "steps-1.pt", weights_only=True)
+PROGRAMS = zipfile.ZipFile(io.BytesIO((STORED / "programs-1.zip").read_bytes()))
+PROGRAM_RESULTS = torch.load(io.BytesIO(PROGRAMS.read("results.pt")), weights_only=True)
 
 
 def public_interface():
@@ -35,12 +43,68 @@ def public_interface():
                     yield describe(f"{path}.{method}", getattr(value, method))
 
 
+def parameters(line):
+    """The positional parameters of a described function, and the others, with their defaults."""
+    _, bracket, rest = line.partition("(")
+    found = ast.parse(f"def f({rest if bracket else ')'}: pass").body[0].args
+    defaults = [None] * (len(found.args) - len(found.defaults)) + found.defaults
+    positional = [
+        (parameter.arg, default and ast.unparse(default))
+        for parameter, default in zip(found.args, defaults, strict=True)
+    ]
+    others = {
+        (parameter.arg, default and ast.unparse(default))
+        for parameter, default in zip(found.kwonlyargs, found.kw_defaults, strict=True)
+    }
+    others |= {(stars, "") for stars, rest in (("*", found.vararg), ("**", found.kwarg)) if rest}
+    return positional, others
+
+
+def extends(new, old):
+    """Whether every call that fits ``old`` means the same to ``new``."""
+    old_positional, old_others = parameters(old)
+    new_positional, new_others = parameters(new)
+    appended = new_positional[len(old_positional) :]
+    return (
+        new_positional[: len(old_positional)] == old_positional
+        and old_others <= new_others
+        and all(default is not None for _, default in [*appended, *new_others - old_others])
+        and not (appended and ("*", "") in old_others)
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "allowed"),
+    [
+        ("f(y, lam=1, *, a=2, b=3)", True),
+        ("f(y, lam=1, more=0, *, a=2, c=None, b=3)", True),
+        ("f(y, more=0, lam=1, *, a=2, b=3)", False),
+        ("f(x, lam=1, *, a=2, b=3)", False),
+        ("f(y, lam=2, *, a=2, b=3)", False),
+        ("f(y, *, lam=1, a=2, b=3)", False),
+        ("f(y, lam=1, *, a=2)", False),
+        ("f(y, lam=1, *, a=2, b=3, required)", False),
+    ],
+)
+def test_only_additions_extend_a_signature(new, allowed):
+    assert extends(new, "f(y, lam=1, *, a=2, b=3)") == allowed
+
+
 def test_public_names_and_signatures():
-    assert list(public_interface()) == (STORED / "interface.txt").read_text().splitlines()
+    current = {line.partition("(")[0]: line for line in public_interface()}
+    for released in (STORED / "interface.txt").read_text().splitlines():
+        assert extends(current[released.partition("(")[0]], released)
     for module in (torch_ogstv, torch_ogstv.functional):
         assert {name for name in vars(module) if name[0] != "_"} - {"models", "adapters"} == set(
             module.__all__
         )
+
+
+def test_operator_schemas():
+    """Exported programs call the operators by name and position."""
+    for released in (STORED / "operators.txt").read_text().splitlines():
+        name = released.removeprefix("torch_ogstv::").partition("(")[0]
+        assert str(getattr(torch.ops.torch_ogstv, name).default._schema) == released
 
 
 def test_every_module_is_stored():
@@ -61,3 +125,29 @@ def test_stored_network_gives_the_stored_result():
     entry, net = torch.load(STORED / "ogsnet-1.pt", weights_only=True), OGSNet()
     net.load_state_dict(entry["state"])
     torch.testing.assert_close(net(entry["input"], 0.1), entry["output"])
+
+
+def test_pickled_modules_give_their_results():
+    for entry in torch.load(STORED / "pickles-1.pt", weights_only=False):
+        module = entry["module"]
+        assert_close(module(*entry["inputs"]), entry["output"], msg=repr(module))
+
+
+@pytest.mark.parametrize("name", PROGRAM_RESULTS)
+def test_exported_program_gives_its_result_and_gradient(name):
+    program = torch.export.load(io.BytesIO(PROGRAMS.read(f"{name}.pt2"))).module()
+    expected = PROGRAM_RESULTS[name]
+    y = expected["input"].clone().requires_grad_()
+    x = program(y)
+    assert_close(x, expected["output"])
+    assert_close(torch.autograd.grad(x.square().sum(), y)[0], expected["gradient"])
+
+
+@pytest.mark.parametrize("call", STEPS["calls"], ids=lambda call: call["function"])
+def test_a_count_of_steps_keeps_its_result(call, kernels):
+    """A trained network depends on the exact steps of its layers."""
+    layer = getattr(F, call["function"])
+    for (kind, iters), expected in call["results"].items():
+        assert_close(
+            layer(STEPS["inputs"][kind], call["lam"], iters=iters, **call["options"]), expected
+        )
