@@ -14,8 +14,8 @@ from torch import Tensor
 from torchvision.transforms import v2
 
 import torch_ogstv.functional as F
-from torch_ogstv.functional._diagnostics import pose
-from torch_ogstv.functional._selection import rule_features
+from torch_ogstv._estimation.rule import read_features
+from torch_ogstv.functional._registry import pose
 from training.data import load_folder
 
 from .degrade import blur, box, centre, gaussian, header, noisy, psnr, row, shake
@@ -114,7 +114,7 @@ def fit(images: list[Tensor]) -> None:
     for task in training_tasks(torch.stack([centre(x, 180) for x in images])):
         y = task.observe()
         problem: Any = pose(task.layer, y, 0.0, **task.options)
-        kind, features, unit = rule_features(problem, task.sigma)
+        kind, features, unit = read_features(problem, task.sigma)
         guess = problem.layout.unpack_parameter(unit * (0.04 if kind == "blur" else 0.5))
         lam, best = best_lam(task, y, guess)
         # An error matters as much as the PSNR curves there.

@@ -18,6 +18,7 @@ from triton.runtime.jit import JITFunction
 
 import torch_ogstv.functional as F
 from torch_ogstv import _kernels
+from torch_ogstv._ops.schemas import Schema
 
 from .degrade import header, row
 
@@ -37,7 +38,8 @@ class Counter(TorchDispatchMode):
     ) -> Any:
         if function.namespace == "torch_ogstv":
             with self:
-                return getattr(self.kernels, function._opname)(*args)
+                schema = Schema(getattr(_kernels.portable, function._opname))
+                return getattr(self.kernels, schema.name)(*schema.bundle(args))
         result = function(*args, **kwargs or {})
         if (
             not function.is_view

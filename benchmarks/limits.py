@@ -13,7 +13,12 @@ from torch import Tensor
 
 import torch_ogstv.functional as F
 from torch_ogstv import _ops
-from torch_ogstv._kernels.portable.smooth import laplacian_spectrum
+from torch_ogstv._ops.fields import admm_backward
+from torch_ogstv._terms.bundles import tensors
+from torch_ogstv._terms.differences import laplacian_spectrum
+from torch_ogstv._terms.operands import Bands, Dual, Smoother, Split, Steps
+from torch_ogstv._terms.penalty import Penalty, RowPenalty
+from torch_ogstv._terms.windows import Windows
 
 from .degrade import header, noisy, row
 from .races import photograph, steps_signal
@@ -31,70 +36,47 @@ def machine(device: torch.device) -> None:
         step = (long.median - short.median) / 30
         row(f"groups of {size}×{size}", seconds(step), pair, f"{step / pair.median:.1f}")
 
+    header("kernel", "time", "a copy of its operands and results", "ratio")
+    for name, job in _kernel_jobs(device).items():
+        moved = sum(part.nbytes for part in tensors((job.args, job())))
+        source = y.new_ones(moved // 8)
+        ours, copy = measure(job, partial(source.clone().copy_, source))
+        row(name, ours, copy, f"{ours.median / copy.median:.1f}")
+
+
+def _kernel_jobs(device: torch.device) -> dict[str, partial[Any]]:
     def field(components: int) -> Tensor:
         return torch.randn(1, components, 1, 512, 512, device=device)
 
-    one, rows = y.new_full((1,), 0.1), steps_signal(512, 1024).to(device)
-    x, bias, target, v, out = field(1), field(1), field(2), field(2), field(2)
-    geometry = ([1, 3, 3], 1, [1, 512, 512], 1.8)
-    lam, floats, bands = (
-        rows.new_ones(512, 1),
-        rows.float(),
-        [rows[:, 1:].sin(), rows.cos() + 3, rows[:, 1:].cos()],
-    )
-    kernels: dict[str, tuple[Any, ...]] = {
-        "tridiagonal solve": (_ops.tridiagonal, *bands, rows),
-        "exact TV": (_ops.tv, rows, lam),
-        "segment means": (_ops.rules.segment_mean, rows, _ops.tv(rows, lam)[1] != 0),
-        "30 GS-TV steps": (
-            _ops.gstv,
-            floats,
-            floats.clone(),
-            one.expand(512),
-            None,
-            None,
-            one.expand(512, 30),
-            3,
+    rows = steps_signal(512, 1024).to(device)
+    floats = rows.float()
+    lam = rows.new_ones(512, 1)
+    bands = Bands(rows[:, 1:].sin(), rows.cos() + 3, rows[:, 1:].cos())
+    one = floats.new_full((1,), 0.1)
+    row_penalty = RowPenalty(one.expand(512), None, None, size=3)
+    extent = (1, 512, 512)
+    groups = Penalty(one, None, Windows((1, 3, 3), None, False), members=1, extent=extent)
+    lengths = Penalty(one, None, Windows((1, 1, 1), None, False), members=2, extent=extent)
+    x = field(1)
+    split = Split(field(2), field(2))
+    return {
+        "tridiagonal solve": partial(_ops.tridiagonal, bands, rows),
+        "exact TV": partial(_ops.tv, rows, lam),
+        "segment means": partial(_ops.segment_mean, rows, _ops.tv(rows, lam)[1] != 0),
+        "30 GS-TV steps": partial(
+            _ops.gstv, floats, floats.clone(), row_penalty, one.expand(512, 30)
         ),
-        "shrinkage step": (_ops.shrink, x, bias, one, None, None, [1, 3, 3], False),
-        "20 TV steps": (_ops.fista, x, 0 * v, 0 * v, one, None, 2, False, 0, 20),
-        "ADMM's solve": (_ops.smooth, x, one, laplacian_spectrum(x, 2), 2),
-        "ADMM's threshold": (
-            _ops.admm,
-            x,
-            bias,
-            target,
-            v,
-            one,
-            None,
-            None,
-            None,
-            [1, 1, 1],
-            2,
-            *geometry[2:],
+        "shrinkage step": partial(_ops.shrink, x, field(1), groups),
+        "20 TV steps": partial(
+            _ops.fista, x, Dual(0 * split.v, 0 * split.v), lengths, Steps(0, 20)
         ),
-        "ADMM's group step": (_ops.admm, x, bias, target, v, one, None, None, one, *geometry),
-        "its gradient": (
-            _ops.rules.admm_backward,
-            x,
-            target,
-            field(2),
-            v,
-            out,
-            one,
-            None,
-            None,
-            one,
-            *geometry,
+        "ADMM's solve": partial(_ops.smooth, x, Smoother(one, laplacian_spectrum(x, 2)), 2),
+        "ADMM's threshold": partial(_ops.admm, x, field(1), split, lengths, None, 1.8),
+        "ADMM's group step": partial(_ops.admm, x, field(1), split, groups, one, 1.8),
+        "its gradient": partial(
+            admm_backward, x, field(2), field(2), field(2), field(2), groups, one, 1.8
         ),
     }
-    header("kernel", "time", "a copy of its operands and results", "ratio")
-    for name, (kernel, *args) in kernels.items():
-        results = kernel(*args)
-        moved = [*args, *(results if isinstance(results, tuple) else [results])]
-        source = y.new_ones(sum(part.nbytes for part in moved if isinstance(part, Tensor)) // 8)
-        ours, copy = measure(partial(kernel, *args), partial(source.clone().copy_, source))
-        row(name, ours, copy, f"{ours.median / copy.median:.1f}")
 
 
 def cliffs(device: torch.device) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torch_ogstv
 import torch_ogstv.functional as F
-from torch_ogstv._solvers.restoration import transfer_function
+from torch_ogstv._terms.blur import transfer_function
 
 from . import peers
 from .degrade import blur, gaussian, header, noisy, rms, row, salt_and_pepper

@@ -1,9 +1,13 @@
-"""Random arguments for each operator, at sizes on both sides of the kernels' blocks."""
+"""Random operands for each operator, at sizes on both sides of the kernels' blocks."""
 
 import torch
 
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
+from torch_ogstv._terms.bundles import map_tensors, tensors
+from torch_ogstv._terms.operands import Bands, Dual, Split, Steps
+from torch_ogstv._terms.penalty import Penalty, RowPenalty
+from torch_ogstv._terms.windows import Windows
 
 
 class Draw:
@@ -20,7 +24,7 @@ class Draw:
 
 def tridiagonal(draw, batch, n):
     lower, upper = draw.positive(batch, n - 1), -draw.positive(batch, n - 1)
-    return lower, 2.5 + draw.positive(batch, n), upper, draw.normal(batch, n)
+    return Bands(lower, 2.5 + draw.positive(batch, n), upper), draw.normal(batch, n)
 
 
 def tv(draw, batch, n, mapped=False):
@@ -31,28 +35,30 @@ def gstv(draw, batch, n, size=3, weighted=False):
     profile = draw.positive(batch, n) if weighted else None
     weights = draw.positive(batch, size) if weighted else None
     dy, v, floors = draw.normal(batch, n), draw.normal(batch, n), 0.1 * draw.positive(batch, 3)
-    return dy, v, draw.positive(batch), profile, weights, floors, size
+    return dy, v, RowPenalty(draw.positive(batch), profile, weights, size), floors
 
 
 def shrink(draw, shape, size, circular=False, weighted=False):
     profile = draw.positive(*shape) if weighted else None
     weights = draw.positive(shape[0], *size) if weighted else None
     u, v = draw.normal(*shape), draw.normal(*shape)
-    return u, v, draw.positive(shape[0]), profile, weights, size, circular
+    windows = Windows(size, weights, circular)
+    return u, v, Penalty(draw.positive(shape[0]), profile, windows, members=shape[1])
 
 
 def admm(draw, shape, size, isotropic=False, extent=None, weighted=False):
     batch, channels, *space = shape
     axes, exact = 2 if space[0] == 1 else 3, size == (1, 1, 1)
     field = (batch, axes * channels, *space)
-    return (
-        *(draw.normal(*shape), draw.normal(*shape), draw.normal(*field), draw.normal(*field)),
-        3 * draw.positive(batch),
-        draw.positive(batch, 1 if exact else channels, *space) if weighted else None,
-        draw.positive(batch, *size) if weighted and not exact else None,
-        None if exact else 0.1 * draw.positive(batch),
-        *(size, channels * (axes if isotropic else 1), extent, 1.7),
-    )
+    x, bias = draw.normal(*shape), draw.normal(*shape)
+    split = Split(draw.normal(*field), draw.normal(*field))
+    strength = 3 * draw.positive(batch)
+    profile = draw.positive(batch, 1 if exact else channels, *space) if weighted else None
+    weights = draw.positive(batch, *size) if weighted and not exact else None
+    floor = None if exact else 0.1 * draw.positive(batch)
+    windows = Windows(size, weights, circular=extent is None)
+    members = channels * (axes if isotropic else 1)
+    return x, bias, split, Penalty(strength, profile, windows, members, extent), floor, 1.7
 
 
 def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
@@ -65,7 +71,9 @@ def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
     for dual in () if circular else (p, q):
         dual[:, :channels, :, -1] = dual[:, channels:, :, :, -1] = 0
     profile = draw.positive(batch, 1, 1, height, width) if mapped else None
-    return y, p, q, draw.positive(batch), profile, channels * (1 + isotropic), circular, 2, count
+    windows = Windows((1, 1, 1), None, circular)
+    penalty = Penalty(draw.positive(batch), profile, windows, channels * (1 + isotropic))
+    return y, Dual(p, q), penalty, Steps(2, count)
 
 
 SMALL = [
@@ -91,12 +99,12 @@ def name(case):
 
 def results_and_gradients(operator, args):
     """The results, then the gradient of a fixed random sum of them for each tensor argument."""
-    args = [x.clone().requires_grad_() if torch.is_tensor(x) else x for x in args]
+    args = map_tensors(lambda x: x.clone().requires_grad_(), args)
+    leaves = tensors(args)
     results = operator(*args)
     results = [results] if torch.is_tensor(results) else list(results)
-    draw = Draw(args[0].dtype, args[0].device)
+    draw = Draw(leaves[0].dtype, leaves[0].device)
     loss = sum((x * draw.normal(*x.shape)).sum() for x in results if x.is_floating_point())
-    leaves = [x for x in args if torch.is_tensor(x)]
     return results + list(torch.autograd.grad(loss, leaves, materialize_grads=True))
 
 

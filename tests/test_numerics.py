@@ -8,7 +8,7 @@ import skimage.data
 import torch
 
 import torch_ogstv.functional as F
-from torch_ogstv._kernels.cpu.tv import _search
+from torch_ogstv._kernels.cpu.tv import Row, Stretch, _search
 
 from layers import DENOISERS, each, psnr, rms
 
@@ -93,7 +93,8 @@ def test_exact_tv_is_optimal_on_long_signals(name, lam, split_work, device):
 def test_exact_tv_leaves_ramps_to_the_linear_method():
     """The direct search would be quadratic here, so it has to give up early."""
     n = 200_000
-    args = np.linspace(0, 1, n), np.ones(1), np.empty(n), np.empty(n, np.int8), 0, n, 0.0, 0.0
+    row = Row(np.linspace(0, 1, n), np.ones(1), np.empty(n), np.empty(n, np.int8))
+    args = row, Stretch(0, n, 0.0, 0.0)
     assert numba.njit(lambda args: _search(*args))(args)[0] < n // 50
 
 

@@ -5,7 +5,10 @@ import torch
 
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
-from torch_ogstv._kernels.portable.smooth import laplacian_spectrum
+from torch_ogstv._ops.schemas import Schema
+from torch_ogstv._terms import bundles
+from torch_ogstv._terms.differences import laplacian_spectrum
+from torch_ogstv._terms.operands import Smoother
 
 import operands
 from operands import SMALL, Draw, admm, fista, gstv, shrink, tridiagonal, tv
@@ -43,7 +46,8 @@ def test_fast_kernels_across_their_blocks(case, dtype, device, split_work):
 @pytest.mark.parametrize("case", SMALL[2::3], ids=operands.name)
 def test_registration(case, device):
     make, sizes = case
-    args = make(Draw(torch.float64, device), *sizes)
+    schema = Schema(getattr(portable, make.__name__))
+    args = schema.flatten(make(Draw(torch.float64, device), *sizes))
     args = [x.requires_grad_() if torch.is_tensor(x) else x for x in args]
     op = getattr(torch.ops.torch_ogstv, make.__name__).default
     assert set(torch.library.opcheck(op, args).values()) == {"SUCCESS"}
@@ -57,7 +61,8 @@ def test_registration(case, device):
 def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, split_work):
     x, axes = Draw(dtype, device).normal(*shape), 2 + (shape[2] > 1)
     rhs = shift * x + sum(2 * x - x.roll(1, axis) - x.roll(-1, axis) for axis in range(-axes, 0))
-    found = _ops.smooth(rhs, x.new_full(shape[:1], shift), laplacian_spectrum(x, axes), axes)
+    smoother = Smoother(x.new_full(shape[:1], shift), laplacian_spectrum(x, axes))
+    found = _ops.smooth(rhs, smoother, axes)
     condition = 1 + 12 / shift
     torch.testing.assert_close(found, x, rtol=0, atol=30 * condition * torch.finfo(dtype).eps)
 
@@ -67,12 +72,13 @@ def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, split_wo
     "case", [case for case in SMALL + LARGE if case[0] is admm][1::2], ids=operands.name
 )
 def test_denoising_in_place_equals_single_steps(case, count, device, split_work):
-    *tensors, floor, size, members, extent, relaxation = admm(
-        draw := Draw(torch.float64, device), *case[1]
-    )
-    x, copies = tensors[0], [None if t is None else t.clone() for t in tensors]
+    draw = Draw(torch.float64, device)
+    x, bias, split, penalty, floor, relaxation = admm(draw, *case[1])
     floors = None if floor is None else draw.positive(len(x), count)
-    solve = draw.positive(len(x)), laplacian_spectrum(x, tensors[3].shape[1] // x.shape[1])
-    args = (*tensors, floors, *solve, size, members, extent, relaxation, count)
+    laplacian = laplacian_spectrum(x, split.v.shape[1] // x.shape[1])
+    smoother = Smoother(draw.positive(len(x)), laplacian)
+    args = (x, bias, split, penalty, floors, smoother, relaxation, count)
+    tensors = bundles.tensors(args)
+    copies = [tensor.clone() for tensor in tensors]
     operands.assert_agree(_ops.denoise(*args), portable.denoise(*args))
     torch.testing.assert_close(tensors, copies, rtol=0, atol=0)

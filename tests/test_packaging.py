@@ -8,19 +8,28 @@ from pathlib import Path
 import torch_ogstv
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["_kernels", "_ops", "_solvers", "functional", "_modules", "models", "adapters", "_cli"]
+ROOMS = [
+    *("_terms", "_kernels", "_ops", "_solvers", "_problems", "_estimation", "functional"),
+    *("_modules", "models", "adapters", "_cli"),
+]
+
+
+def imported_rooms(path):
+    depth = len(path.relative_to(ROOT).parts) - 1
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level == depth:
+            yield from [node.module.split(".")[0]] if node.module else [x.name for x in node.names]
 
 
 def test_imports_point_down():
-    for level, layer in enumerate(LAYERS):
-        for path in (ROOT / "torch_ogstv" / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT).parts) - 1
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    targets = (
-                        {node.module.split(".")[0]} if node.module else {x.name for x in node.names}
-                    )
-                    assert not targets & set(LAYERS[level + 1 :]), path
+    for level, room in enumerate(ROOMS):
+        for path in (ROOT / "torch_ogstv" / room).rglob("*.py"):
+            assert not set(imported_rooms(path)) & set(ROOMS[level + 1 :]), path
+
+
+def test_only_the_operators_import_kernels():
+    paths = (ROOT / "torch_ogstv").rglob("*.py")
+    assert {path.parent.name for path in paths if "_kernels" in imported_rooms(path)} == {"_ops"}
 
 
 def test_wheel_runs_where_nothing_is_writable(tmp_path):

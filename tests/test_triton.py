@@ -14,6 +14,7 @@ import torch_ogstv
 import torch_ogstv.functional as F
 from torch_ogstv import _kernels, _ops
 from torch_ogstv._kernels import portable
+from torch_ogstv._terms.operands import Bands
 
 import operands
 from layers import LAYERS, each
@@ -66,7 +67,7 @@ def test_paths_chosen_by_shape(cuda, monkeypatch):
 def test_segment_mean(n, dtype, cuda):
     x = Draw(dtype, cuda).normal(3, n)
     ends = (torch.rand(3, n - 1) < torch.tensor([[0], [0.01], [0.6]])).to(cuda)
-    operands.assert_agree([_ops.rules.segment_mean(x, ends)], [portable.segment_mean(x, ends)])
+    operands.assert_agree([_ops.segment_mean(x, ends)], [portable.segment_mean(x, ends)])
 
 
 @pytest.mark.parametrize(
@@ -88,7 +89,7 @@ def test_breakdown_is_not_finite(cuda):
     for n in (3, 40):
         band, diag = torch.ones(1, n - 1, device=cuda), torch.full((1, n), 3.0, device=cuda)
         diag[0, 0] = 1e-12
-        assert not _ops.tridiagonal(band, diag, band, diag).isfinite().all()
+        assert not _ops.tridiagonal(Bands(band, diag, band), diag).isfinite().all()
 
 
 @each(LAYERS)

@@ -1,7 +1,6 @@
 """Total-variation denoising and restoration as differentiable PyTorch layers."""
 
 from . import functional
-from ._kernels import portable_kernels
 from ._modules.layers import (
     GSTV1d,
     MTVD1d,
@@ -24,6 +23,7 @@ from ._modules.losses import (
     TV2dLoss,
     TV3dLoss,
 )
+from ._ops import portable_kernels
 from ._solvers.loop import ConvergenceWarning
 
 __version__ = "0.1.0"

@@ -1,15 +1,21 @@
 """The operators on fields, in terms of the few passes that a fast backend provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .portable.admm import differences
-from .portable.fista import STEP, retrace
-from .portable.groups import Gradients, absent, fold_profile
+from .._terms.differences import differences
+from .._terms.fields import empty
+from .._terms.operands import Dual, Split, Steps
+from .._terms.penalty import Penalty
+from .._terms.splitting import count_axes
+from .portable.fista import AXES, STEP, retrace
+from .portable.gradients import Gradients, absent, fold_profile
+
+# At this relaxation, the input of a step does not depend on the old v, as in plain shrinkage.
+_NO_MEMORY = 2.0
 
 
 class Geometry(NamedTuple):
@@ -24,12 +30,34 @@ class Geometry(NamedTuple):
     axes: int  # along which the components are differences; 0 if they are not
     profiles: int  # channels of the profile; 0 if there is none
 
+    @staticmethod
+    def of(v: Tensor, penalty: Penalty, axes: int) -> "Geometry":
+        shape = tuple(v.shape[2:])
+        return Geometry(
+            shape=shape,
+            size=tuple(penalty.windows.size),
+            extent=shape if penalty.extent is None else tuple(penalty.extent),
+            circular=penalty.windows.circular,
+            components=v.shape[1],
+            members=penalty.members,
+            axes=axes,
+            profiles=0 if penalty.profile is None else penalty.profile.shape[1],
+        )
 
-class Operands(NamedTuple):
+
+class Groups(NamedTuple):
+    """A penalty as the passes take it: its shapes, and its tensors."""
+
+    geometry: Geometry
     strength: Tensor
     profile: Tensor | None
     weights: Tensor | None
     floor: Tensor | None  # None for the soft threshold
+
+    @staticmethod
+    def of(v: Tensor, penalty: Penalty, axes: int, floor: Tensor | None) -> "Groups":
+        geometry = Geometry.of(v, penalty, axes)
+        return Groups(geometry, penalty.strength, penalty.profile, penalty.windows.weights, floor)
 
 
 class Step(NamedTuple):
@@ -46,17 +74,26 @@ class Step(NamedTuple):
     relaxation: float
 
 
+class Ascent(NamedTuple):
+    """The fields of the way back through one step of `fista`."""
+
+    x: Tensor  # y − Dᵀq
+    q: Tensor
+    d_x: Tensor
+    d_p: Tensor  # updated in place
+    d_u: Tensor  # updated in place; on entry, the gradient for q is d_u − D d_x
+    d_profile: Tensor  # filled for each component
+
+
 class FusedSteps(ABC):
-    """The public methods have the signatures of the portable kernels."""
+    """A backend provides the abstract methods. The others are the kernels that they make up."""
 
     @abstractmethod
-    def step(self, geometry: Geometry, operands: Operands, step: Step) -> None:
+    def step(self, groups: Groups, step: Step) -> None:
         """Fill ``step.v_out`` and ``step.target_out``."""
 
     @abstractmethod
-    def step_backward(
-        self, geometry: Geometry, operands: Operands, v: Tensor, out: Tensor, d: Step
-    ) -> Gradients:
+    def step_backward(self, groups: Groups, v: Tensor, out: Tensor, d: Step) -> Gradients:
         """Fill ``d.v`` and ``d.target``."""
 
     @abstractmethod
@@ -66,132 +103,74 @@ class FusedSteps(ABC):
         """``out = bias + scale·Dᵀfield``."""
 
     @abstractmethod
-    def ascend(
-        self, geometry: Geometry, operands: Operands, steps: range, y: Tensor, p: Tensor, q: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def ascend(self, groups: Groups, steps: Steps, y: Tensor, dual: Dual) -> Dual:
         """Take these steps of `fista`."""
 
     @abstractmethod
-    def ascend_backward(
-        self,
-        geometry: Geometry,
-        operands: Operands,
-        step: int,
-        fields: tuple[Tensor, ...],
-        d_profile: Tensor,
-    ) -> Tensor:
-        """Go back through one of them, and return the gradient of the strength.
+    def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
+        """Go back through one of them, and return the gradient of the strength."""
 
-        ``fields`` are ``x = y − Dᵀq``, ``q``, ``d_x``, ``d_p`` and ``d_u``, the last two updated in
-        place. ``d_profile`` is filled for each component.
-        """
-
-    def fista(
-        self,
-        y: Tensor,
-        p: Tensor,
-        q: Tensor,
-        strength: Tensor,
-        profile: Tensor | None,
-        members: int,
-        circular: bool,
-        first: int,
-        count: int,
-    ) -> tuple[Tensor, Tensor]:
-        geometry = geometry_of(p, profile, (1, 1, 1), members, None if circular else p.shape[2:], 2)
-        return self.ascend(
-            geometry, Operands(strength, profile, None, None), range(first, first + count), y, p, q
-        )
+    def fista(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
+        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual)
+        return dual.p, dual.q
 
     def fista_backward(
-        self,
-        d_p: Tensor,
-        d_q: Tensor,
-        y: Tensor,
-        p: Tensor,
-        q: Tensor,
-        strength: Tensor,
-        profile: Tensor | None,
-        members: int,
-        circular: bool,
-        first: int,
-        count: int,
+        self, d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
     ) -> tuple[Tensor, ...]:
-        geometry = geometry_of(p, profile, (1, 1, 1), members, None if circular else p.shape[2:], 2)
-        operands = Operands(strength, profile, None, None)
-        x, d_x, d_y = _empty(y), y.new_zeros(y.shape), y.new_zeros(y.shape)
-        d_p, d_u, d_strength = _empty(p).copy_(d_p), _empty(p).copy_(d_q), y.new_zeros(len(y))
-        d_profile = absent(y) if profile is None else p.new_zeros(p.shape)
-        part = _empty(d_profile)
-        for step, start in retrace(
-            self.fista, y, p, q, strength, profile, members, circular, first, count
-        ):
-            self.transposed(geometry, start, -1.0, y, x)
-            d_strength += self.ascend_backward(
-                geometry, operands, step, (x, start, d_x, d_p, d_u), part
-            )
-            self.transposed(geometry, d_u, STEP, None, d_x)
-            d_y += d_x
-            d_profile += part
-        d_profile = d_profile if profile is None else fold_profile(d_profile, profile)
-        return d_y, d_p, d_u.sub_(differences(d_x, 2)), d_strength, d_profile
-
-    def shrink(
-        self,
-        u: Tensor,
-        v: Tensor,
-        strength: Tensor,
-        profile: Tensor | None,
-        weights: Tensor | None,
-        size: Sequence[int],
-        circular: bool,
-    ) -> Tensor:
-        geometry = geometry_of(
-            v, profile, size, v.shape[1], None if circular else v.shape[2:], axes=0
+        groups = Groups.of(dual.p, penalty, AXES, floor=None)
+        d_y = y.new_zeros(y.shape)
+        d_strength = y.new_zeros(len(y))
+        d_profile = absent(y) if penalty.profile is None else d_p.new_zeros(d_p.shape)
+        fields = Ascent(
+            x=empty(y),
+            q=dual.q,
+            d_x=y.new_zeros(y.shape),
+            d_p=empty(d_p).copy_(d_p),
+            d_u=empty(d_q).copy_(d_q),
+            d_profile=empty(d_profile),
         )
-        operands, out = Operands(strength, profile, weights, torch.zeros_like(strength)), _empty(v)
-        self.step(geometry, operands, Step(None, u, v, None, out, _NO_MEMORY))
-        return out
+        for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
+            self.transposed(groups.geometry, q, -1.0, y, fields.x)
+            d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
+            self.transposed(groups.geometry, fields.d_u, STEP, None, fields.d_x)
+            d_y += fields.d_x
+            d_profile += fields.d_profile
+        if penalty.profile is not None:
+            d_profile = fold_profile(d_profile, penalty.profile)
+        d_q = fields.d_u.sub_(differences(fields.d_x, AXES))
+        return d_y, fields.d_p, d_q, d_strength, d_profile
+
+    def shrink(self, u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
+        groups = Groups.of(v, penalty, axes=0, floor=torch.zeros_like(penalty.strength))
+        step = Step(x=None, target=u, v=v, target_out=None, v_out=empty(v), relaxation=_NO_MEMORY)
+        self.step(groups, step)
+        return step.v_out
 
     def shrink_backward(
-        self,
-        grad: Tensor,
-        v: Tensor,
-        out: Tensor,
-        strength: Tensor,
-        profile: Tensor | None,
-        weights: Tensor | None,
-        size: Sequence[int],
-        circular: bool,
+        self, grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty
     ) -> tuple[Tensor, ...]:
-        geometry = geometry_of(
-            v, profile, size, v.shape[1], None if circular else v.shape[2:], axes=0
+        groups = Groups.of(v, penalty, axes=0, floor=torch.zeros_like(penalty.strength))
+        d = Step(
+            x=None, target=empty(v), v=empty(v), target_out=None, v_out=grad, relaxation=_NO_MEMORY
         )
-        operands = Operands(strength, profile, weights, torch.zeros_like(strength))
-        d = Step(None, _empty(v), _empty(v), None, grad, _NO_MEMORY)
-        return d.target, d.v, *self.step_backward(geometry, operands, v, out, d)[:3]
+        grads = self.step_backward(groups, v, out, d)
+        return d.target, d.v, grads.strength, grads.profile, grads.weights
 
     def admm(
         self,
         x: Tensor,
         bias: Tensor,
-        target: Tensor,
-        v: Tensor,
-        strength: Tensor,
-        profile: Tensor | None,
-        weights: Tensor | None,
+        split: Split,
+        penalty: Penalty,
         floor: Tensor | None,
-        size: Sequence[int],
-        members: int,
-        extent: Sequence[int] | None,
         relaxation: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        geometry = geometry_of(v, profile, size, members, extent, axes=v.shape[1] // x.shape[1])
-        rhs, target_out, v_out = _empty(x), _empty(v), _empty(v)
-        step = Step(x, target, v, target_out, v_out, relaxation)
-        self.step(geometry, Operands(strength, profile, weights, floor), step)
-        self.transposed(geometry, target_out, 1.0, bias, rhs)
-        return rhs, target_out, v_out
+        groups = Groups.of(split.v, penalty, count_axes(split.v, x), floor)
+        rhs = empty(x)
+        new = Split(target=empty(split.v), v=empty(split.v))
+        self.step(groups, Step(x, split.target, split.v, new.target, new.v, relaxation))
+        self.transposed(groups.geometry, new.target, 1.0, bias, rhs)
+        return rhs, new.target, new.v
 
     def admm_backward(
         self,
@@ -200,50 +179,20 @@ class FusedSteps(ABC):
         d_out: Tensor,
         v: Tensor,
         out: Tensor,
-        strength: Tensor,
-        profile: Tensor | None,
-        weights: Tensor | None,
+        penalty: Penalty,
         floor: Tensor | None,
-        size: Sequence[int],
-        members: int,
-        extent: Sequence[int] | None,
         relaxation: float,
     ) -> tuple[Tensor, ...]:
-        geometry = geometry_of(v, profile, size, members, extent, axes=v.shape[1] // d_rhs.shape[1])
-        d_x, d = _empty(d_rhs), Step(d_rhs, _empty(v), _empty(v), d_target, d_out, relaxation)
-        grads = self.step_backward(geometry, Operands(strength, profile, weights, floor), v, out, d)
-        self.transposed(geometry, d.target, -relaxation, None, d_x)
+        groups = Groups.of(v, penalty, count_axes(v, d_rhs), floor)
+        d_x = empty(d_rhs)
+        d = Step(
+            x=d_rhs,
+            target=empty(v),
+            v=empty(v),
+            target_out=d_target,
+            v_out=d_out,
+            relaxation=relaxation,
+        )
+        grads = self.step_backward(groups, v, out, d)
+        self.transposed(groups.geometry, d.target, -relaxation, None, d_x)
         return d_x, d.target, d.v, *grads
-
-
-# At this relaxation, the input of a step does not depend on the old v, as in plain shrinkage.
-_NO_MEMORY = 2.0
-
-
-def geometry_of(
-    v: Tensor,
-    profile: Tensor | None,
-    size: Sequence[int],
-    members: int,
-    extent: Sequence[int] | None,
-    axes: int,
-) -> Geometry:
-    _, components, *shape = v.shape
-    profiles, region = (
-        0 if profile is None else profile.shape[1],
-        shape if extent is None else extent,
-    )
-    return Geometry(
-        tuple(shape),
-        tuple(size),
-        tuple(region),
-        extent is None,
-        components,
-        members,
-        axes,
-        profiles,
-    )
-
-
-def _empty(like: Tensor) -> Tensor:
-    return like.new_empty(like.shape)

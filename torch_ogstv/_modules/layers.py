@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .. import functional as F
-from ..functional._checks import Bounds, Scalar, Size, Weights
+from .._problems.checks import Bounds, Scalar, Size, Weights
 from .base import Layer, Learn, Strength
 
 

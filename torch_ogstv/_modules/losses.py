@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from .. import functional as F
-from ..functional import _checks as check
-from ..functional._checks import Scalar, Size, Weights
+from .._problems import checks as check
+from .._problems.checks import Scalar, Size, Weights
 from .base import Layer, Learn, Strength
 
 

@@ -1,17 +1,85 @@
 """Maps from an unconstrained parameter onto each argument's valid range, and back."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
+from .._ops import readable
+from .._terms.fields import last_axes
 
-class Range(NamedTuple):
-    constrain: Callable[[Tensor], Tensor]
-    release: Callable[[Tensor], Tensor]
-    admits: Callable[[Tensor], Tensor]
+
+class Range(ABC):
     description: str
+
+    @abstractmethod
+    def constrain(self, raw: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def admits(self, value: Tensor) -> Tensor: ...
+
+    def release(self, value: Tensor) -> Tensor:
+        """The inverse of `constrain`."""
+        return value.clone()
+
+    def raw_start(self, name: str, value: Tensor) -> Tensor:
+        if readable(value) and not self.admits(value).all():
+            raise ValueError(
+                f"{name} is to be learned from {value}; pass a start that is {self.description}."
+            )
+        return self.release(value)
+
+
+class _Positive(Range):
+    """On a logarithmic scale, one learning rate suits data in any units."""
+
+    description = "positive"
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return raw.clamp(-60, 30).exp()  # Neither zero nor, when squared, infinite in float32.
+
+    def admits(self, value: Tensor) -> Tensor:
+        return value > 0
+
+    def release(self, value: Tensor) -> Tensor:
+        return value.log()
+
+
+class _Fraction(Range):
+    description = "between 0 and 1"
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return raw.clamp(max=14).sigmoid()  # Still below one in float32.
+
+    def admits(self, value: Tensor) -> Tensor:
+        return (value > 0) & (value < 1)
+
+    def release(self, value: Tensor) -> Tensor:
+        return value.logit()
+
+
+class _NonNegative(Range):
+    description = "non-negative"
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        return _reflect(raw)
+
+    def admits(self, value: Tensor) -> Tensor:
+        return value >= 0
+
+
+class _BlurKernel(Range):
+    description = "non-negative with a sum of one"
+
+    def __init__(self, axes: int) -> None:
+        self.space = last_axes(axes)
+
+    def constrain(self, raw: Tensor) -> Tensor:
+        taps = _reflect(raw) + 1e-20  # The sum is never zero.
+        return taps / taps.sum(self.space, keepdim=True)
+
+    def admits(self, value: Tensor) -> Tensor:
+        return (value >= 0) & ((value.sum(self.space, keepdim=True) - 1).abs() < 1e-3)
 
 
 def _reflect(raw: Tensor) -> Tensor:
@@ -19,33 +87,13 @@ def _reflect(raw: Tensor) -> Tensor:
     return torch.where(raw < 0, -raw, raw)
 
 
-def _unit_sum(axes: int) -> Callable[[Tensor], Tensor]:
-    def constrain(raw: Tensor) -> Tensor:
-        taps = _reflect(raw) + 1e-20
-        return taps / taps.sum(tuple(range(-axes, 0)), keepdim=True)
-
-    return constrain
-
-
-# On a logarithmic scale, one learning rate suits data in any units.
-POSITIVE = Range(lambda raw: raw.clamp(-60, 30).exp(), torch.log, lambda x: x > 0, "positive")
-FRACTION = Range(
-    lambda raw: raw.clamp(max=14).sigmoid(),
-    torch.logit,
-    lambda x: (x > 0) & (x < 1),
-    "between 0 and 1",
-)
-NON_NEGATIVE = Range(_reflect, torch.clone, lambda x: x >= 0, "non-negative")
-
-
-def blur_kernels(axes: int) -> Range:
-    def admits(psf: Tensor) -> Tensor:
-        return (psf >= 0) & ((psf.sum(tuple(range(-axes, 0)), keepdim=True) - 1).abs() < 1e-3)
-
-    return Range(_unit_sum(axes), torch.clone, admits, "non-negative with a sum of one")
+_RANGES = {
+    "lam": _Positive(),
+    "rho": _Positive(),
+    "nonconvexity": _Fraction(),
+    "group_weights": _NonNegative(),
+}
 
 
 def range_of(name: str, axes: int) -> Range:
-    if name == "psf":
-        return blur_kernels(axes)
-    return {"nonconvexity": FRACTION, "group_weights": NON_NEGATIVE}.get(name, POSITIVE)
+    return _BlurKernel(axes) if name == "psf" else _RANGES[name]

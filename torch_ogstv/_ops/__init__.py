@@ -1,15 +1,24 @@
-"""The operators, each with its derivative rule. `_kernels.portable` documents their arguments."""
+"""The operators, each with its derivative rule: the only way to a kernel.
 
-from .operator import transforming
-from .rules import admm, denoise, fista, gstv, shrink, smooth, tridiagonal, tv
+They take the operands of the kernels in `_kernels.portable`, which document them.
+"""
+
+from .._kernels import portable_kernels
+from .fields import admm, denoise, fista, shrink, smooth
+from .modes import readable, tracked, transforming
+from .signals import gstv, segment_mean, tridiagonal, tv
 
 __all__ = [
     "admm",
     "denoise",
     "fista",
     "gstv",
+    "portable_kernels",
+    "readable",
+    "segment_mean",
     "shrink",
     "smooth",
+    "tracked",
     "transforming",
     "tridiagonal",
     "tv",

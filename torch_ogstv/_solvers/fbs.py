@@ -5,6 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .. import _ops
+from .._terms.fields import as_field
+from .._terms.operands import Steps
 
 
 class MoreauTV(NamedTuple):
@@ -16,17 +18,21 @@ class MoreauTV(NamedTuple):
 
     def start(self) -> Tensor:
         # The paper starts at zero, from where its first step is plain TV.
-        return _ops.tv(self.y, self.lam)[0]
+        return self._tv(self.y)
 
-    def advance(self, state: Tensor, first: int, count: int) -> Tensor:
-        for _ in range(count):
-            state = _ops.tv(self.y + self.envelope_gradient(state), self.lam)[0]
-        return state
+    def advance(self, x: Tensor, steps: Steps) -> Tensor:
+        for _ in steps.numbers():
+            x = self._tv(self.y + self.envelope_gradient(x))
+        return x
 
-    def solution(self, state: Tensor) -> Tensor:
-        return state
+    def solution(self, x: Tensor) -> Tensor:
+        return as_field(x)
 
     def envelope_gradient(self, x: Tensor) -> Tensor:
         """``λα·(x − tv(x, 1/α))``, with ``λα`` taken inside so that it may be zero."""
         scaled = self.nonconvexity * x
-        return scaled - _ops.tv(scaled, self.lam)[0]
+        return scaled - self._tv(scaled)
+
+    def _tv(self, rows: Tensor) -> Tensor:
+        x, _ = _ops.tv(rows, self.lam)
+        return x

@@ -8,38 +8,42 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .. import _ops
-from .._kernels.portable.admm import differences_transposed
-from .._kernels.portable.groups import Penalty
-from .._kernels.portable.windows import per_sample
+from .._terms.differences import differences_transposed
+from .._terms.fields import per_sample
+from .._terms.operands import Dual, Steps
+from .._terms.penalty import Penalty
+from .._terms.units import normalise
 
 DEFAULT_ITERS = 300
 
+_AXES = 2
 _RUN = 60  # Steps in one operator, which saves only its start and takes them again for a gradient.
 
 
-class Dual(NamedTuple):
-    p: Tensor  # x = y − Dᵀp
-    q: Tensor  # p, run on by the momentum
-
-
 class DualProjection(NamedTuple):
+    """Beck and Teboulle's iteration, on images ``y (B, C, 1, H, W)``."""
+
     y: Tensor
     unit: Tensor
     penalty: Penalty
 
+    @staticmethod
+    def of(y: Tensor, penalty: Penalty) -> "DualProjection":
+        y, unit = normalise(y)
+        return DualProjection(y, unit, penalty.in_unit(unit))
+
     def start(self) -> Dual:
         batch, channels, *space = self.y.shape
-        zeros = self.y.new_zeros(batch, 2 * channels, *space)
-        return Dual(zeros, zeros)
+        zeros = self.y.new_zeros(batch, _AXES * channels, *space)
+        return Dual(p=zeros, q=zeros)
 
-    def advance(self, state: Dual, first: int, count: int) -> Dual:
-        strength, profile, windows, members, _ = self.penalty
-        for start in range(first, first + count, _RUN):
-            steps = (start, min(_RUN, first + count - start))
-            state = Dual(
-                *_ops.fista(self.y, *state, strength, profile, members, windows.circular, *steps)
-            )
-        return state
+    def advance(self, dual: Dual, steps: Steps) -> Dual:
+        stop = steps.first + steps.length
+        for first in range(steps.first, stop, _RUN):
+            run = Steps(first, min(_RUN, stop - first))
+            dual = Dual(*_ops.fista(self.y, dual, self.penalty, run))
+        return dual
 
-    def solution(self, state: Dual) -> Tensor:
-        return (self.y - differences_transposed(state.p, 2)) * per_sample(self.unit, self.y)
+    def solution(self, dual: Dual) -> Tensor:
+        x = self.y - differences_transposed(dual.p, _AXES)
+        return x * per_sample(self.unit, x)

@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from .._terms.bundles import Bundle, map_tensors, tensors
+from .._terms.fields import empty, rms
+from .._terms.operands import Steps
 from .protocol import Solver
-
-Tree = TypeVar("Tree")
 
 _STRIDE = 10  # Steps between looks at the change, which cost a read-back.
 
@@ -20,14 +20,14 @@ class ConvergenceWarning(UserWarning):
 
 
 def unroll(solver: Solver, iters: int) -> Tensor:
-    return solver.solution(solver.advance(solver.start(), 0, iters))
+    return solver.solution(solver.advance(solver.start(), Steps(0, iters)))
 
 
 def iterates(solver: Solver, iters: int) -> Iterator[Tensor]:
     """The solution after each step."""
     state = solver.start()
     for step in range(iters):
-        state = solver.advance(state, step, 1)
+        state = solver.advance(state, Steps(step, 1))
         yield solver.solution(state)
 
 
@@ -37,18 +37,16 @@ def converge(solver: Solver, iters: int, tol: float) -> Any:
     The change is the RMS over each part of the state, relative to the standard deviation of ``y``.
     """
     y = solver.y.flatten(1)
-    limit = torch.maximum(tol * y.std(1, correction=0), rounding(y))
+    limit = torch.maximum(tol * y.std(1, correction=0), _rounding(y))
     state = solver.start()
-    result, active = (
-        tree_map_only(Tensor, lambda x: x.new_empty(x.shape), state),
-        torch.arange(len(y), device=y.device),
-    )
+    result = map_tensors(empty, state)
+    active = torch.arange(len(y), device=y.device)
     for first in range(0, iters, _STRIDE):
-        count = min(_STRIDE, iters - first)
-        previous, state = state, solver.advance(state, first, count)
-        pairs = zip(tensors(state), tensors(previous), strict=True)
+        steps = Steps(first, min(_STRIDE, iters - first))
+        previous = state
+        state = solver.advance(state, steps)
         # NaN compares as false, so a sample that holds one is done at once.
-        moving = torch.stack([rms(new - old) for new, old in pairs]).amax(0) > count * limit
+        moving = _change(state, previous) > steps.length * limit
         if not moving.all():
             _scatter(result, active, state)
             solver, state, active, limit = _select((solver, state, active, limit), moving)
@@ -64,21 +62,18 @@ def warn_unconverged(what: str, iters: int, tol: float) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
-def rms(x: Tensor) -> Tensor:
-    return x.flatten(1).square().mean(1).sqrt()
+def _change(state: object, previous: object) -> Tensor:
+    pairs = zip(tensors(state), tensors(previous), strict=True)
+    return torch.stack([rms(new - old) for new, old in pairs]).amax(0)
 
 
-def rounding(x: Tensor) -> Tensor:
+def _rounding(x: Tensor) -> Tensor:
     """The change in a step that rounding alone keeps up: the tightest tolerance there is."""
     return torch.finfo(x.dtype).eps * rms(x)
 
 
-def tensors(tree: object) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
-
-
-def _select(tree: Tree, rows: Tensor) -> Tree:
-    return tree_map_only(Tensor, lambda x: x[rows], tree)
+def _select(bundle: Bundle, rows: Tensor) -> Bundle:
+    return map_tensors(lambda x: x[rows], bundle)
 
 
 def _scatter(result: object, rows: Tensor, state: object) -> None:

@@ -7,18 +7,23 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _ops
-from .._kernels.portable.groups import Penalty
-from .._kernels.portable.windows import per_sample
+from .._terms.fields import as_field, per_sample
+from .._terms.operands import Steps
+from .._terms.penalty import Penalty, RowPenalty
+from .._terms.units import normalise
+
+_FIRST_FLOOR = 0.3  # times lam
 
 
-def first_floors(strength: Tensor, first: int, count: int) -> Tensor:
-    """What each of ``count`` steps adds to the entries of a group, in quadrature: ``(B, count)``.
+def floors_of(strength: Tensor, steps: Steps) -> Tensor:
+    """What each step adds to the entries of a group, in quadrature: ``(B, steps)``.
 
     MM cannot revive a group that is zero, and is slow to revive a small one. So the first step
-    sees no entry below 0.3·lam, and this help then dies away.
+    sees no entry below a fraction of ``lam``, and this help is halved at each step.
     """
-    steps = torch.arange(first, first + count, dtype=strength.dtype, device=strength.device)
-    return strength[:, None] * (0.3 * torch.exp2(-steps))
+    stop = steps.first + steps.length
+    numbers = torch.arange(steps.first, stop, dtype=strength.dtype, device=strength.device)
+    return strength[:, None] * (_FIRST_FLOOR * torch.exp2(-numbers))
 
 
 class Differences(NamedTuple):
@@ -31,28 +36,32 @@ class GroupSparseTV(NamedTuple):
 
     y: Tensor
     unit: Tensor
-    penalty: Penalty
+    penalty: RowPenalty
     dy: Tensor
 
+    @staticmethod
+    def of(y: Tensor, penalty: Penalty) -> "GroupSparseTV":
+        rows, unit = normalise(y.flatten(1))
+        return GroupSparseTV(rows, unit, RowPenalty.of(penalty.in_unit(unit)), rows.diff())
+
     def start(self) -> Differences:
-        return self._at(self.dy)
+        return _without_dual(self.dy)
 
     def start_at(self, x: Tensor) -> Differences:
-        return self._at(x.diff())
+        return _without_dual((x.flatten(1) / self.unit[:, None]).diff())
 
-    def _at(self, v: Tensor) -> Differences:
-        return Differences(v, v.new_zeros(()).expand_as(v))
-
-    def advance(self, state: Differences, first: int, count: int) -> Differences:
-        strength, profile, (size, weights, _), *_ = self.penalty
-        floors = first_floors(strength, first, count)
-        profile, weights = (None if x is None else x.flatten(1) for x in (profile, weights))
-        return Differences(
-            *_ops.gstv(self.dy, state.v, strength, profile, weights, floors, size[2])
-        )
+    def advance(self, state: Differences, steps: Steps) -> Differences:
+        floors = floors_of(self.penalty.strength, steps)
+        return Differences(*_ops.gstv(self.dy, state.v, self.penalty, floors))
 
     def solution(self, state: Differences) -> Tensor:
-        return (self.y + pad(state.z, (1, 1)).diff()) * self.unit[:, None]
+        x = self.y + pad(state.z, (1, 1)).diff()
+        return as_field(x * self.unit[:, None])
+
+
+def _without_dual(v: Tensor) -> Differences:
+    """A step does not read ``z``."""
+    return Differences(v, z=v.new_zeros(()).expand_as(v))
 
 
 class Shrinkage(NamedTuple):
@@ -62,17 +71,21 @@ class Shrinkage(NamedTuple):
     unit: Tensor
     penalty: Penalty
 
+    @staticmethod
+    def of(y: Tensor, penalty: Penalty) -> "Shrinkage":
+        y, unit = normalise(y)
+        return Shrinkage(y, unit, penalty.in_unit(unit))
+
     def start(self) -> Tensor:
         return self.y
 
     def start_at(self, x: Tensor) -> Tensor:
+        return x / per_sample(self.unit, x)
+
+    def advance(self, x: Tensor, steps: Steps) -> Tensor:
+        for _ in steps.numbers():
+            x = _ops.shrink(self.y, x, self.penalty)
         return x
 
-    def advance(self, state: Tensor, first: int, count: int) -> Tensor:
-        strength, profile, (size, weights, circular), *_ = self.penalty
-        for _ in range(count):
-            state = _ops.shrink(self.y, state, strength, profile, weights, size, circular)
-        return state
-
-    def solution(self, state: Tensor) -> Tensor:
-        return state * per_sample(self.unit, state)
+    def solution(self, x: Tensor) -> Tensor:
+        return x * per_sample(self.unit, x)

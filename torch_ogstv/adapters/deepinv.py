@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .._extras import needs_extra
-from ..functional._checks import Scalar, Size
+from .._problems.checks import Scalar, Size
 
 with needs_extra("deepinv"):
     from deepinv.models import Denoiser

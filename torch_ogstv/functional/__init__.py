@@ -2,7 +2,6 @@
 
 from ._diagnostics import cost, cost_history, optimality_residual
 from ._images import ogstv2d, ogstv3d, tv2d, tv3d
-from ._noise import estimate_noise
 from ._penalties import (
     gstv1d_penalty,
     mtvd1d_penalty,
@@ -14,7 +13,7 @@ from ._penalties import (
     tv2d_penalty,
     tv3d_penalty,
 )
-from ._selection import suggest_lam, sure_lam
+from ._selection import estimate_noise, suggest_lam, sure_lam
 from ._shrinkage import ogs_shrink1d, ogs_shrink2d
 from ._signals import gstv1d, mtvd1d, tv1d
 from ._tridiagonal import solve_tridiagonal

@@ -1,33 +1,10 @@
 """Costs and optimality residuals, for any layer function called with its own arguments."""
 
-import inspect
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from torch import Tensor
 
-from ._image_problem import ImageProblem
-from ._images import ogstv2d, ogstv3d, tv2d, tv3d
-from ._problem import Problem
-from ._shrink_problem import ShrinkProblem
-from ._shrinkage import ogs_shrink1d, ogs_shrink2d
-from ._signal_problems import GroupSparseProblem, MoreauProblem, TVProblem
-from ._signals import gstv1d, mtvd1d, tv1d
-
-Layer = Callable[..., Tensor]
-
-_PROBLEMS: dict[Layer, Callable[..., Problem]] = {
-    tv1d: TVProblem,
-    gstv1d: GroupSparseProblem,
-    mtvd1d: MoreauProblem,
-    ogs_shrink1d: partial(ShrinkProblem, 1),
-    ogs_shrink2d: partial(ShrinkProblem, 2),
-    tv2d: partial(ImageProblem, 2),
-    tv3d: partial(ImageProblem, 3),
-    ogstv2d: partial(ImageProblem, 2),
-    ogstv3d: partial(ImageProblem, 3),
-}
+from ._registry import Layer, pose
 
 
 def cost(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -68,12 +45,3 @@ def optimality_residual(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs
     True
     """
     return pose(layer, y, *args, **kwargs).residual(x)
-
-
-def pose(layer: Layer, *args: Any, **kwargs: Any) -> Problem:
-    if layer not in _PROBLEMS:
-        names = ", ".join(function.__name__ for function in _PROBLEMS)
-        raise TypeError(f"layer is {layer!r}; pass one of the functions {names}.")
-    call = inspect.signature(layer).bind(*args, **kwargs)
-    call.apply_defaults()
-    return _PROBLEMS[layer](**call.arguments)

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ._checks import Bounds, Scalar, Size, Weights
-from ._image_problem import ImageProblem
+from .._problems.checks import Bounds, Scalar, Size, Weights
+from .._problems.images import ImageProblem
 
 
 def tv2d(

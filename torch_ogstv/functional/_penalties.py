@@ -6,10 +6,10 @@ the penalty spans. The gradient is zero on flat regions.
 
 from torch import Tensor
 
-from ._checks import Scalar, Size, Weights
-from ._image_problem import ImageProblem
-from ._shrink_problem import ShrinkProblem
-from ._signal_problems import GroupSparseProblem, MoreauProblem, TVProblem
+from .._problems.checks import Scalar, Size, Weights
+from .._problems.images import ImageProblem
+from .._problems.shrinkage import ShrinkProblem
+from .._problems.signals import GroupSparseProblem, MoreauProblem, TVProblem
 
 
 def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, dim: int = -1) -> Tensor:

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ._checks import Scalar, Size, Weights
-from ._shrink_problem import ShrinkProblem
+from .._problems.checks import Scalar, Size, Weights
+from .._problems.shrinkage import ShrinkProblem
 
 
 def ogs_shrink1d(

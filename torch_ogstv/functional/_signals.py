@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ._checks import Scalar, Weights
-from ._signal_problems import GroupSparseProblem, MoreauProblem, TVProblem
+from .._problems.checks import Scalar, Weights
+from .._problems.signals import GroupSparseProblem, MoreauProblem, TVProblem
 
 
 def tv1d(

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad, pixel_shuffle, pixel_unshuffle
 
 from .._modules.layers import OGSShrink2d
-from ..functional import _checks as check
+from .._problems import checks as check
 
 _STAGES = 8
 _FILTERS = 32

@@ -7,9 +7,12 @@ from .tridiagonal import tridiagonal
 from .tv import segment_mean, tv
 
 _steps = NumbaSteps()
-admm, admm_backward = _steps.admm, _steps.admm_backward
-fista, fista_backward = _steps.fista, _steps.fista_backward
-shrink, shrink_backward = _steps.shrink, _steps.shrink_backward
+admm = _steps.admm
+admm_backward = _steps.admm_backward
+fista = _steps.fista
+fista_backward = _steps.fista_backward
+shrink = _steps.shrink
+shrink_backward = _steps.shrink_backward
 
 __all__ = [
     "admm",

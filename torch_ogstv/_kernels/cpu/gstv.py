@@ -1,15 +1,20 @@
 """MM steps of group-sparse TV, all taken while the rows are in cache.
 
-`portable.gstv` states the same arithmetic on whole tensors.
+`portable.gstv` states the same arithmetic on whole tensors. Here rows are laid out as `lanes`
+says. Buffers that are summed over windows have a rim of ``size - 1`` before their samples.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from ..limits import norm_floor, stiffness_floor
-from ..portable.groups import absent
+from ..._terms.fields import empty
+from ..._terms.limits import norm_floor, stiffness_floor
+from ..._terms.penalty import RowPenalty
+from ..portable.gradients import absent
 from .jit import allocator, kernel, routine
 from .lanes import (
     Lanes,
@@ -40,6 +45,11 @@ class _Operands(NamedTuple):
     floors: Array
 
 
+class _Limits(NamedTuple):
+    norm_floor: float
+    stiffness_floor: float
+
+
 class _Step(NamedTuple):
     """What one step works out, in lanes."""
 
@@ -49,68 +59,51 @@ class _Step(NamedTuple):
     inverse_pivots: Array
     z: Array
     work: Array
-    floors: tuple[float, float]  # under the norms and under the stiffness
+    limits: _Limits
 
 
-def gstv(
-    dy: Tensor,
-    v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
-    floors: Tensor,
-    size: int,
-) -> tuple[Tensor, Tensor]:
-    v_out, z = v.new_empty(v.shape), v.new_empty(v.shape)
-    _run(_steps, _complete(dy, v, strength, profile, weights, floors, size), array(v_out), array(z))
+def gstv(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> tuple[Tensor, Tensor]:
+    v_out = empty(v)
+    z = empty(v)
+    _run(_steps, _rows(dy, v, penalty, floors), v, array(v_out), array(z))
     return v_out, z
 
 
 def gstv_backward(
-    d_v: Tensor,
-    d_z: Tensor,
-    dy: Tensor,
-    v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
-    floors: Tensor,
-    size: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    operands = _complete(dy, v, strength, profile, weights, floors, size)
-    grads = [v.new_zeros(len(v), operand.shape[1]) for operand in operands]
-    _run(_steps_backward, operands, _Operands._make(map(array, grads)), array(d_v), array(d_z))
-    d_dy, d_v, d_profile, d_strength, d_weights, d_floors = grads
-    d_profile = absent(v) if profile is None else d_profile
+    d_v: Tensor, d_z: Tensor, dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor
+) -> tuple[Tensor, ...]:
+    rows = _rows(dy, v, penalty, floors)
+    d = _Operands._make(np.zeros((len(v), part.shape[1]), part.dtype) for part in rows)
+    _run(_steps_backward, rows, v, d, array(d_v), array(d_z))
     return (
-        d_dy,
-        d_v,
-        d_strength[:, 0],
-        d_profile,
-        absent(v) if weights is None else d_weights,
-        d_floors,
+        torch.from_numpy(d.dy),
+        torch.from_numpy(d.v),
+        torch.from_numpy(d.strength[:, 0]),
+        absent(v) if penalty.profile is None else torch.from_numpy(d.profile),
+        absent(v) if penalty.weights is None else torch.from_numpy(d.weights),
+        torch.from_numpy(d.floors),
     )
 
 
-def _complete(
-    dy: Tensor,
-    v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
-    floors: Tensor,
-    size: int,
-) -> list[Tensor]:
-    profile = v.new_ones(1, v.shape[1]) if profile is None else profile
-    weights = v.new_ones(len(v), size) if weights is None else weights
-    return [dy, v, profile, strength[:, None], weights, floors]
+def _rows(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> _Operands:
+    """Absent operands are filled in with ones."""
+    profile = v.new_ones(1, v.shape[1]) if penalty.profile is None else penalty.profile
+    weights = v.new_ones(len(v), penalty.size) if penalty.weights is None else penalty.weights
+    return _Operands(
+        dy=array(dy),
+        v=array(v),
+        profile=array(profile),
+        strength=array(penalty.strength[:, None]),
+        weights=array(weights),
+        floors=array(floors),
+    )
 
 
-def _run(function: Callable[..., None], operands: list[Tensor], *args: object) -> None:
-    rows, dtype = _Operands._make(map(array, operands)), operands[0].dtype
-    lanes = make_lanes(len(rows.v), rows.v.shape[1], rows.weights.shape[1])
-    floors = norm_floor(dtype), stiffness_floor(dtype)
-    launch(function, lanes.tasks, rows.v.size * rows.floors.shape[1], lanes, floors, rows, *args)
+def _run(function: Callable[..., None], rows: _Operands, v: Tensor, *args: object) -> None:
+    lanes = make_lanes(len(v), v.shape[1], rows.weights.shape[1])
+    limits = _Limits(norm_floor(v.dtype), stiffness_floor(v.dtype))
+    steps = rows.floors.shape[1]
+    launch(function, lanes.tasks, v.numel() * steps, lanes, limits, rows, *args)
 
 
 @kernel
@@ -118,15 +111,16 @@ def _steps(
     first: int,
     last: int,
     lanes: Lanes,
-    floors: tuple[float, float],
+    limits: _Limits,
     rows: _Operands,
     v: Array,
     z: Array,
 ) -> None:
     flushed = flush_denormals(True)
-    given, apart = _new_operands(lanes, rows), _new_step(lanes, rows.v, floors)
+    given = _new_operands(lanes, rows)
+    apart = _new_step(lanes, rows.v, limits)
     # Nothing is kept for a gradient, so all the stages up to the solve can share the buffer of v.
-    step = _Step(given.v, given.v, given.v, apart.inverse_pivots, apart.z, apart.work, floors)
+    step = _Step(given.v, given.v, given.v, apart.inverse_pivots, apart.z, apart.work, limits)
     for task in range(first, last):
         _fetch(given, rows, lanes, task, step.work)
         for k in range(rows.floors.shape[1]):
@@ -141,7 +135,7 @@ def _steps_backward(
     first: int,
     last: int,
     lanes: Lanes,
-    floors: tuple[float, float],
+    limits: _Limits,
     rows: _Operands,
     d_rows: _Operands,
     d_v: Array,
@@ -149,8 +143,9 @@ def _steps_backward(
 ) -> None:
     flushed = flush_denormals(True)
     steps = rows.floors.shape[1]
-    given, step = _new_operands(lanes, rows), _new_step(lanes, rows.v, floors)
-    d_step = _new_step(lanes, rows.v, floors)
+    given = _new_operands(lanes, rows)
+    step = _new_step(lanes, rows.v, limits)
+    d_step = _new_step(lanes, rows.v, limits)
     history = scratch(steps + 1, lanes.length * LANES, rows.v)
     for task in range(first, last):
         d = _new_operands(lanes, rows)
@@ -182,11 +177,10 @@ def _new_operands(lanes: Lanes, rows: _Operands) -> _Operands:
 
 
 @allocator
-def _new_step(lanes: Lanes, like: Array, floors: tuple[float, float]) -> _Step:
+def _new_step(lanes: Lanes, like: Array, limits: _Limits) -> _Step:
     rows = scratch(5, (lanes.length + 2 * lanes.size) * LANES, like)
-    return _Step(
-        rows[0], rows[1], rows[2], rows[3], rows[4], scratch(1, 2 * LANES * LANES, like)[0], floors
-    )
+    work = scratch(1, 2 * LANES * LANES, like)[0]
+    return _Step(rows[0], rows[1], rows[2], rows[3], rows[4], work, limits)
 
 
 @routine
@@ -204,19 +198,22 @@ def _fetch(given: _Operands, rows: _Operands, lanes: Lanes, task: int, work: Arr
 def _advance(
     out: Array, v: Array, floor: Vector, given: _Operands, step: _Step, lanes: Lanes
 ) -> None:
-    length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
+    length = lanes.length
+    size = lanes.size
+    strength = get(given.strength, 0)
     for i in range(length - 1, -1, -1):
-        scale, value = get(given.profile, i), get(v, i)
+        scale = get(given.profile, i)
+        value = get(v, i)
         put(step.energy, i + size - 1, scale * scale * (value * value + floor * floor))
     fill_rim(step.energy, lanes)
     for i in range(1 - size, length):
         sums = window_sum(step.energy, i + size - 1, given.weights, size, False)
-        put(step.inverse_norms, i + size - 1, rsqrt(sums + step.floors[0]))
+        put(step.inverse_norms, i + size - 1, rsqrt(sums + step.limits.norm_floor))
         if i >= 0:
             scale = get(given.profile, i)
             spread = window_sum(step.inverse_norms, i, given.weights, size, True)
             stiffness = strength * scale * scale * spread
-            put(step.compliance, i, reciprocal(stiffness + step.floors[1]))
+            put(step.compliance, i, reciprocal(stiffness + step.limits.stiffness_floor))
     factorise(step.inverse_pivots, step.compliance, lanes, step.work)
     substitute(step.z, given.dy, step.inverse_pivots, lanes, step.work)
     for i in range(length):
@@ -228,15 +225,19 @@ def _solve_backward(
     out: Array, given: _Operands, step: _Step, d: _Operands, d_step: _Step, lanes: Lanes
 ) -> None:
     """From ``d.v`` and ``d_step.z`` back to the window sums, into ``d_step.energy``."""
-    length, size, strength = lanes.length, lanes.size, get(given.strength, 0)
-    adjoint, beside = d_step.inverse_pivots, Lanes(lanes.chained, length, 2, 0, 0)
+    length = lanes.length
+    size = lanes.size
+    strength = get(given.strength, 0)
+    adjoint = d_step.inverse_pivots  # with a rim of one, for its second difference
     for i in range(length):
         put(adjoint, i + 1, get(d_step.z, i) + get(step.compliance, i) * get(d.v, i))
     substitute(adjoint[LANES:], adjoint[LANES:], step.inverse_pivots, lanes, step.work)
-    fill_rim(adjoint, beside)
+    fill_rim(adjoint, Lanes(chained=lanes.chained, length=length, size=2, batch=0, tasks=0))
     d_strength = full(0, out)
     for i in range(length):
-        w, a, scale = get(step.compliance, i), get(adjoint, i + 1), get(given.profile, i)
+        w = get(step.compliance, i)
+        a = get(adjoint, i + 1)
+        scale = get(given.profile, i)
         curvature = 2 * a - get(adjoint, i) - get(adjoint, i + 2)
         excess = if_negative(1 - w, curvature - get(d_step.z, i), w * (get(d.v, i) - a))
         d_scaled = 0 - get(out, i) * excess * scale
@@ -261,7 +262,9 @@ def _norms_backward(
     lanes: Lanes,
 ) -> Vector:
     """From the window sums back to ``d.v``. Returns the gradient of the floor."""
-    length, size, d_sums = lanes.length, lanes.size, d_step.inverse_norms
+    length = lanes.length
+    size = lanes.size
+    d_sums = d_step.inverse_norms
     for i in range(length + size - 1):
         inverse = get(step.inverse_norms, i)
         d_inverse = window_sum(d_step.energy, i, given.weights, size, False)
@@ -274,7 +277,8 @@ def _norms_backward(
         put(d.weights, tap, get(d.weights, tap) + products)
     d_floor = full(0, v)
     for i in range(length):
-        scale, value = get(given.profile, i), get(v, i)
+        scale = get(given.profile, i)
+        value = get(v, i)
         d_scaled = 2 * scale * window_sum(d_sums, i, given.weights, size, True)
         put(d.v, i, d_scaled * scale * value)
         put(d.profile, i, get(d.profile, i) + d_scaled * (value * value + floor * floor))

@@ -25,8 +25,8 @@ class Lanes(NamedTuple):
 def make_lanes(batch: int, n: int, size: int) -> Lanes:
     """The layout depends on the length alone, so a row's result does not depend on the batch."""
     if n > max(_LONGEST, LANES * size):
-        return Lanes(True, -(-n // LANES), size, batch, batch)
-    return Lanes(False, n, size, batch, -(-batch // LANES))
+        return Lanes(chained=True, length=-(-n // LANES), size=size, batch=batch, tasks=batch)
+    return Lanes(chained=False, length=n, size=size, batch=batch, tasks=-(-batch // LANES))
 
 
 @inline
@@ -42,7 +42,8 @@ def put(buffer: Array, i: int, value: Vector) -> None:
 @inline
 def _stretch(rows: Array, lanes: Lanes, task: int, lane: int, start: int) -> tuple[int, int]:
     """The offset in ``rows (B or 1, n)`` of a lane's samples from ``start``, and their count."""
-    row, column = row_of(lanes, task, lane), start + lane * lanes.length * lanes.chained
+    row = row_of(lanes, task, lane)
+    column = start + lane * lanes.length * lanes.chained
     count = min(lanes.length - start, rows.shape[1] - column) if row < lanes.batch else 0
     return min(row, len(rows) - 1) * rows.shape[1] + column, max(count, 0)
 
@@ -97,9 +98,11 @@ def add_numbers(numbers: Array, buffer: Array, lanes: Lanes, task: int) -> None:
 @routine
 def fill_rim(buffer: Array, lanes: Lanes) -> None:
     """Set the ``size - 1`` positions on either side of the samples, which start at ``size - 1``."""
-    rim, length = lanes.size - 1, lanes.length
+    rim = lanes.size - 1
+    length = lanes.length
     for i in range(rim):
-        before, after = i * LANES, (rim + length + i) * LANES
+        before = i * LANES
+        after = (rim + length + i) * LANES
         store(buffer, before, LANES, full(0, buffer))
         store(buffer, after, LANES, full(0, buffer))
         if lanes.chained:
@@ -125,7 +128,8 @@ def factorise(inverses: Array, compliance: Array, lanes: Lanes, work: Array) -> 
     excess = full(1, inverses)
     if lanes.chained:
         # A lane maps the excess that enters it to (a·excess + b) / (c·excess + 1).
-        a, b, c = full(1, inverses), full(0, inverses), full(0, inverses)
+        a = full(1, inverses)
+        b = c = full(0, inverses)
         for i in range(lanes.length):
             w = get(compliance, i)
             inverse = 1 / (1 + w + b)
@@ -138,7 +142,8 @@ def factorise(inverses: Array, compliance: Array, lanes: Lanes, work: Array) -> 
             leaving = (work[lane] * entering + work[LANES + lane]) / (
                 work[2 * LANES + lane] * entering + 1
             )
-            work[lane], entering = entering, leaving
+            work[lane] = entering
+            entering = leaving
         excess = get(work, 0)
     for i in range(lanes.length):
         excess += get(compliance, i)
@@ -164,7 +169,8 @@ def substitute(z: Array, rhs: Array, inverses: Array, lanes: Lanes, work: Array)
 @inline
 def _inflow(source: Array, inverses: Array, lanes: Lanes, work: Array, backward: bool) -> Vector:
     """What enters each lane in the recurrence ``carry = (carry + source) · inverse``."""
-    gain, carry = full(1, source), full(0, source)
+    gain = full(1, source)
+    carry = full(0, source)
     if not lanes.chained:
         return carry
     for step in range(lanes.length):
@@ -176,5 +182,7 @@ def _inflow(source: Array, inverses: Array, lanes: Lanes, work: Array, backward:
     entering = 0.0
     for step in range(LANES):
         lane = LANES - 1 - step if backward else step
-        work[lane], entering = entering, work[lane] + work[LANES + lane] * entering
+        leaving = work[lane] + work[LANES + lane] * entering
+        work[lane] = entering
+        entering = leaving
     return get(work, 0)

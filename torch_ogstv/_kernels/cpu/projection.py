@@ -1,9 +1,11 @@
 """The gradient of one step of `portable.fista`."""
 
+from typing import NamedTuple
+
 from ..portable.fista import STEP
 from .jit import kernel
 from .launch import Array
-from .shrinkage import Penalty, PenaltyGradients, add_to
+from .shrinkage import Penalty, add_to
 from .simd import (
     LANES,
     flush_denormals,
@@ -20,6 +22,17 @@ from .stencils import difference
 from .tiles import Grid, profile_at, row_at, skip, tile_at
 
 
+class Arrays(NamedTuple):
+    """`fused.Ascent` as flat arrays."""
+
+    x: Array
+    q: Array
+    d_x: Array
+    d_p: Array
+    d_u: Array
+    d_profile: Array
+
+
 @kernel
 def ascend_backward(
     first: int,
@@ -27,48 +40,49 @@ def ascend_backward(
     grid: Grid,
     penalty: Penalty,
     beta: float,
-    fields: tuple[Array, ...],
-    d_penalty: PenaltyGradients,
+    fields: Arrays,
+    d_strengths: Array,
 ) -> None:
-    """Update ``d_p`` and ``d_u`` in place. On entry, the gradient for ``q`` is ``d_u − D d_x``."""
+    """A task is a tile of `tiles`, and leaves its share of the strength's gradient."""
     flushed = flush_denormals(True)
-    image, q, d_x, d_p, d_u = fields
-    lines = scratch(grid.members + 2, grid.tile[2], q)
-    energy, along = lines[grid.members], lines[grid.members + 1]
+    lines = scratch(grid.members + 2, grid.tile[2], fields.q)
+    energy = lines[grid.members]
+    along = lines[grid.members + 1]
     for task in range(first, last):
         tile = tile_at(grid, task)
-        strength, d_strength = penalty.strength[tile.sample], full(0, q)
+        strength = penalty.strength[tile.sample]
+        d_strength = full(0, fields.q)
         for y in range(tile.start[1], tile.stop[1]):
             energy[:] = along[:] = 0
             for member in range(grid.members):
-                row, inputs = row_at(grid, tile, member, 0, y), lines[member]
+                row = row_at(grid, tile, member, 0, y)
                 for x in range(0, row.length, LANES):
                     span = skip(row, x)
                     at, n = span.field, span.length
-                    u = head(
-                        load(q, at, n) + STEP * difference(image, grid, span), 0, span.penalised
-                    )
-                    d_q = load(d_u, at, n) - difference(d_x, grid, span)
-                    grad = head(load(d_p, at, n) + (1 + beta) * d_q, 0, span.penalised)
-                    store(d_p, at, n, -beta * d_q)
-                    store(d_u, at, n, grad)
-                    store(inputs, x, LANES, u)
+                    u = load(fields.q, at, n) + STEP * difference(fields.x, grid, span)
+                    u = head(u, 0, span.penalised)
+                    d_q = load(fields.d_u, at, n) - difference(fields.d_x, grid, span)
+                    grad = head(load(fields.d_p, at, n) + (1 + beta) * d_q, 0, span.penalised)
+                    store(fields.d_p, at, n, -beta * d_q)
+                    store(fields.d_u, at, n, grad)
+                    store(lines[member], x, LANES, u)
                     add_to(energy, x, u * u)
                     add_to(along, x, u * grad)
             for member in range(grid.members):
-                row, inputs = row_at(grid, tile, member, 0, y), lines[member]
+                row = row_at(grid, tile, member, 0, y)
                 for x in range(0, row.length, LANES):
-                    span, inverse = skip(row, x), rsqrt(load(energy, x, LANES) + penalty.tiny)
-                    scale, grad = (
-                        profile_at(penalty.profile, span),
-                        load(d_u, span.field, span.length),
-                    )
-                    gain, direction = strength * scale * inverse, load(inputs, x, LANES) * inverse
+                    span = skip(row, x)
+                    at, n = span.field, span.length
+                    inverse = rsqrt(load(energy, x, LANES) + penalty.tiny)
+                    scale = profile_at(penalty.profile, span)
+                    gain = strength * scale * inverse
+                    direction = load(lines[member], x, LANES) * inverse
+                    grad = load(fields.d_u, at, n)
                     across = grad - direction * (load(along, x, LANES) * inverse)
-                    store(d_u, span.field, span.length, if_negative(gain - 1, gain * across, grad))
+                    store(fields.d_u, at, n, if_negative(gain - 1, gain * across, grad))
                     d_radius = if_negative(gain - 1, direction * grad, 0)
                     d_strength += scale * d_radius
                     if grid.profiles:
-                        store(d_penalty.profile, span.field, span.length, strength * d_radius)
-        d_penalty.sums[task, 0] = total(d_strength)
+                        store(fields.d_profile, at, n, strength * d_radius)
+        d_strengths[task] = total(d_strength)
     flush_denormals(flushed)

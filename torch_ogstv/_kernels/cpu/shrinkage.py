@@ -1,6 +1,7 @@
 """The MM step and the soft threshold, each fused with the stencils of ADMM around it.
 
-`portable.groups` and `portable.admm` state the same arithmetic on whole tensors.
+`Penalty` and `portable.admm` state the same arithmetic on whole tensors. Here fields are flat
+arrays, and a task is one tile of one set of members, as `tiles` lays them out.
 """
 
 from typing import NamedTuple
@@ -35,6 +36,11 @@ from .tiles import (
     tile_at,
     window_sums,
 )
+
+# The columns of `PenaltyGradients.sums`. The weights have one for each tap.
+STRENGTH = 0
+FLOOR = 1
+WEIGHTS = 2
 
 
 class Penalty(NamedTuple):
@@ -163,7 +169,7 @@ def divide_backward(
                         if grid.profiles:
                             d_scale = 2 * strength * scaled * d_stiffness
                             store(d_penalty.profile, span.field, span.length, d_scale)
-        d_penalty.sums[task, 0] = total(d_strength)
+        d_penalty.sums[task, STRENGTH] = total(d_strength)
     flush_denormals(flushed)
 
 
@@ -196,8 +202,8 @@ def norms_backward(
             inverse = load(inverses, i, LANES)
             store(d_sums, i, LANES, -0.5 * load(d_sums, i, LANES) * inverse * inverse * inverse)
         if len(penalty.weights):
-            add_tap_products(d_penalty.sums[task, 2:], energy, d_sums, grid, tile)
-            add_tap_products(d_penalty.sums[task, 2:], d_pooled, inverses, grid, tile)
+            add_tap_products(d_penalty.sums[task, WEIGHTS:], energy, d_sums, grid, tile)
+            add_tap_products(d_penalty.sums[task, WEIGHTS:], d_pooled, inverses, grid, tile)
         window_sums(d_sums, grid, tile, penalty.weights, True, 0.0)
 
         d_floor = full(0, d_sums)
@@ -208,16 +214,16 @@ def norms_backward(
                     for x in range(0, row.length, LANES):
                         span = skip(row, x)
                         at, n = span.field, span.length
-                        scale, value = profile_at(penalty.profile, span), load(v, at, n)
+                        scale = profile_at(penalty.profile, span)
+                        value = load(v, at, n)
                         scaled = 2 * scale * load(d_sums, span.buffer, n)
                         store(d.v, at, n, load(d.v, at, n) + scale * scaled * value)
                         d_floor += scale * scaled
                         if grid.profiles:
                             d_scale = scaled * (value * value + floor * floor)
-                            store(
-                                d_penalty.profile, at, n, load(d_penalty.profile, at, n) + d_scale
-                            )
-        d_penalty.sums[task, 1] = floor * total(d_floor)
+                            d_scale += load(d_penalty.profile, at, n)
+                            store(d_penalty.profile, at, n, d_scale)
+        d_penalty.sums[task, FLOOR] = floor * total(d_floor)
     flush_denormals(flushed)
 
 
@@ -233,15 +239,18 @@ def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -
             for y in range(tile.start[1], tile.stop[1]):
                 energy[:] = 0
                 for member in range(grid.members):
-                    row, inputs = row_at(grid, tile, member, z, y), lines[member]
+                    row = row_at(grid, tile, member, z, y)
+                    inputs = lines[member]
                     for x in range(0, row.length, LANES):
                         u = _input(step, grid, skip(row, x))
                         store(inputs, x, LANES, u)
                         add_to(energy, x, head(u * u, 0, row.penalised - x))
                 for member in range(grid.members):
-                    row, inputs = row_at(grid, tile, member, z, y), lines[member]
+                    row = row_at(grid, tile, member, z, y)
+                    inputs = lines[member]
                     for x in range(0, row.length, LANES):
-                        span, u = skip(row, x), load(inputs, x, LANES)
+                        span = skip(row, x)
+                        u = load(inputs, x, LANES)
                         limit = strength * profile_at(penalty.profile, span)
                         gain = 1 - limit * rsqrt(load(energy, x, LANES) + penalty.tiny)
                         _output(step, grid, span, u, u * if_negative(gain, 0, gain))
@@ -263,7 +272,8 @@ def threshold_backward(
     energy, along = lines[0], lines[1]
     for task in range(first, last):
         tile = tile_at(grid, task)
-        strength, d_strength = penalty.strength[tile.sample], full(0, d.v)
+        strength = penalty.strength[tile.sample]
+        d_strength = full(0, d.v)
         for z in range(tile.start[0], tile.stop[0]):
             for y in range(tile.start[1], tile.stop[1]):
                 energy[:] = along[:] = 0
@@ -272,15 +282,15 @@ def threshold_backward(
                     for x in range(0, row.penalised, LANES):
                         value = load(out, row.field + x, row.penalised - x)
                         add_to(energy, x, value * value)
-                        add_to(along, x, value * _output_backward(d, grid, skip(row, x))[1])
+                        _, d_v = _output_backward(d, grid, skip(row, x))
+                        add_to(along, x, value * d_v)
                 for member in range(grid.members):
                     row = row_at(grid, tile, member, z, y)
                     for x in range(0, row.length, LANES):
-                        span, squares = skip(row, x), load(energy, x, LANES)
-                        scale, inverse = (
-                            profile_at(penalty.profile, span),
-                            rsqrt(squares + penalty.tiny),
-                        )
+                        span = skip(row, x)
+                        squares = load(energy, x, LANES)
+                        inverse = rsqrt(squares + penalty.tiny)
+                        scale = profile_at(penalty.profile, span)
                         limit = strength * scale
                         loss = if_negative(0 - limit, limit / (squares * inverse + limit), 0)
                         direction = load(out, span.field, max(span.penalised, 0)) * inverse
@@ -289,13 +299,9 @@ def threshold_backward(
                         _input_backward(d, grid, span, d_u + d_v - loss * across)
                         d_strength -= scale * direction * d_v
                         if grid.profiles:
-                            store(
-                                d_penalty.profile,
-                                span.field,
-                                span.length,
-                                -strength * direction * d_v,
-                            )
-        d_penalty.sums[task, 0] = total(d_strength)
+                            d_scale = -strength * direction * d_v
+                            store(d_penalty.profile, span.field, span.length, d_scale)
+        d_penalty.sums[task, STRENGTH] = total(d_strength)
     flush_denormals(flushed)
 
 

@@ -24,6 +24,8 @@ Vector = Any
 _INT32 = ir.IntType(32)
 _ESTIMATE = ["afn", "arcp", "contract", "reassoc"]
 _X86 = platform.machine().lower() in ("x86_64", "amd64")
+_FLUSH_TO_ZERO = 0x8000
+_DENORMALS_ARE_ZERO = 0x40
 
 
 class _VectorType(types.Type):
@@ -171,10 +173,8 @@ def interleave(_: Any, a: Any, b: Any) -> Any:
     pair = types.UniTuple(a, 2)
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        order, mask = (
-            [i // 2 + i % 2 * LANES for i in range(2 * LANES)],
-            ir.VectorType(_INT32, LANES),
-        )
+        order = [i // 2 + i % 2 * LANES for i in range(2 * LANES)]
+        mask = ir.VectorType(_INT32, LANES)
         halves = [
             builder.shuffle_vector(*args, mask(part)) for part in (order[:LANES], order[LANES:])
         ]
@@ -210,7 +210,8 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name, zero = f"vector.reduce.fadd.{_suffix(vector)}", args[0].type.element(0)
+        name = f"vector.reduce.fadd.{_suffix(vector)}"
+        zero = args[0].type.element(0)
         return _call(builder, name, zero.type, zero, args[0], fastmath=["reassoc"])
 
     return vector.dtype(vector), lower
@@ -226,10 +227,12 @@ def flush_denormals(_: Any, enable: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not _X86:
             return args[0]
-        bits, slot = _INT32(0x8040), cgutils.alloca_once(builder, _INT32)
+        bits = _INT32(_FLUSH_TO_ZERO | _DENORMALS_ARE_ZERO)
+        slot = cgutils.alloca_once(builder, _INT32)
         _call(builder, "x86.sse.stmxcsr", ir.VoidType(), slot)
         mode = builder.load(slot)
-        on, off = builder.or_(mode, bits), builder.and_(mode, builder.not_(bits))
+        on = builder.or_(mode, bits)
+        off = builder.and_(mode, builder.not_(bits))
         builder.store(builder.select(args[0], on, off), slot)
         _call(builder, "x86.sse.ldmxcsr", ir.VoidType(), slot)
         return builder.icmp_unsigned("==", mode, on)
@@ -256,7 +259,9 @@ def copy(to: Any, source: Any) -> None:
 @routine
 def transpose(block: Any) -> None:
     """Transpose the square that starts ``block`` into the one after it, by perfect shuffles."""
-    source, target, half = 0, LANES * LANES, LANES * LANES // 2
+    source = 0
+    target = LANES * LANES
+    half = LANES * LANES // 2
     for _ in range(5):  # log2(LANES), which is odd.
         for i in range(0, half, LANES):
             low, high = interleave(

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._terms.operands import Smoother
 from .jit import inline, kernel
 from .launch import Array, array, launch
 from .simd import LANES, Vector, flush_denormals, full, load, scratch, store
@@ -18,13 +19,13 @@ from .simd import LANES, Vector, flush_denormals, full, load, scratch, store
 _STRIP = 288  # floats of a row in one task
 
 
-def smooth(rhs: Tensor, shift: Tensor, laplacian: Tensor, axes: int) -> Tensor:
-    return solve_columns(rhs, column_diagonals(shift, laplacian))
+def smooth(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
+    return solve_columns(rhs, column_diagonals(smoother))
 
 
-def column_diagonals(shift: Tensor, laplacian: Tensor) -> Array:
+def column_diagonals(smoother: Smoother) -> Array:
     """``a`` for each sample, plane and column."""
-    return array(shift[:, None, None] + laplacian[:, 0, :, 0])
+    return array(smoother.shift[:, None, None] + smoother.laplacian[:, 0, :, 0])
 
 
 def solve_columns(rhs: Tensor, diagonals: Array) -> Tensor:
@@ -34,15 +35,8 @@ def solve_columns(rhs: Tensor, diagonals: Array) -> Tensor:
         spectrum = torch.fft.fft(spectrum, dim=2).contiguous()
     planes = spectrum.numpy().view(diagonals.dtype)
     strips = math.ceil(planes.shape[-1] / _STRIP)
-    launch(
-        _filter,
-        batch * channels * depth * strips,
-        planes.size,
-        planes,
-        diagonals,
-        strips,
-        1 / width,
-    )
+    tasks = batch * channels * depth * strips
+    launch(_filter, tasks, planes.size, planes, diagonals, strips, 1 / width)
     if depth > 1:
         spectrum = torch.fft.ifft(spectrum, dim=2)
     return torch.fft.irfft(spectrum, width, norm="forward").contiguous()
@@ -52,21 +46,26 @@ def solve_columns(rhs: Tensor, diagonals: Array) -> Tensor:
 def _filter(
     first: int, last: int, planes: Array, diagonals: Array, strips: int, scale: float
 ) -> None:
+    """``planes (B, C, Z, H, pitch)`` has real and imaginary parts by turns along its rows.
+
+    A task filters one strip of columns of one plane, in place.
+    """
     flushed = flush_denormals(True)
     _, channels, depth, height, pitch = planes.shape
-    values, lines = planes.reshape(-1), scratch(4, _STRIP + LANES, planes)
+    values = planes.reshape(-1)
+    lines = scratch(4, _STRIP + LANES, planes)
     rates, gains, means, weights = lines[0], lines[1], lines[2], lines[3]
     width = math.ceil(pitch / strips / LANES) * LANES
     for task in range(first, last):
-        plane, start = task // strips, task % strips * width
-        count, diagonal = (
-            min(width, pitch - start),
-            diagonals[plane // (channels * depth), plane % depth],
-        )
+        plane, strip = divmod(task, strips)
+        start = strip * width
+        count = min(width, pitch - start)
+        diagonal = diagonals[plane // (channels * depth), plane % depth]
         for i in range(count):
             a = np.float64(diagonal[(start + i) // 2])
             root = 1 + math.sqrt(1 + 4 / a)
-            rates[i], gains[i] = root / (root + 2 / a), scale / a
+            rates[i] = root / (root + 2 / a)
+            gains[i] = scale / a
         # The first column forgets most slowly. Rows further back than this are below rounding.
         forgetting = math.log(np.finfo(planes.dtype).eps) / math.log1p(-min(rates[0], 0.5))
         memory = int(forgetting) + 1 if forgetting < height else height
@@ -86,12 +85,9 @@ def _filter(
             for _ in range(height):
                 for i in range(0, count, LANES):
                     mean = _average(means, rates, i, load(values, at + i, count - i))
-                    store(
-                        values,
-                        at + i,
-                        count - i,
-                        mean * load(gains, i, LANES) if step < 0 else mean,
-                    )
+                    if step < 0:
+                        mean *= load(gains, i, LANES)
+                    store(values, at + i, count - i, mean)
                 at += step
     flush_denormals(flushed)
 

@@ -33,7 +33,8 @@ def transposed(
                     row = row_at(grid, tile, channel, z, y)
                     for x in range(0, row.length, LANES):
                         span = skip(row, x)
-                        n, at = span.length, span.field + (grid.axes - 1) * axis_stride
+                        n = span.length
+                        at = span.field + (grid.axes - 1) * axis_stride
                         # Before column 0 lies the end of another row, which is replaced.
                         left = load(field, at - 1, n)
                         if tile.start[2] + x == 0:

@@ -1,155 +1,168 @@
 """Launching the passes of the operators on fields."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..fused import FusedSteps, Geometry, Operands, Step, geometry_of
-from ..limits import norm_floor
+from ..._terms.fields import empty
+from ..._terms.limits import norm_floor
+from ..._terms.operands import Dual, Smoother, Split, Steps
+from ..._terms.penalty import Penalty
+from ..._terms.splitting import count_axes
+from ..fused import Ascent, FusedSteps, Geometry, Groups, Step
 from ..portable.fista import momentum
-from ..portable.groups import Gradients, absent, fold_profile
+from ..portable.gradients import Gradients, absent, fold_profile
 from . import projection, shrinkage, stencils, wavefront
 from .launch import array, flat, launch
 from .smooth import column_diagonals, solve_columns
 from .tiles import Grid, make_grid
 
 _CACHE = 1 << 20  # bytes, for each core
+_LINES_PER_STEP = 7  # of the wavefront, for each channel
+_FEWEST_STEPS = 10  # in one pass of the wavefront
 
 
 class NumbaSteps(FusedSteps):
-    def step(self, geometry: Geometry, operands: Operands, step: Step) -> None:
-        kernel = shrinkage.threshold if operands.floor is None else shrinkage.majorise
-        _run(kernel, make_grid(geometry), step.v, _penalty(operands), _arrays(step))
+    def step(self, groups: Groups, step: Step) -> None:
+        kernel = shrinkage.threshold if groups.floor is None else shrinkage.majorise
+        _run(kernel, make_grid(groups.geometry), step.v, _penalty(groups), _arrays(step))
 
-    def step_backward(
-        self, geometry: Geometry, operands: Operands, v: Tensor, out: Tensor, d: Step
-    ) -> Gradients:
-        grid, (_, profile, weights, floor) = make_grid(geometry), operands
-        sums = v.new_zeros(len(v), grid.tasks, 2 + math.prod(grid.size))
-        d_profile = absent(v) if profile is None else v.new_empty(v.shape)
+    def step_backward(self, groups: Groups, v: Tensor, out: Tensor, d: Step) -> Gradients:
+        grid = make_grid(groups.geometry)
+        sums = v.new_zeros(len(v), grid.tasks, shrinkage.WEIGHTS + math.prod(grid.size))
+        d_profile = absent(v) if groups.profile is None else empty(v)
         d_penalty = shrinkage.PenaltyGradients(sums.flatten(0, 1).numpy(), flat(d_profile, v))
-        shared = (_penalty(operands), _arrays(d), d_penalty)
-        if floor is None:
+        shared = (_penalty(groups), _arrays(d), d_penalty)
+        if groups.floor is None:
             _run(shrinkage.threshold_backward, grid, v, *shared, flat(out, v))
         else:
-            d_spread = flat(v.new_empty(v.shape), v)
+            d_spread = flat(empty(v), v)
             _run(shrinkage.divide_backward, grid, v, *shared, flat(v, v), flat(out, v), d_spread)
             _run(shrinkage.norms_backward, grid, v, *shared, flat(v, v), d_spread)
-        return Gradients(
-            sums[..., 0].sum(1),
-            d_profile if profile is None else fold_profile(d_profile, profile),
-            absent(v) if weights is None else sums[..., 2:].sum(1).view(weights.shape),
-            absent(v) if floor is None else sums[..., 1].sum(1),
-        )
 
-    def ascend(
-        self, geometry: Geometry, operands: Operands, steps: range, y: Tensor, p: Tensor, q: Tensor
-    ) -> tuple[Tensor, Tensor]:
+        if groups.profile is not None:
+            d_profile = fold_profile(d_profile, groups.profile)
+        d_weights = absent(v)
+        if groups.weights is not None:
+            d_weights = sums[..., shrinkage.WEIGHTS :].sum(1).view(groups.weights.shape)
+        d_floor = absent(v) if groups.floor is None else sums[..., shrinkage.FLOOR].sum(1)
+        return Gradients(sums[..., shrinkage.STRENGTH].sum(1), d_profile, d_weights, d_floor)
+
+    def ascend(self, groups: Groups, steps: Steps, y: Tensor, dual: Dual) -> Dual:
         batch, channels, _, height, width = y.shape
-        # Seven lines for each step and channel have to stay in cache.
-        passes = math.ceil(
-            len(steps) / max(_CACHE // (7 * channels * width * y.element_size()), 10)
-        )
-        momenta = np.array_split(np.array([momentum(step) for step in steps]), passes)
+        bytes_per_step = _LINES_PER_STEP * channels * width * y.element_size()
+        passes = math.ceil(steps.length / max(_CACHE // bytes_per_step, _FEWEST_STEPS))
+        momenta = np.array_split(np.array([momentum(step) for step in steps.numbers()]), passes)
         # A band repeats some of its neighbours' work, so there are only as many as threads need.
-        bands = min(
-            math.ceil(torch.get_num_threads() / batch), math.ceil(height / (2 * len(momenta[0])))
+        needed_bands = math.ceil(torch.get_num_threads() / batch)
+        worthwhile_bands = math.ceil(height / (2 * len(momenta[0])))
+        front = wavefront.Front(
+            channels=channels,
+            height=height,
+            width=width,
+            bands=min(needed_bands, worthwhile_bands),
+            isotropic=groups.geometry.members > channels,
+            circular=groups.geometry.circular,
+            tiny=norm_floor(y.dtype),
         )
-        shape = (channels, height, width, bands, geometry.members > channels, geometry.circular)
-        front = wavefront.Front(*shape, norm_floor(y.dtype))
         for part in momenta:
-            results = p.new_empty(p.shape), p.new_empty(p.shape)
-            arrays = wavefront.Arrays._make(
-                [*(flat(x, y) for x in (y, p, q, *results, *operands[:2])), part]
+            new = Dual(empty(dual.p), empty(dual.q))
+            arrays = wavefront.Arrays(
+                y=flat(y, y),
+                p=flat(dual.p, y),
+                q=flat(dual.q, y),
+                p_out=flat(new.p, y),
+                q_out=flat(new.q, y),
+                strength=flat(groups.strength, y),
+                profile=flat(groups.profile, y),
+                momenta=part,
             )
-            launch(wavefront.ascend, batch * bands, len(part) * p.numel(), front, arrays)
-            p, q = results
-        return p, q
+            launch(wavefront.ascend, batch * front.bands, len(part) * new.p.numel(), front, arrays)
+            dual = new
+        return dual
 
-    def ascend_backward(
-        self,
-        geometry: Geometry,
-        operands: Operands,
-        step: int,
-        fields: tuple[Tensor, ...],
-        d_profile: Tensor,
-    ) -> Tensor:
-        grid, x = make_grid(geometry), fields[0]
-        sums = x.new_empty(len(x) * grid.tasks, 1)
-        d_penalty = shrinkage.PenaltyGradients(sums.numpy(), flat(d_profile, x))
-        arrays = tuple(flat(field, x) for field in fields)
-        _run(
-            projection.ascend_backward,
-            grid,
-            fields[1],
-            _penalty(operands),
-            momentum(step),
-            arrays,
-            d_penalty,
-        )
+    def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
+        grid = make_grid(groups.geometry)
+        x = fields.x
+        sums = x.new_empty(len(x) * grid.tasks)
+        arrays = projection.Arrays._make(flat(field, x) for field in fields)
+        operands = (_penalty(groups), momentum(step), arrays, sums.numpy())
+        _run(projection.ascend_backward, grid, fields.q, *operands)
         return sums.view(len(x), -1).sum(1)
 
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
     ) -> None:
-        grid = make_grid(geometry._replace(members=geometry.components))
-        _run(
-            stencils.transposed, grid, out, flat(field, out), scale, flat(bias, out), flat(out, out)
-        )
+        operands = (flat(field, out), scale, flat(bias, out), flat(out, out))
+        _run(stencils.transposed, _whole_grid(geometry), out, *operands)
 
 
 def denoise(
     x: Tensor,
     bias: Tensor,
-    target: Tensor,
-    v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
+    split: Split,
+    penalty: Penalty,
     floors: Tensor | None,
-    shift: Tensor,
-    laplacian: Tensor,
-    size: Sequence[int],
-    members: int,
-    extent: Sequence[int] | None,
+    smoother: Smoother,
     relaxation: float,
     count: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Prepare the arguments once, and work in place: a step is too quick to hide the Python."""
-    geometry = geometry_of(v, profile, size, members, extent, axes=v.shape[1] // x.shape[1])
-    grid, whole = make_grid(geometry), make_grid(geometry._replace(members=geometry.components))
+    groups = Groups.of(split.v, penalty, count_axes(split.v, x), floor=None)
+    grid = make_grid(groups.geometry)
+    whole = _whole_grid(groups.geometry)
     kernel = shrinkage.threshold if floors is None else shrinkage.majorise
-    penalty = _penalty(Operands(strength, profile, weights, None))
-    floor_arrays = [penalty.floor] * count if floors is None else array(floors.T)
-    diagonals, offset = column_diagonals(shift, laplacian), flat(bias, x)
+    operands = _penalty(groups)
+    floor_arrays = [operands.floor] * count if floors is None else array(floors.T)
+    diagonals = column_diagonals(smoother)
+    bias_array = flat(bias, x)
+    rhs = empty(x)
+    rhs_array = flat(rhs, x)
 
+    new = Split(empty(split.target), empty(split.v))
+    step = _arrays(Step(x, split.target, split.v, new.target, new.v, relaxation))
     # An MM step reads the old v of the tiles around it, so it needs two buffers by turns.
-    rhs, target_out, v_out = x.new_empty(x.shape), v.new_empty(v.shape), v.new_empty(v.shape)
-    spare, rhs_array = flat(v_out if floors is None else v.new_empty(v.shape), v), flat(rhs, x)
-    buffers, step = (
-        (flat(v_out, v), spare),
-        _arrays(Step(x, target, v, target_out, v_out, relaxation)),
-    )
-    for index, floor in enumerate(floor_arrays, 1 - count):
-        step = step._replace(v_out=buffers[index % 2])
-        _run(kernel, grid, v, penalty._replace(floor=floor), step)
-        _run(stencils.transposed, whole, x, step.target_out, 1.0, offset, rhs_array)
+    buffers = (step.v_out, step.v_out if floors is None else flat(empty(new.v), x))
+    for index, floor in enumerate(floor_arrays):
+        steps_left = count - 1 - index
+        step = step._replace(v_out=buffers[steps_left % 2])
+        _run(kernel, grid, new.v, operands._replace(floor=floor), step)
+        _run(stencils.transposed, whole, x, step.target_out, 1.0, bias_array, rhs_array)
         x = solve_columns(rhs, diagonals)
         step = step._replace(x=flat(x, x), target=step.target_out, v=step.v_out)
-    return x, target_out, v_out
+    return x, new.target, new.v
+
+
+def _whole_grid(geometry: Geometry) -> Grid:
+    """A grid whose tiles have all the components."""
+    return make_grid(geometry._replace(members=geometry.components))
 
 
 def _run(kernel: Callable[..., None], grid: Grid, like: Tensor, *args: object) -> None:
     launch(kernel, like.shape[0] * grid.tasks, like.numel(), grid, *args)
 
 
-def _penalty(operands: Operands) -> shrinkage.Penalty:
-    like = operands.strength
-    return shrinkage.Penalty._make([*(flat(x, like) for x in operands), norm_floor(like.dtype)])
+def _penalty(groups: Groups) -> shrinkage.Penalty:
+    like = groups.strength
+    return shrinkage.Penalty(
+        strength=flat(groups.strength, like),
+        profile=flat(groups.profile, like),
+        weights=flat(groups.weights, like),
+        floor=flat(groups.floor, like),
+        tiny=norm_floor(like.dtype),
+    )
 
 
 def _arrays(step: Step) -> shrinkage.Step:
-    return shrinkage.Step._make([*(flat(x, step.v) for x in step[:5]), step.relaxation])
+    like = step.v
+    return shrinkage.Step(
+        x=flat(step.x, like),
+        target=flat(step.target, like),
+        v=flat(step.v, like),
+        target_out=flat(step.target_out, like),
+        v_out=flat(step.v_out, like),
+        relaxation=step.relaxation,
+    )

@@ -64,8 +64,8 @@ class Span(NamedTuple):
 
 @functools.lru_cache(256)
 def make_grid(geometry: Geometry) -> Grid:
-    (depth, height, width), size, extent, circular, components, members, axes, profiles = geometry
-    kz, ky, kx = size
+    depth, height, width = geometry.shape
+    kz, ky, kx = geometry.size
     nx = _even_split(width, _WIDTH if ky * kz > 1 else _SAMPLES)
     # Tiles grow with the windows, or the rim would come to outweigh them.
     nz = _even_split(depth, max(4 * (kz - 1), 1))
@@ -74,11 +74,22 @@ def make_grid(geometry: Geometry) -> Grid:
     pitch = nx + 2 * (kx - 1)
     plane = pitch * (ny + 2 * (ky - 1))
     return Grid(
-        *((depth, height, width), size, extent, (nz, ny, nx), counts, circular),
-        *(components, members, components // max(axes, 1), axes, profiles, pitch, plane),
+        shape=geometry.shape,
+        size=geometry.size,
+        extent=geometry.extent,
+        tile=(nz, ny, nx),
+        counts=counts,
+        circular=geometry.circular,
+        components=geometry.components,
+        members=geometry.members,
+        channels=geometry.components // max(geometry.axes, 1),
+        axes=geometry.axes,
+        profiles=geometry.profiles,
+        pitch=pitch,
+        plane=plane,
         length=plane * (nz + 2 * (kz - 1)),
         rim=(kz - 1) * plane + (ky - 1) * pitch + kx - 1,
-        tasks=components // members * math.prod(counts),
+        tasks=geometry.components // geometry.members * math.prod(counts),
     )
 
 
@@ -92,7 +103,8 @@ def tile_at(grid: Grid, task: int) -> Tile:
     task, x = divmod(task, grid.counts[2])
     task, y = divmod(task, grid.counts[1])
     sample, z = divmod(task, grid.counts[0])
-    (nz, ny, nx), (depth, height, width) = grid.tile, grid.shape
+    nz, ny, nx = grid.tile
+    depth, height, width = grid.shape
     z, y, x = z * nz, y * ny, x * nx
     stop = (min(z + nz, depth), min(y + ny, height), min(x + nx, width))
     return Tile(sample, group * grid.members, (z, y, x), stop)
@@ -100,40 +112,47 @@ def tile_at(grid: Grid, task: int) -> Tile:
 
 @inline
 def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
-    (depth, height, width), (z0, y0, x0) = grid.shape, tile.start
+    depth, height, width = grid.shape
+    z0, y0, x0 = tile.start
     component = tile.component + member
     index = int(component >= grid.channels) + int(component >= 2 * grid.channels)
-    channel, axis = component - index * grid.channels, index + 3 - grid.axes
+    channel = component - index * grid.channels
+    axis = index + 3 - grid.axes
     # The last difference along an axis wraps around, and counts only if the boundary is circular.
     open_axis = -1 if grid.circular else axis
     inside = (z < grid.extent[0] - (open_axis == 0)) & (y < grid.extent[1] - (open_axis == 1))
-    down = width * (1 if y < height - 1 else 1 - height)
-    back = height * width * (1 if z < depth - 1 else 1 - depth)
-    volume, place = depth * height * width, (z * height + y) * width + x0
+    if axis == 0:
+        ahead = height * width * (1 if z < depth - 1 else 1 - depth)
+    elif axis == 1:
+        ahead = width * (1 if y < height - 1 else 1 - height)
+    else:
+        ahead = 1
+    volume = depth * height * width
+    place = (z * height + y) * width + x0
     return Span(
-        tile.stop[2] - x0,
-        min(grid.extent[2] - (open_axis == 2), tile.stop[2]) - x0 if inside else 0,
-        (tile.sample * grid.components + component) * volume + place,
-        (tile.sample * grid.channels + channel) * volume + place,
-        (tile.sample * grid.profiles + min(channel, grid.profiles - 1)) * volume + place,
-        (z - z0) * grid.plane + (y - y0) * grid.pitch,
-        back if axis == 0 else down if axis == 1 else 1,
-        width - x0 - (axis == 2),
+        length=tile.stop[2] - x0,
+        penalised=min(grid.extent[2] - (open_axis == 2), tile.stop[2]) - x0 if inside else 0,
+        field=(tile.sample * grid.components + component) * volume + place,
+        image=(tile.sample * grid.channels + channel) * volume + place,
+        profile=(tile.sample * grid.profiles + min(channel, grid.profiles - 1)) * volume + place,
+        buffer=(z - z0) * grid.plane + (y - y0) * grid.pitch,
+        ahead=ahead,
+        unwrapped=width - x0 - (axis == 2),
     )
 
 
 @inline
 def skip(row: Span, n: int) -> Span:
-    count, penalised, field, image, profile, buffer, ahead, unwrapped = row
+    """The same row, from ``n`` samples further on."""
     return Span(
-        count - n,
-        penalised - n,
-        field + n,
-        image + n,
-        profile + n,
-        buffer + n,
-        ahead,
-        unwrapped - n,
+        length=row.length - n,
+        penalised=row.penalised - n,
+        field=row.field + n,
+        image=row.image + n,
+        profile=row.profile + n,
+        buffer=row.buffer + n,
+        ahead=row.ahead,
+        unwrapped=row.unwrapped - n,
     )
 
 
@@ -149,8 +168,10 @@ def gather(
     buffer: Array, grid: Grid, tile: Tile, field: Array, profile: Array, square: bool, floor: float
 ) -> None:
     """Fill a tile and its rim with ``Σ_members profile²·(field² + floor², or just field)``."""
-    (depth, height, width), (kz, ky, kx) = grid.shape, grid.size
-    (z0, y0, x0), (z1, y1, x1) = tile.start, tile.stop
+    depth, height, width = grid.shape
+    kz, ky, kx = grid.size
+    z0, y0, x0 = tile.start
+    z1, y1, x1 = tile.stop
     whole_rows = Tile(tile.sample, tile.component, (0, 0, 0), grid.shape)
     buffer[:] = 0
     for member in range(grid.members):
@@ -160,9 +181,11 @@ def gather(
                     continue
                 row = row_at(grid, whole_rows, member, _wrap(z, depth), _wrap(y, height))
                 to = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch - x0
-                x, stop = x0 - kx + 1, x1 + kx - 1
+                x = x0 - kx + 1
+                stop = x1 + kx - 1
                 if not grid.circular:
-                    x, stop = max(x, 0), min(stop, row.penalised)
+                    x = max(x, 0)
+                    stop = min(stop, row.penalised)
                 while x < stop:
                     column = _wrap(x, width)
                     run = min(stop - x, width - column)
@@ -228,13 +251,15 @@ def _sum(buffer: Array, at: int, taps: int, stride: int) -> Vector:
 @routine
 def add_tap_products(sums: Array, samples: Array, windows: Array, grid: Grid, tile: Tile) -> None:
     """For each tap, add the tile's ``Σ sample · (the window that has it at that tap)``."""
-    (z0, y0, x0), (z1, y1, x1) = tile.start, tile.stop
+    z0, y0, x0 = tile.start
+    z1, y1, x1 = tile.stop
     for tap, (dz, dy, dx) in enumerate(np.ndindex(grid.size)):
         offset = dz * grid.plane + dy * grid.pitch + dx
         products = full(0, samples)
         for z in range(z1 - z0):
             for y in range(y1 - y0):
                 for x in range(0, x1 - x0, LANES):
-                    at, n = grid.rim + z * grid.plane + y * grid.pitch + x, x1 - x0 - x
+                    at = grid.rim + z * grid.plane + y * grid.pitch + x
+                    n = x1 - x0 - x
                     products += load(samples, at, n) * load(windows, at - offset, n)
         sums[tap] += total(products)

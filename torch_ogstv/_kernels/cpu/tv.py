@@ -3,9 +3,11 @@
 A direct search for one segment after another is the fastest method on most data, but quadratic on
 slow ramps. It runs on a budget, and Johnson's dynamic programme finishes what it leaves.
 
-Both work in float64 on a stretch ``[start, stop)`` of a row, whose ends are pulled up with the
-forces ``left`` and ``right``. A jump pulls its lower side up and its upper side down by ``lam``.
+Both work in float64, on one stretch of one contiguous row. A jump pulls its lower side up and its
+upper side down by ``lam``.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,19 +18,38 @@ from .launch import Array, array, launch
 
 _PIECE = 1 << 15  # Long rows are split about this often, to share them between threads.
 _PROBE = 1 << 9  # How many samples to search for a place to split.
+_LOOKS_PER_SAMPLE = 6  # The budget of the direct search.
+
+
+class Row(NamedTuple):
+    y: Array
+    lam: Array  # one for each difference, or one for all
+    x: Array
+    signs: Array
+
+
+class Stretch(NamedTuple):
+    """The samples ``[start, stop)``, whose ends are pulled up by ``left`` and ``right``."""
+
+    start: int
+    stop: int
+    left: float
+    right: float
 
 
 def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     batch, n = y.shape
-    x, signs = y.new_empty(batch, n), y.new_zeros(batch, n - 1, dtype=torch.int8)
+    x = y.new_empty(batch, n)
+    signs = y.new_zeros(batch, n - 1, dtype=torch.int8)
     pieces = max(n // _PIECE, 1)
-    launch(_denoise, batch * pieces, 8 * x.numel(), *map(array, (y, lam, x, signs)), pieces)
+    rows = Row(array(y), array(lam), array(x), array(signs))
+    launch(_denoise, batch * pieces, 8 * x.numel(), rows, pieces)
     return x, signs
 
 
 def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
     means = x.new_empty(x.shape)
-    launch(_average, len(x), 3 * x.numel(), *map(array, (x, ends, means)))
+    launch(_average, len(x), 3 * x.numel(), array(x), array(ends), array(means))
     return means
 
 
@@ -36,33 +57,39 @@ def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
 def _average(first: int, last: int, x: Array, ends: Array, means: Array) -> None:
     n = x.shape[1]
     for row in range(first, last):
-        start, total = 0, 0.0
+        start = 0
+        total = 0.0
         for i in range(n):
             total += x[row, i]
             if i == n - 1 or ends[row, i]:
                 means[row, start : i + 1] = total / (i + 1 - start)
-                start, total = i + 1, 0.0
+                start = i + 1
+                total = 0.0
 
 
 @kernel
-def _denoise(
-    first: int, last: int, y: Array, lam: Array, x: Array, signs: Array, pieces: int
-) -> None:
-    n = y.shape[1]
+def _denoise(first: int, last: int, rows: Row, pieces: int) -> None:
+    """A task is one piece of one row, from its seam to the next piece that has one."""
     for task in range(first, last):
-        row, piece = divmod(task, pieces)
-        data, weights = y[row], lam[row]
-        start, sign = _seam(data, weights, piece) if piece else (0, 0)
-        if piece and not sign:
-            continue  # The piece before runs on through this one.
-        left = -sign * _at(weights, start - 1) if piece else 0.0
-        stop, right = n, 0.0
+        index, piece = divmod(task, pieces)
+        row = Row(rows.y[index], rows.lam[index], rows.x[index], rows.signs[index])
+        start = 0
+        left = 0.0
+        if piece:
+            start, sign = _seam(row, piece)
+            if not sign:
+                continue  # The piece before runs on through this one.
+            left = -sign * _at(row.lam, start - 1)
+        stop = len(row.y)
+        right = 0.0
         for later in range(piece + 1, pieces):
-            seam, sign = _seam(data, weights, later)
+            seam, sign = _seam(row, later)
             if sign:
-                stop, right, signs[row, seam - 1] = seam, sign * _at(weights, seam - 1), sign
+                stop = seam
+                right = sign * _at(row.lam, seam - 1)
+                row.signs[seam - 1] = sign
                 break
-        _solve(data, weights, x[row], signs[row], start, stop, left, right)
+        _solve(row, Stretch(start, stop, left, right))
 
 
 @inline
@@ -71,7 +98,7 @@ def _at(lam: Array, i: int) -> float:
 
 
 @allocator
-def _seam(y: Array, lam: Array, piece: int) -> tuple[int, int]:
+def _seam(row: Row, piece: int) -> tuple[int, int]:
     """A sample near the start of a piece that certainly follows a jump, and that jump's sign.
 
     The minimiser rises with the forces on a stretch. So it lies between the solutions for the
@@ -79,11 +106,15 @@ def _seam(y: Array, lam: Array, piece: int) -> tuple[int, int]:
     """
     start = piece * _PIECE
     stop = start + _PROBE
-    left, right = _at(lam, start - 1), _at(lam, stop - 1)
-    y, lam = y[start:stop], lam[start:stop] if len(lam) > 1 else lam
-    low, high, signs = np.empty_like(y), np.empty_like(y), np.empty(_PROBE, np.int8)
-    _solve(y, lam, low, signs, 0, len(y), -left, -right)
-    _solve(y, lam, high, signs, 0, len(y), left, right)
+    left = _at(row.lam, start - 1)
+    right = _at(row.lam, stop - 1)
+    y = row.y[start:stop]
+    lam = row.lam[start:stop] if len(row.lam) > 1 else row.lam
+    low = np.empty_like(y)
+    high = np.empty_like(y)
+    signs = np.empty(_PROBE, np.int8)
+    _solve(Row(y, lam, low, signs), Stretch(0, len(y), -left, -right))
+    _solve(Row(y, lam, high, signs), Stretch(0, len(y), left, right))
     for i in range(1, _PROBE):
         if low[i] > high[i - 1] or high[i] < low[i - 1]:
             return start + i, 1 if low[i] > high[i - 1] else -1
@@ -91,38 +122,42 @@ def _seam(y: Array, lam: Array, piece: int) -> tuple[int, int]:
 
 
 @allocator
-def _solve(
-    y: Array, lam: Array, x: Array, signs: Array, start: int, stop: int, left: float, right: float
-) -> None:
-    start, left = _search(y, lam, x, signs, start, stop, left, right)
-    if start < stop:
-        _programme(y, lam, x, signs, start, stop, left, right, np.empty((4, 2 * (stop - start))))
+def _solve(row: Row, stretch: Stretch) -> None:
+    rest = _search(row, stretch)
+    if rest.start < rest.stop:
+        _programme(row, rest, np.empty((4, 2 * (rest.stop - rest.start))))
 
 
 @routine
-def _search(
-    y: Array, lam: Array, x: Array, signs: Array, start: int, stop: int, left: float, right: float
-) -> tuple[int, float]:
-    """Fix segments from the left while the budget lasts. Return the next start and its force.
+def _search(row: Row, stretch: Stretch) -> Stretch:
+    """Fix segments from the left while the budget lasts. Return what is left to do.
 
     A segment that runs past ``k`` has a level within ``(Σy ± lam[k]) / length``. It ends once
     these intervals have no point in common, at the sample that set the bound that was crossed.
     """
+    start = stretch.start
+    stop = stretch.stop
+    left = stretch.left
     budget = stop - start
     while start < stop and budget >= 0:
-        origin = np.float64(y[start])  # Sums relative to this are exact on constant data.
-        total, length, low, high, low_at, high_at = left, 0.0, -np.inf, np.inf, start, start
-        k = start
+        origin = np.float64(row.y[start])  # Sums relative to this are exact on constant data.
+        total = left
+        length = 0.0
+        low, high = -np.inf, np.inf
+        low_at = high_at = k = start
         while True:
-            total += y[np.uint64(k)] - origin
+            total += row.y[np.uint64(k)] - origin
             length += 1
             if k == stop - 1:
-                below = above = (total + right) / length
+                below = above = (total + stretch.right) / length
                 break
-            inverse, slack = 1 / length, _at(lam, k)
-            below, above = (total - slack) * inverse, (total + slack) * inverse
+            inverse = 1 / length
+            slack = _at(row.lam, k)
+            below = (total - slack) * inverse
+            above = (total + slack) * inverse
             if below > high or above < low:
                 break
+            # Selections rather than branches, which noisy data would mispredict.
             low_at = k if below >= low else low_at
             high_at = k if above <= high else high_at
             low = low if low > below else below
@@ -131,28 +166,22 @@ def _search(
 
         if below > high or above < low:
             up = below > high
-            end, level, sign = (high_at, high, 1) if up else (low_at, low, -1)
-            signs[end], left = sign, -sign * _at(lam, end)
+            end = high_at if up else low_at
+            level = high if up else low
+            sign = 1 if up else -1
+            row.signs[end] = sign
+            left = -sign * _at(row.lam, end)
         else:
-            end, level = k, below
-        x[start : end + 1] = origin + level
-        budget += 6 * (end + 1 - start) - (k - start)
+            end = k
+            level = below
+        row.x[start : end + 1] = origin + level
+        budget += _LOOKS_PER_SAMPLE * (end + 1 - start) - (k - start)
         start = end + 1
-    return start, left
+    return Stretch(start, stop, left, stretch.right)
 
 
 @routine
-def _programme(
-    y: Array,
-    lam: Array,
-    x: Array,
-    signs: Array,
-    start: int,
-    stop: int,
-    left: float,
-    right: float,
-    work: Array,
-) -> None:
+def _programme(row: Row, stretch: Stretch, work: Array) -> None:
     """Johnson's dynamic programme.
 
     The least cost of the samples up to ``i``, as a function of ``x[i]``, has a piecewise linear
@@ -160,42 +189,53 @@ def _programme(
     the next sample clips it to ``±lam``, which drops knots at both ends and adds one at each.
     """
     knots, slopes, lows, highs = work[0], work[1], work[2], work[3]
-    n, origin = stop - start, np.float64(y[start])
+    start = stretch.start
+    n = stretch.stop - start
+    origin = np.float64(row.y[start])
     # No dual variable exceeds this, and a lam far above it would only round the data away.
-    cap = 2 * (abs(left) + abs(right))
-    for i in range(start, stop):
-        cap += 2 * abs(y[i] - origin)
+    cap = 2 * (abs(stretch.left) + abs(stretch.right))
+    for i in range(start, stretch.stop):
+        cap += 2 * abs(row.y[i] - origin)
     origin += 0 * cap  # The comparisons below would hide a NaN.
-    head, tail = n, n  # The deque is knots[head:tail].
-    below = above = -left  # The clipped derivative beyond the first and the last knot.
+    head = tail = n  # The deque is knots[head:tail].
+    below = above = -stretch.left  # The clipped derivative beyond the first and the last knot.
     for i in range(n):
-        datum = y[start + i] - origin
-        slack = min(_at(lam, start + i), cap) if i < n - 1 else -right
+        datum = row.y[start + i] - origin
+        slack = min(_at(row.lam, start + i), cap) if i < n - 1 else -stretch.right
 
-        slope, offset = 1.0, below - datum
-        while head < tail and slope * knots[head] + offset < -slack:
-            slope, offset = slope + slopes[head], offset - slopes[head] * knots[head]
+        low_slope = 1.0
+        offset = below - datum
+        while head < tail and low_slope * knots[head] + offset < -slack:
+            low_slope += slopes[head]
+            offset -= slopes[head] * knots[head]
             head += 1
-        lows[i] = (-slack - offset) / slope
+        lows[i] = (-slack - offset) / low_slope
         if i == n - 1:
             break
-        low_slope = slope
 
-        slope, offset = 1.0, above - datum
-        while head < tail and slope * knots[tail - 1] + offset > slack:
+        high_slope = 1.0
+        offset = above - datum
+        while head < tail and high_slope * knots[tail - 1] + offset > slack:
             tail -= 1
-            slope, offset = slope - slopes[tail], offset + slopes[tail] * knots[tail]
-        highs[i] = (slack - offset) / slope
+            high_slope -= slopes[tail]
+            offset += slopes[tail] * knots[tail]
+        highs[i] = (slack - offset) / high_slope
 
-        head, tail, below, above = head - 1, tail + 1, -slack, slack
-        knots[head], slopes[head] = lows[i], low_slope
-        knots[tail - 1], slopes[tail - 1] = highs[i], -slope
+        head -= 1
+        knots[head] = lows[i]
+        slopes[head] = low_slope
+        knots[tail] = highs[i]
+        slopes[tail] = -high_slope
+        tail += 1
+        below, above = -slack, slack
 
     level = lows[n - 1]
-    x[stop - 1] = origin + level
+    row.x[stretch.stop - 1] = origin + level
     for i in range(n - 2, -1, -1):
         if level > highs[i]:
-            level, signs[start + i] = highs[i], 1
+            level = highs[i]
+            row.signs[start + i] = 1
         elif level < lows[i]:
-            level, signs[start + i] = lows[i], -1
-        x[start + i] = origin + level
+            level = lows[i]
+            row.signs[start + i] = -1
+        row.x[start + i] = origin + level

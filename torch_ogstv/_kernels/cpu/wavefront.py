@@ -23,6 +23,12 @@ from .simd import (
     store,
 )
 
+# The lines that a row of the ring holds for each channel. p and q have one for each axis.
+_Y = 0
+_P = 1
+_Q = 3
+_LINES = 5
+
 
 class Front(NamedTuple):
     channels: int
@@ -47,26 +53,29 @@ class Arrays(NamedTuple):
 
 @kernel
 def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
-    """A row of the ring holds, for each channel, lines of ``y``, both ``p`` and both ``q``."""
+    """A task is one band of one image. A row of the ring holds `_LINES` lines for each channel."""
     flushed = flush_denormals(True)
-    steps, height, pitch = len(arrays.momenta), front.height, (front.width // LANES + 2) * LANES
-    ring = scratch(steps + 2, 5 * front.channels * pitch, arrays.y)
-    images = scratch(
-        2 * steps, front.channels * pitch, arrays.y
-    )  # x in the last two rows of each step
+    steps = len(arrays.momenta)
+    height = front.height
+    pitch = (front.width // LANES + 2) * LANES
+    ring = scratch(steps + 2, _LINES * front.channels * pitch, arrays.y)
+    images = scratch(2 * steps, front.channels * pitch, arrays.y)  # two rows of x for each step
     for task in range(first, last):
         sample, band = divmod(task, front.bands)
-        top, bottom = height * band // front.bands, height * (band + 1) // front.bands
+        top = height * band // front.bands
+        bottom = height * (band + 1) // front.bands
         start = top - steps if front.circular else max(top - steps, 0)
-        ring[:], images[:] = 0, 0
+        ring[:] = images[:] = 0
         for lead in range(start, bottom + steps):
             slot = (lead - start) % len(ring)
             if front.circular or lead < height:
                 _exchange(ring[slot], front, arrays, sample, lead % height, pitch, True)
             for step in range(steps):
-                row, above = lead - step, (slot or len(ring)) - 1
+                row = lead - step
+                above = (slot or len(ring)) - 1
                 if row >= max(start, top - steps + step) and (front.circular or row <= height):
-                    x, x_above = images[2 * step + (row & 1)], images[2 * step + 1 - (row & 1)]
+                    x = images[2 * step + (row & 1)]
+                    x_above = images[2 * step + 1 - (row & 1)]
                     _image(x, ring[slot], ring[above], front, pitch)
                     if row > start:
                         _step(ring[above], x_above, x, front, arrays, sample, row - 1, step, pitch)
@@ -80,14 +89,20 @@ def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
 def _exchange(
     lines: Array, front: Front, arrays: Arrays, sample: int, row: int, pitch: int, inward: bool
 ) -> None:
-    channels, width, plane = front.channels, front.width, front.height * front.width
+    """Copy a row into the ring, or its results out."""
+    channels = front.channels
+    width = front.width
+    plane = front.height * width
     for channel in range(channels):
         at = (sample * channels + channel) * plane + row * width
         for i in range(0, width if inward else 0, LANES):
-            store(lines, 5 * channel * pitch + i, LANES, load(arrays.y, at + i, width - i))
+            store(
+                lines, (_LINES * channel + _Y) * pitch + i, LANES, load(arrays.y, at + i, width - i)
+            )
         for axis in range(2):
             at = ((2 * sample + axis) * channels + channel) * plane + row * width
-            p, q = (5 * channel + 1 + axis) * pitch, (5 * channel + 3 + axis) * pitch
+            p = (_LINES * channel + _P + axis) * pitch
+            q = (_LINES * channel + _Q + axis) * pitch
             for i in range(0, width, LANES):
                 if inward:
                     store(lines, p + i, LANES, load(arrays.p, at + i, width - i))
@@ -101,14 +116,13 @@ def _exchange(
 def _image(x: Array, lines: Array, above: Array, front: Front, pitch: int) -> None:
     """``STEP·(y − Dᵀq)`` in one row, with its first value repeated after its last."""
     for channel in range(front.channels):
-        y, down, across = 5 * channel * pitch, (5 * channel + 3) * pitch, (5 * channel + 4) * pitch
+        y = (_LINES * channel + _Y) * pitch
+        down = (_LINES * channel + _Q) * pitch
+        across = down + pitch
         lines[across - 1] = lines[across + front.width - 1]
         for i in range(0, front.width, LANES):
-            value = (
-                load(lines, y + i, LANES)
-                + load(lines, down + i, LANES)
-                - load(above, down + i, LANES)
-            )
+            value = load(lines, y + i, LANES) + load(lines, down + i, LANES)
+            value -= load(above, down + i, LANES)
             value += load(lines, across + i, LANES) - load(lines, across + i - 1, LANES)
             store(x, channel * pitch + i, LANES, STEP * value)
         x[channel * pitch + front.width] = x[channel * pitch]
@@ -126,17 +140,21 @@ def _step(
     step: int,
     pitch: int,
 ) -> None:
-    width, beta, strength = front.width, arrays.momenta[step], arrays.strength[sample]
+    width = front.width
+    beta = arrays.momenta[step]
+    strength = arrays.strength[sample]
     downs = width if front.circular or row < front.height - 1 else 0
     acrosses = width if front.circular else width - 1
     profile_at = (sample * front.height + row % front.height) * width if len(arrays.profile) else 0
     for i in range(0, width, LANES):
         down_energy = across_energy = full(front.tiny, x)
         for channel in range(front.channels):
-            here, q = load(x, channel * pitch + i, LANES), (5 * channel + 3) * pitch + i
+            here = load(x, channel * pitch + i, LANES)
+            q = (_LINES * channel + _Q) * pitch + i
             down = load(lines, q, LANES) + load(below, channel * pitch + i, LANES) - here
             across = load(lines, q + pitch, LANES) + load(x, channel * pitch + i + 1, LANES) - here
-            down, across = head(down, 0, downs - i), head(across, 0, acrosses - i)
+            down = head(down, 0, downs - i)
+            across = head(across, 0, acrosses - i)
             store(lines, q, LANES, down)
             store(lines, q + pitch, LANES, across)
             down_energy += down * down
@@ -147,10 +165,12 @@ def _step(
         if front.isotropic:
             down_gain = across_gain = radius * rsqrt(down_energy + across_energy)
         else:
-            down_gain, across_gain = radius * rsqrt(down_energy), radius * rsqrt(across_energy)
+            down_gain = radius * rsqrt(down_energy)
+            across_gain = radius * rsqrt(across_energy)
         for channel in range(front.channels):
-            _project(lines, (5 * channel + 1) * pitch + i, 2 * pitch, down_gain, beta)
-            _project(lines, (5 * channel + 2) * pitch + i, 2 * pitch, across_gain, beta)
+            p = (_LINES * channel + _P) * pitch + i
+            _project(lines, p, (_Q - _P) * pitch, down_gain, beta)
+            _project(lines, p + pitch, (_Q - _P) * pitch, across_gain, beta)
 
 
 @inline

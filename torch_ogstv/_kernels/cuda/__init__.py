@@ -1,18 +1,19 @@
 """Triton kernels for CUDA. They have run under Triton's interpreter, but not yet on a GPU."""
 
-from functools import partial
-
 from ..portable import smooth
-from ..portable.denoise import alternate
+from ..portable.denoise import alternating
 from .steps import TritonSteps
 from .tridiagonal import gstv, gstv_backward, tridiagonal
 from .tv import segment_mean, tv
 
 _steps = TritonSteps()
-admm, admm_backward = _steps.admm, _steps.admm_backward
-fista, fista_backward = _steps.fista, _steps.fista_backward
-shrink, shrink_backward = _steps.shrink, _steps.shrink_backward
-denoise = partial(alternate, admm, smooth)
+admm = _steps.admm
+admm_backward = _steps.admm_backward
+fista = _steps.fista
+fista_backward = _steps.fista_backward
+shrink = _steps.shrink
+shrink_backward = _steps.shrink_backward
+denoise = alternating(admm, smooth)
 
 __all__ = [
     "admm",

@@ -1,4 +1,4 @@
-"""Indexing a field ``(B, J, Z, H, W)`` from inside a kernel.
+"""Indexing a contiguous field ``(B, J, Z, H, W)`` from inside a kernel.
 
 A program handles a block of consecutive places in one *set*: the components of one sample that
 share their norms. Neighbouring threads have neighbouring places, and every offset is 64-bit.
@@ -32,125 +32,147 @@ class Grid(NamedTuple):
     open: int  # 1 if the boundary is free, 0 if it is circular
 
 
+class Site(NamedTuple):
+    """A block of places, or of windows."""
+
+    set: Block  # counted over the whole batch
+    place: Block  # the flat index within a component
+    z: Block
+    y: Block
+    x: Block
+
+
+class Member(NamedTuple):
+    """The offsets of a site in one member of its set, and the axis of that member's differences."""
+
+    field: Block
+    image: Block
+    profile: Block
+    axis: Block
+
+
 @triton.jit
-def locate(
+def _locate(
     count: Integer, height: Integer, width: Integer, BLOCK: tl.constexpr
-) -> tuple[Block, ...]:
-    """This program's set, its places among ``count``, which exist, and their coordinates."""
-    program, per_set = tl.program_id(0).to(tl.int64), (count + BLOCK - 1) // BLOCK
+) -> tuple[Site, Block]:
+    program = tl.program_id(0).to(tl.int64)
+    per_set = (count + BLOCK - 1) // BLOCK
     place = program % per_set * BLOCK + tl.arange(0, BLOCK)
     line = place // width
-    return program // per_set, place, place < count, (line // height, line % height, place % width)
+    site = Site(program // per_set, place, line // height, line % height, place % width)
+    return site, place < count
 
 
 @triton.jit
-def offsets(grid: Grid, group: Block, member: Integer) -> tuple[Block, ...]:
-    """Where a member starts in a field, in an image and in the profile, and its axis."""
-    sample, component = group // grid.sets, group % grid.sets * grid.members + member
+def locate(grid: Grid, BLOCK: tl.constexpr) -> tuple[Site, Block]:
+    """This program's places, and which of them exist."""
+    return _locate(grid.volume, grid.height, grid.width, BLOCK)
+
+
+@triton.jit
+def locate_windows(grid: Grid, BLOCK: tl.constexpr) -> tuple[Site, Block]:
+    """This program's windows, and which of them exist."""
+    return _locate(grid.windows, grid.height + grid.ky - 1, grid.width + grid.kx - 1, BLOCK)
+
+
+@triton.jit
+def sample_of(grid: Grid, site: Site) -> Block:
+    return site.set // grid.sets
+
+
+@triton.jit
+def member_at(grid: Grid, site: Site, index: Integer) -> Member:
+    sample = sample_of(grid, site)
+    component = site.set % grid.sets * grid.members + index
     channel = component % grid.channels
-    return (
-        (group * grid.members + member) * grid.volume,
-        (sample * grid.channels + channel) * grid.volume,
-        (sample * grid.profiles + channel % grid.profiles) * grid.volume,
+    return Member(
+        (site.set * grid.members + index) * grid.volume + site.place,
+        (sample * grid.channels + channel) * grid.volume + site.place,
+        (sample * grid.profiles + channel % grid.profiles) * grid.volume + site.place,
         component // grid.channels + 3 - grid.axes,
     )
 
 
 @triton.jit
-def profile_at(
-    profile: Pointer,
-    grid: Grid,
-    group: Block,
-    member: Integer,
-    place: Block,
-    where: Block,
-    live: Block,
-) -> Block:
+def penalised(grid: Grid, site: Site, member: Member, live: Block) -> Block:
+    live &= site.z < grid.ez - tl.where(member.axis == 0, grid.open, 0)
+    live &= site.y < grid.ey - tl.where(member.axis == 1, grid.open, 0)
+    live &= site.x < grid.ex - tl.where(member.axis == 2, grid.open, 0)
+    return live
+
+
+@triton.jit
+def profile_at(profile: Pointer, member: Member, inside: Block) -> Block:
     """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
-    _, _, start, axis = offsets(grid, group, member)
-    live &= where[0] < grid.ez - tl.where(axis == 0, grid.open, 0)
-    live &= where[1] < grid.ey - tl.where(axis == 1, grid.open, 0)
-    live &= where[2] < grid.ex - tl.where(axis == 2, grid.open, 0)
-    scale = live.to(tl.float32) if profile is None else tl.load(profile + start + place, live, 0)
-    return scale, live
+    return (
+        inside.to(tl.float32) if profile is None else tl.load(profile + member.profile, inside, 0)
+    )
 
 
 @triton.jit
-def neighbour(grid: Grid, axis: Block, where: Block, STEP: tl.constexpr) -> Block:
+def _along(axis: Block, z: Block, y: Block, x: Block) -> Block:
+    return tl.where(axis == 0, z, tl.where(axis == 1, y, x))
+
+
+@triton.jit
+def neighbour(grid: Grid, axis: Block, site: Site, STEP: tl.constexpr) -> Block:
     """The offset to the next or the previous place along an axis, around the edge."""
-    zero = tl.zeros_like(where[0])
-    coordinate = tl.where(axis == 0, where[0], tl.where(axis == 1, where[1], where[2]))
-    n = tl.where(
-        axis == 0, zero + grid.depth, tl.where(axis == 1, zero + grid.height, zero + grid.width)
-    )
-    stride = tl.where(
-        axis == 0, (zero + grid.height) * grid.width, tl.where(axis == 1, zero + grid.width, 1)
-    )
-    return tl.where(coordinate == (n - 1 if STEP == 1 else zero), 1 - n, 1) * STEP * stride
+    zero = tl.zeros_like(site.z)
+    n = _along(axis, zero + grid.depth, zero + grid.height, zero + grid.width)
+    stride = _along(axis, (zero + grid.height) * grid.width, zero + grid.width, zero + 1)
+    edge = n - 1 if STEP == 1 else zero
+    wraps = _along(axis, site.z, site.y, site.x) == edge
+    return tl.where(wraps, 1 - n, 1) * STEP * stride
 
 
 @triton.jit
-def difference(
-    image: Pointer,
-    grid: Grid,
-    group: Block,
-    member: Integer,
-    place: Block,
-    where: Block,
-    live: Block,
-) -> Block:
-    _, start, _, axis = offsets(grid, group, member)
-    at = image + start + place
-    return tl.load(at + neighbour(grid, axis, where, 1), live, 0) - tl.load(at, live, 0)
+def difference(image: Pointer, grid: Grid, site: Site, member: Member, live: Block) -> Block:
+    at = image + member.image
+    return tl.load(at + neighbour(grid, member.axis, site, 1), live, 0) - tl.load(at, live, 0)
 
 
 @triton.jit
-def sample_under(grid: Grid, window: Block, tap: Integer, live: Block) -> tuple[Block, ...]:
-    """The place under a tap of each window, its coordinates, and whether it is in the field."""
-    z = window[0] + tap // (grid.ky * grid.kx) - (grid.kz - 1)
-    y = window[1] + tap // grid.kx % grid.ky - (grid.ky - 1)
-    x = window[2] + tap % grid.kx - (grid.kx - 1)
+def count_taps(grid: Grid) -> Integer:
+    return grid.kz * grid.ky * grid.kx
+
+
+@triton.jit
+def site_under(grid: Grid, window: Site, tap: Integer, live: Block) -> tuple[Site, Block]:
+    """The place under a tap of each window, and whether it is in the field."""
+    z = window.z + tap // (grid.ky * grid.kx) - (grid.kz - 1)
+    y = window.y + tap // grid.kx % grid.ky - (grid.ky - 1)
+    x = window.x + tap % grid.kx - (grid.kx - 1)
     if grid.open == 0:
         # Triton's remainder keeps the sign, so whole turns are added first.
         z = (z + grid.kz * grid.depth) % grid.depth
         y = (y + grid.ky * grid.height) % grid.height
         x = (x + grid.kx * grid.width) % grid.width
     live &= (z >= 0) & (z < grid.depth) & (y >= 0) & (y < grid.height) & (x >= 0) & (x < grid.width)
-    return (z * grid.height + y) * grid.width + x, (z, y, x), live
+    return Site(window.set, (z * grid.height + y) * grid.width + x, z, y, x), live
 
 
 @triton.jit
-def window_over(grid: Grid, group: Block, where: Block, tap: Integer) -> Block:
+def window_over(grid: Grid, site: Site, tap: Integer) -> Block:
     """The offset of the window that has each place under this tap."""
-    z = where[0] + (grid.kz - 1) - tap // (grid.ky * grid.kx)
-    y = where[1] + (grid.ky - 1) - tap // grid.kx % grid.ky
-    x = where[2] + (grid.kx - 1) - tap % grid.kx
-    return (
-        group * grid.windows
-        + (z * (grid.height + grid.ky - 1) + y) * (grid.width + grid.kx - 1)
-        + x
-    )
+    z = site.z + (grid.kz - 1) - tap // (grid.ky * grid.kx)
+    y = site.y + (grid.ky - 1) - tap // grid.kx % grid.ky
+    x = site.x + (grid.kx - 1) - tap % grid.kx
+    line = z * (grid.height + grid.ky - 1) + y
+    return site.set * grid.windows + line * (grid.width + grid.kx - 1) + x
 
 
 @triton.jit
-def weigh(value: Block, weights: Pointer, grid: Grid, group: Block, tap: Integer) -> Block:
+def weigh(value: Block, weights: Pointer, grid: Grid, site: Site, tap: Integer) -> Block:
     if weights is not None:
-        value *= tl.load(weights + group // grid.sets * grid.kz * grid.ky * grid.kx + tap)
+        value *= tl.load(weights + sample_of(grid, site) * count_taps(grid) + tap)
     return value
 
 
 @triton.jit
-def spread(
-    windows: Pointer, weights: Pointer, grid: Grid, group: Block, where: Block, live: Block
-) -> Block:
+def spread(windows: Pointer, weights: Pointer, grid: Grid, site: Site, live: Block) -> Block:
     """For each place, the weighted sum over the windows that hold it."""
     sums = tl.zeros(live.shape, windows.dtype.element_ty)
-    for tap in range(grid.kz * grid.ky * grid.kx):
-        sums += weigh(
-            tl.load(windows + window_over(grid, group, where, tap), live, 0),
-            weights,
-            grid,
-            group,
-            tap,
-        )
+    for tap in range(count_taps(grid)):
+        value = tl.load(windows + window_over(grid, site, tap), live, 0)
+        sums += weigh(value, weights, grid, site, tap)
     return sums

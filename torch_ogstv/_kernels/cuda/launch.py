@@ -12,14 +12,16 @@ Integer: TypeAlias = tl.tensor
 Pointer: TypeAlias = tl.tensor
 
 WARP = 32
+_WARPS = 8  # A thread to each place of a block keeps registers low.
 
 
-def launch(kernel: Any, programs: int, *args: Any, **constants: Any) -> None:
+def launch(kernel: Any, programs: int, /, num_warps: int = _WARPS, **arguments: Any) -> None:
     """Launch on the current stream of the first argument's device, with contiguous tensors."""
-    args = tuple(x.contiguous() if isinstance(x, Tensor) else x for x in args)
-    constants.setdefault("num_warps", 8)  # A thread to each place of a block keeps registers low.
-    with torch.cuda.device_of(args[0]):
-        kernel[(programs,)](*args, **constants)
+    # By position, because Triton keeps the keyword `grid` for itself.
+    ordered = [arguments[name] for name in kernel.arg_names]
+    ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in ordered]
+    with torch.cuda.device_of(ordered[0]):
+        kernel[(programs,)](*ordered, num_warps=num_warps)
 
 
 def blocks(n: int, size: int) -> int:

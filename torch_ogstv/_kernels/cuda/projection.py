@@ -1,26 +1,31 @@
-"""A step of `portable.fista`, given the image ``x = y − Dᵀq``, and its gradient."""
+"""A step of `portable.fista`, given the image ``x = y − Dᵀq``, and its gradient.
+
+Places are laid out as `grid` says. The momentum comes as a fraction, because a float argument
+would be rounded to 32 bits.
+"""
 
 import triton
 import triton.language as tl
 
-from .grid import Grid, difference, locate, offsets, profile_at
+from .grid import (
+    Grid,
+    Member,
+    Site,
+    difference,
+    locate,
+    member_at,
+    penalised,
+    profile_at,
+    sample_of,
+)
 from .launch import Block, Integer, Pointer
 
 
 @triton.jit
 def _ascent(
-    x: Pointer,
-    q: Pointer,
-    grid: Grid,
-    group: Block,
-    member: Integer,
-    place: Block,
-    where: Block,
-    live: Block,
-    STEP: tl.constexpr,
+    x: Pointer, q: Pointer, grid: Grid, site: Site, member: Member, live: Block, STEP: tl.constexpr
 ) -> Block:
-    moved = STEP * difference(x, grid, group, member, place, where, live)
-    return tl.load(q + offsets(grid, group, member)[0] + place, live, 0) + moved
+    return tl.load(q + member.field, live, 0) + STEP * difference(x, grid, site, member, live)
 
 
 @triton.jit(do_not_specialize=["numerator", "denominator"])
@@ -39,23 +44,21 @@ def project(
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """The momentum comes as a fraction, because a float argument would be rounded to 32 bits."""
-    group, place, live, where = locate(grid.volume, grid.height, grid.width, BLOCK)
+    site, live = locate(grid, BLOCK)
     energy = tl.zeros([BLOCK], x.dtype.element_ty)
     beta = (energy + numerator) / denominator
-    for member in range(grid.members):
-        inside = profile_at(profile, grid, group, member, place, where, live)[1]
-        u = _ascent(x, q, grid, group, member, place, where, inside, STEP)
+    for index in range(grid.members):
+        member = member_at(grid, site, index)
+        u = _ascent(x, q, grid, site, member, penalised(grid, site, member, live), STEP)
         energy += u * u
-    radius = tl.load(strength + group // grid.sets) / tl.sqrt(energy + TINY)
-    for member in range(grid.members):
-        gain = radius * profile_at(profile, grid, group, member, place, where, live)[0]
-        projected = _ascent(x, q, grid, group, member, place, where, live, STEP) * tl.where(
-            gain > 1, 1, gain
-        )
-        at = offsets(grid, group, member)[0] + place
-        tl.store(q_out + at, projected + beta * (projected - tl.load(p + at, live, 0)), live)
-        tl.store(p_out + at, projected, live)
+    radius = tl.load(strength + sample_of(grid, site)) / tl.sqrt(energy + TINY)
+    for index in range(grid.members):
+        member = member_at(grid, site, index)
+        gain = radius * profile_at(profile, member, penalised(grid, site, member, live))
+        projected = _ascent(x, q, grid, site, member, live, STEP) * tl.where(gain > 1, 1, gain)
+        move = projected - tl.load(p + member.field, live, 0)
+        tl.store(q_out + member.field, projected + beta * move, live)
+        tl.store(p_out + member.field, projected, live)
 
 
 @triton.jit(do_not_specialize=["numerator", "denominator"])
@@ -76,32 +79,38 @@ def project_backward(
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Update ``d_p`` and ``d_u`` in place. On entry, the gradient for ``q`` is ``d_u − D d_x``."""
-    group, place, live, where = locate(grid.volume, grid.height, grid.width, BLOCK)
-    energy = tl.zeros([BLOCK], x.dtype.element_ty)
-    along, pooled, beta = energy, energy, (energy + numerator) / denominator
-    for member in range(grid.members):
-        at = offsets(grid, group, member)[0] + place
-        inside = profile_at(profile, grid, group, member, place, where, live)[1]
-        u = _ascent(x, q, grid, group, member, place, where, inside, STEP)
-        d_q = tl.load(d_u + at, live, 0) - difference(d_x, grid, group, member, place, where, live)
-        grad = tl.where(inside, tl.load(d_p + at, live, 0) + (1 + beta) * d_q, 0)
-        tl.store(d_p + at, -beta * d_q, live)
-        tl.store(d_u + at, grad, live)
+    """The fields are those of `fused.Ascent`. ``d_strength`` gets a sum from each program."""
+    site, live = locate(grid, BLOCK)
+    zero = tl.zeros([BLOCK], x.dtype.element_ty)
+    beta = (zero + numerator) / denominator
+    energy = zero
+    along = zero
+    for index in range(grid.members):
+        member = member_at(grid, site, index)
+        inside = penalised(grid, site, member, live)
+        u = _ascent(x, q, grid, site, member, inside, STEP)
+        d_q = tl.load(d_u + member.field, live, 0) - difference(d_x, grid, site, member, live)
+        grad = tl.where(inside, tl.load(d_p + member.field, live, 0) + (1 + beta) * d_q, 0)
+        tl.store(d_p + member.field, -beta * d_q, live)
+        tl.store(d_u + member.field, grad, live)
         energy += u * u
         along += u * grad
     tl.debug_barrier()
-    lam, inverse = tl.load(strength + group // grid.sets), 1 / tl.sqrt(energy + TINY)
-    for member in range(grid.members):
-        at = offsets(grid, group, member)[0] + place
-        scale, inside = profile_at(profile, grid, group, member, place, where, live)
-        direction = _ascent(x, q, grid, group, member, place, where, inside, STEP) * inverse
-        gain, grad = lam * scale * inverse, tl.load(d_u + at, live, 0)
-        tl.store(
-            d_u + at, tl.where(gain < 1, gain * (grad - direction * (along * inverse)), grad), live
-        )
+
+    lam = tl.load(strength + sample_of(grid, site))
+    inverse = 1 / tl.sqrt(energy + TINY)
+    pooled = zero
+    for index in range(grid.members):
+        member = member_at(grid, site, index)
+        inside = penalised(grid, site, member, live)
+        scale = profile_at(profile, member, inside)
+        gain = lam * scale * inverse
+        direction = _ascent(x, q, grid, site, member, inside, STEP) * inverse
+        grad = tl.load(d_u + member.field, live, 0)
+        across = grad - direction * (along * inverse)
+        tl.store(d_u + member.field, tl.where(gain < 1, gain * across, grad), live)
         d_radius = tl.where(gain < 1, direction * grad, 0)
         pooled += scale * d_radius
         if profile is not None:
-            tl.store(d_profile + at, lam * d_radius, live)
+            tl.store(d_profile + member.field, lam * d_radius, live)
     tl.store(d_strength + tl.program_id(0), tl.sum(pooled))

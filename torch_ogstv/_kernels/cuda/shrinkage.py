@@ -1,7 +1,8 @@
 """The MM step and the soft threshold, each fused with the stencils of ADMM around it.
 
-`portable.groups` and `portable.admm` state the same arithmetic on whole tensors. Absent operands
-are ``None``: ``x`` for plain shrinkage, and ``inverses`` for the soft threshold.
+`Penalty` and `portable.admm` state the same arithmetic on whole tensors. Places are laid out as
+`grid` says. Absent operands are ``None``: ``x`` for plain shrinkage, and ``inverses`` for the soft
+threshold.
 """
 
 import triton
@@ -9,59 +10,18 @@ import triton.language as tl
 
 from .grid import (
     Grid,
+    Member,
+    Site,
     difference,
     locate,
+    member_at,
     neighbour,
-    offsets,
+    penalised,
     profile_at,
-    sample_under,
+    sample_of,
     spread,
-    weigh,
-    window_over,
 )
-from .launch import Block, Integer, Pointer
-
-
-@triton.jit
-def _energy(
-    v: Pointer,
-    profile: Pointer,
-    floor: Pointer,
-    grid: Grid,
-    group: Block,
-    place: Block,
-    where: Block,
-    live: Block,
-) -> Block:
-    energy, least = tl.zeros(live.shape, v.dtype.element_ty), tl.load(floor + group // grid.sets)
-    for member in range(grid.members):
-        scale, inside = profile_at(profile, grid, group, member, place, where, live)
-        value = tl.load(v + offsets(grid, group, member)[0] + place, inside, 0)
-        energy += scale * scale * (value * value + least * least)
-    return energy
-
-
-@triton.jit
-def inverse_norms(
-    v: Pointer,
-    profile: Pointer,
-    weights: Pointer,
-    floor: Pointer,
-    inverses: Pointer,
-    grid: Grid,
-    TINY: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    group, index, live, window = locate(
-        grid.windows, grid.height + grid.ky - 1, grid.width + grid.kx - 1, BLOCK
-    )
-    sums = tl.zeros([BLOCK], v.dtype.element_ty)
-    for tap in range(grid.kz * grid.ky * grid.kx):
-        place, where, inside = sample_under(grid, window, tap, live)
-        sums += weigh(
-            _energy(v, profile, floor, grid, group, place, where, inside), weights, grid, group, tap
-        )
-    tl.store(inverses + group * grid.windows + index, 1 / tl.sqrt(sums + TINY), live)
+from .launch import Block, Pointer
 
 
 @triton.jit
@@ -70,18 +30,15 @@ def _input(
     target: Pointer,
     v: Pointer,
     grid: Grid,
-    group: Block,
-    member: Integer,
-    place: Block,
-    where: Block,
+    site: Site,
+    member: Member,
     live: Block,
     RELAXATION: tl.constexpr,
 ) -> Block:
-    at = offsets(grid, group, member)[0] + place
-    u = tl.load(target + at, live, 0)
+    u = tl.load(target + member.field, live, 0)
     if x is not None:
-        moved = RELAXATION * difference(x, grid, group, member, place, where, live)
-        u = moved + (2 - RELAXATION) * tl.load(v + at, live, 0) - u
+        moved = RELAXATION * difference(x, grid, site, member, live)
+        u = moved + (2 - RELAXATION) * tl.load(v + member.field, live, 0) - u
     return u
 
 
@@ -101,28 +58,30 @@ def step(
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    group, place, live, where = locate(grid.volume, grid.height, grid.width, BLOCK)
+    site, live = locate(grid, BLOCK)
     if inverses is None:
         energy = tl.zeros([BLOCK], v.dtype.element_ty)
-        for member in range(grid.members):
-            inside = profile_at(profile, grid, group, member, place, where, live)[1]
-            u = _input(x, target, v, grid, group, member, place, where, inside, RELAXATION)
+        for index in range(grid.members):
+            member = member_at(grid, site, index)
+            inside = penalised(grid, site, member, live)
+            u = _input(x, target, v, grid, site, member, inside, RELAXATION)
             energy += u * u
         pressure = 1 / tl.sqrt(energy + TINY)
     else:
-        pressure = spread(inverses, weights, grid, group, where, live)
-    pressure *= tl.load(strength + group // grid.sets)
-    for member in range(grid.members):
-        scale = profile_at(profile, grid, group, member, place, where, live)[0]
-        u = _input(x, target, v, grid, group, member, place, where, live, RELAXATION)
+        pressure = spread(inverses, weights, grid, site, live)
+    pressure *= tl.load(strength + sample_of(grid, site))
+
+    for index in range(grid.members):
+        member = member_at(grid, site, index)
+        scale = profile_at(profile, member, penalised(grid, site, member, live))
+        u = _input(x, target, v, grid, site, member, live, RELAXATION)
         if inverses is None:
             out = u * tl.where(scale * pressure > 1, 0, 1 - scale * pressure)
         else:
             out = u / (1 + scale * scale * pressure)
-        at = offsets(grid, group, member)[0] + place
-        tl.store(v_out + at, out, live)
+        tl.store(v_out + member.field, out, live)
         if x is not None:
-            tl.store(target_out + at, 2 * out - u, live)
+            tl.store(target_out + member.field, 2 * out - u, live)
 
 
 @triton.jit
@@ -134,21 +93,20 @@ def transposed(
     SCALE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """``out = bias + SCALE·Dᵀfield``, with a program for each block of each channel."""
-    image, place, live, where = locate(grid.volume, grid.height, grid.width, BLOCK)
+    """``out = bias + SCALE·Dᵀfield``. Here each channel of ``out`` takes the place of a set."""
+    site, live = locate(grid, BLOCK)
+    sample = site.set // grid.channels
+    channel = site.set % grid.channels
     sums = tl.zeros([BLOCK], out.dtype.element_ty)
     for index in range(grid.axes):
-        component = (
-            image // grid.channels * grid.axes + index
-        ) * grid.channels + image % grid.channels
-        at = field + component * grid.volume + place
-        sums += tl.load(at + neighbour(grid, index + 3 - grid.axes, where, -1), live, 0) - tl.load(
-            at, live, 0
-        )
+        component = (sample * grid.axes + index) * grid.channels + channel
+        at = field + component * grid.volume + site.place
+        behind = neighbour(grid, index + 3 - grid.axes, site, -1)
+        sums += tl.load(at + behind, live, 0) - tl.load(at, live, 0)
     sums *= SCALE
     if bias is not None:
-        sums += tl.load(bias + image * grid.volume + place, live, 0)
-    tl.store(out + image * grid.volume + place, sums, live)
+        sums += tl.load(bias + site.set * grid.volume + site.place, live, 0)
+    tl.store(out + site.set * grid.volume + site.place, sums, live)
 
 
 @triton.jit
@@ -157,20 +115,16 @@ def _output_backward(
     d_target_out: Pointer,
     d_out: Pointer,
     grid: Grid,
-    group: Block,
-    member: Integer,
-    place: Block,
-    where: Block,
+    site: Site,
+    member: Member,
     live: Block,
 ) -> tuple[Block, Block]:
     """The gradients that the results pass to ``u`` and to its shrinkage."""
-    at = offsets(grid, group, member)[0] + place
-    d_shrunk = tl.load(d_out + at, live, 0)
+    d_shrunk = tl.load(d_out + member.field, live, 0)
     d_reflected = tl.zeros_like(d_shrunk)
     if d_rhs is not None:
-        d_reflected = tl.load(d_target_out + at, live, 0) + difference(
-            d_rhs, grid, group, member, place, where, live
-        )
+        d_reflected = tl.load(d_target_out + member.field, live, 0)
+        d_reflected += difference(d_rhs, grid, site, member, live)
     return -d_reflected, d_shrunk + 2 * d_reflected
 
 
@@ -194,33 +148,30 @@ def step_backward(
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Back through `step`. ``d_strength`` gets a partial sum from each program."""
-    group, place, live, where = locate(grid.volume, grid.height, grid.width, BLOCK)
-    lam, zero = tl.load(strength + group // grid.sets), tl.zeros([BLOCK], out.dtype.element_ty)
+    """Back through `step`. ``d_strength`` gets a sum from each program."""
+    site, live = locate(grid, BLOCK)
+    lam = tl.load(strength + sample_of(grid, site))
+    zero = tl.zeros([BLOCK], out.dtype.element_ty)
     if inverses is None:
-        energy, along = zero, zero
-        for member in range(grid.members):
-            inside = profile_at(profile, grid, group, member, place, where, live)[1]
-            value = tl.load(out + offsets(grid, group, member)[0] + place, inside, 0)
+        energy = zero
+        along = zero
+        for index in range(grid.members):
+            member = member_at(grid, site, index)
+            value = tl.load(out + member.field, penalised(grid, site, member, live), 0)
+            d_u, d_shrunk = _output_backward(d_rhs, d_target_out, d_out, grid, site, member, live)
             energy += value * value
-            along += (
-                value
-                * _output_backward(
-                    d_rhs, d_target_out, d_out, grid, group, member, place, where, live
-                )[1]
-            )
+            along += value * d_shrunk
         pressure = 1 / tl.sqrt(energy + TINY)
     else:
-        pressure = spread(inverses, weights, grid, group, where, live)
+        pressure = spread(inverses, weights, grid, site, live)
 
     pooled = zero
-    for member in range(grid.members):
-        at = offsets(grid, group, member)[0] + place
-        scale, inside = profile_at(profile, grid, group, member, place, where, live)
-        d_u, d_shrunk = _output_backward(
-            d_rhs, d_target_out, d_out, grid, group, member, place, where, live
-        )
-        value = tl.load(out + at, inside, 0)
+    for index in range(grid.members):
+        member = member_at(grid, site, index)
+        inside = penalised(grid, site, member, live)
+        scale = profile_at(profile, member, inside)
+        value = tl.load(out + member.field, inside, 0)
+        d_u, d_shrunk = _output_backward(d_rhs, d_target_out, d_out, grid, site, member, live)
         if inverses is None:
             limit = lam * scale
             loss = limit / tl.where(limit > 0, energy * pressure + limit, 1)
@@ -232,89 +183,10 @@ def step_backward(
             d_u += d_shrunk
             d_scale = -2 * scale * value * d_shrunk
             pooled += 0.5 * scale * d_scale
-        if d_rhs is None:
-            tl.store(d_target + at, d_u, live)
-        else:
-            tl.store(d_target + at, -d_u, live)
-        tl.store(d_v + at, (2 - RELAXATION) * d_u, live)
+        tl.store(d_target + member.field, d_u if d_rhs is None else -d_u, live)
+        tl.store(d_v + member.field, (2 - RELAXATION) * d_u, live)
         if profile is not None:
-            tl.store(d_profile + at, lam * pressure * d_scale, live)
+            tl.store(d_profile + member.field, lam * pressure * d_scale, live)
     if inverses is not None:
-        tl.store(d_spread + group * grid.volume + place, lam * pooled, live)
+        tl.store(d_spread + site.set * grid.volume + site.place, lam * pooled, live)
     tl.store(d_strength + tl.program_id(0), tl.sum(pressure * pooled))
-
-
-@triton.jit
-def sums_backward(
-    d_spread: Pointer,
-    weights: Pointer,
-    inverses: Pointer,
-    d_sums: Pointer,
-    grid: Grid,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Back through the inverse square root, for each window."""
-    group, index, live, window = locate(
-        grid.windows, grid.height + grid.ky - 1, grid.width + grid.kx - 1, BLOCK
-    )
-    d_inverse = tl.zeros([BLOCK], d_sums.dtype.element_ty)
-    for tap in range(grid.kz * grid.ky * grid.kx):
-        under = sample_under(grid, window, tap, live)
-        d_inverse += weigh(
-            tl.load(d_spread + group * grid.volume + under[0], under[2], 0),
-            weights,
-            grid,
-            group,
-            tap,
-        )
-    inverse = tl.load(inverses + group * grid.windows + index, live, 0)
-    tl.store(
-        d_sums + group * grid.windows + index, -0.5 * d_inverse * inverse * inverse * inverse, live
-    )
-
-
-@triton.jit
-def energy_backward(
-    v: Pointer,
-    profile: Pointer,
-    weights: Pointer,
-    floor: Pointer,
-    inverses: Pointer,
-    d_spread: Pointer,
-    d_sums: Pointer,
-    d_v: Pointer,
-    d_profile: Pointer,
-    d_weights: Pointer,
-    d_floor: Pointer,
-    grid: Grid,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Back through the window sums. ``d_weights`` and ``d_floor`` get partial sums."""
-    group, place, live, where = locate(grid.volume, grid.height, grid.width, BLOCK)
-    program, least = tl.program_id(0).to(tl.int64), tl.load(floor + group // grid.sets)
-    d_energy, d_least = (
-        spread(d_sums, weights, grid, group, where, live),
-        tl.zeros([BLOCK], v.dtype.element_ty),
-    )
-    for member in range(grid.members):
-        at = offsets(grid, group, member)[0] + place
-        scale = profile_at(profile, grid, group, member, place, where, live)[0]
-        value, d_scaled = tl.load(v + at, live, 0), 2 * scale * d_energy
-        tl.store(d_v + at, tl.load(d_v + at, live, 0) + d_scaled * scale * value, live)
-        d_least += d_scaled * scale
-        if profile is not None:
-            d_scale = d_scaled * (value * value + least * least)
-            tl.store(d_profile + at, tl.load(d_profile + at, live, 0) + d_scale, live)
-    tl.store(d_floor + program, least * tl.sum(d_least))
-    if weights is not None:
-        energy = _energy(v, profile, floor, grid, group, place, where, live)
-        d_pooled, taps = (
-            tl.load(d_spread + group * grid.volume + place, live, 0),
-            grid.kz * grid.ky * grid.kx,
-        )
-        for tap in range(taps):
-            window = window_over(grid, group, where, tap)
-            terms = energy * tl.load(d_sums + window, live, 0) + d_pooled * tl.load(
-                inverses + window, live, 0
-            )
-            tl.store(d_weights + program * taps + tap, tl.sum(terms))

@@ -1,20 +1,24 @@
 """Tridiagonal systems: a sweep across many rows, and cyclic reduction for few long ones.
 
+A batch is one tensor ``(4, B, n)`` of the bands of `Equations`, each ``band`` entries after the one
+before. The sweep takes it transposed, as ``(4, n, B)``.
+
 With ``ROW_SUMS``, the middle band holds the matrix's row sums rather than its diagonal. See
 `portable.tridiagonal.solve_dual` for why.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ..limits import growth_limit
-from ..portable.gstv import steps, steps_backward
-from ..portable.tridiagonal import dual_bands
+from ..._terms.limits import growth_limit
+from ..._terms.operands import Bands
+from .. import portable
+from ..portable.tridiagonal import dual_equations, equations_of
 from .launch import WARP, Block, Integer, Pointer, blocks, launch
 
 BLOCK = 256
@@ -22,79 +26,93 @@ SHORT = 32  # Systems this small are swept however few they are.
 MANY = 2048  # This many systems fill a GPU with one thread each.
 
 
-def tridiagonal(lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
-    return _solve(torch.stack([pad(lower, (1, 0)), diag, pad(upper, (0, 1)), rhs]), row_sums=False)
+class _Equation(NamedTuple):
+    lower: Block
+    middle: Block
+    upper: Block
+    rhs: Block
+
+
+def tridiagonal(bands: Bands, rhs: Tensor) -> Tensor:
+    return _solve(torch.stack(equations_of(bands, rhs)), row_sums=False)
 
 
 def _solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
-    return _solve(torch.stack([*dual_bands(compliance), rhs]), row_sums=True)
+    return _solve(torch.stack(dual_equations(compliance, rhs)), row_sums=True)
 
 
-gstv = partial(steps, _solve_dual)
-gstv_backward = partial(steps_backward, _solve_dual)
+gstv = partial(portable.gstv, solve=_solve_dual)
+gstv_backward = partial(portable.gstv_backward, solve=_solve_dual)
 
 
 def _solve(bands: Tensor, row_sums: bool) -> Tensor:
-    """``bands (4, B, n)`` are lower, middle, upper and the right side. They may be overwritten."""
+    """``bands`` may be overwritten."""
     _, rows, n = bands.shape
-    constants = {"ROW_SUMS": row_sums, "LIMIT": growth_limit(bands.dtype)}
     if n <= SHORT or rows >= MANY:
-        # Transposed, neighbouring threads read neighbouring addresses.
-        bands = bands.mT.contiguous()
-        launch(
-            _sweep,
-            blocks(rows, WARP),
-            bands,
-            rows * n,
-            rows,
-            n,
-            BLOCK=WARP,
-            num_warps=1,
-            **constants,
-        )
-        return bands[3].T.clone(memory_format=torch.contiguous_format)
-    half, x = bands.new_empty(4, rows, n // 2), bands.new_empty(rows, n)
+        return _solve_by_sweep(bands, row_sums)
+    half = bands.new_empty(4, rows, n // 2)
     launch(
         _eliminate,
         blocks(rows * (n // 2), BLOCK),
-        bands,
-        half,
-        rows * n,
-        rows * (n // 2),
-        n,
+        bands=bands,
+        half=half,
+        band=rows * n,
+        half_band=rows * (n // 2),
+        n=n,
+        ROW_SUMS=row_sums,
+        LIMIT=growth_limit(bands.dtype),
         BLOCK=BLOCK,
-        **constants,
     )
-    odd = _solve(half, row_sums)
+    x = bands.new_empty(rows, n)
     launch(
         _substitute,
         blocks(rows * n, BLOCK),
-        bands,
-        odd,
-        x,
-        rows * n,
-        n,
+        bands=bands,
+        odd=_solve(half, row_sums),
+        x=x,
+        band=rows * n,
+        n=n,
         ROW_SUMS=row_sums,
         BLOCK=BLOCK,
     )
     return x
 
 
+def _solve_by_sweep(bands: Tensor, row_sums: bool) -> Tensor:
+    _, rows, n = bands.shape
+    # Transposed, neighbouring threads read neighbouring addresses.
+    bands = bands.mT.contiguous()
+    launch(
+        _sweep,
+        blocks(rows, WARP),
+        bands=bands,
+        band=rows * n,
+        rows=rows,
+        n=n,
+        ROW_SUMS=row_sums,
+        LIMIT=growth_limit(bands.dtype),
+        BLOCK=WARP,
+        num_warps=1,
+    )
+    x = bands[3]  # in the place of the right side
+    return x.T.clone(memory_format=torch.contiguous_format)
+
+
 @triton.jit
-def _equation(at: Pointer, band: Integer, live: Block) -> tuple[Block, Block, Block, Block]:
+def _equation(at: Pointer, band: Integer, live: Block) -> _Equation:
     """One row of the system. Where it is not ``live``, it reads ``x = 0``."""
-    lower, middle = tl.load(at, live, 0), tl.load(at + band, live, 1)
-    return (
-        lower,
-        middle,
+    # Three times ``band`` could overflow 32 bits, so it is added to the pointer three times.
+    return _Equation(
+        tl.load(at, live, 0),
+        tl.load(at + band, live, 1),
         tl.load(at + band + band, live, 0),
         tl.load(at + band + band + band, live, 0),
     )
 
 
 @triton.jit
-def _pivot(lower: Block, middle: Block, upper: Block, ROW_SUMS: tl.constexpr) -> Block:
-    return middle - lower - upper if ROW_SUMS else middle
+def _pivot(equation: _Equation, ROW_SUMS: tl.constexpr) -> Block:
+    return equation.middle - equation.lower - equation.upper if ROW_SUMS else equation.middle
 
 
 @triton.jit
@@ -114,17 +132,22 @@ def _sweep(
     BLOCK: tl.constexpr,
 ) -> None:
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    at, live = bands + row, row < rows
+    live = row < rows
+    at = bands + row
     # The previous equation, divided by its pivot.
     last_middle = tl.zeros([BLOCK], bands.dtype.element_ty)
-    last_upper, last_rhs, reach = last_middle, last_middle, last_middle
+    last_upper = last_middle
+    last_rhs = last_middle
+    reach = last_middle  # the size of its upper entry before that
     for _ in range(n):
-        lower, middle, upper, rhs = _equation(at, band, live)
-        fill = lower * (last_middle if ROW_SUMS else last_upper)
-        middle = _guard(middle, fill, tl.abs(lower) + tl.abs(middle) + reach, LIMIT)
-        inverse = 1 / (middle - upper if ROW_SUMS else middle)
-        last_middle, last_upper, reach = middle * inverse, upper * inverse, tl.abs(upper)
-        last_rhs = (rhs - lower * last_rhs) * inverse
+        here = _equation(at, band, live)
+        fill = here.lower * (last_middle if ROW_SUMS else last_upper)
+        middle = _guard(here.middle, fill, tl.abs(here.lower) + tl.abs(here.middle) + reach, LIMIT)
+        inverse = 1 / (middle - here.upper if ROW_SUMS else middle)
+        last_middle = middle * inverse
+        last_upper = here.upper * inverse
+        last_rhs = (here.rhs - here.lower * last_rhs) * inverse
+        reach = tl.abs(here.upper)
         tl.store(at + band + band, last_upper, live)
         tl.store(at + band + band + band, last_rhs, live)
         at += rows
@@ -148,20 +171,25 @@ def _eliminate(
 ) -> None:
     """The system for the odd unknowns."""
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    live, column = index < half_band, index % (n // 2) * 2 + 1
+    live = index < half_band
+    column = index % (n // 2) * 2 + 1
     at = bands + index // (n // 2) * n + column
-    lower, middle, upper, rhs = _equation(at, band, live)
-    lower_0, middle_0, upper_0, rhs_0 = _equation(at - 1, band, live)
-    lower_2, middle_2, upper_2, rhs_2 = _equation(at + 1, band, live & (column + 1 < n))
-    before = lower / _pivot(lower_0, middle_0, upper_0, ROW_SUMS)
-    after = upper / _pivot(lower_2, middle_2, upper_2, ROW_SUMS)
-    fill = before * middle_0 + after * middle_2 if ROW_SUMS else before * upper_0 + after * lower_2
-    middle = _guard(middle, fill, tl.abs(lower) + tl.abs(middle) + tl.abs(upper), LIMIT)
+    odd = _equation(at, band, live)
+    before = _equation(at - 1, band, live)
+    after = _equation(at + 1, band, live & (column + 1 < n))
+    of_before = odd.lower / _pivot(before, ROW_SUMS)
+    of_after = odd.upper / _pivot(after, ROW_SUMS)
+    if ROW_SUMS:
+        fill = of_before * before.middle + of_after * after.middle
+    else:
+        fill = of_before * before.upper + of_after * after.lower
+    size = tl.abs(odd.lower) + tl.abs(odd.middle) + tl.abs(odd.upper)
+    rhs = odd.rhs - of_before * before.rhs - of_after * after.rhs
     to = half + index
-    tl.store(to, -before * lower_0, live)
-    tl.store(to + half_band, middle, live)
-    tl.store(to + half_band + half_band, -after * upper_2, live)
-    tl.store(to + half_band + half_band + half_band, rhs - before * rhs_0 - after * rhs_2, live)
+    tl.store(to, -of_before * before.lower, live)
+    tl.store(to + half_band, _guard(odd.middle, fill, size, LIMIT), live)
+    tl.store(to + half_band + half_band, -of_after * after.upper, live)
+    tl.store(to + half_band + half_band + half_band, rhs, live)
 
 
 @triton.jit
@@ -175,10 +203,11 @@ def _substitute(
     BLOCK: tl.constexpr,
 ) -> None:
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    live, column = index < band, index % n
+    live = index < band
+    column = index % n
     known = odd + index // n * (n // 2) + column // 2
     after = tl.load(known, live & (column // 2 < n // 2), 0)  # For an odd column, its own value.
     before = tl.load(known - 1, live & (column > 1), 0)
-    lower, middle, upper, rhs = _equation(bands + index, band, live)
-    solved = (rhs - lower * before - upper * after) / _pivot(lower, middle, upper, ROW_SUMS)
+    here = _equation(bands + index, band, live)
+    solved = (here.rhs - here.lower * before - here.upper * after) / _pivot(here, ROW_SUMS)
     tl.store(x + index, tl.where(column % 2 == 1, after, solved), live)

@@ -9,7 +9,9 @@ from ..portable.tv import cuts, jump_signs, pull
 from .launch import WARP, Block, Integer, Pointer, blocks, launch
 
 BLOCK = 256
-LONG, FEW = 1 << 14, 128  # A few long rows would leave a GPU idle, and go to the parallel search.
+# A few long rows would leave a GPU idle, and go to the parallel search.
+LONG = 1 << 14
+FEW = 128
 
 
 def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
@@ -18,20 +20,22 @@ def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
         signs = jump_signs(y, lam)
         return segment_mean(y + pull(lam, signs), cuts(lam, signs)), signs
     # Transposed, neighbouring threads read neighbouring addresses.
-    x, signs = y.new_empty(n, rows), y.new_empty(n, rows, dtype=torch.int8)
-    work = (y.new_empty(length, rows, dtype=torch.float64) for length in (2 * n, 2 * n, n, n))
-    lam_step = rows * (lam.shape[1] > 1)
+    x = y.new_empty(n, rows)
+    signs = y.new_empty(n, rows, dtype=torch.int8)
     launch(
         _programme,
         blocks(rows, WARP),
-        y.T,
-        lam.T,
-        x,
-        signs,
-        *work,
-        rows,
-        n,
-        lam_step,
+        y=y.T,
+        lam=lam.T,
+        x=x,
+        signs=signs,
+        knots=y.new_empty(2 * n, rows, dtype=torch.float64),
+        slopes=y.new_empty(2 * n, rows, dtype=torch.float64),
+        lows=y.new_empty(n, rows, dtype=torch.float64),
+        highs=y.new_empty(n, rows, dtype=torch.float64),
+        rows=rows,
+        n=n,
+        lam_step=rows if lam.shape[1] > 1 else 0,
         BLOCK=WARP,
         num_warps=1,
     )
@@ -39,16 +43,10 @@ def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
-    means = x.new_empty(x.shape)
-    launch(
-        _average,
-        len(x),
-        x,
-        ends,
-        means,
-        x.shape[1],
-        BLOCK=min(BLOCK, triton.next_power_of_2(x.shape[1] + 1)),
-    )
+    rows, n = x.shape
+    means = x.new_empty(rows, n)
+    block = min(BLOCK, triton.next_power_of_2(n + 1))
+    launch(_average, rows, x=x, ends=ends, means=means, n=n, BLOCK=block)
     return means
 
 
@@ -67,11 +65,13 @@ def _drop_knots(
 
     Returns how many knots that drops, and the slope and the place at which it meets the limit.
     """
-    dropped, slope = tl.zeros_like(count), tl.zeros_like(offset) + 1
+    dropped = tl.zeros_like(count)
+    slope = tl.zeros_like(offset) + 1
     walking = count > 0
     while tl.max(walking.to(tl.int32)) > 0:
         at = (end + STEP * dropped) * rows
-        knot, change = tl.load(knots + at, walking, 0), STEP * tl.load(slopes + at, walking, 0)
+        knot = tl.load(knots + at, walking, 0)
+        change = STEP * tl.load(slopes + at, walking, 0)
         walking &= STEP * (slope * knot + offset - limit) < 0
         slope += tl.where(walking, change, 0)
         offset -= tl.where(walking, change * knot, 0)
@@ -95,9 +95,10 @@ def _programme(
     lam_step: Integer,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Johnson's dynamic programme, as `cpu.tv` explains it."""
+    """Johnson's dynamic programme, as `cpu.tv` explains it. Every array is ``(place, row)``."""
     row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    live, at, lam_at = row < rows, row, lam + row
+    live = row < rows
+    at = row
     origin = tl.load(y + row, live, 0).to(tl.float64)
     # No dual variable exceeds this, and a lam far above it would only round the data away.
     cap = tl.zeros_like(origin)
@@ -106,26 +107,27 @@ def _programme(
         at += rows
     origin += 0 * cap  # The comparisons below would hide a NaN.
 
-    at, head, count = row, tl.zeros_like(row) + n, tl.zeros_like(row)
-    outer, level = tl.zeros_like(origin), tl.zeros_like(origin)
+    at = row
+    lam_at = lam + row
+    head = tl.zeros_like(row) + n  # The deque is the `count` knots from here.
+    count = tl.zeros_like(row)
+    outer = tl.zeros_like(origin)  # the size of the clipped derivative beyond them
+    level = tl.zeros_like(origin)
     for i in range(n):
         datum = tl.load(y + at, live, 0).to(tl.float64) - origin
         slack = tl.minimum(tl.load(lam_at, live & (i < n - 1), 0).to(tl.float64), cap + (cap == 0))
         front, low_slope, level = _drop_knots(
             knots + row, slopes + row, rows, head, count, -outer - datum, -slack, 1
         )
+        tail = head + count - 1
         back, high_slope, high = _drop_knots(
-            knots + row,
-            slopes + row,
-            rows,
-            head + count - 1,
-            count - front,
-            outer - datum,
-            slack,
-            -1,
+            knots + row, slopes + row, rows, tail, count - front, outer - datum, slack, -1
         )
-        head, count, outer = head + front - 1, tl.where(live, count - front - back + 2, 0), slack
-        first, last = row + head * rows, row + (head + count - 1) * rows
+        head += front - 1
+        count = tl.where(live, count - front - back + 2, 0)
+        outer = slack
+        first = row + head * rows
+        last = row + (head + count - 1) * rows
         tl.store(knots + first, level, live)
         tl.store(slopes + first, low_slope, live)
         tl.store(knots + last, high, live)
@@ -137,7 +139,8 @@ def _programme(
 
     for _ in range(n):
         at -= rows
-        low, high = tl.load(lows + at, live, 0), tl.load(highs + at, live, 0)
+        low = tl.load(lows + at, live, 0)
+        high = tl.load(highs + at, live, 0)
         sign = tl.where(level > high, 1, tl.where(level < low, -1, 0))
         level = tl.where(sign > 0, high, tl.where(sign < 0, low, level))
         tl.store(signs + at, sign.to(tl.int8), live)
@@ -161,19 +164,21 @@ def _running_sums(
     opened, sums, counts = tl.associative_scan(
         (tl.where(cut, 0, 1).to(tl.float64), values, tl.zeros_like(values) + 1), 0, join
     )
-    sums, counts, last = (
-        sums + opened * total,
-        counts + opened * count,
-        tl.arange(0, BLOCK) == BLOCK - 1,
-    )
+    sums += opened * total
+    counts += opened * count
+    last = tl.arange(0, BLOCK) == BLOCK - 1
     return sums, counts, tl.sum(tl.where(last, sums, 0)), tl.sum(tl.where(last, counts, 0))
 
 
 @triton.jit
 def _average(x: Pointer, ends: Pointer, means: Pointer, n: Integer, BLOCK: tl.constexpr) -> None:
+    """A program sweeps one contiguous row, a block at a time."""
     row = tl.program_id(0).to(tl.int64)
-    x, means, ends = x + row * n, means + row * n, ends + row * (n - 1)
-    total, count = tl.zeros([], tl.float64), tl.zeros([], tl.float64)
+    x += row * n
+    means += row * n
+    ends += row * (n - 1)
+    total = tl.zeros([], tl.float64)
+    count = tl.zeros([], tl.float64)
     for start in range(0, n, BLOCK):
         i = tl.arange(0, BLOCK).to(tl.int64) + start
         cut = tl.load(ends + i - 1, (i > 0) & (i < n), 1) != 0

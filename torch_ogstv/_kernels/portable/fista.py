@@ -5,15 +5,16 @@ The image is ``y − Dᵀp``. A step is ``p ← project(q + STEP·D(y − Dᵀq)
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .admm import differences, differences_transposed
-from .groups import Penalty, absent, inside_extent
-from .windows import Windows
+from ..._terms.differences import differences, differences_transposed
+from ..._terms.operands import Dual, Steps
+from ..._terms.penalty import Penalty
+from .gradients import absent, project_backward
 
+AXES = 2
 STEP = 1 / 8  # One over the norm of DᵀD.
 DAMPING = 4
 
@@ -22,77 +23,53 @@ def momentum(step: int) -> float:
     return step / (step + DAMPING)
 
 
-def fista(
-    y: Tensor,
-    p: Tensor,
-    q: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    members: int,
-    circular: bool,
-    first: int,
-    count: int,
-) -> tuple[Tensor, Tensor]:
-    """Take the steps numbered ``first`` to ``first + count - 1``, and return ``p`` and ``q``.
+def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
+    """Take the steps on images ``y (B, C, 1, H, W)``, and return ``p`` and ``q (B, 2C, 1, H, W)``.
 
-    Unless ``circular``, both are zero for the differences that would wrap around.
+    Unless the boundary is circular, both are zero for the differences that would wrap around.
     """
-    penalty = _penalty(p, strength, profile, members, circular)
-    for step in range(first, first + count):
-        previous, p = p, penalty.project(_ascend(y, q))
-        q = p + momentum(step) * (p - previous)
-    return p, q
+    penalty = penalty.on_differences(dual.p, AXES)
+    for step in steps.numbers():
+        p = penalty.project(_ascend(y, dual.q))
+        dual = Dual(p, q=p + momentum(step) * (p - dual.p))
+    return dual.p, dual.q
 
 
 def fista_backward(
-    d_p: Tensor,
-    d_q: Tensor,
-    y: Tensor,
-    p: Tensor,
-    q: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    members: int,
-    circular: bool,
-    first: int,
-    count: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
+    d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
+) -> tuple[Tensor, ...]:
     """The gradients for the tensors of `fista`. It takes the steps again rather than store them."""
-    penalty = _penalty(p, strength, profile, members, circular)
-    history = retrace(fista, y, p, q, strength, profile, members, circular, first, count)
-    d_y, d_strength = torch.zeros_like(y), torch.zeros_like(strength)
-    d_profile = absent(y) if profile is None else torch.zeros_like(profile)
-    for step, q in history:
+    history = retrace(fista, y, dual, penalty, steps)
+    penalty = penalty.on_differences(dual.p, AXES)
+    d_y = torch.zeros_like(y)
+    d_strength = torch.zeros_like(penalty.strength)
+    d_profile = absent(y) if penalty.profile is None else torch.zeros_like(penalty.profile)
+    for step, q in reversed(history):
         beta = momentum(step)
-        d_u, grads = penalty.project_backward(d_p + (1 + beta) * d_q, _ascend(y, q))
-        d_x = STEP * differences_transposed(d_u, 2)
-        d_p, d_q = -beta * d_q, d_u - differences(d_x, 2)
-        d_y, d_strength, d_profile = (
-            d_y + d_x,
-            d_strength + grads.strength,
-            d_profile + grads.profile,
-        )
+        d_u, grads = project_backward(penalty, d_p + (1 + beta) * d_q, _ascend(y, q))
+        d_x = STEP * differences_transposed(d_u, AXES)
+        d_p = -beta * d_q
+        d_q = d_u - differences(d_x, AXES)
+        d_y = d_y + d_x
+        d_strength = d_strength + grads.strength
+        d_profile = d_profile + grads.profile
     return d_y, d_p, d_q, d_strength, d_profile
 
 
 def retrace(
-    fista: Callable[..., tuple[Tensor, Tensor]], y: Tensor, p: Tensor, q: Tensor, *args: Any
+    fista: Callable[..., tuple[Tensor, Tensor]],
+    y: Tensor,
+    dual: Dual,
+    penalty: Penalty,
+    steps: Steps,
 ) -> list[tuple[int, Tensor]]:
-    """Each step's number and starting ``q``, last step first, from any `fista` kernel."""
-    *operands, first, count = args
-    history = [(first, q)]
-    for step in range(first, first + count - 1):
-        p, q = fista(y, p, q, *operands, step, 1)
-        history.append((step + 1, q))
-    return history[::-1]
+    """Each step's number and the ``q`` that it starts from, by any `fista` kernel."""
+    history = [(steps.first, dual.q)]
+    for step in steps.numbers()[:-1]:
+        dual = Dual(*fista(y, dual, penalty, Steps(step, 1)))
+        history.append((step + 1, dual.q))
+    return history
 
 
 def _ascend(y: Tensor, q: Tensor) -> Tensor:
-    return q + STEP * differences(y - differences_transposed(q, 2), 2)
-
-
-def _penalty(
-    p: Tensor, strength: Tensor, profile: Tensor | None, members: int, circular: bool
-) -> Penalty:
-    inside = inside_extent(p, 2, None if circular else p.shape[2:])
-    return Penalty(strength, profile, Windows((1, 1, 1), None, circular), members, inside)
+    return q + STEP * differences(y - differences_transposed(q, AXES), AXES)

@@ -5,30 +5,38 @@ With the compliance ``w = 1 / (λΛ(v))``, a step solves ``(diag(w) + DDᵀ) z =
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..limits import stiffness_floor
-from .groups import Penalty
+from ..._terms.fields import add_up, as_field
+from ..._terms.limits import stiffness_floor
+from ..._terms.penalty import Penalty, RowPenalty
+from .gradients import stiffness_backward
 from .tridiagonal import solve_dual
-from .windows import Windows
 
 Solve = Callable[[Tensor, Tensor], Tensor]
 
 
+class _Step(NamedTuple):
+    v: Tensor
+    floor: Tensor
+    compliance: Tensor
+    z: Tensor
+    out: Tensor
+
+
 def gstv(
-    dy: Tensor,
-    v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
-    floors: Tensor,
-    size: int,
+    dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor, *, solve: Solve = solve_dual
 ) -> tuple[Tensor, Tensor]:
     """Take one step from ``v (B, n)`` for each column of ``floors``; return ``v`` and ``z``."""
-    return steps(solve_dual, dy, v, strength, profile, weights, floors, size)
+    groups = penalty.on_fields()
+    for floor in floors.unbind(1):
+        step = _step(solve, dy, v, groups, floor)
+        v = step.out
+    return v, step.z
 
 
 def gstv_backward(
@@ -36,81 +44,41 @@ def gstv_backward(
     d_z: Tensor,
     dy: Tensor,
     v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
+    penalty: RowPenalty,
     floors: Tensor,
-    size: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    *,
+    solve: Solve = solve_dual,
+) -> tuple[Tensor, ...]:
     """The gradients for the tensors of `gstv`. It takes the steps again rather than store them."""
-    return steps_backward(solve_dual, d_v, d_z, dy, v, strength, profile, weights, floors, size)
-
-
-def steps(
-    solve: Solve,
-    dy: Tensor,
-    v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
-    floors: Tensor,
-    size: int,
-) -> tuple[Tensor, Tensor]:
-    penalty = row_penalty(strength, profile, weights, size)
-    for floor in floors.unbind(1):
-        compliance = _compliance(penalty, v, floor)
-        z = solve(compliance, dy)
-        v = compliance * z
-    return v, z
-
-
-def steps_backward(
-    solve: Solve,
-    d_v: Tensor,
-    d_z: Tensor,
-    dy: Tensor,
-    v: Tensor,
-    strength: Tensor,
-    profile: Tensor | None,
-    weights: Tensor | None,
-    floors: Tensor,
-    size: int,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    penalty = row_penalty(strength, profile, weights, size)
+    groups = penalty.on_fields()
     history = []
     for floor in floors.unbind(1):
-        compliance = _compliance(penalty, v, floor)
-        history.append((v, floor, compliance, out := compliance * solve(compliance, dy)))
-        v = out
+        history.append(_step(solve, dy, v, groups, floor))
+        v = history[-1].out
 
     totals: list[Tensor] = []
     d_floors = []
-    for v, floor, compliance, out in reversed(history):
-        adjoint = solve(compliance, d_z + compliance * d_v)
+    while history:
+        step = history.pop()
+        adjoint = solve(step.compliance, d_z + step.compliance * d_v)
         # Two equal forms: each cancels where the other does not.
-        excess = torch.where(
-            compliance > 1, -pad(adjoint, (1, 1)).diff(n=2) - d_z, compliance * (d_v - adjoint)
-        )
-        d_field, grads = penalty.stiffness_backward(as_field(-out * excess), as_field(v), floor)
+        by_curvature = -pad(adjoint, (1, 1)).diff(n=2) - d_z
+        by_compliance = step.compliance * (d_v - adjoint)
+        excess = torch.where(step.compliance > 1, by_curvature, by_compliance)
+        d_stiffness = as_field(-step.out * excess)
+        d_field, grads = stiffness_backward(groups, d_stiffness, as_field(step.v), step.floor)
+
         terms = [adjoint, grads.strength, grads.profile.flatten(1), grads.weights.flatten(1)]
-        totals = list(map(torch.add, totals, terms)) if totals else terms
+        totals = [add_up(pair) for pair in zip(totals, terms, strict=True)] if totals else terms
         d_floors.append(grads.floor)
-        d_v, d_z = d_field.flatten(1), torch.zeros_like(d_z)
+        d_v = d_field.flatten(1)
+        d_z = torch.zeros_like(d_z)  # Only the last step's z is a result.
     d_dy, d_strength, d_profile, d_weights = totals
     return d_dy, d_v, d_strength, d_profile, d_weights, torch.stack(d_floors[::-1], 1)
 
 
-def row_penalty(
-    strength: Tensor, profile: Tensor | None, weights: Tensor | None, size: int
-) -> Penalty:
-    """The penalty on rows, which are fields with one component, one plane and one line."""
-    windows = Windows((1, 1, size), None if weights is None else weights[:, None, None], False)
-    return Penalty(strength, None if profile is None else as_field(profile), windows, 1)
-
-
-def as_field(rows: Tensor) -> Tensor:
-    return rows[:, None, None, None]
-
-
-def _compliance(penalty: Penalty, v: Tensor, floor: Tensor) -> Tensor:
-    return 1 / (penalty.stiffness(as_field(v), floor).flatten(1) + stiffness_floor(v.dtype))
+def _step(solve: Solve, dy: Tensor, v: Tensor, penalty: Penalty, floor: Tensor) -> _Step:
+    stiffness = penalty.stiffness(as_field(v), floor).flatten(1)
+    compliance = 1 / (stiffness + stiffness_floor(v.dtype))
+    z = solve(compliance, dy)
+    return _Step(v, floor, compliance, z, out=compliance * z)

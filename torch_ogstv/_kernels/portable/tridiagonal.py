@@ -1,15 +1,30 @@
 """Tridiagonal systems by cyclic reduction, in logarithmic depth."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..limits import growth_limit
+from ..._terms.limits import growth_limit
+from ..._terms.operands import Bands
 
 
-def tridiagonal(lower: Tensor, diag: Tensor, upper: Tensor, rhs: Tensor) -> Tensor:
+class Equations(NamedTuple):
+    """``lower·x[i-1] + diag·x[i] + upper·x[i+1] = rhs``, each ``(B, n)``.
+
+    ``middle`` is the diagonal or, where that is said, the sum of the row.
+    """
+
+    lower: Tensor
+    middle: Tensor
+    upper: Tensor
+    rhs: Tensor
+
+
+def tridiagonal(bands: Bands, rhs: Tensor) -> Tensor:
     """Solve ``B`` systems of ``n`` unknowns. One that needs pivoting comes back non-finite."""
-    return _reduce(pad(lower, (1, 0)), diag, pad(upper, (0, 1)), rhs, row_sums=False)
+    return _reduce(equations_of(bands, rhs), row_sums=False)
 
 
 def solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
@@ -18,39 +33,50 @@ def solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
     Adding a tiny compliance to the diagonal's 2 would round it away. So the matrix is given by
     its row sums, which elimination updates with additions of positive numbers alone.
     """
-    return _reduce(*dual_bands(compliance), rhs, row_sums=True)
+    return _reduce(dual_equations(compliance, rhs), row_sums=True)
 
 
-def dual_bands(compliance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The lower band, the row sums and the upper band of ``diag(compliance) + DDᵀ``."""
+def equations_of(bands: Bands, rhs: Tensor) -> Equations:
+    return Equations(pad(bands.lower, (1, 0)), bands.diag, pad(bands.upper, (0, 1)), rhs)
+
+
+def dual_equations(compliance: Tensor, rhs: Tensor) -> Equations:
+    """The system of `solve_dual`, by its row sums."""
     band = compliance.new_full((1, compliance.shape[1] - 1), -1)
-    lower, upper = pad(band, (1, 0)), pad(band, (0, 1))
-    return (
-        lower.expand_as(compliance),
-        compliance + (2 + lower + upper),
-        upper.expand_as(compliance),
+    lower = pad(band, (1, 0))
+    upper = pad(band, (0, 1))
+    row_sums = compliance + (2 + lower + upper)
+    return Equations(lower.expand_as(compliance), row_sums, upper.expand_as(compliance), rhs)
+
+
+def _reduce(system: Equations, row_sums: bool) -> Tensor:
+    """Eliminate the even unknowns, solve for the odd ones, and substitute back."""
+    n = system.rhs.shape[-1]
+    diag = system.middle - system.lower - system.upper if row_sums else system.middle
+    if n == 1:
+        return system.rhs / diag
+
+    # The even equations are divided by their pivots. Each odd one lies between two of them.
+    scaled = torch.stack(list(system))[..., ::2] / diag[:, ::2]
+    even = Equations(*scaled.unbind())
+    before = Equations(*scaled[..., : n // 2].unbind())
+    after = Equations(*pad(scaled[..., 1:], (0, 1 - n % 2)).unbind())
+    odd = Equations(*[band[:, 1::2] for band in system])
+
+    if row_sums:
+        middle = odd.middle - odd.lower * before.middle - odd.upper * after.middle
+    else:
+        fill = odd.lower * before.upper + odd.upper * after.lower
+        size = odd.lower.abs() + odd.middle.abs() + odd.upper.abs()
+        unstable = fill.abs() > growth_limit(fill.dtype) * size
+        middle = torch.where(unstable, torch.nan, odd.middle - fill)
+    reduced = Equations(
+        lower=-odd.lower * before.lower,
+        middle=middle,
+        upper=-odd.upper * after.upper,
+        rhs=odd.rhs - odd.lower * before.rhs - odd.upper * after.rhs,
     )
 
-
-def _reduce(lower: Tensor, middle: Tensor, upper: Tensor, rhs: Tensor, row_sums: bool) -> Tensor:
-    """Eliminate the even unknowns, solve for the odd ones, and substitute back."""
-    n = rhs.shape[-1]
-    diag = middle - lower - upper if row_sums else middle
-    if n == 1:
-        return rhs / diag
-
-    # Even equations, divided by their pivots. Each odd one lies between two of them.
-    even = torch.stack([lower, middle, upper, rhs])[..., ::2] / diag[:, ::2]
-    before, after = even[..., : n // 2], pad(even[..., 1:], (0, 1 - n % 2))
-    lower, middle, upper, rhs = lower[:, 1::2], middle[:, 1::2], upper[:, 1::2], rhs[:, 1::2]
-    if row_sums:
-        middle = middle - lower * before[1] - upper * after[1]
-    else:
-        fill = lower * before[2] + upper * after[0]
-        size = lower.abs() + middle.abs() + upper.abs()
-        middle = torch.where(fill.abs() > growth_limit(rhs.dtype) * size, torch.nan, middle - fill)
-    rhs = rhs - lower * before[3] - upper * after[3]
-    odd = pad(_reduce(-lower * before[0], middle, -upper * after[2], rhs, row_sums), (1, n % 2))
-
-    solved = even[3] - even[0] * odd[:, :-1] - even[2] * odd[:, 1:]
-    return torch.stack([solved, odd[:, 1:]], -1).flatten(1)[:, :n].contiguous()
+    x_odd = pad(_reduce(reduced, row_sums), (1, n % 2))
+    x_even = even.rhs - even.lower * x_odd[:, :-1] - even.upper * x_odd[:, 1:]
+    return torch.stack([x_even, x_odd[:, 1:]], -1).flatten(1)[:, :n].contiguous()

@@ -41,11 +41,15 @@ def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
 
 
 def jump_signs(y: Tensor, lam: Tensor) -> Tensor:
+    """The sign of each of the minimiser's differences, by bisection on every sample's level."""
     y = y - y[:, :1]
-    low, high = y.amin(-1, keepdim=True), y.amax(-1, keepdim=True)
-    level, step = ((low + high) / 2).expand_as(y), (high - low) / 2
+    low = y.amin(-1, keepdim=True)
+    high = y.amax(-1, keepdim=True)
+    level = ((low + high) / 2).expand_as(y)
+    step = (high - low) / 2
     signs = torch.zeros_like(y[:, 1:], dtype=torch.int8)
-    for _ in range(2 - round(math.log2(torch.finfo(y.dtype).eps))):
+    bits = 1 - round(math.log2(torch.finfo(y.dtype).eps))
+    for _ in range(bits + 1):
         gains = y + pull(lam, signs) - level
         above = _best_labels(gains, torch.where(signs == 0, lam, 0))
         signs = torch.where(signs == 0, above.to(torch.int8).diff(), signs)
@@ -62,23 +66,26 @@ def _best_labels(gains: Tensor, lam: Tensor) -> Tensor:
     are closed under composition, so they are scanned.
     """
     limit = pad(lam, (1, 0))
-    shift, bounds = gains, torch.stack([gains - limit, gains + limit])
+    shift = gains
+    bounds = torch.stack([gains - limit, gains + limit])
     for gap in _doublings(gains.shape[-1]):
-        later = bounds[..., gap:]
-        joined = torch.clamp(bounds[..., :-gap] + shift[:, gap:], later[0], later[1])
+        low, high = bounds[..., gap:].unbind()
+        joined = torch.clamp(bounds[..., :-gap] + shift[:, gap:], low, high)
         bounds = torch.cat([bounds[..., :gap], joined], -1)
         shift = shift + pad(shift[:, :-gap], (gap, 0))
-    advantage = bounds[0]
+    advantage = bounds[0]  # The first map is constant, so by now both bounds are its value.
     # A sample whose advantage is too small to pay for a jump copies its right neighbour.
     decided = pad(advantage[:, :-1].abs() > lam, (0, 1), value=True)
     return (advantage > 0).gather(-1, _next_marked(decided))
 
 
 def pull(lam: Tensor, signs: Tensor) -> Tensor:
+    """The force of the jumps on the samples beside them."""
     return pad(lam * signs, (1, 1)).diff()
 
 
 def _next_marked(marks: Tensor) -> Tensor:
+    """For each place, the index of the first mark at or after it."""
     n = marks.shape[-1]
     index = torch.where(marks, torch.arange(n, device=marks.device), n)
     return index.flip(-1).cummin(-1).values.flip(-1)

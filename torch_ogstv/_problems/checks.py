@@ -4,27 +4,37 @@ import math
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._ops import transforming
+from .._ops import readable
 
 Scalar = float | Tensor
 Size = int | Sequence[int]
 Weights = Tensor | Sequence[Any]
 Bounds = tuple[float | None, float | None]
 
+_CALLER = 5  # The stack level of the user's call, from a check in a problem's layout.
 
-def readable(x: Tensor) -> bool:
-    """Whether values can be read without stalling a device or breaking a trace."""
-    return (
-        not torch.compiler.is_compiling()
-        and x.is_cpu
-        and type(x) in (Tensor, torch.nn.Parameter)
-        and not transforming()
-    )
+
+class _Interval(NamedTuple):
+    """The values from zero up to ``end``, which is left out."""
+
+    end: float = math.inf
+    with_zero: bool = True
+
+    def holds(self, value: float) -> bool:
+        return (value > 0 or (value == 0 and self.with_zero)) and value < self.end
+
+    def __str__(self) -> str:
+        sign, bracket = ("non-negative", "[") if self.with_zero else ("positive", "(")
+        return f"finite, {sign} values, in {bracket}0, {self.end:g})"
+
+
+# All other parameters are non-negative.
+_INTERVALS = {"rho": _Interval(with_zero=False), "nonconvexity": _Interval(end=1)}
 
 
 def data(y: object, name: str, axes: int, complex_ok: bool) -> None:
@@ -52,11 +62,13 @@ def data(y: object, name: str, axes: int, complex_ok: bool) -> None:
 def channels_first(y: Tensor) -> None:
     if torch.compiler.is_compiling() or y.ndim < 3:
         return
-    if y.shape[-1] in (3, 4) and min(y.shape[-3:-1]) > 4 * (y.shape[-1] - 2):
+    *_, height, width, channels = y.shape
+    # Three or four columns are also what small feature maps have.
+    if channels in (3, 4) and min(height, width) > 4 * (channels - 2):
         warnings.warn(
             f"The input has shape {tuple(y.shape)}, which looks channels-last, but the last axes "
             "are taken as spatial; pass y.movedim(-1, -3) for an (H, W, C) image.",
-            stacklevel=5,
+            stacklevel=_CALLER,
         )
 
 
@@ -78,18 +90,23 @@ def count(value: Any, name: str) -> int:
     return int(value)
 
 
+def axis(dim: Any, rank: int) -> int:
+    """``dim``, counted from the front."""
+    if not isinstance(dim, int) or not -rank <= dim < rank:
+        raise ValueError(f"dim is {dim!r}; pass an integer from {-rank} to {rank - 1}.")
+    return dim % rank
+
+
 def stopping(iters: int | None, tol: float | None) -> None:
     if iters is not None:
         count(iters, "iters")
-    if tol is not None:
-        if not _is_number(tol):
-            raise TypeError(
-                f"tol is {tol!r}; pass a positive number, or None for a fixed count of steps."
-            )
-        if not 0 < tol < math.inf:
-            raise ValueError(
-                f"tol is {tol}; pass a positive number, or None for a fixed count of steps."
-            )
+    if tol is None:
+        return
+    advice = "pass a positive number, or None for a fixed count of steps"
+    if not _is_number(tol):
+        raise TypeError(f"tol is {tol!r}; {advice}.")
+    if not 0 < tol < math.inf:
+        raise ValueError(f"tol is {tol}; {advice}.")
 
 
 def group_size(size: Any, axes: int) -> tuple[int, ...]:
@@ -116,10 +133,9 @@ def bounds(value: Any) -> tuple[float, float] | None:
     advice = "pass (low, high), two numbers with low <= high, or None for an open side"
     if not isinstance(value, (tuple, list)) or len(value) != 2:
         raise ValueError(f"bounds is {value!r}; {advice}.")
-    low, high = (
-        -math.inf if value[0] is None else value[0],
-        math.inf if value[1] is None else value[1],
-    )
+    low, high = value
+    low = -math.inf if low is None else low
+    high = math.inf if high is None else high
     if not (_is_number(low) and _is_number(high)):
         raise TypeError(f"bounds is {value!r}; {advice}.")
     if not low <= high or low == math.inf or high == -math.inf:
@@ -142,20 +158,20 @@ def psf(taps: Tensor) -> None:
         )
 
 
-def in_range(value: Scalar, name: str, below: float = math.inf, positive: bool = False) -> None:
-    """Check that a number, or every entry of a readable tensor, is in ``[0, below)``."""
-    if isinstance(value, Tensor):
-        if not readable(value) or value.numel() == 0:
-            return
-        value = value.detach()
-        least, most = (value.item(),) * 2 if value.numel() == 1 else map(float, value.aminmax())
+def in_range(value: Scalar, name: str) -> None:
+    """Check a number, or every entry of a readable tensor."""
+    if not isinstance(value, Tensor):
+        extremes = [value]
+    elif not readable(value) or value.numel() == 0:
+        extremes = []
+    elif value.numel() == 1:
+        extremes = [value.item()]
     else:
-        least = most = value
-    if not ((least > 0 if positive else least >= 0) and most < below):
-        found = most if least > 0 or (least == 0 and not positive) else least
-        wanted = f"{'(' if positive else '['}0, {below:g})"
-        sign = "positive" if positive else "non-negative"
-        raise ValueError(f"{name} has the value {found}; pass finite, {sign} values, in {wanted}.")
+        extremes = [float(x) for x in value.detach().aminmax()]
+    interval = _INTERVALS.get(name, _Interval())
+    for extreme in extremes:
+        if not interval.holds(extreme):
+            raise ValueError(f"{name} has the value {extreme}; pass {interval}.")
 
 
 def real_tensor(value: Any, name: str, like: Tensor, sequence_ok: bool = False) -> Tensor:
@@ -176,24 +192,17 @@ def real_tensor(value: Any, name: str, like: Tensor, sequence_ok: bool = False) 
     return value.to(like.device, like.dtype)
 
 
-def parameter(
-    value: Any,
-    name: str,
-    like: Tensor,
-    shape: Sequence[int],
-    below: float = math.inf,
-    positive: bool = False,
-) -> Tensor:
+def parameter(value: Any, name: str, like: Tensor, shape: Sequence[int]) -> Tensor:
     """A non-negative number or tensor, as a tensor of the same rank as ``shape``."""
     if _is_number(value):
-        in_range(value, name, below, positive)
+        in_range(value, name)
         if torch.compiler.is_compiling():  # A product lets the number stay a variable of the graph.
             return like.new_ones([1] * len(shape)) * value
         return like.new_full([1] * len(shape), float(value))
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} is a {type(value).__name__}; pass a number or a tensor.")
     value = real_tensor(value, name, like)
-    in_range(value, name, below, positive)
+    in_range(value, name)
     if value.ndim == 0:
         return value.view([1] * len(shape))
     broadcasts(value, name, shape)
@@ -205,8 +214,10 @@ def broadcasts(value: Tensor, name: str, shape: Sequence[int]) -> None:
         k == 1 or k == n for k, n in zip(value.shape, shape, strict=True)
     ):
         return
-    each = [tuple(n if i == axis else 1 for i, n in enumerate(shape)) for axis in range(len(shape))]
-    examples = list(dict.fromkeys([*each[: min(2, len(shape) - 1)], tuple(shape)]))
+    # One value for each sample, one for each channel, and a whole map.
+    leading_axes = range(min(2, len(shape) - 1))
+    along_one = [tuple(n if i == axis else 1 for i, n in enumerate(shape)) for axis in leading_axes]
+    examples = dict.fromkeys([*along_one, tuple(shape)])
     raise ValueError(
         f"{name} has shape {tuple(value.shape)}; pass a tensor with {len(shape)} axes, each of "
         f"size 1 or as in {tuple(shape)}, such as {' or '.join(map(str, examples))}."

@@ -5,13 +5,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _ops
-from .._kernels.portable.groups import Penalty
 from .._solvers.fbs import MoreauTV
 from .._solvers.mm import GroupSparseTV
-from .._solvers.protocol import in_own_unit
-from . import _checks as check
-from ._layout import Layout, make_penalty
-from ._problem import Problem, mm_residual, penalty_value
+from .._terms.fields import as_field, total
+from .._terms.penalty import Penalty
+from . import checks as check
+from .base import Problem, mm_residual
+from .layout import Layout
 
 
 class _SignalProblem(Problem):
@@ -19,7 +19,8 @@ class _SignalProblem(Problem):
         self, y: Tensor, lam: check.Scalar, iters: int | None, tol: float | None, dim: int
     ) -> None:
         super().__init__(Layout(y, 1, dim=dim), iters, tol)
-        self.y, self.lam = self.layout.field, self.layout.lam(lam, differences=True)
+        self.y = self.layout.field
+        self.lam = self.layout.lam(lam, differences=True)
 
     def trivial(self) -> bool:
         return super().trivial() or self.y.shape[-1] == 1
@@ -41,20 +42,20 @@ class GroupSparseProblem(_SignalProblem):
         self.windows = self.layout.windows(group_size, group_weights, circular=False)
 
     def solver(self) -> GroupSparseTV:
-        y, unit, penalty = in_own_unit(self.y.flatten(1), self._penalty())
-        return GroupSparseTV(y, unit, penalty, y.diff())
+        return GroupSparseTV.of(self.y, self._penalty())
 
     def default_iters(self) -> int:
-        return 200 if self.windows.size[2] == 1 else 40
+        return 200 if self.windows.single else 40
 
     def scene_penalty(self, x: Tensor) -> Tensor:
-        return penalty_value(self._penalty(), x.diff())
+        return self._penalty().value(x.diff())
 
     def scene_residual(self, x: Tensor) -> Tensor:
-        return mm_residual(self.solver(), x.flatten(1))
+        return mm_residual(self.solver(), x)
 
     def _penalty(self) -> Penalty:
-        return make_penalty(self.lam, self.windows, 1, (1, 1, self.y.shape[-1] - 1))
+        space = (1, 1, self.y.shape[-1] - 1)
+        return Penalty.from_lam(self.lam, self.windows, members=1, space=space)
 
 
 class TVProblem(GroupSparseProblem):
@@ -73,7 +74,8 @@ class TVProblem(GroupSparseProblem):
         self.direct = method == "exact"
 
     def solve_directly(self) -> Tensor:
-        return _ops.tv(self.y.flatten(1), self.lam.flatten(1))[0].view(self.y.shape)
+        x, _ = _ops.tv(self.y.flatten(1), self.lam.flatten(1))
+        return as_field(x)
 
     def scene_penalty(self, x: Tensor) -> Tensor:
         return _total_variation(x, self.lam)
@@ -94,7 +96,7 @@ class MoreauProblem(_SignalProblem):
         dim: int = -1,
     ) -> None:
         super().__init__(y, lam, iters, tol, dim)
-        self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity", below=1)[:, None]
+        self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity")[:, None]
 
     def solver(self) -> MoreauTV:
         return MoreauTV(self.y.flatten(1), self.lam.flatten(1), self.nonconvexity)
@@ -105,18 +107,20 @@ class MoreauProblem(_SignalProblem):
     def scene_penalty(self, x: Tensor) -> Tensor:
         # The envelope is the least ‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖², which v = tv(x, lam/a) attains.
         # That v is flat once a is small enough, so a tiny a stands in for zero.
-        rows, lam, a = x.flatten(1), self.lam.flatten(1), self.nonconvexity
-        nearest = _ops.tv(rows, lam / a.clamp(min=torch.finfo(a.dtype).eps ** 2))[0]
-        envelope = _total_variation(nearest, lam) + 0.5 * (a * (rows - nearest).square()).sum(1)
+        rows = x.flatten(1)
+        lam = self.lam.flatten(1)
+        a = self.nonconvexity
+        nearest, _ = _ops.tv(rows, lam / a.clamp(min=torch.finfo(a.dtype).eps ** 2))
+        envelope = _total_variation(nearest, lam) + 0.5 * total(a * (rows - nearest).square())
         return _total_variation(rows, lam) - envelope
 
     def scene_residual(self, x: Tensor) -> Tensor:
-        lift = self.solver().envelope_gradient(x.flatten(1)).view(x.shape)
+        lift = as_field(self.solver().envelope_gradient(x.flatten(1)))
         return _sign_residual(x, self.y + lift, self.lam)
 
 
 def _total_variation(x: Tensor, lam: Tensor) -> Tensor:
-    return (lam * x.diff().abs()).flatten(1).sum(1)
+    return total(lam * x.diff().abs())
 
 
 def _sign_residual(x: Tensor, y: Tensor, lam: Tensor) -> Tensor:

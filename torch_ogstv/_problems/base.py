@@ -6,15 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._kernels.portable.groups import Penalty
-from .._kernels.portable.windows import per_sample
+from .._ops import readable
 from .._solvers.implicit import minimise
 from .._solvers.loop import iterates, unroll
-from .._solvers.protocol import SETTLED, Restartable, Solver, normalise
-from . import _checks as check
-from ._layout import Layout
+from .._solvers.protocol import SETTLED, Restartable, Solver
+from .._terms.fields import per_sample, total
+from . import checks as check
+from .layout import Layout
 
-_DEFAULT_CAP = 20_000
+_DEFAULT_CAP = 20_000  # on the steps of a call with tol
 
 
 class Problem(ABC):
@@ -31,7 +31,11 @@ class Problem(ABC):
 
     def __init__(self, layout: Layout, iters: int | None, tol: float | None) -> None:
         check.stopping(iters, tol)
-        self.layout, self.iters, self.tol = layout, iters, tol
+        self.layout = layout
+        self.iters = iters
+        self.tol = tol
+
+    # ---- What a subclass provides
 
     @abstractmethod
     def scene_penalty(self, x: Tensor) -> Tensor: ...
@@ -51,17 +55,25 @@ class Problem(ABC):
         )
 
     def scene_fidelity(self, x: Tensor) -> Tensor:
-        return 0.5 * (x - self.y).square().flatten(1).sum(1)
+        return 0.5 * total((x - self.y).square())
 
     def extend(self, field: Tensor) -> Tensor:
+        """A field of the input's shape, as a scene."""
         return field
 
     def crop(self, scene: Tensor) -> Tensor:
+        """The inverse of `extend`."""
         return scene
+
+    def as_scene(self, solution: Tensor) -> Tensor:
+        """What the solver returns, as a scene."""
+        return solution
 
     def trivial(self) -> bool:
         """Whether there is nothing to penalise."""
         return self.layout.field.numel() == 0
+
+    # ---- What the public functions call
 
     def solve(self) -> Tensor:
         if self.trivial():
@@ -69,10 +81,11 @@ class Problem(ABC):
         if self.direct:
             return self.layout.unpack(self.crop(self.solve_directly()))
         if self.tol is None:
-            x = unroll(self.solver(), self.iters or self.default_iters())
+            solution = unroll(self.solver(), self.iters or self.default_iters())
         else:
-            x = minimise(self.solver(), self.iters or _DEFAULT_CAP, self.tol)
-        return self.layout.unpack(self._keep_unpenalised(self.crop(self._as_scene(x))))
+            solution = minimise(self.solver(), self.iters or _DEFAULT_CAP, self.tol)
+        x = self.crop(self.as_scene(solution))
+        return self.layout.unpack(self._keep_unpenalised(x))
 
     def penalty(self) -> Tensor:
         """The penalty of the input itself."""
@@ -82,9 +95,10 @@ class Problem(ABC):
         return self._totals(lambda: self._scene_cost(self._candidate(x)))
 
     def residual(self, x: Tensor) -> Tensor:
-        return self._totals(
-            lambda: self.scene_residual(self._candidate(x)).flatten(1).abs().amax(1)
-        )
+        def largest() -> Tensor:
+            return self.scene_residual(self._candidate(x)).flatten(1).abs().amax(1)
+
+        return self._totals(largest)
 
     def history(self) -> Tensor:
         if self.tol is not None:
@@ -93,20 +107,15 @@ class Problem(ABC):
             )
         if self.direct or self.trivial():
             return self.cost(self.solve())[None]
-        steps = iterates(self.solver(), self.iters or self.default_iters())
-        return self.layout.unpack_totals(
-            torch.stack([self._scene_cost(self._as_scene(x)) for x in steps])
-        )
-
-    def _as_scene(self, x: Tensor) -> Tensor:
-        """Solvers may work on rows, or on padded fields."""
-        depth, height, width = self.y.shape[2:]
-        return x[:, None, None, None] if x.ndim == 2 else x[..., :depth, :height, :width]
+        solutions = iterates(self.solver(), self.iters or self.default_iters())
+        costs = [self._scene_cost(self.as_scene(solution)) for solution in solutions]
+        return self.layout.unpack_totals(torch.stack(costs))
 
     def _scene_cost(self, x: Tensor) -> Tensor:
         return self.scene_fidelity(x) + self.scene_penalty(x)
 
     def _candidate(self, x: Tensor) -> Tensor:
+        """A user's ``x`` as a scene."""
         layout = self.layout
         check.data(x, "x", layout.axes, layout.complex)
         if x.shape != layout.shape or x.is_complex() != layout.complex:
@@ -117,9 +126,10 @@ class Problem(ABC):
         return self.extend(check.real_tensor(layout.pack(x), "x", self.y))
 
     def _totals(self, compute: Callable[[], Tensor]) -> Tensor:
-        field = self.layout.field
-        totals = 0 * field.flatten(1).sum(1) + self._zero() if self.trivial() else compute()
-        return self.layout.unpack_totals(totals)
+        """One number for each sample, which is zero if the problem is trivial."""
+        if self.trivial():
+            return self.layout.unpack_totals(0 * total(self.layout.field) + self._zero())
+        return self.layout.unpack_totals(compute())
 
     def _zero(self) -> Tensor:
         """Keeps ``lam`` in the graph where it has no effect."""
@@ -128,19 +138,12 @@ class Problem(ABC):
     def _keep_unpenalised(self, x: Tensor) -> Tensor:
         """Where ``lam`` is zero, return ``y`` to the last bit, with the solver's gradient."""
         unpenalised = self.lam.flatten(1).amax(1) == 0
-        if not self.denoising or (check.readable(unpenalised) and not unpenalised.any()):
+        if not self.denoising or (readable(unpenalised) and not unpenalised.any()):
             return x.contiguous()
         exact = self.layout.field.detach() + (x - x.detach())
         return torch.where(per_sample(unpenalised, x), exact, x)
 
 
-def penalty_value(penalty: Penalty, v: Tensor) -> Tensor:
-    """``penalty.value(v)`` at any scale of ``v``."""
-    v, unit = normalise(v)
-    return unit * penalty.value(v)
-
-
 def mm_residual(solver: Restartable, x: Tensor) -> Tensor:
-    """How far one MM step moves ``x``."""
-    state = solver.start_at(x / per_sample(solver.unit, x))
-    return solver.solution(solver.advance(state, SETTLED, 1)) - x
+    """How far one MM step moves the scene ``x``."""
+    return solver.solution(solver.advance(solver.start_at(x), SETTLED)) - x

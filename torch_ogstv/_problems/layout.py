@@ -1,15 +1,12 @@
 """Between a user's tensors and the solvers' real fields ``(B, C, Z, H, W)``."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._kernels.portable.groups import Penalty
-from .._kernels.portable.windows import Windows
-from .._solvers.protocol import normalise
-from . import _checks as check
+from .._terms.windows import Windows
+from . import checks as check
 
 
 class Layout:
@@ -30,15 +27,15 @@ class Layout:
     ) -> None:
         check.data(y, "y", axes, complex_ok)
         check.flag(coupled, "couple_channels")
-        if not isinstance(dim, int) or not -y.ndim <= dim < y.ndim:
-            raise ValueError(f"dim is {dim!r}; pass an integer from {-y.ndim} to {y.ndim - 1}.")
         if axes > 1:
             check.channels_first(y)
-        self.axes, self.dim, self.dtype, self.complex = axes, dim % y.ndim, y.dtype, y.is_complex()
+        self.axes = axes
+        self.dim = check.axis(dim, y.ndim)
         self.shape = tuple(y.shape)
+        self.dtype = y.dtype
+        self.complex = y.is_complex()
         self.coupled = coupled and y.ndim > axes  # A lone image has just the one channel.
-        moved = self._last(y).shape
-        self.batch_shape = tuple(moved[: y.ndim - axes - self.coupled])
+        self.batch_shape = tuple(self._dim_last(y).shape[: y.ndim - axes - self.coupled])
         self.field = self.pack(y)
 
     def pack(self, x: Tensor) -> Tensor:
@@ -49,12 +46,15 @@ class Layout:
         return x if x.dtype == torch.float64 else x.float()
 
     def unpack(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The inverse of `pack`, by default in the input's type."""
         if self.complex:
             field = torch.complex(field[:, ::2], field[:, 1::2])
         space = field.shape[-self.axes :]
         channels = [self.shape[-self.axes - 1]] if self.coupled else []
         x = field.reshape(*self.batch_shape, *channels, *space)
-        return (x if self.dim == x.ndim - 1 else x.movedim(-1, self.dim)).to(dtype or self.dtype)
+        if self.dim != x.ndim - 1:
+            x = x.movedim(-1, self.dim)
+        return x.to(dtype or self.dtype)
 
     def pack_operand(self, operand: Tensor) -> Tensor:
         """Fold a real tensor with the input's rank. Only the batch axes are broadcast."""
@@ -65,11 +65,9 @@ class Layout:
         """Unfold ``(..., B)``. Sums stay in the working precision, where they cannot overflow."""
         return totals.reshape((*totals.shape[:-1], *self.batch_shape))
 
-    def per_sample(
-        self, value: check.Scalar, name: str, below: float = math.inf, positive: bool = False
-    ) -> Tensor:
+    def per_sample(self, value: check.Scalar, name: str) -> Tensor:
         """A parameter that cannot vary within a sample, as ``(B,)``."""
-        value = check.parameter(value, name, self.field, self._parameter_shape(), below, positive)
+        value = check.parameter(value, name, self.field, self._parameter_shape())
         return self._fold(value).flatten()
 
     def unpack_parameter(self, values: Tensor) -> Tensor:
@@ -89,31 +87,21 @@ class Layout:
             return Windows(full_size, None, circular)
         weights = check.real_tensor(weights, "group_weights", self.field, sequence_ok=True)
         check.group_weights(weights, size)
-        return Windows(
-            full_size, weights.square().expand(self.field.shape[0], *full_size), circular
-        )
+        squares = weights.square().expand(self.field.shape[0], *full_size)
+        return Windows(full_size, squares, circular)
 
     def _parameter_shape(self) -> list[int]:
         shape = [*self.batch_shape, *[1] * (self.axes + self.coupled)]
         shape.insert(self.dim, shape.pop())
         return shape
 
-    def _last(self, x: Tensor) -> Tensor:
+    def _dim_last(self, x: Tensor) -> Tensor:
         return x if self.dim == x.ndim - 1 else x.movedim(self.dim, -1)
 
     def _fold(self, x: Tensor) -> Tensor:
-        x = self._last(x)
+        x = self._dim_last(x)
         inner = x.shape[len(self.batch_shape) :]
         channels = inner[0] if self.coupled else 1
         space = (1,) * (3 - self.axes) + tuple(inner[-self.axes :])
-        return x.expand(*self.batch_shape, *inner).reshape(
-            math.prod(self.batch_shape), channels, *space
-        )
-
-
-def make_penalty(lam: Tensor, windows: Windows, members: int, space: Sequence[int]) -> Penalty:
-    """Factor a field of ``lam`` into a number for each sample and, if it varies, a profile."""
-    if all(n == 1 for n in lam.shape[1:]):
-        return Penalty(lam.flatten(), None, windows, members)
-    profile, strength = normalise(lam)
-    return Penalty(strength, profile.expand(-1, -1, *space), windows, members)
+        x = x.expand(*self.batch_shape, *inner)
+        return x.reshape(math.prod(self.batch_shape), channels, *space)

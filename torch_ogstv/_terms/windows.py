@@ -1,4 +1,4 @@
-"""Sums over sliding windows on the last three axes."""
+"""Sums over sliding windows on the spatial axes of a field."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from .fields import SPACE, add_up, per_sample
 
 
 class Windows(NamedTuple):
@@ -21,6 +23,11 @@ class Windows(NamedTuple):
     weights: Tensor | None
     circular: bool
 
+    @property
+    def single(self) -> bool:
+        """Whether each window holds one place, so that no two overlap."""
+        return max(self.size) == 1
+
     def collect(self, samples: Tensor) -> Tensor:
         """For each window, the weighted sum of its samples."""
         return self._correlate(self._extend(samples), self.weights)
@@ -32,17 +39,20 @@ class Windows(NamedTuple):
 
     def distinct(self, windows: Tensor) -> Tensor:
         """Drop the repeated windows."""
+        if not self.circular:
+            return windows
         depth, height, width = self.size
-        return windows[..., depth - 1 :, height - 1 :, width - 1 :] if self.circular else windows
+        return windows[..., depth - 1 :, height - 1 :, width - 1 :]
 
     def taps(self, windows: Tensor) -> list[Tensor]:
         """For each place in the window, the value of the window that has each sample there."""
         return self._shifts(windows)[::-1]
 
     def _extend(self, samples: Tensor) -> Tensor:
+        """Add a rim of ``size - 1`` on every side."""
         if not self.circular:
             return pad(samples, [k - 1 for k in reversed(self.size) for _ in range(2)])
-        for axis, k in zip((-3, -2, -1), self.size, strict=True):
+        for axis, k in zip(SPACE, self.size, strict=True):
             n = samples.shape[axis]
             if k > 1:
                 index = torch.arange(1 - k, n + k - 1, device=samples.device) % n
@@ -50,25 +60,16 @@ class Windows(NamedTuple):
         return samples
 
     def _shifts(self, x: Tensor) -> list[Tensor]:
-        nz, ny, nx = (n - k + 1 for n, k in zip(x.shape[-3:], self.size, strict=True))
+        """For each place in the window, what lies there in each window that fits inside ``x``."""
+        nz, ny, nx = (n - k + 1 for n, k in zip(x.shape[2:], self.size, strict=True))
         offsets = itertools.product(*[range(k) for k in self.size])
         return [x[..., i : i + nz, j : j + ny, k : k + nx] for i, j, k in offsets]
 
     def _correlate(self, x: Tensor, weights: Tensor | None) -> Tensor:
         if weights is not None:
-            taps = weights.flatten(1).unbind(1)
-            return _total(
-                [per_sample(w, x) * s for w, s in zip(taps, self._shifts(x), strict=True)]
-            )
-        for axis, k in zip((-3, -2, -1), self.size, strict=True):
-            x = _total([x.narrow(axis, i, x.shape[axis] - k + 1) for i in range(k)])
+            taps = zip(weights.flatten(1).unbind(1), self._shifts(x), strict=True)
+            return add_up([per_sample(weight, x) * shifted for weight, shifted in taps])
+        # A box is summed one axis at a time.
+        for axis, k in zip(SPACE, self.size, strict=True):
+            x = add_up([x.narrow(axis, i, x.shape[axis] - k + 1) for i in range(k)])
         return x
-
-
-def per_sample(values: Tensor, like: Tensor) -> Tensor:
-    """Shape ``values (B,)`` to broadcast against ``like (B, ...)``."""
-    return values.reshape(values.shape[0], *[1] * (like.ndim - 1))
-
-
-def _total(terms: list[Tensor]) -> Tensor:
-    return sum(terms[1:], terms[0])

@@ -1,0 +1,1 @@
+"""Estimating the noise in the data, and the ``lam`` that suits it."""

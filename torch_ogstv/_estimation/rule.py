@@ -1,0 +1,102 @@
+"""The fitted rule behind `functional.suggest_lam`."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._problems.checks import Scalar
+from .._problems.images import ImageProblem
+from .._problems.signals import GroupSparseProblem
+from .._terms.fields import SPACE, last_axes, per_sample
+from .noise import noise_level
+
+Ruled = GroupSparseProblem | ImageProblem
+
+# log(lam / unit) is linear in the features. `benchmarks/choose_lam.py fit` prints this table.
+_RULES = {
+    "signal": (-0.246, -0.146, -0.601, -0.254, 0.064, 0.1, 0.0, 0.0, 0.0),
+    "image": (-1.041, 0.058, -0.449, -0.164, 0.028, 0.011, 0.406, 0.489, 0.0),
+    "volume": (-1.454, 0.174, -0.456, -0.099, 0.002, 0.003, 0.412, 0.454, 0.0),
+    "blur": (-0.276, -0.276, -0.316, -0.281, 0.051, 0.061, 0.531, 0.563, 1.31),
+}
+_DENOISING_RULES = {1: "signal", 2: "image", 3: "volume"}
+_LARGEST_FITTED_GROUP = {1: 8, 2: 27, 3: 27}
+
+_LAG = 3  # between the samples whose differences measure the scene
+_MEAN_LOG_OF_NOISE = 0.5335  # E log(1 + z²) for a standard normal z
+
+
+class Reading(NamedTuple):
+    rule: str
+    features: Tensor  # (B, 9)
+    unit: Tensor  # the lam at which the rule reads zero
+
+
+def lam_by_rule(problem: Ruled, sigma: Scalar | None) -> Tensor:
+    """``lam (B,)``."""
+    reading = read_features(problem, sigma)
+    coefficients = reading.features.new_tensor(_RULES[reading.rule])
+    return reading.unit * torch.exp(reading.features @ coefficients)
+
+
+@torch.no_grad()
+def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
+    layout = problem.layout
+    y = layout.field
+    psf = None
+    isotropic = False
+    if isinstance(problem, ImageProblem):
+        psf = problem.observation.psf
+        isotropic = problem.isotropic
+        if problem.observation.mask is not None:
+            y = y.masked_fill(problem.crop(problem.observation.mask) == 0, torch.nan)
+    noise = noise_level(y).nan_to_num() if sigma is None else layout.per_sample(sigma, "sigma")
+    edges, texture = _excess_over_noise(y / per_sample(noise, y), layout.axes)
+
+    windows = problem.windows
+    weights = y.new_ones(len(y), *windows.size) if windows.weights is None else windows.weights
+    energy = weights.flatten(1).sum(1)
+    taps_that_matter = energy.square() / weights.flatten(1).square().sum(1)
+    size = taps_that_matter.clamp(max=_LARGEST_FITTED_GROUP[layout.axes]).log()
+
+    one = torch.ones_like(size)
+    rule = _DENOISING_RULES[layout.axes]
+    gain = one
+    sharpness = 0 * one
+    if psf is not None:
+        rule = "blur"
+        gain = psf.sum(SPACE).abs().mean(1)
+        sharpness = (psf.square().sum(SPACE).mean(1).sqrt() / gain).log()
+    joined_axes = isotropic * math.log(layout.axes) * one
+    joined_channels = math.log(y.shape[1]) * one
+
+    scene = [one, edges, texture]
+    groups = [size, size * size, texture * size, joined_axes, joined_channels]
+    features = torch.stack([*scene, *groups, sharpness], 1)
+    return Reading(rule, features, unit=noise * gain / energy.sqrt())
+
+
+def _excess_over_noise(y: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """How far a scene in units of its noise stands above it, in logarithms: edges and texture.
+
+    Edges rule the mean square of the differences, and texture their mean logarithm.
+    """
+    mean_square = y.new_zeros(len(y))
+    mean_log = y.new_zeros(len(y))
+    for axis in last_axes(axes):
+        n = y.shape[axis]
+        lag = min(_LAG, n - 1)
+        difference = y.narrow(axis, lag, n - lag) - y.narrow(axis, 0, n - lag)
+        squares = difference.square_().div_(2).flatten(1)
+        mean_square += squares.nanmean(1) / axes
+        mean_log += squares.log1p_().nanmean(1) / axes
+    edges = _log_amplitude(mean_square - 1)
+    texture = _log_amplitude(torch.expm1(mean_log - _MEAN_LOG_OF_NOISE))
+    return edges, texture
+
+
+def _log_amplitude(power: Tensor) -> Tensor:
+    """Within the range of the fit."""
+    return 0.5 * power.nan_to_num().clamp(0.01, 1e6).log()

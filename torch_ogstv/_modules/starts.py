@@ -1,0 +1,60 @@
+"""The tensors that a module starts with, from its constructor's arguments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._problems import checks as check
+from .._problems.images import typical_rho
+
+_TYPICAL_LAM = 0.02  # for a learned rho, if lam is to be given at the call
+
+
+def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: bool) -> Tensor | None:
+    """The checked argument ``name``, as a tensor of the module's own."""
+    given = arguments[name]
+    if given is None and not learned:
+        return None
+    value = _default_start(name, arguments, axes) if given is None else given
+    if isinstance(value, Tensor):
+        value = value.detach().clone()
+    else:
+        # Numbers keep all their digits, so that a module agrees with its function in float64.
+        value = torch.tensor(value, dtype=torch.float64)
+
+    if name == "group_weights":
+        check.group_weights(value, check.group_size(arguments["group_size"], axes))
+    elif name in ("lam", "rho", "nonconvexity"):
+        check.in_range(value, name)
+    if name == "lam" and arguments["channels"] is not None:
+        value = _for_each_channel(value, arguments["channels"])
+
+    has_own_type = isinstance(given, Tensor) and given.is_floating_point()
+    return value.to(torch.get_default_dtype()) if learned and not has_own_type else value
+
+
+def _default_start(name: str, arguments: dict[str, Any], axes: int) -> Tensor | float:
+    if name == "group_weights":
+        return torch.ones(check.group_size(arguments["group_size"], axes))
+    if name != "rho":
+        raise ValueError(f"{name} is None, but is to be learned; pass a value to start from.")
+    lam = _TYPICAL_LAM if arguments["lam"] is None else arguments["lam"]
+    return typical_rho(
+        axes,
+        float(torch.as_tensor(lam).detach().float().mean()),
+        arguments["group_size"],
+        isotropic=arguments["isotropic"],
+        fidelity=arguments["fidelity"],
+        blurred=arguments["psf"] is not None,
+        masked=arguments["mask"] is not None,
+    )
+
+
+def _for_each_channel(lam: Tensor, channels: int) -> Tensor:
+    if lam.numel() not in (1, check.count(channels, "channels")):
+        raise ValueError(
+            f"lam has shape {tuple(lam.shape)}, but channels is {channels}; pass "
+            "one number, or one for each channel."
+        )
+    return lam.flatten().expand(channels).clone()

@@ -1,0 +1,126 @@
+"""The operators on fields: their results, what they save, and their gradients."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._kernels import portable
+from .._kernels.portable.denoise import alternating
+from .._terms.fields import empty, total
+from .._terms.operands import Dual, Smoother, Split, Steps
+from .._terms.penalty import Penalty
+from .operator import Gradients, Needed, Rule, operator
+from .results import empty_gradients
+
+# ---- shrink
+
+
+def _shrink_result(u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
+    return empty(u)
+
+
+def _shrink_gradients(grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty) -> Gradients:
+    return empty_gradients(v, v, penalty.strength, penalty.profile, penalty.windows.weights)
+
+
+def _save_shrinkage(out: Tensor, u: Tensor, v: Tensor, penalty: Penalty) -> tuple[Any, ...]:
+    return v, out, penalty
+
+
+def _shrink_backward(
+    needed: Needed, grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty
+) -> Gradients:
+    return shrink_backward(grad, v, out, penalty)
+
+
+shrink_backward = operator(portable.shrink_backward, _shrink_gradients)
+shrink = operator(portable.shrink, _shrink_result, Rule(_save_shrinkage, _shrink_backward))
+
+# ---- fista
+
+
+def _fista_results(y: Tensor, dual: Dual, *_: Any) -> tuple[Tensor, Tensor]:
+    return empty(dual.p), empty(dual.q)
+
+
+def _fista_gradients(
+    d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
+) -> Gradients:
+    return empty_gradients(y, dual.p, dual.q, penalty.strength, penalty.profile)
+
+
+fista_backward = operator(portable.fista_backward, _fista_gradients)
+fista = operator(portable.fista, _fista_results, Rule.retracing(fista_backward))
+
+# ---- admm
+
+
+def _admm_results(x: Tensor, bias: Tensor, split: Split, *_: Any) -> tuple[Tensor, ...]:
+    return empty(x), empty(split.target), empty(split.v)
+
+
+def _admm_gradients(
+    d_rhs: Tensor,
+    d_target: Tensor,
+    d_out: Tensor,
+    v: Tensor,
+    out: Tensor,
+    penalty: Penalty,
+    floor: Tensor | None,
+    relaxation: float,
+) -> Gradients:
+    weights = penalty.windows.weights
+    return empty_gradients(d_rhs, v, v, penalty.strength, penalty.profile, weights, floor)
+
+
+def _save_old_and_new_v(
+    results: tuple[Tensor, ...],
+    x: Tensor,
+    bias: Tensor,
+    split: Split,
+    penalty: Penalty,
+    floor: Tensor | None,
+    relaxation: float,
+) -> tuple[Any, ...]:
+    # One step's new v is the next one's old, so a step costs the memory of one of them.
+    _, _, new_v = results
+    return split.v, new_v, penalty, floor, relaxation
+
+
+def _admm_backward(
+    needed: Needed, d_rhs: Tensor, d_target: Tensor, d_v: Tensor, *saved: Any
+) -> Gradients:
+    d_x, *others = admm_backward(d_rhs, d_target, d_v, *saved)
+    d_bias = d_rhs
+    return d_x, d_bias, *others
+
+
+admm_backward = operator(portable.admm_backward, _admm_gradients)
+admm = operator(portable.admm, _admm_results, Rule(_save_old_and_new_v, _admm_backward))
+
+# ---- smooth
+
+
+def _smooth_result(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
+    return empty(rhs)
+
+
+def _save_smoother(x: Tensor, rhs: Tensor, smoother: Smoother, axes: int) -> tuple[Any, ...]:
+    return x if smoother.shift.requires_grad else None, smoother, axes
+
+
+def _smooth_backward(
+    needed: Needed, grad: Tensor, x: Tensor | None, smoother: Smoother, axes: int
+) -> Gradients:
+    # The matrix is symmetric, and its derivative for the shift is the identity.
+    adjoint = smooth(grad, smoother, axes)
+    d_shift = None if x is None else -total(adjoint * x)
+    return adjoint, d_shift, None
+
+
+smooth = operator(portable.smooth, _smooth_result, Rule(_save_smoother, _smooth_backward))
+
+# ---- denoise
+
+# With no rule of its own, it falls apart into single steps wherever a gradient is wanted.
+denoise = operator(portable.denoise, _admm_results, differentiable=alternating(admm, smooth))

@@ -1,0 +1,46 @@
+"""Which of PyTorch's modes a call is in. The package's private calls to PyTorch are all here."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def transforming() -> bool:
+    """Whether this call is inside a ``torch.func`` transform."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def readable(x: Tensor) -> bool:
+    """Whether values can be read without stalling a device or breaking a trace."""
+    return (
+        not torch.compiler.is_compiling()
+        and x.is_cpu
+        and type(x) in (Tensor, torch.nn.Parameter)
+        and not transforming()
+    )
+
+
+def tracked(arguments: Iterable[Any]) -> bool:
+    """Whether reverse mode will record an operation on these arguments."""
+    return torch.is_grad_enabled() and any(
+        isinstance(x, Tensor) and x.requires_grad for x in arguments
+    )
+
+
+def has_tangent(arguments: Iterable[Any]) -> bool:
+    """Whether forward mode is following any of these arguments."""
+    if forward_ad._current_level < 0 and not transforming():
+        return False
+    return any(
+        isinstance(x, Tensor) and forward_ad.unpack_dual(x, level=0).tangent is not None
+        for x in arguments
+    )
+
+
+def below_autograd(op: Any, arguments: Iterable[Any]) -> Any:
+    """Call an operator from within its own autograd kernel."""
+    with torch._C._AutoDispatchBelowAutograd():
+        return op(*arguments)

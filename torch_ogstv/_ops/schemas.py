@@ -1,0 +1,122 @@
+"""The operators' schemas, and the one way between their flat arguments and named bundles.
+
+Everything else in the package passes bundles. Exported programs hold these names and argument
+lists, so a schema that has been released never changes.
+"""
+
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._terms.operands import Steps
+from .._terms.penalty import Penalty
+from .._terms.windows import Windows
+
+_GROUPS = "Tensor strength, Tensor? profile, Tensor? weights"
+_GSTV = f"Tensor dy, Tensor v, {_GROUPS}, Tensor floors, SymInt size"
+_SHRINK = f"{_GROUPS}, SymInt[] size, bool circular"
+_FISTA = (
+    "Tensor y, Tensor p, Tensor q, Tensor strength, Tensor? profile, SymInt members, "
+    "bool circular, SymInt first, SymInt count"
+)
+_SPLIT = "Tensor x, Tensor bias, Tensor target, Tensor v"
+_SHAPES = "SymInt[] size, SymInt members, SymInt[]? extent, float relaxation"
+_SMOOTHER = "Tensor shift, Tensor laplacian"
+
+# Each operator's arguments, and how many tensors it returns.
+_SCHEMAS = {
+    "tridiagonal": ("Tensor lower, Tensor diag, Tensor upper, Tensor rhs", 1),
+    "tv": ("Tensor y, Tensor lam", 2),
+    "segment_mean": ("Tensor x, Tensor ends", 1),
+    "gstv": (_GSTV, 2),
+    "gstv_backward": (f"Tensor d_v, Tensor d_z, {_GSTV}", 6),
+    "shrink": (f"Tensor u, Tensor v, {_SHRINK}", 1),
+    "shrink_backward": (f"Tensor grad, Tensor v, Tensor out, {_SHRINK}", 5),
+    "fista": (_FISTA, 2),
+    "fista_backward": (f"Tensor d_p, Tensor d_q, {_FISTA}", 5),
+    "admm": (f"{_SPLIT}, {_GROUPS}, Tensor? floor, {_SHAPES}", 3),
+    "admm_backward": (
+        "Tensor d_rhs, Tensor d_target, Tensor d_out, Tensor v, Tensor out, "
+        f"{_GROUPS}, Tensor? floor, {_SHAPES}",
+        7,
+    ),
+    "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
+    "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? floors, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
+}
+
+Named = dict[str, Any]
+
+
+class Schema:
+    """Matches the positional parameters of a portable kernel to its schema, by name.
+
+    A parameter that is a named tuple stands for the arguments that its fields name.
+    """
+
+    def __init__(self, kernel: Callable[..., Any]) -> None:
+        self.name = kernel.__name__
+        arguments, results = _SCHEMAS[self.name]
+        self.text = f"{self.name}({arguments}) -> ({', '.join(['Tensor'] * results)})"
+        self.names = re.findall(r"(\w+)(?:,|$)", arguments)
+        self._parameters = [
+            (parameter.name, _bundle_type(parameter.annotation))
+            for parameter in inspect.signature(kernel).parameters.values()
+            if parameter.kind is not parameter.KEYWORD_ONLY
+        ]
+
+    def flatten(self, operands: Sequence[Any]) -> list[Any]:
+        named: Named = {}
+        for (name, kind), operand in zip(self._parameters, operands, strict=True):
+            if kind is None:
+                named[name] = operand
+            elif kind is Penalty:
+                named.update(_name_penalty(operand))
+            else:
+                named.update(zip(_field_names(kind), operand, strict=True))
+        return [named[name] for name in self.names]
+
+    def bundle(self, arguments: Sequence[Any]) -> list[Any]:
+        named = dict(zip(self.names, arguments, strict=True))
+        operands = []
+        for name, kind in self._parameters:
+            if kind is None:
+                operands.append(named[name])
+            elif kind is Penalty:
+                operands.append(_penalty_named(named))
+            else:
+                operands.append(kind(*[named[field] for field in _field_names(kind)]))
+        return operands
+
+
+def _bundle_type(annotation: Any) -> Any:
+    return annotation if hasattr(annotation, "_fields") else None
+
+
+def _field_names(kind: Any) -> tuple[str, ...]:
+    # A named tuple cannot have a field called count.
+    return ("first", "count") if kind is Steps else kind._fields
+
+
+def _name_penalty(penalty: Penalty) -> Named:
+    return {
+        "strength": penalty.strength,
+        "profile": penalty.profile,
+        "size": penalty.windows.size,
+        "weights": penalty.windows.weights,
+        "circular": penalty.windows.circular,
+        "members": penalty.members,
+        "extent": penalty.extent,
+    }
+
+
+def _penalty_named(named: Named) -> Penalty:
+    """A schema leaves out whatever its operator does not vary."""
+    extent = named.get("extent")
+    windows = Windows(
+        size=named.get("size", (1, 1, 1)),
+        weights=named.get("weights"),
+        circular=named.get("circular", extent is None),
+    )
+    members = named["members"] if "members" in named else named["v"].shape[1]
+    return Penalty(named["strength"], named["profile"], windows, members, extent)

@@ -1,0 +1,147 @@
+"""The restoration problem, for images and volumes."""
+
+import torch
+from torch import Tensor
+
+from .._solvers.admm.tuning import Kind, choose_rho, default_iters
+from .._solvers.fista import DEFAULT_ITERS, DualProjection
+from .._solvers.protocol import Solver
+from .._terms.differences import differences
+from .._terms.penalty import Penalty
+from . import checks as check
+from .base import Problem
+from .layout import Layout
+from .observation import Observation
+from .restoration import Method, Restoration, make_admm
+
+
+class ImageProblem(Problem):
+    def __init__(
+        self,
+        axes: int,
+        y: Tensor,
+        lam: check.Scalar,
+        group_size: check.Size = 1,
+        *,
+        group_weights: check.Weights | None = None,
+        isotropic: bool,
+        couple_channels: bool = False,
+        psf: Tensor | None = None,
+        mask: Tensor | None = None,
+        fidelity: str = "l2",
+        bounds: check.Bounds | None = None,
+        boundary: str = "free",
+        shrink: str = "warm",
+        inner_iters: int = 5,
+        rho: check.Scalar | None = None,
+        iters: int | None = None,
+        tol: float | None = None,
+    ) -> None:
+        layout = Layout(y, axes, coupled=couple_channels, complex_ok=True)
+        super().__init__(layout, iters, tol)
+        check.flag(isotropic, "isotropic")
+        check.option(boundary, "boundary", ("free", "circular"))
+        check.option(shrink, "shrink", ("warm", "mm", "explicit"))
+        if bounds is not None and layout.complex:
+            raise TypeError(f"bounds is {bounds}, but complex y has no order; pass bounds=None.")
+        circular = boundary == "circular"
+
+        self.isotropic = isotropic
+        self.bounds = check.bounds(bounds)
+        self.lam = layout.lam(lam)
+        self.windows = layout.windows(group_size, group_weights, circular)
+        self.observation = Observation(layout, psf, mask, fidelity, circular)
+        self.y = self.observation.y
+        self.denoising = psf is None and mask is None and bounds is None
+        self.method = Method(
+            shrink=shrink,
+            inner_iters=check.count(inner_iters, "inner_iters"),
+            rho=None if rho is None else layout.per_sample(rho, "rho"),
+            tol=tol,
+        )
+        self.kind = Kind(
+            linear=self.observation.fidelity().degree == 1,
+            blurred=psf is not None,
+            masked=mask is not None,
+            threshold=self.windows.single and self.lam.shape[1] == 1,
+        )
+
+    def extend(self, field: Tensor) -> Tensor:
+        return self.observation.extend(field)
+
+    def crop(self, scene: Tensor) -> Tensor:
+        return self.observation.crop(scene)
+
+    def as_scene(self, solution: Tensor) -> Tensor:
+        """ADMM may work on a padded field, and meets the bounds only in the limit."""
+        depth, height, width = self.y.shape[2:]
+        x = solution[..., :depth, :height, :width]
+        return x if self.bounds is None else x.clamp(*self.bounds)
+
+    def solver(self) -> Solver:
+        if self._projects():
+            return DualProjection.of(self.y, self.group_penalty())
+        observation = self.observation
+        problem = Restoration(
+            y=self.y,
+            penalty=self.group_penalty(),
+            fidelity_type=observation.fidelity_type,
+            psf=observation.psf,
+            mask=observation.mask,
+            bounds=self.bounds,
+            axes=self.layout.axes,
+            kind=self.kind,
+        )
+        return make_admm(problem, self.method)
+
+    def default_iters(self) -> int:
+        if self._projects():
+            return DEFAULT_ITERS
+        return default_iters(self.kind, self.windows.circular)
+
+    def scene_penalty(self, x: Tensor) -> Tensor:
+        v = differences(x, self.layout.axes)
+        return self.group_penalty().on_differences(v, self.layout.axes).value(v)
+
+    def scene_fidelity(self, x: Tensor) -> Tensor:
+        return self.observation.fidelity().value(self.observation.predict(x))
+
+    def group_penalty(self) -> Penalty:
+        """The penalty on the differences of a scene."""
+        lam = self.lam
+        if any(n > 1 for n in lam.shape[2:]):
+            lam = self.extend(lam.expand(-1, -1, *self.layout.field.shape[2:]))
+        windows = self.windows
+        if self.kind.threshold and windows.weights is not None:
+            # A lone weight is a factor on lam.
+            lam = lam * windows.weights[:, None].sqrt()
+            windows = windows._replace(weights=None)
+        members = self.y.shape[1] * (self.layout.axes if self.isotropic else 1)
+        return Penalty.from_lam(lam, windows, members, space=self.y.shape[2:])
+
+    def _projects(self) -> bool:
+        """Whether this is plain 2-D TV denoising, with no argument that calls for ADMM."""
+        plain = self.denoising and self.kind.threshold and not self.kind.linear
+        method = self.method
+        asks_for_admm = method.tol is not None or method.rho is not None or method.shrink != "warm"
+        return plain and self.layout.axes == 2 and not asks_for_admm
+
+
+def typical_rho(
+    axes: int,
+    lam: float,
+    group_size: check.Size,
+    *,
+    isotropic: bool,
+    fidelity: str,
+    blurred: bool,
+    masked: bool,
+) -> float:
+    """What ``rho=None`` would choose for a noisy photograph in [0, 1]."""
+    with torch.device("cpu"):
+        # A contrast of 0.17, and differences near 0.2.
+        sawtooth = 0.25 + 0.125 * (torch.arange(8) % 5)
+        y = sawtooth.expand(*[8] * axes)
+        problem = ImageProblem(axes, y, lam, group_size, isotropic=isotropic, fidelity=fidelity)
+    kind = problem.kind._replace(blurred=blurred, masked=masked)
+    return float(choose_rho(problem.y, problem.group_penalty(), axes, kind))

@@ -1,0 +1,1 @@
+"""ADMM over a list of terms. `solver` has the iteration."""

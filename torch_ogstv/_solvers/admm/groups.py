@@ -1,0 +1,108 @@
+"""ADMM's term for the group penalty, with the split ``v = Dx``."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from ... import _ops
+from ..._terms.operands import Split, Steps
+from ..._terms.penalty import Penalty
+from ..._terms.splitting import reflect, relax
+from ..mm import floors_of
+from .maps import Differences, RightSide, Views
+from .terms import RELAXATION
+
+# Where lam is zero the floors follow this. With none, the derivative for lam would be enormous.
+_STAND_IN_STRENGTH = 0.1
+
+
+class Groups(NamedTuple):
+    """The default. Its shrinkage is one MM step from the last ``v``, in one fused operator."""
+
+    map: Differences
+    penalty: Penalty
+    exact: bool  # whether the shrinkage is a soft threshold, and needs no MM
+
+    @property
+    def weight(self) -> float:
+        return 1.0
+
+    def start(self, rhs: RightSide, y: Tensor) -> tuple[RightSide, Split]:
+        return rhs, _zero_split(y, self.map.axes)
+
+    def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
+        floors = self.floors(Steps(number, 1))
+        floor = None if floors is None else floors[:, 0]
+        bias = _direct_part(rhs, x)
+        direct, target, v = _ops.admm(x.sharp, bias, split, self.penalty, floor, RELAXATION)
+        return RightSide(direct, rhs.blurred), Split(target, v)
+
+    def floors(self, steps: Steps) -> Tensor | None:
+        if self.exact:
+            return None
+        strength = self.penalty.strength
+        return floors_of(torch.where(strength > 0, strength, _STAND_IN_STRENGTH), steps)
+
+
+class PublishedGroups(NamedTuple):
+    """The papers' shrinkages, which start afresh from ``u`` at each step."""
+
+    map: Differences
+    penalty: Penalty
+    inner_iters: int | None  # of MM; None for the explicit formula
+
+    @property
+    def weight(self) -> float:
+        return 1.0
+
+    def start(self, rhs: RightSide, y: Tensor) -> tuple[RightSide, Split]:
+        return rhs, _zero_split(y, self.map.axes)
+
+    def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
+        u = relax(x.sharp, split, RELAXATION)
+        if _ops.tracked([u]) and not _ops.transforming():
+            # Saving the inner steps would cost several times the rest of the step.
+            v = checkpoint(self._shrink, u, use_reentrant=False)
+        else:
+            v = self._shrink(u)
+        direct, target, v = reflect(_direct_part(rhs, x), u, v)
+        return RightSide(direct, rhs.blurred), Split(target, v)
+
+    def _shrink(self, u: Tensor) -> Tensor:
+        penalty = self.penalty.on_differences(u, self.map.axes)
+        if self.inner_iters is None:
+            return penalty.explicit(u)
+
+        # The operator takes one set of members in each sample.
+        sets = u.shape[1] // penalty.members
+        shape = (u.shape[0] * sets, penalty.members, *u.shape[2:])
+        source = penalty.mask(u).view(shape)
+        separate = _one_set_a_sample(self.penalty, u, sets)
+        v = source
+        for _ in range(self.inner_iters):
+            v = _ops.shrink(source, v, separate)
+        v = v.view(u.shape)
+        return v if penalty.inside is None else torch.lerp(u, v, penalty.inside)
+
+
+def _one_set_a_sample(penalty: Penalty, u: Tensor, sets: int) -> Penalty:
+    profile = penalty.profile
+    if profile is not None:
+        profile = profile.repeat(1, u.shape[1] // profile.shape[1], 1, 1, 1)
+        profile = profile.view(u.shape[0] * sets, penalty.members, *u.shape[2:])
+    windows = penalty.windows
+    if windows.weights is not None:
+        windows = windows._replace(weights=windows.weights.repeat_interleave(sets, 0))
+    return Penalty(penalty.strength.repeat_interleave(sets, 0), profile, windows, penalty.members)
+
+
+def _zero_split(y: Tensor, axes: int) -> Split:
+    batch, channels, *space = y.shape
+    zeros = y.new_zeros(batch, axes * channels, *space)
+    return Split(target=zeros, v=zeros)
+
+
+def _direct_part(rhs: RightSide, x: Views) -> Tensor:
+    return torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct

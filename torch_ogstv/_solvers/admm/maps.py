@@ -1,0 +1,71 @@
+"""The linear maps ``A`` through which ADMM's terms see ``x``.
+
+The solve works on spectra, where a blur costs no further transform. So it is the solve that
+applies the blur and its transpose, and `Blur` only picks up and hands in the fields.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._terms.blur import convolve
+from ..._terms.differences import laplacian_spectrum
+
+
+class Views(NamedTuple):
+    sharp: Tensor  # x
+    blurred: Tensor | None = None  # psf * x, if a term looks at it
+
+
+class RightSide(NamedTuple):
+    """The sum ``direct + psfᵀ * blurred``. ``None`` stands for zero."""
+
+    direct: Tensor | None = None
+    blurred: Tensor | None = None
+
+
+class Identity(NamedTuple):
+    def apply(self, x: Views) -> Tensor:
+        return x.sharp
+
+    def transposed(self, z: Tensor) -> Tensor:
+        return z
+
+    def add_transposed(self, rhs: RightSide, weight: Tensor, z: Tensor) -> RightSide:
+        return RightSide(_add_product(rhs.direct, weight, z), rhs.blurred)
+
+    def power(self, like: Tensor) -> Tensor:
+        """The half spectrum of ``AᵀA``, on the grid of ``like``."""
+        return like.new_ones(())
+
+
+class Blur(NamedTuple):
+    transfer: Tensor  # the half spectrum of the psf
+    axes: int
+
+    def apply(self, x: Views) -> Tensor:
+        assert x.blurred is not None
+        return x.blurred
+
+    def transposed(self, z: Tensor) -> Tensor:
+        return convolve(z, self.transfer.conj(), self.axes)
+
+    def add_transposed(self, rhs: RightSide, weight: Tensor, z: Tensor) -> RightSide:
+        return RightSide(rhs.direct, _add_product(rhs.blurred, weight, z))
+
+    def power(self, like: Tensor) -> Tensor:
+        return torch.view_as_real(self.transfer).square().sum(-1)
+
+
+class Differences(NamedTuple):
+    """``D``. The group terms apply it themselves, fused with their shrinkage."""
+
+    axes: int
+
+    def power(self, like: Tensor) -> Tensor:
+        return laplacian_spectrum(like, self.axes)
+
+
+def _add_product(base: Tensor | None, weight: Tensor, z: Tensor) -> Tensor:
+    return weight * z if base is None else torch.addcmul(base, weight, z)

@@ -1,0 +1,115 @@
+"""ADMM's penalty parameters and step counts, for each kind of problem.
+
+They set the speed of convergence, not the minimiser. The constants come from grid searches on
+crops of photographs, and ``benchmarks/convergence.py`` checks them.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._terms.fields import last_axes, total
+from ..._terms.penalty import Penalty
+
+
+class Kind(NamedTuple):
+    """What the tuning goes by."""
+
+    linear: bool  # whether the fidelity grows as the error does, like L1, and not as its square
+    blurred: bool
+    masked: bool  # by the user, rather than by the margin of a free boundary
+    threshold: bool  # whether the group step is an exact soft threshold
+
+
+class _Reach(NamedTuple):
+    """The best threshold of the shrinkage, ``force / rho``, as a share of the data's contrast."""
+
+    threshold: float
+    groups: float
+
+    def of(self, kind: Kind) -> float:
+        return self.threshold if kind.threshold else self.groups
+
+
+_LINEAR_REACH = _Reach(threshold=0.5, groups=0.3)
+_SQUARED_REACH = _Reach(threshold=0.4, groups=0.2)
+
+_STIFFER_BELOW = 1e-4  # the tol
+_STIFFENING_POWER = 0.35
+
+
+def default_iters(kind: Kind, circular: bool) -> int:
+    if kind.linear or kind.masked:
+        return 200
+    if kind.blurred and not circular:
+        return 100
+    return 50
+
+
+def choose_rho(y: Tensor, penalty: Penalty, axes: int, kind: Kind) -> Tensor:
+    """The parameter of the split ``v = Dx``, for each sample."""
+    force = _force(penalty)
+    if kind.linear:
+        return _snap(force) / (_LINEAR_REACH.of(kind) * _contrast(y))
+    y = y.detach()
+    if kind.blurred or kind.masked:
+        return _snap(force / _contrast(y)) / _SQUARED_REACH.of(kind)
+    # The solve smooths over about √rho pixels, which should match how far the penalty does.
+    ratio = _snap(force * torch.rsqrt(_mean_square_difference(y, axes) + 1e-30))
+    weak = 0.2 * ratio / (ratio + 0.02)
+    strong = 7.5 * ratio**2 / (1 + 0.75 * ratio**2)
+    return weak + strong
+
+
+def stiffening(kind: Kind, tol: float) -> float:
+    """A factor on the chosen parameter. The last digits lie in tiny groups, which need a large one.
+
+    It slows everything else, which a weaker fidelity than that of denoising can afford less.
+    """
+    factor = max(_STIFFER_BELOW / tol, 1.0) ** _STIFFENING_POWER
+    if kind.linear:
+        return min(factor, 2.0)
+    if kind.blurred:
+        return min(factor, 4.0)
+    return min(factor, 32.0)
+
+
+def choose_fit_rho(y: Tensor, rho: Tensor, kind: Kind) -> Tensor:
+    """The parameter of the fidelity's split, if it has one."""
+    if kind.linear:
+        return 4.5 / _contrast(y)
+    if kind.blurred:
+        return 0.02 + 0.3 * rho.sqrt()
+    return 0.4 * rho
+
+
+def _force(penalty: Penalty) -> Tensor:
+    """The typical size of the penalty's subgradient for one difference."""
+    lam = penalty.strength
+    if penalty.profile is not None:
+        lam = lam * penalty.profile.flatten(1).mean(1)
+    windows = penalty.windows
+    energy = math.prod(windows.size) if windows.weights is None else total(windows.weights)
+    return (lam * (energy / penalty.members) ** 0.5).detach()
+
+
+def _contrast(y: Tensor) -> Tensor:
+    """The standard deviation of each sample, kept off zero."""
+    y = y.flatten(2)
+    centred = y - y.mean(2, keepdim=True)
+    return (centred.square().mean((1, 2)) + 1e-12).sqrt()
+
+
+def _mean_square_difference(y: Tensor, axes: int) -> Tensor:
+    norms = [
+        torch.linalg.vector_norm(y.diff(dim=axis).flatten(1), dim=1) for axis in last_axes(axes)
+    ]
+    return torch.stack(norms).square().mean(0) / math.prod(y.shape[1:])
+
+
+def _snap(ratio: Tensor) -> Tensor:
+    """Round a ratio to half an octave. Being piecewise constant, it needs no gradient."""
+    half_octaves = (2 * ratio.log2()).round().clamp(-80, 20)
+    return (half_octaves / 2).exp2()

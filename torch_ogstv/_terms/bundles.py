@@ -1,0 +1,53 @@
+"""Bundles: nested tuples, mostly named ones, of tensors and constants.
+
+Operands, solvers and their states are all bundles, so one function can detach, save or select
+from every tensor in any of them.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+from torch import Tensor
+
+Bundle = TypeVar("Bundle")
+
+
+def tensors(bundle: object) -> list[Tensor]:
+    """The tensors of a bundle, in order."""
+    if isinstance(bundle, Tensor):
+        return [bundle]
+    if isinstance(bundle, tuple):
+        return [x for part in bundle for x in tensors(part)]
+    return []
+
+
+def map_tensors(function: Callable[[Tensor], Any], bundle: Bundle) -> Bundle:
+    """The same bundle, with ``function`` applied to each tensor."""
+    return _map_leaves(function, Tensor, bundle)
+
+
+class _Slot:
+    """Where a tensor has been taken out of a bundle."""
+
+
+class Outline(NamedTuple):
+    """A bundle without its tensors, on which only ``save_for_backward`` may hold."""
+
+    slots: Any
+
+    @staticmethod
+    def of(bundle: object) -> "Outline":
+        return Outline(map_tensors(lambda _: _Slot(), bundle))
+
+    def fill(self, contents: Iterable[Tensor]) -> Any:
+        remaining = iter(contents)
+        return _map_leaves(lambda _: next(remaining), _Slot, self.slots)
+
+
+def _map_leaves(function: Callable[[Any], Any], kind: type, bundle: Any) -> Any:
+    if isinstance(bundle, kind):
+        return function(bundle)
+    if not isinstance(bundle, tuple):
+        return bundle
+    parts = [_map_leaves(function, kind, part) for part in bundle]
+    return type(bundle)(*parts) if hasattr(bundle, "_fields") else tuple(parts)

@@ -1,0 +1,16 @@
+"""Constraints, whose proximal maps are projections."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Box(NamedTuple):
+    """The constraint ``low ≤ z ≤ high``."""
+
+    low: Tensor
+    high: Tensor
+
+    def prox(self, u: Tensor) -> Tensor:
+        return torch.clamp(u, self.low, self.high)

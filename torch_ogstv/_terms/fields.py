@@ -1,0 +1,44 @@
+"""Fields: real tensors ``(B, C, Z, H, W)`` of samples, channels and three spatial axes.
+
+A signal is a field with ``Z = H = 1``, and an image one with ``Z = 1``. Samples never mix.
+"""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+SPACE = (2, 3, 4)
+
+
+def per_sample(values: Tensor, like: Tensor) -> Tensor:
+    """Shape ``values (B,)`` to broadcast against ``like (B, ...)``."""
+    return values.reshape(values.shape[0], *[1] * (like.ndim - 1))
+
+
+def as_field(rows: Tensor) -> Tensor:
+    """Signals ``(B, n)`` as a field."""
+    return rows[:, None, None, None]
+
+
+def last_axes(axes: int) -> tuple[int, ...]:
+    return tuple(range(-axes, 0))
+
+
+def total(x: Tensor) -> Tensor:
+    """The sum over each sample."""
+    return x.flatten(1).sum(1)
+
+
+def rms(x: Tensor) -> Tensor:
+    """The root mean square over each sample."""
+    return x.flatten(1).square().mean(1).sqrt()
+
+
+def add_up(terms: Sequence[Tensor]) -> Tensor:
+    """Like ``sum``, without the pass that adds the first term to zero."""
+    return sum(terms[1:], terms[0])
+
+
+def empty(like: Tensor) -> Tensor:
+    """A contiguous tensor to fill, whatever the strides of ``like``."""
+    return like.new_empty(like.shape)

@@ -1,0 +1,47 @@
+"""What the operators take besides a penalty."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Bands(NamedTuple):
+    """Tridiagonal matrices: ``diag (B, n)``, and ``lower`` and ``upper (B, n - 1)``."""
+
+    lower: Tensor
+    diag: Tensor
+    upper: Tensor
+
+    def transposed(self) -> "Bands":
+        return Bands(lower=self.upper, diag=self.diag, upper=self.lower)
+
+
+class Dual(NamedTuple):
+    """The state of dual projection."""
+
+    p: Tensor  # x = y − Dᵀp
+    q: Tensor  # p, run on by the momentum
+
+
+class Steps(NamedTuple):
+    """The steps numbered ``first`` to ``first + length - 1``."""
+
+    first: int
+    length: int
+
+    def numbers(self) -> range:
+        return range(self.first, self.first + self.length)
+
+
+class Split(NamedTuple):
+    """What ADMM remembers of the split ``v = Dx``, whose scaled multiplier is ``b``."""
+
+    target: Tensor  # v − b, which is all that the solve needs
+    v: Tensor
+
+
+class Smoother(NamedTuple):
+    """The matrix ``shift + DᵀD``, with circular differences."""
+
+    shift: Tensor  # (B,)
+    laplacian: Tensor  # a constant: `laplacian_spectrum`
