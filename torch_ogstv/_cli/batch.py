@@ -18,16 +18,16 @@ _RAW_PHOTOGRAPHS = {".arw", ".cr2", ".cr3", ".dng", ".heic", ".nef", ".raf"}
 
 def run(options: argparse.Namespace) -> int:
     try:
-        restorer, jobs = Restorer(options), _jobs(options.input, options.output)
+        restorer = Restorer(options)
+        jobs = _jobs(options.input, options.output)
     except Refusal as error:
         _complain(error)
         return 1
     failures = 0
     for source, target in tqdm(jobs, unit="image", disable=not options.input.is_dir()):
         try:
-            tqdm.write(
-                f"{source} -> {target}: {_restore(restorer, source, target, options.overwrite)}"
-            )
+            report = _restore(restorer, source, target, options.overwrite)
+            tqdm.write(f"{source} -> {target}: {report}")
         except Refusal as error:
             failures += 1
             _complain(f"{source}: {error}")

@@ -59,11 +59,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     options = parser.parse_args(argv)
     for name in ("psf", "gaussian", "box", "impulse", "mask", "lam", "group_size"):
-        if (
-            options.network
-            and getattr(options, name) is not None
-            and getattr(options, name) is not False
-        ):
+        value = getattr(options, name)
+        if options.network and value is not None and value is not False:
             restore.error(
                 f"--network only denoises, and cannot be used with --{name.replace('_', '-')}"
             )

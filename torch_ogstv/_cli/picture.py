@@ -58,5 +58,8 @@ def upright(frame: Array, orientation: int) -> Array:
     """Apply an EXIF orientation."""
     if orientation in (5, 6, 7, 8):
         frame = frame.swapaxes(0, 1)
-    rows, columns = (-1 if orientation in flips else 1 for flips in ((3, 4, 7, 8), (2, 3, 6, 7)))
-    return frame[::rows, ::columns]
+    if orientation in (3, 4, 7, 8):
+        frame = frame[::-1]
+    if orientation in (2, 3, 6, 7):
+        frame = frame[:, ::-1]
+    return frame

@@ -1,10 +1,11 @@
 """What the command does to a picture: choose the settings, and call the layers."""
 
 import argparse
-import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,19 +16,34 @@ from .. import functional as F
 from ..models import OGSNet
 from .picture import Array, Picture, Refusal
 from .readers import read
+from .windows import windows
 
-_WINDOW = 1536  # Larger images go through in overlapping windows, in constant working memory.
+_WINDOW = 1536  # Larger images go through in overlapping windows.
 _MARGIN = 48
 _EASY_STEPS = 25  # For plain denoising at the rule's lam, which converges early.
 _WIDEST_BLUR = 501
+_LEAST_NOISE = 2e-3  # over the contrast, where a penalty is needed even without noise
 
 # An orthonormal change from RGB to brightness and two colour differences: noise stays white.
 _OPPONENT = [[3**-0.5] * 3, [2**-0.5, 0, -(2**-0.5)], [6**-0.5, -2 * 6**-0.5, 6**-0.5]]
 
 
+class _Forces(NamedTuple):
+    """``lam`` times the group size, for L1. Outliers that the mask cannot find need more."""
+
+    mostly_masked: float
+    unmasked: float
+
+
+_IMPULSE_FORCES = _Forces(mostly_masked=0.25, unmasked=0.5)
+_BLURRED_IMPULSE_FORCES = _Forces(mostly_masked=0.02, unmasked=0.03)
+_SALT_AND_PEPPER_SHARE = 0.01  # Above this, the outliers are taken to be those that were masked.
+
+
 class Restorer:
     def __init__(self, options: argparse.Namespace) -> None:
-        self.options, self.device = options, _device(options.device)
+        self.options = options
+        self.device = _device(options.device)
         self.psf = _blur_kernel(options)
         self.mask = None if options.mask is None else _grey(options.mask).clamp(min=0)
         if self.mask is not None and not self.mask.any():
@@ -37,90 +53,88 @@ class Restorer:
     @torch.inference_mode()
     def restore(self, picture: Picture) -> str:
         """Restore the frames in place, and say what was chosen."""
-        white, colours, choices = picture.white, picture.colours, []
+        white = picture.white
+        colours = picture.colours
+        choices = []
         for index, frame in enumerate(picture.frames):
-            exact = np.result_type(frame.dtype, np.float32)
-            y = torch.from_numpy(
-                np.moveaxis(frame[..., :colours], -1, 0).astype(exact, order="C")
-            ).div_(white)
-            x, choice = self._restore_frame(y, 0 if frame.dtype.kind == "f" else 1 / white)
-            picture.frames[index] = restored = frame.copy()
-            restored[..., :colours] = _in_range(
-                np.moveaxis(x.mul_(white).numpy(), 0, -1), frame.dtype, white
-            )
-            choices.append(choice)
+            exact_type = np.result_type(frame.dtype, np.float32)
+            planes = np.moveaxis(frame[..., :colours], -1, 0).astype(exact_type, order="C")
+            level = 0 if frame.dtype.kind == "f" else 1 / white
+            x, said = self._restore_frame(torch.from_numpy(planes).div_(white), level)
+            values = np.moveaxis(x.mul_(white).numpy(), 0, -1)
+            restored = frame.copy()
+            restored[..., :colours] = _in_range(values, frame.dtype, white)
+            picture.frames[index] = restored
+            choices.append(", ".join([*said, f"on {self.device}"]))
         if len(choices) > 1:
             return f"{len(choices)} frames, each by itself; the first: {choices[0]}"
         return choices[0]
 
-    def _restore_frame(self, y: Tensor, level: float) -> tuple[Tensor, str]:
+    def _restore_frame(self, y: Tensor, level: float) -> tuple[Tensor, list[str]]:
         """``y`` is ``(C, H, W)``, and ``level`` its quantisation step."""
-        options, mask = self.options, self._weights(y)
+        options = self.options
+        mask = self._weights(y)
         seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
-        sigma = options.sigma or float(F.estimate_noise(seen).nan_to_num().mean())
-        if sigma < level / 100 and not options.sigma:  # A drawing leaves only rounding error.
-            sigma = 0.0
-        said = [f"noise {sigma:.3g}{'' if options.sigma else ' (estimated)'}"]
+        sigma = options.sigma or _estimated_noise(seen, level)
+        noise = f"noise {sigma:.3g}{'' if options.sigma else ' (estimated)'}"
         if self.network is not None:
             if mask is not None:
                 raise Refusal("the image holds NaN or infinity, which --network cannot fill in")
-            x = self._in_windows(lambda part: self._denoise(part, sigma), y)
-            return x, ", ".join([*said, "OGSNet", f"on {self.device}"])
+            return self._in_windows(partial(self._denoise, sigma=sigma), y), [noise, "OGSNet"]
 
-        psf = None if self.psf is None else self.psf.to(y.dtype)
         lam = options.lam
         if options.impulse:
             extremes = _salt_and_pepper(y)
             share = float(extremes.mean())
             mask = (1 - extremes) * (1 if mask is None else mask)
-            said = [f"impulse noise ({share:.0%} salt and pepper)"]
-            # Outliers that the mask cannot find need a stronger penalty.
-            force = (
-                (0.25 if share > 0.01 else 0.5) if psf is None else (0.02 if share > 0.01 else 0.03)
-            )
-            lam = force * math.sqrt(len(y)) / options.group_size if lam is None else lam
+            noise = f"impulse noise ({share:.0%} salt and pepper)"
+            lam = self._impulse_lam(share, len(y)) if lam is None else lam
         elif lam is None:
-            if (
-                psf is not None or mask is not None
-            ):  # These need a penalty even where there is no noise.
-                sigma = max(
-                    sigma,
-                    level / math.sqrt(12),
-                    2e-3 * float(seen[seen.isfinite()].std(correction=0)),
-                )
-            lam = float(
-                F.suggest_lam(
-                    F.ogstv2d, seen, options.group_size, sigma=sigma, psf=psf, couple_channels=True
-                )
-            )
+            lam = self._rule_lam(seen, sigma, level, masked=mask is not None)
 
-        easy = options.lam is None and options.group_size > 1 and psf is None and mask is None
+        said = [noise, f"lam {lam:.3g}", f"group size {options.group_size}"]
+        if len(y) > 1:
+            said.append("channels coupled")
+        if self.psf is not None:
+            said.append(f"blur {self.psf.shape[1]}x{self.psf.shape[0]}")
+        if mask is not None:
+            said.append(f"{float((mask == 0).float().mean()):.1%} filled in")
+        return self._in_windows(partial(self._solve, lam=lam), y, mask), said
 
-        def solve(part: Tensor, weights: Tensor | None = None) -> Tensor:
-            blur = None if psf is None else psf.to(self.device)
-            fidelity = "l1" if options.impulse else "l2"
-            return F.ogstv2d(
-                part,
-                lam,
-                options.group_size,
-                couple_channels=True,
-                psf=blur,
-                mask=weights,
-                fidelity=fidelity,
-                iters=_EASY_STEPS if easy else None,
-            )
+    def _impulse_lam(self, share: float, channels: int) -> float:
+        forces = _IMPULSE_FORCES if self.psf is None else _BLURRED_IMPULSE_FORCES
+        force = forces.mostly_masked if share > _SALT_AND_PEPPER_SHARE else forces.unmasked
+        return force * math.sqrt(channels) / self.options.group_size
 
-        said += [f"lam {lam:.3g}", f"group size {options.group_size}"]
-        said += ["channels coupled"] * (len(y) > 1)
-        said += [] if psf is None else [f"blur {psf.shape[1]}x{psf.shape[0]}"]
-        said += [] if mask is None else [f"{float((mask == 0).float().mean()):.1%} filled in"]
-        return self._in_windows(solve, y, mask), ", ".join([*said, f"on {self.device}"])
+    def _rule_lam(self, seen: Tensor, sigma: float, level: float, masked: bool) -> float:
+        if self.psf is not None or masked:
+            rounding = level / math.sqrt(12)
+            contrast = float(seen[seen.isfinite()].std(correction=0))
+            sigma = max(sigma, rounding, _LEAST_NOISE * contrast)
+        size = self.options.group_size
+        lam = F.suggest_lam(F.ogstv2d, seen, size, sigma=sigma, psf=self.psf, couple_channels=True)
+        return float(lam)
+
+    def _solve(self, y: Tensor, mask: Tensor | None = None, *, lam: float) -> Tensor:
+        options = self.options
+        easy = options.lam is None and options.group_size > 1 and self.psf is None and mask is None
+        return F.ogstv2d(
+            y,
+            lam,
+            options.group_size,
+            couple_channels=True,
+            psf=None if self.psf is None else self.psf.to(y),
+            mask=mask,
+            fidelity="l1" if options.impulse else "l2",
+            iters=_EASY_STEPS if easy else None,
+        )
 
     def _weights(self, y: Tensor) -> Tensor | None:
         """The user's mask, and zero wherever the data is not finite."""
         if self.mask is not None and self.mask.shape != y.shape[1:]:
-            (h, w), (rows, columns) = self.mask.shape, y.shape[1:]
-            raise Refusal(f"the mask is {w}x{h}, but the image is {columns}x{rows}")
+            height, width = self.mask.shape
+            rows, columns = y.shape[1:]
+            raise Refusal(f"the mask is {width}x{height}, but the image is {columns}x{rows}")
         mask = None if self.mask is None else (self.mask / self.mask.max()).to(y.dtype)[None]
         if not (finite := y.isfinite()).all():
             mask = finite.to(y.dtype) * (1 if mask is None else mask)
@@ -141,36 +155,28 @@ class Restorer:
         operands = [y] if mask is None else [y, mask]
         margin = _MARGIN + (0 if self.psf is None else max(self.psf.shape))
         # A hole may be wider than any margin, so a user's mask takes the image whole.
-        window = max(_WINDOW, 4 * margin) if self.mask is None else max(y.shape)
+        side = max(_WINDOW, 4 * margin) if self.mask is None else max(y.shape)
         x = torch.empty_like(y)
-        for rows, columns in itertools.product(*(_windows(n, window, margin) for n in y.shape[1:])):
-            part = solve(*(operand[:, rows[0], columns[0]].to(self.device) for operand in operands))
-            x[:, rows[1], columns[1]] = part[:, rows[2], columns[2]]
+        for rows, columns in windows(y.shape[1:], side, margin):
+            parts = [operand[:, rows.read, columns.read].to(self.device) for operand in operands]
+            x[:, rows.written, columns.written] = solve(*parts)[:, rows.kept, columns.kept]
         return x
 
 
-def _windows(n: int, window: int, margin: int) -> list[tuple[slice, slice, slice]]:
-    """For each window on an axis: what it reads, what it writes, and that within its result."""
-    count = 1 if n <= window else math.ceil(n / (window - 2 * margin))
-    found = []
-    for start, stop in itertools.pairwise(n * i // count for i in range(count + 1)):
-        first = max(start - margin, 0)
-        found.append(
-            (slice(first, stop + margin), slice(start, stop), slice(start - first, stop - first))
-        )
-    return found
+def _estimated_noise(y: Tensor, level: float) -> float:
+    sigma = float(F.estimate_noise(y).nan_to_num().mean())
+    return 0.0 if sigma < level / 100 else sigma  # A drawing leaves only rounding error.
 
 
 def _salt_and_pepper(y: Tensor) -> Tensor:
     """1 at the darkest and the brightest values, except where they make up the neighbourhood."""
-    finite, found = y[y.isfinite()], torch.zeros_like(y)
-    for extreme in finite.aminmax():
+    found = torch.zeros_like(y)
+    if min(y.shape[1:]) == 1:
+        return found
+    for extreme in y[y.isfinite()].aminmax():
         hits = (y == extreme).to(y.dtype)
-        found += (
-            hits * (avg_pool2d(hits, 5, 1, 2, count_include_pad=False) < 0.6)
-            if min(y.shape[1:]) > 1
-            else 0
-        )
+        share_nearby = avg_pool2d(hits, 5, stride=1, padding=2, count_include_pad=False)
+        found += hits * (share_nearby < 0.6)
     return found
 
 

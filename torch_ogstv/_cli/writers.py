@@ -15,6 +15,11 @@ from PIL import Image, PngImagePlugin
 
 from .picture import Array, Picture, Refusal
 
+_PNG_HEADER_LENGTH = 33
+_METRES_PER_INCH = 0.0254
+_LARGEST_CLASSIC_TIFF = 2**32 - 2**25  # bytes of pixels, which leaves room for the tags
+_PHOTOMETRIC = {"grey": "minisblack", "negative": "miniswhite", "cmyk": "separated", "rgb": "rgb"}
+
 
 def check_format(path: Path, picture: Picture | None = None) -> None:
     """Refuse before the work, rather than after it."""
@@ -50,33 +55,32 @@ def write(path: Path, picture: Picture) -> None:
 
 
 def _write_png(file: IO[bytes], picture: Picture) -> None:
-    pixels = _for_display(
-        picture, "PNG", 1, np.uint8 if picture.frames[0].dtype == np.uint8 else np.uint16
-    )
+    dtype = np.uint8 if picture.frames[0].dtype == np.uint8 else np.uint16
+    pixels = _for_display(picture, "PNG", alphas=1, dtype=dtype)
     chunks = list(picture.native.get("png", []))
     if picture.model == "cmyk":
-        pixels, picture.icc = (
-            (1 - pixels[..., :3] / (top := np.iinfo(pixels.dtype).max)) * (top - pixels[..., 3:4]),
-            None,
-        )
-        pixels = pixels.round().astype(np.min_scalar_type(top))
+        top = np.iinfo(dtype).max
+        inks = pixels[..., :3] / top
+        pixels = ((1 - inks) * (top - pixels[..., 3:4])).round().astype(dtype)
+        picture.icc = None
         picture.notes.append("PNG cannot hold CMYK: converted to RGB without a colour profile")
     if picture.icc:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc)))
     if picture.exif:
         chunks.append((b"eXIf", picture.exif.removeprefix(b"Exif\0\0")))
     if picture.dpi:
-        chunks.append((b"pHYs", struct.pack(">IIB", *(round(x / 0.0254) for x in picture.dpi), 1)))
+        per_metre = [round(x / _METRES_PER_INCH) for x in picture.dpi]
+        chunks.append((b"pHYs", struct.pack(">IIB", *per_metre, 1)))
     # Only libpng writes 16-bit colour, and only Pillow writes these chunks. They follow the header.
     data = bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels)))
-    file.write(data[:33])
+    file.write(data[:_PNG_HEADER_LENGTH])
     for name, content in chunks:
         PngImagePlugin.putchunk(file, name, content)
-    file.write(data[33:])
+    file.write(data[_PNG_HEADER_LENGTH:])
 
 
 def _write_jpeg(file: IO[bytes], picture: Picture) -> None:
-    pixels = _for_display(picture, "JPEG", 0, np.uint8)
+    pixels = _for_display(picture, "JPEG", alphas=0, dtype=np.uint8)
     mode = {"rgb": "RGB", "cmyk": "CMYK"}.get(picture.model, "L")
     metadata = {"icc_profile": picture.icc, "exif": picture.exif, "dpi": picture.dpi}
     image = Image.frombytes(mode, (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
@@ -84,23 +88,19 @@ def _write_jpeg(file: IO[bytes], picture: Picture) -> None:
 
 
 def _write_tiff(file: IO[bytes], picture: Picture) -> None:
-    photometric = {"grey": "minisblack", "negative": "miniswhite", "cmyk": "separated"}.get(
-        picture.model, "rgb"
-    )
     extras = picture.frames[0].shape[2] - picture.colours
     options: dict[str, Any] = {"extrasamples": ["unassalpha"] * extras, "iccprofile": picture.icc}
     if picture.dpi:
         options |= {"resolution": picture.dpi, "resolutionunit": "inch"}
     options |= picture.native.get("tiff", {})
-    with tifffile.TiffWriter(
-        file, bigtiff=sum(x.nbytes for x in picture.frames) > 2**32 - 2**25
-    ) as tiff:
+    big = sum(x.nbytes for x in picture.frames) > _LARGEST_CLASSIC_TIFF
+    with tifffile.TiffWriter(file, bigtiff=big) as tiff:
         for array in [_one_array(picture)] if picture.stack else picture.frames:
             single = array.shape[-1] == 1
             layout = None if single else "contig"
             tiff.write(
                 array[..., 0] if single else array,
-                photometric=photometric,
+                photometric=_PHOTOMETRIC[picture.model],
                 planarconfig=layout,
                 **options,
             )
@@ -118,29 +118,23 @@ def _write_npy(file: IO[bytes], picture: Picture) -> None:
 
 def _one_array(picture: Picture) -> Array:
     array = np.stack(picture.frames)
-    return array.reshape(
-        *(picture.stack or ([len(array)] if len(array) > 1 else [])), *array.shape[1:]
-    )
+    if picture.stack:
+        return array.reshape(*picture.stack, *array.shape[1:])
+    return array if len(array) > 1 else array[0]
 
 
 def _for_display(
     picture: Picture, name: str, alphas: int, dtype: type[np.unsignedinteger]
 ) -> Array:
     """The one frame as unsigned integers, black at zero, with at most ``alphas`` extra channels."""
-    frame, top, colours = picture.frames[0], np.iinfo(dtype).max, picture.colours
+    frame = picture.frames[0]
+    top = np.iinfo(dtype).max
+    colours = picture.colours
     if frame.shape[2] > colours + alphas:
         frame = frame[..., : colours + alphas]
         picture.notes.append(f"{name} cannot hold the alpha or extra channels: dropped")
     if frame.dtype != dtype:
-        low, high = 0.0, picture.white
-        least, most = float(frame[..., :colours].min()), float(frame[..., :colours].max())
-        # Noise carries floats a little outside [0, 1]. Anything further out has a range of its own.
-        if (
-            (frame.dtype.kind != "f" and frame.dtype != np.uint16)
-            or least < -0.25 * high
-            or most > 1.25 * high
-        ):
-            low, high = least, max(most, np.nextafter(least, np.inf))
+        low, high = _black_and_white(frame[..., :colours], picture.white)
         picture.notes.append(
             f"{name} cannot hold {frame.dtype}: {low:g} to {high:g} is scaled to "
             f"{np.iinfo(dtype).bits} bits"
@@ -154,6 +148,16 @@ def _for_display(
     if picture.model == "negative":
         frame = np.concatenate([top - frame[..., :1], frame[..., 1:]], -1)
     return frame
+
+
+def _black_and_white(values: Array, white: float) -> tuple[float, float]:
+    least = float(values.min())
+    most = float(values.max())
+    # Noise carries floats a little outside [0, 1]. Anything further out has a range of its own.
+    has_white = values.dtype.kind == "f" or values.dtype == np.uint16
+    if has_white and least >= -0.25 * white and most <= 1.25 * white:
+        return 0.0, white
+    return least, max(most, np.nextafter(least, np.inf))
 
 
 WRITERS: dict[str, Callable[[IO[bytes], Picture], None]] = {

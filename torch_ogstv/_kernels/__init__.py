@@ -39,7 +39,8 @@ def portable_kernels() -> Iterator[None]:
     tensor([0.2000, 0.8000])
     """
     global _forced
-    previous, _forced = _forced, True
+    previous = _forced
+    _forced = True
     try:
         yield
     finally:

@@ -41,7 +41,8 @@ class TV1d(_Denoiser):
     torch.Size([4])
     """
 
-    function, axes = F.tv1d, 1
+    function = F.tv1d
+    axes = 1
 
     def __init__(
         self,
@@ -60,7 +61,8 @@ class TV1d(_Denoiser):
 class GSTV1d(_Denoiser):
     """Group-sparse TV denoising of signals: `functional.gstv1d`, held as in `TV1d`."""
 
-    function, axes = F.gstv1d, 1
+    function = F.gstv1d
+    axes = 1
 
     def __init__(
         self,
@@ -80,7 +82,8 @@ class GSTV1d(_Denoiser):
 class MTVD1d(_Denoiser):
     """Moreau-enhanced TV denoising of signals: `functional.mtvd1d`, held as in `TV1d`."""
 
-    function, axes = F.mtvd1d, 1
+    function = F.mtvd1d
+    axes = 1
 
     def __init__(
         self,
@@ -99,7 +102,8 @@ class MTVD1d(_Denoiser):
 class OGSShrink1d(_Denoiser):
     """Overlapping-group shrinkage of signals: `functional.ogs_shrink1d`, held as in `TV1d`."""
 
-    function, axes = F.ogs_shrink1d, 1
+    function = F.ogs_shrink1d
+    axes = 1
 
     def __init__(
         self,
@@ -121,7 +125,8 @@ class OGSShrink1d(_Denoiser):
 class OGSShrink2d(_Denoiser):
     """Overlapping-group shrinkage of images: `functional.ogs_shrink2d`, held as in `TV1d`."""
 
-    function, axes = F.ogs_shrink2d, 2
+    function = F.ogs_shrink2d
+    axes = 2
 
     def __init__(
         self,
@@ -188,13 +193,15 @@ class _OGSTV(_Restorer):
 class TV2d(_TV):
     """Total-variation restoration of images: `functional.tv2d`, held as in `TV1d`."""
 
-    function, axes = F.tv2d, 2
+    function = F.tv2d
+    axes = 2
 
 
 class TV3d(_TV):
     """`TV2d` for volumes: `functional.tv3d`."""
 
-    function, axes = F.tv3d, 3
+    function = F.tv3d
+    axes = 3
 
 
 class OGSTV2d(_OGSTV):
@@ -207,10 +214,12 @@ class OGSTV2d(_OGSTV):
     torch.Size([2, 1, 32, 32])
     """
 
-    function, axes = F.ogstv2d, 2
+    function = F.ogstv2d
+    axes = 2
 
 
 class OGSTV3d(_OGSTV):
     """`OGSTV2d` for volumes: `functional.ogstv3d`."""
 
-    function, axes = F.ogstv3d, 3
+    function = F.ogstv3d
+    axes = 3

@@ -35,7 +35,8 @@ class TV1dLoss(_Loss):
     tensor(1.5000)
     """
 
-    function, axes = F.tv1d_penalty, 1
+    function = F.tv1d_penalty
+    axes = 1
 
     def __init__(
         self,
@@ -52,7 +53,8 @@ class TV1dLoss(_Loss):
 class GSTV1dLoss(_Loss):
     """`functional.gstv1d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.gstv1d_penalty, 1
+    function = F.gstv1d_penalty
+    axes = 1
 
     def __init__(
         self,
@@ -71,7 +73,8 @@ class GSTV1dLoss(_Loss):
 class MTVD1dLoss(_Loss):
     """`functional.mtvd1d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.mtvd1d_penalty, 1
+    function = F.mtvd1d_penalty
+    axes = 1
 
     def __init__(
         self,
@@ -89,7 +92,8 @@ class MTVD1dLoss(_Loss):
 class OGS1dLoss(_Loss):
     """`functional.ogs1d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.ogs1d_penalty, 1
+    function = F.ogs1d_penalty
+    axes = 1
 
     def __init__(
         self,
@@ -109,7 +113,8 @@ class OGS1dLoss(_Loss):
 class OGS2dLoss(_Loss):
     """`functional.ogs2d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.ogs2d_penalty, 2
+    function = F.ogs2d_penalty
+    axes = 2
 
     def __init__(
         self,
@@ -144,13 +149,15 @@ class _TVLoss(_Loss):
 class TV2dLoss(_TVLoss):
     """`functional.tv2d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.tv2d_penalty, 2
+    function = F.tv2d_penalty
+    axes = 2
 
 
 class TV3dLoss(_TVLoss):
     """`functional.tv3d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.tv3d_penalty, 3
+    function = F.tv3d_penalty
+    axes = 3
 
 
 class _OGSTVLoss(_Loss):
@@ -173,10 +180,12 @@ class _OGSTVLoss(_Loss):
 class OGSTV2dLoss(_OGSTVLoss):
     """`functional.ogstv2d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.ogstv2d_penalty, 2
+    function = F.ogstv2d_penalty
+    axes = 2
 
 
 class OGSTV3dLoss(_OGSTVLoss):
     """`functional.ogstv3d_penalty` as a loss, reduced as in `TV1dLoss`."""
 
-    function, axes = F.ogstv3d_penalty, 3
+    function = F.ogstv3d_penalty
+    axes = 3

@@ -47,11 +47,13 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
             "isotropic": isotropic,
             "couple_channels": couple_channels,
         }
-        self.iters, self.tol = iters, tol
+        self.iters = iters
+        self.tol = tol
 
     def forward(self, x: Tensor, sigma: Scalar, **kwargs: Any) -> Tensor:
         """``sigma`` is a number, ``(B,)`` or ``(B, 1, 1, 1)``. Other keywords do not apply."""
-        layer, sigma = _pick(x, F.ogstv2d, F.ogstv3d), _per_sample(sigma, x)
+        layer = _pick(x, F.ogstv2d, F.ogstv3d)
+        sigma = _per_sample(sigma, x)
         ratio: Scalar | None = self.lam_per_sigma
         if ratio is None:
             level = sigma.detach().clamp(min=1e-30)
@@ -109,7 +111,8 @@ class OGSTVPrior(Prior):  # type: ignore[misc]
             "isotropic": isotropic,
             "couple_channels": couple_channels,
         }
-        self.iters, self.tol = iters, tol
+        self.iters = iters
+        self.tol = tol
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The penalty of each sample, ``(B,)``."""

@@ -47,18 +47,18 @@ class Restore(v2.Transform):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         super().__init__()
-        self.lam, self.group_size, self.couple_channels = lam, group_size, couple_channels
+        self.lam = lam
+        self.group_size = group_size
+        self.couple_channels = couple_channels
         self.options = options
 
     def transform(self, inpt: Any, params: dict[str, Any]) -> Any:
         if isinstance(inpt, Image.Image):
             return self._restore_pil(inpt)
         restored = self._restore(inpt.as_subclass(Tensor))
-        return (
-            tv_tensors.wrap(restored, like=inpt)
-            if isinstance(inpt, tv_tensors.TVTensor)
-            else restored
-        )
+        if isinstance(inpt, tv_tensors.TVTensor):
+            return tv_tensors.wrap(restored, like=inpt)
+        return restored
 
     def _restore_pil(self, image: Image.Image) -> Image.Image:
         if image.mode in ("1", "P"):  # Indices cannot be averaged.
@@ -69,22 +69,18 @@ class Restore(v2.Transform):  # type: ignore[misc]
         return Image.frombytes(image.mode, image.size, pixels.movedim(0, -1).numpy().tobytes())
 
     def _restore(self, image: Tensor) -> Tensor:
+        if image.is_floating_point():
+            return self._restore_floats(image)
+        limits = torch.iinfo(image.dtype)
+        exact_type = torch.float32 if limits.bits <= 16 else torch.float64
+        x = self._restore_floats(image.to(exact_type) / limits.max)
+        return (x * limits.max).round().clamp(limits.min, limits.max).to(image.dtype)
+
+    def _restore_floats(self, y: Tensor) -> Tensor:
         options = {
             "group_size": self.group_size,
             "couple_channels": self.couple_channels,
             **self.options,
         }
-        white = 1 if image.is_floating_point() else torch.iinfo(image.dtype).max
-        y = (
-            image
-            if white == 1
-            else image.to(torch.float32 if white < 2**24 else torch.float64) / white
-        )
-        x = F.ogstv2d(
-            y, F.suggest_lam(F.ogstv2d, y, **options) if self.lam is None else self.lam, **options
-        )
-        return (
-            x
-            if white == 1
-            else (x * white).round().clamp(torch.iinfo(image.dtype).min, white).to(image.dtype)
-        )
+        lam = F.suggest_lam(F.ogstv2d, y, **options) if self.lam is None else self.lam
+        return F.ogstv2d(y, lam, **options)

@@ -15,6 +15,12 @@ _FILTERS = 32
 _SIDE = 6  # of a filter, which is applied at every second pixel
 _TRAINED_NOISE = (5 / 255, 50 / 255)
 
+# These are in units of the noise.
+_ENERGY_FLOOR = 0.3
+_LARGEST_LAM = 4
+
+_BIAS_GAIN = 3  # The biases learn this much faster than the other parameters.
+
 
 class OGSNet(nn.Module):
     """A grey-image denoiser for white Gaussian noise, with under 30,000 parameters.
@@ -60,7 +66,8 @@ class OGSNet(nn.Module):
 
         # In units of the noise, the stages need to know its level only to judge the contrast.
         level = torch.log(10 * sigma.clamp(*_TRAINED_NOISE))
-        mean, (height, width) = data.mean((2, 3), keepdim=True), y.shape[2:]
+        mean = data.mean((2, 3), keepdim=True)
+        height, width = y.shape[2:]
         x = data = pad((data - mean) / sigma, (0, width % 2, 0, height % 2))
         for stage in self.stages:
             x = stage(x, data, level)
@@ -75,33 +82,41 @@ class _Stage(nn.Module):
         # Filters are held as their DCT coefficients, on which Adam's steps are far better scaled.
         self.register_buffer("cosines", _cosine_patches(), persistent=False)
         start = torch.eye(_FILTERS, _SIDE * _SIDE)
-        self.analysis, self.synthesis = nn.Parameter(start.clone()), nn.Parameter(start.clone())
+        self.analysis = nn.Parameter(start.clone())
+        self.synthesis = nn.Parameter(start.clone())
         self.mixing = nn.Parameter(0.3 * torch.eye(_FILTERS))
         self.bias = nn.Parameter(torch.tensor([-1.7] + [-0.9] * (_FILTERS - 1)))
         self.level_slope = nn.Parameter(torch.zeros(_FILTERS))
         self.step_back = nn.Parameter(torch.tensor(0.1))
         self.shrink = OGSShrink2d(group_size=group_size, iters=1, learn=("group_weights",))
         # Stages take the four placings of the stride-two grid by turns.
-        left, top = index % 2, (index + 1) // 2 % 2
+        left = index % 2
+        top = (index + 1) // 2 % 2
         self.margins = (2 + left, 2 - left, 2 + top, 2 - top)
 
     def forward(self, x: Tensor, y: Tensor, level: Tensor) -> Tensor:
+        coefficients = self._analyse(x)
+        lam = self._predict_lam(coefficients, level, x.dtype)
+        noise = self._synthesise(coefficients - self.shrink(coefficients, lam), x)
+        return x + self.step_back * (y - x) - noise
+
+    def _analyse(self, x: Tensor) -> Tensor:
         # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
-        coefficients = conv2d(
-            pixel_unshuffle(pad(x, self.margins), 2), self._filters(self.analysis, x)
-        )
-        energy = torch.log(coefficients.square() + 0.3).flatten(2)
-        offset = 3 * self.bias[:, None] + self.level_slope[:, None] * level.flatten(2)
-        logits = offset - 0.5 * torch.bmm(
-            self.mixing.to(x.dtype).expand(x.shape[0], -1, -1), energy
-        )
-        noise = coefficients - self.shrink(coefficients, 4 * logits.sigmoid().view_as(coefficients))
+        phases = pixel_unshuffle(pad(x, self.margins), 2)
+        return conv2d(phases, self._filters(self.analysis, x))
+
+    def _predict_lam(self, coefficients: Tensor, level: Tensor, dtype: torch.dtype) -> Tensor:
+        energy = torch.log(coefficients.square() + _ENERGY_FLOOR).flatten(2)
+        mixing = self.mixing.to(dtype).expand(energy.shape[0], -1, -1)
+        offset = _BIAS_GAIN * self.bias[:, None] + self.level_slope[:, None] * level.flatten(2)
+        logits = offset - 0.5 * torch.bmm(mixing, energy)
+        return _LARGEST_LAM * logits.sigmoid().view_as(coefficients)
+
+    def _synthesise(self, coefficients: Tensor, like: Tensor) -> Tensor:
         overlaps = (_SIDE // 2) ** 2
-        transposed = self._filters(self.synthesis / overlaps, x).flip(2, 3).transpose(0, 1)
-        removed = pad(
-            pixel_shuffle(conv2d(noise, transposed, padding=2), 2), [-m for m in self.margins]
-        )
-        return x + self.step_back * (y - x) - removed
+        transposed = self._filters(self.synthesis / overlaps, like).flip(2, 3).transpose(0, 1)
+        image = pixel_shuffle(conv2d(coefficients, transposed, padding=2), 2)
+        return pad(image, [-margin for margin in self.margins])
 
     def _filters(self, coefficients: Tensor, like: Tensor) -> Tensor:
         patches = (coefficients @ self.cosines).view(-1, 1, _SIDE, _SIDE)
