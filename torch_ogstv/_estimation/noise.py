@@ -6,12 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._ops import readable
 from .._terms.fields import SPACE
+from .background import noisy_part
 
 _MEDIAN_OF_NORMAL = 0.6745  # of the absolute value
 _SIGNAL_BLOCK = 8
 _IMAGE_BLOCK = 4  # on a side
-_CLEAN_SHARE = 0.75  # With this share of flat blocks, the data is clean and not just saturated.
+_LEAST_WHOLE_SHARE = 0.1  # With less of the data in whole blocks, it is read as a signal.
+_LEAST_WHOLE_BLOCKS = 16
 
 
 class _Spectra(NamedTuple):
@@ -20,16 +23,38 @@ class _Spectra(NamedTuple):
 
 
 def noise_level(field: Tensor) -> Tensor:
-    """`functional.estimate_noise` for each sample of a field."""
+    """`functional.estimate_noise` for each sample of a field, in which NaN marks the gaps."""
     field = field.detach()
     if field.numel() == 0 or math.prod(field.shape[2:]) == 1:
         return field.new_zeros(len(field))
-    spectra = _block_spectra(field)
-    sizes = spectra.sizes
+    noisy = noisy_part(field)
+    spectra = _block_spectra(noisy)
+    level = _level(spectra)
 
-    flat = sizes.amax(2) == 0
-    saturated = flat & (flat.float().mean(1, keepdim=True) < _CLEAN_SHARE)
-    unusable = saturated | ~sizes.sum(2).isfinite()
+    present = noisy.isfinite().flatten(1).sum(1)
+    whole_blocks = spectra.sizes[..., 0].isfinite().sum(1)
+    in_blocks = whole_blocks * (spectra.sizes.shape[2] + 1)
+    scarce = (in_blocks < _LEAST_WHOLE_SHARE * present) | (whole_blocks < _LEAST_WHOLE_BLOCKS)
+    scattered = scarce & (present < noisy[0].numel())
+    if not readable(scattered) or scattered.any():
+        level = torch.where(scattered, _level(_block_spectra(_without_gaps(noisy))), level)
+    return level
+
+
+def checked_noise(field: Tensor) -> Tensor:
+    """`noise_level`, for a choice of ``lam`` that must not rest on nothing."""
+    level = noise_level(field)
+    if readable(level) and level.isnan().any():
+        raise ValueError(
+            f"Sample {int(level.isnan().nonzero()[0])} has too few finite, unmasked values to "
+            "estimate its noise from; pass sigma."
+        )
+    return level
+
+
+def _level(spectra: _Spectra) -> Tensor:
+    sizes = spectra.sizes
+    unusable = ~sizes.sum(2).isfinite()
     structure = sizes[..., ~spectra.high].sum(2).masked_fill(unusable, torch.nan)
     quiet = structure <= structure.nanmedian(1, keepdim=True).values
     details = sizes[..., spectra.high].masked_fill_(~quiet[..., None], torch.nan)
@@ -56,3 +81,27 @@ def _block_spectra(field: Tensor) -> _Spectra:
     with torch.autocast("cuda" if field.is_cuda else "cpu", enabled=False):
         sizes = ((blocks - blocks[..., :1]) @ basis[1:].T).abs_()
     return _Spectra(sizes, high=frequency[1:] > frequency[-1] / 2)
+
+
+def _without_gaps(field: Tensor) -> Tensor:
+    """Each channel as a signal of the values that are there, followed by NaN.
+
+    The values are taken along a Z-order curve, on which neighbours are near in the image too.
+    """
+    rows = field.flatten(2)[..., _z_order(field)]
+    missing = ~rows.isfinite()
+    order = missing.to(torch.uint8).argsort(dim=2, stable=True)
+    return rows.gather(2, order)[:, :, None, None]
+
+
+def _z_order(field: Tensor) -> Tensor:
+    """The flat indices of a field's places, sorted by the interleaved bits of their coordinates."""
+    key = torch.zeros((), dtype=torch.int64, device=field.device)
+    bit_counts = [(n - 1).bit_length() for n in field.shape[2:]]
+    coordinates = [torch.arange(n, device=field.device) for n in field.shape[2:]]
+    grids = torch.meshgrid(*coordinates, indexing="ij")
+    for bit in reversed(range(max(bit_counts))):
+        for grid, bits in zip(grids, bit_counts, strict=True):
+            if bit < bits:
+                key = 2 * key + (grid >> bit & 1)
+    return key.flatten().argsort()

@@ -10,7 +10,9 @@ from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
 from .._problems.signals import GroupSparseProblem
 from .._terms.fields import SPACE, last_axes, per_sample
-from .noise import noise_level
+from .._terms.scales import OUTLIER, RULING, typical_size
+from .background import noisy_part
+from .noise import checked_noise
 
 Ruled = GroupSparseProblem | ImageProblem
 
@@ -47,13 +49,17 @@ def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
     y = layout.field
     psf = None
     isotropic = False
+    weight = y.new_ones(len(y))
     if isinstance(problem, ImageProblem):
         psf = problem.observation.psf
         isotropic = problem.isotropic
-        if problem.observation.mask is not None:
-            y = y.masked_fill(problem.crop(problem.observation.mask) == 0, torch.nan)
-    noise = noise_level(y).nan_to_num() if sigma is None else layout.per_sample(sigma, "sigma")
-    edges, texture = _excess_over_noise(y / per_sample(noise, y), layout.axes)
+        if problem.kind.masked and problem.observation.mask is not None:
+            mask = problem.crop(problem.observation.mask)
+            y = y.masked_fill(mask == 0, torch.nan)
+            # The fidelity's weight is a divisor of lam.
+            weight = mask.masked_fill(mask == 0, torch.nan).flatten(1).nanmean(1).nan_to_num(1)
+    noise = checked_noise(y) if sigma is None else layout.per_sample(sigma, "sigma")
+    edges, texture = _excess_over_noise(noisy_part(y) / per_sample(noise, y), layout.axes)
 
     windows = problem.windows
     weights = y.new_ones(len(y), *windows.size) if windows.weights is None else windows.weights
@@ -75,7 +81,7 @@ def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
     scene = [one, edges, texture]
     groups = [size, size * size, texture * size, joined_axes, joined_channels]
     features = torch.stack([*scene, *groups, sharpness], 1)
-    return Reading(rule, features, unit=noise * gain / energy.sqrt())
+    return Reading(rule, features, unit=weight * noise * gain / energy.sqrt())
 
 
 def _excess_over_noise(y: Tensor, axes: int) -> tuple[Tensor, Tensor]:
@@ -89,12 +95,20 @@ def _excess_over_noise(y: Tensor, axes: int) -> tuple[Tensor, Tensor]:
         n = y.shape[axis]
         lag = min(_LAG, n - 1)
         difference = y.narrow(axis, lag, n - lag) - y.narrow(axis, 0, n - lag)
-        squares = difference.square_().div_(2).flatten(1)
+        sizes = _without_outliers(difference.abs_().flatten(1))
+        squares = sizes.square_().div_(2)
         mean_square += squares.nanmean(1) / axes
         mean_log += squares.log1p_().nanmean(1) / axes
     edges = _log_amplitude(mean_square - 1)
     texture = _log_amplitude(torch.expm1(mean_log - _MEAN_LOG_OF_NOISE))
     return edges, texture
+
+
+def _without_outliers(sizes: Tensor) -> Tensor:
+    """Clip the ``sizes (B, n)`` of any sample whose outliers would rule its mean square."""
+    clipped = torch.minimum(sizes, OUTLIER * typical_size(sizes)[:, None])
+    ruled = sizes.square().nanmean(1) > RULING**2 * clipped.square().nanmean(1)
+    return torch.where(ruled[:, None], clipped, sizes)
 
 
 def _log_amplitude(power: Tensor) -> Tensor:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from .._terms.fields import per_sample, total
+from .background import noisy_part
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
 _LOWEST = 0.003  # lam over sigma
-_HIGHEST = 30
+_HIGHEST = 30  # or twice the root of the longest side, which flattens pure noise
 _PROBED_VALUES = 4096  # Short signals get several probes, for about this many values in all.
 _MOST_PROBES = 16
 _PROBE_STEP = 0.05  # times sigma
@@ -21,21 +22,24 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 def lam_by_sure(denoise: Denoiser, y: Tensor, sigma: Tensor) -> Tensor:
     """The ``lam (B,)`` of least estimated error for ``denoise(y, lam)``, on fields."""
-    probes = _probes(y)
+    # A background without noise adds to the error, but not to the divergence.
+    noisy = noisy_part(y).isfinite()
+    probes = [probe * noisy for probe in _probes(y)]
     noise = per_sample(sigma, y)
     step = _PROBE_STEP * noise
-    unit = sigma.nan_to_num()
 
     def risk(log_ratio: Tensor) -> Tensor:
-        lam = unit * log_ratio.exp()
+        lam = sigma * log_ratio.exp()
         x = denoise(y, lam)
         responses = sum(probe * (denoise(y + step * probe, lam) - x) for probe in probes)
         divergence = responses / (len(probes) * step)
-        return total(((x - y) / noise).square() + 2 * divergence)
+        terms = ((x - y) / noise).square() + 2 * divergence
+        # Between strong choices, a long signal's risk differs in its sixth digit.
+        return total(terms - 1)
 
     low = torch.full_like(sigma, math.log(_LOWEST))
-    high = torch.full_like(sigma, math.log(_HIGHEST))
-    return unit * _golden_section(risk, low, high).exp()
+    high = torch.full_like(sigma, math.log(max(_HIGHEST, 2 * math.sqrt(max(y.shape[2:])))))
+    return sigma * _golden_section(risk, low, high).exp()
 
 
 def _probes(y: Tensor) -> Tensor:

@@ -103,15 +103,23 @@ class FusedSteps(ABC):
         """``out = bias + scale·Dᵀfield``."""
 
     @abstractmethod
-    def ascend(self, groups: Groups, steps: Steps, y: Tensor, dual: Dual) -> Dual:
-        """Take these steps of `fista`."""
+    def ascend(
+        self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
+    ) -> Dual:
+        """Take these steps of `fista` or, with an ``anchor``, of `fista_linear`."""
 
     @abstractmethod
     def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
         """Go back through one of them, and return the gradient of the strength."""
 
     def fista(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
-        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual)
+        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, None)
+        return dual.p, dual.q
+
+    def fista_linear(
+        self, y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
+    ) -> tuple[Tensor, Tensor]:
+        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, anchor)
         return dual.p, dual.q
 
     def fista_backward(

@@ -9,20 +9,22 @@ from torch import Tensor, nn
 
 from .._problems import checks as check
 from .ranges import range_of
-from .starts import starting_value
+from .starts import for_each_channel, starting_value
 
 Learn = str | Iterable[str]
 Strength = float | Sequence[float] | Tensor
 
 _LEARNABLE = ("lam", "nonconvexity", "group_weights", "rho", "psf")
 _TENSORS = (*_LEARNABLE, "mask")
+_HALF_TYPES = (torch.float16, torch.bfloat16)
 
 
 class Layer(nn.Module):
     """Holds the arguments of ``function`` after the first.
 
     An argument ``name`` that is learned is the parameter ``raw_<name>``, on an unconstrained scale;
-    reading ``module.name`` gives its value. Other tensor arguments are buffers.
+    ``module.name`` reads and sets its value. An `nn.Parameter` is held as it is, under its own
+    name. Other tensor arguments are buffers.
     """
 
     function: ClassVar[Callable[..., Tensor]]
@@ -47,6 +49,8 @@ class Layer(nn.Module):
             if name in self.learn and value is not None:
                 raw = range_of(name, self.axes).raw_start(name, value)
                 self.register_parameter("raw_" + name, nn.Parameter(raw))
+            elif isinstance(value, nn.Parameter):
+                self.register_parameter(name, value)
             else:
                 self.register_buffer(name, value)
 
@@ -58,6 +62,18 @@ class Layer(nn.Module):
         raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
         return range_of(name, self.axes).constrain(raw)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _TENSORS or name not in self.__dict__.get("_names", ()):
+            super().__setattr__(name, value)
+        elif name not in self.learn:
+            super().__setattr__(name, self._as_tensor(name, value))
+        elif isinstance(value, nn.Parameter):  # It takes the raw parameter's place.
+            delattr(self, "raw_" + name)
+            self.learn = tuple(other for other in self.learn if other != name)
+            self.register_parameter(name, value)
+        else:
+            self._set_learned(name, value)
+
     def extra_repr(self) -> str:
         shown = []
         for name, parameter in inspect.signature(type(self)).parameters.items():
@@ -65,6 +81,38 @@ class Layer(nn.Module):
             if value != repr(parameter.default):
                 shown.append(f"{name}={value}")
         return ", ".join(shown)
+
+    def _as_tensor(self, name: str, value: Any) -> Any:
+        """A number or a sequence, as a tensor to replace the one that is held."""
+        if value is None or isinstance(value, Tensor):
+            return value
+        held = getattr(self, name)
+        like = torch.empty((), dtype=torch.float64) if held is None else held.detach()
+        if not like.is_floating_point():
+            like = like.float()
+        tensor = like.new_tensor(value)
+        if name == "lam" and self.channels is not None:
+            return for_each_channel(tensor, self.channels)
+        return tensor
+
+    def _set_learned(self, name: str, value: Any) -> None:
+        """In place, so that an optimiser that holds the raw parameter goes on from here."""
+        raw = getattr(self, "raw_" + name)
+        if value is None or (isinstance(value, Tensor) and value.grad_fn is not None):
+            raise TypeError(
+                f"{name} is learned, and can only be set to a number or a plain tensor; pass "
+                f"{name}.detach() to go on from its value, or give a computed one to the call."
+            )
+        exact_type = torch.promote_types(raw.dtype, torch.float32)
+        value = torch.as_tensor(value, dtype=exact_type, device=raw.device).detach()
+        if value.numel() != 1 and value.shape != raw.shape:
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, but is learned with shape "
+                f"{tuple(raw.shape)}; pass that shape, or one number."
+            )
+        value = value.reshape(()).expand_as(raw) if value.numel() == 1 else value
+        with torch.no_grad():
+            raw.copy_(range_of(name, self.axes).raw_start(name, value))
 
     def _call(self, y: Tensor, **given: Any) -> Tensor:
         """Call the function. Whatever is ``given`` wins over what is held."""
@@ -94,11 +142,17 @@ class Layer(nn.Module):
             type(self).function(torch.empty(0, *[1] * self.axes), **probe)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Layer":
+        fixed = [x for x in self._buffers.values() if x is not None]
+
         def convert(x: Tensor) -> Tensor:
             try:
-                return fn(x)
+                converted = fn(x)
             except TypeError:  # Apple's GPUs have no float64.
-                return fn(x.float())
+                converted = fn(x.float())
+            # The layers compute in float32 anyway, and a small lam is zero in half precision.
+            if converted.dtype in _HALF_TYPES and any(x is buffer for buffer in fixed):
+                return x.to(converted.device, torch.float32)
+            return converted
 
         return super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
 

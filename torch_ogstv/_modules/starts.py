@@ -1,18 +1,20 @@
 """The tensors that a module starts with, from its constructor's arguments."""
 
+import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._problems import checks as check
 from .._problems.images import typical_rho
 
 _TYPICAL_LAM = 0.02  # for a learned rho, if lam is to be given at the call
+_CALLER = 4  # The stack level of the user's call of a module's constructor.
 
 
 def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: bool) -> Tensor | None:
-    """The checked argument ``name``, as a tensor of the module's own."""
+    """The checked argument ``name``, as a tensor of the module's own, or the user's parameter."""
     given = arguments[name]
     if given is None and not learned:
         return None
@@ -28,8 +30,18 @@ def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: boo
     elif name in ("lam", "rho", "nonconvexity"):
         check.in_range(value, name)
     if name == "lam" and arguments["channels"] is not None:
-        value = _for_each_channel(value, arguments["channels"])
+        value = for_each_channel(value, arguments["channels"])
 
+    if isinstance(given, nn.Parameter) and not learned:
+        if given.shape == value.shape:
+            return given
+        return nn.Parameter(value, given.requires_grad)  # One lam has become one for each channel.
+    if isinstance(given, Tensor) and given.requires_grad and not learned:
+        warnings.warn(
+            f"{name} requires a gradient, but a module holds a copy of it; pass an nn.Parameter, "
+            f"or learn={name!r}, or {name}.detach().",
+            stacklevel=_CALLER,
+        )
     has_own_type = isinstance(given, Tensor) and given.is_floating_point()
     return value.to(torch.get_default_dtype()) if learned and not has_own_type else value
 
@@ -51,7 +63,7 @@ def _default_start(name: str, arguments: dict[str, Any], axes: int) -> Tensor | 
     )
 
 
-def _for_each_channel(lam: Tensor, channels: int) -> Tensor:
+def for_each_channel(lam: Tensor, channels: int) -> Tensor:
     if lam.numel() not in (1, check.count(channels, "channels")):
         raise ValueError(
             f"lam has shape {tuple(lam.shape)}, but channels is {channels}; pass "

@@ -4,14 +4,16 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 """
 
 from .._kernels import portable_kernels
-from .fields import admm, denoise, fista, shrink, smooth
-from .modes import readable, tracked, transforming
+from .fields import admm, denoise, fista, fista_limit, shrink, smooth
+from .modes import differentiated, readable, tracked, transforming
 from .signals import gstv, segment_mean, tridiagonal, tv
 
 __all__ = [
     "admm",
     "denoise",
+    "differentiated",
     "fista",
+    "fista_limit",
     "gstv",
     "portable_kernels",
     "readable",

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._kernels import portable
 from .._kernels.portable.denoise import alternating
+from .._kernels.portable.limit import limit_gradients, pinned_steps
+from .._terms.bundles import Outline, tensors
 from .._terms.fields import empty, total
 from .._terms.operands import Dual, Smoother, Split, Steps
 from .._terms.penalty import Penalty
-from .operator import Gradients, Needed, Rule, operator
+from .operator import Gradients, Needed, Rule, operator, save_operands
 from .results import empty_gradients
 
 # ---- shrink
@@ -51,6 +54,38 @@ def _fista_gradients(
 
 fista_backward = operator(portable.fista_backward, _fista_gradients)
 fista = operator(portable.fista, _fista_results, Rule.retracing(fista_backward))
+
+# ---- fista_limit
+
+
+def _image_result(y: Tensor, *_: Any) -> Tensor:
+    return empty(y)
+
+
+def _limit_backward(
+    needed: Needed, grad: Tensor, y: Tensor, p: Tensor, penalty: Penalty, count: int
+) -> Gradients:
+    if not torch.is_grad_enabled():
+        d_y, d_strength, d_profile = limit_gradients(fista_linear, grad, y, p, penalty, count)
+        return d_y, None, d_strength, d_profile
+
+    # A second derivative follows the anchor too, which the fast way holds constant.
+    def image(y: Tensor, *lam: Tensor) -> Tensor:
+        return pinned_steps(y, p, Outline.of(penalty).fill(lam), count)
+
+    pull_back = torch.func.vjp(image, *tensors((y, penalty)))[1]
+    d_y, *d_penalty = pull_back(grad)
+    return d_y, None, *d_penalty
+
+
+fista_linear = operator(portable.fista_linear, _fista_results)
+fista_limit = operator(
+    portable.fista_limit,
+    _image_result,
+    Rule(save_operands, _limit_backward),
+    pinned_steps,
+    inlines=False,
+)
 
 # ---- admm
 

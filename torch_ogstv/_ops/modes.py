@@ -15,12 +15,22 @@ def transforming() -> bool:
 
 def readable(x: Tensor) -> bool:
     """Whether values can be read without stalling a device or breaking a trace."""
-    return (
-        not torch.compiler.is_compiling()
-        and x.is_cpu
-        and type(x) in (Tensor, torch.nn.Parameter)
-        and not transforming()
-    )
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
+        return False
+    if not x.is_cpu or type(x) not in (Tensor, torch.nn.Parameter):
+        return False
+    if not transforming():
+        return True
+    try:
+        bool(x.any())
+    except RuntimeError:  # Of the transforms, only vmap hides the values that it maps over.
+        return False
+    return True
+
+
+def differentiated(x: Tensor) -> bool:
+    """Whether any mode of differentiation is following ``x``."""
+    return tracked([x]) or has_tangent([x])
 
 
 def tracked(arguments: Iterable[Any]) -> bool:

@@ -25,6 +25,10 @@ Gradients = tuple[Tensor | None, ...]
 _LIBRARY = torch.library.Library("torch_ogstv", "DEF")
 
 
+def save_operands(result: Any, *operands: Any) -> tuple[Any, ...]:
+    return operands
+
+
 class Rule(NamedTuple):
     """An operator's derivative in reverse mode.
 
@@ -41,9 +45,6 @@ class Rule(NamedTuple):
     def retracing(backward_operator: Callable[..., Gradients]) -> "Rule":
         """The rule that saves the operands alone, for an operator that takes the steps again."""
 
-        def save_operands(result: Any, *operands: Any) -> tuple[Any, ...]:
-            return operands
-
         def backward(needed: Needed, *gradients_and_operands: Any) -> Gradients:
             return backward_operator(*gradients_and_operands)
 
@@ -55,6 +56,7 @@ def operator(
     allocate: Callable[..., Any],
     rule: Rule | None = None,
     differentiable: Callable[..., Any] | None = None,
+    inlines: bool = True,
 ) -> Callable[Operands, Result]:
     """Register an operator whose tensors all have the batch as their first axis.
 
@@ -63,6 +65,7 @@ def operator(
         allocate: makes empty results from the operands.
         rule: without one, autograd always sees inside.
         differentiable: stands in for ``portable`` where autograd has to see inside.
+        inlines: whether a compiler may have ``portable`` in its place, derivative and all.
     """
     schema = Schema(portable)
     _LIBRARY.define(schema.text)
@@ -90,7 +93,7 @@ def operator(
         return function.apply(*arguments)
 
     def call(*operands: Operands.args, **_: Operands.kwargs) -> Result:
-        if torch.compiler.is_compiling() and _kernels.portable_forced():
+        if inlines and torch.compiler.is_compiling() and _kernels.portable_forced():
             return portable(*operands, **_)  # Let the compiler fuse it.
         return op(*schema.flatten(operands))
 

@@ -16,10 +16,8 @@ from .._terms.windows import Windows
 _GROUPS = "Tensor strength, Tensor? profile, Tensor? weights"
 _GSTV = f"Tensor dy, Tensor v, {_GROUPS}, Tensor floors, SymInt size"
 _SHRINK = f"{_GROUPS}, SymInt[] size, bool circular"
-_FISTA = (
-    "Tensor y, Tensor p, Tensor q, Tensor strength, Tensor? profile, SymInt members, "
-    "bool circular, SymInt first, SymInt count"
-)
+_BALLS = "Tensor strength, Tensor? profile, SymInt members, bool circular"
+_FISTA = f"Tensor y, Tensor p, Tensor q, {_BALLS}, SymInt first, SymInt count"
 _SPLIT = "Tensor x, Tensor bias, Tensor target, Tensor v"
 _SHAPES = "SymInt[] size, SymInt members, SymInt[]? extent, float relaxation"
 _SMOOTHER = "Tensor shift, Tensor laplacian"
@@ -35,6 +33,11 @@ _SCHEMAS = {
     "shrink_backward": (f"Tensor grad, Tensor v, Tensor out, {_SHRINK}", 5),
     "fista": (_FISTA, 2),
     "fista_backward": (f"Tensor d_p, Tensor d_q, {_FISTA}", 5),
+    "fista_limit": (f"Tensor y, Tensor p, {_BALLS}, SymInt count", 1),
+    "fista_linear": (
+        f"Tensor y, Tensor p, Tensor q, Tensor anchor, {_BALLS}, SymInt first, SymInt count",
+        2,
+    ),
     "admm": (f"{_SPLIT}, {_GROUPS}, Tensor? floor, {_SHAPES}", 3),
     "admm_backward": (
         "Tensor d_rhs, Tensor d_target, Tensor d_out, Tensor v, Tensor out, "

@@ -1,20 +1,30 @@
 """A checked problem: what a layer solves, and what its penalty, cost and history are read from."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from .._ops import readable
-from .._solvers.implicit import minimise
+from .._ops import differentiated, readable
+from .._solvers.implicit import Stopping, minimise
 from .._solvers.loop import iterates, unroll
-from .._solvers.protocol import SETTLED, Restartable, Solver
+from .._solvers.protocol import SETTLED, Linearisable, Restartable, Solver
+from .._solvers.settle import settle
+from .._terms.bundles import map_tensors, tensors
 from .._terms.fields import per_sample, total
+from .._terms.limits import least_lam
+from .._terms.penalty import Penalty
+from .._terms.scales import Scales, scales_of
+from .._terms.windows import Windows
 from . import checks as check
 from .layout import Layout
 
 _DEFAULT_CAP = 20_000  # on the steps of a call with tol
+_NOISE_PER_CONTRAST = 1 / 64  # what data without noise is taken to have, unless lam is less
+_WIDEST_EXCESS = 256  # of outliers, beside which float32 still resolves the rest
 
 
 class Problem(ABC):
@@ -27,13 +37,14 @@ class Problem(ABC):
     y: Tensor
     lam: Tensor
     direct = False  # Whether `solve_directly` stands in for the solver.
-    denoising = True  # Whether lam = 0 returns y.
+    denoising = True  # Whether lam = 0 returns `unpenalised`.
 
     def __init__(self, layout: Layout, iters: int | None, tol: float | None) -> None:
         check.stopping(iters, tol)
         self.layout = layout
         self.iters = iters
         self.tol = tol
+        self._scales: Scales | None = None
 
     # ---- What a subclass provides
 
@@ -69,6 +80,35 @@ class Problem(ABC):
         """What the solver returns, as a scene."""
         return solution
 
+    def unpenalised(self) -> Tensor:
+        """The minimiser for ``lam = 0``, in a denoising problem."""
+        return self.layout.field
+
+    def penalised_size(self) -> Tensor:
+        """The typical size of what is penalised, in each sample."""
+        return self.scales().typical
+
+    def measure(self) -> Scales:
+        return scales_of(self.y, None, self.layout.axes)
+
+    def scales(self) -> Scales:
+        if self._scales is None:
+            self._scales = self.measure()
+        return self._scales
+
+    def noise(self) -> Tensor:
+        """The noise level beside which a default call has to settle, in the units of ``x``."""
+        scales = self.scales()
+        lam = self.lam.detach().flatten(1).mean(1)
+        least = torch.minimum(_NOISE_PER_CONTRAST * scales.deviation / scales.excess, lam)
+        return torch.maximum(scales.noise, least)
+
+    def penalty_of(
+        self, lam: Tensor, windows: Windows, members: int, space: Sequence[int]
+    ) -> Penalty:
+        penalty = Penalty.from_lam(lam, windows, members, space)
+        return penalty.lifted() if differentiated(lam) else penalty
+
     def trivial(self) -> bool:
         """Whether there is nothing to penalise."""
         return self.layout.field.numel() == 0
@@ -78,14 +118,10 @@ class Problem(ABC):
     def solve(self) -> Tensor:
         if self.trivial():
             return self.layout.unpack(self.layout.field + self._zero())
-        if self.direct:
-            return self.layout.unpack(self.crop(self.solve_directly()))
-        if self.tol is None:
-            solution = unroll(self.solver(), self.iters or self.default_iters())
-        else:
-            solution = minimise(self.solver(), self.iters or _DEFAULT_CAP, self.tol)
-        x = self.crop(self.as_scene(solution))
-        return self.layout.unpack(self._keep_unpenalised(x))
+        zero = self.lam.flatten(1).amax(1) == 0
+        if not self.denoising or (readable(zero) and not zero.any()):
+            return self.layout.unpack(self._minimiser().contiguous())
+        return self.layout.unpack(self._minimiser_with_zeros(per_sample(zero, self.y)))
 
     def penalty(self) -> Tensor:
         """The penalty of the input itself."""
@@ -135,13 +171,51 @@ class Problem(ABC):
         """Keeps ``lam`` in the graph where it has no effect."""
         return 0 * self.lam.sum()
 
-    def _keep_unpenalised(self, x: Tensor) -> Tensor:
-        """Where ``lam`` is zero, return ``y`` to the last bit, with the solver's gradient."""
-        unpenalised = self.lam.flatten(1).amax(1) == 0
-        if not self.denoising or (readable(unpenalised) and not unpenalised.any()):
-            return x.contiguous()
-        exact = self.layout.field.detach() + (x - x.detach())
-        return torch.where(per_sample(unpenalised, x), exact, x)
+    def _minimiser(self) -> Tensor:
+        if self.direct:
+            return self.crop(self.solve_directly())
+        if self._outgrows_float32():
+            return self._in_float64()._minimiser()
+        solver = self.solver()
+        if self.tol is not None:
+            # The solver's y may be padded, which hardly changes its deviation.
+            deviation = solver.y.detach().flatten(1).std(1, correction=0)
+            contrast = deviation / self.scales().excess
+            stopping = Stopping(self.iters or _DEFAULT_CAP, self.tol, contrast)
+            solution = minimise(cast(Linearisable, solver), stopping)
+        elif self.iters is None and all(readable(x) for x in tensors(solver)):
+            solution = settle(solver, self.default_iters(), self.noise())
+        else:
+            solution = unroll(solver, self.iters or self.default_iters())
+        return self.crop(self.as_scene(solution))
+
+    def _outgrows_float32(self) -> bool:
+        promises_accuracy = self.tol is not None or self.iters is None
+        if self.y.dtype != torch.float32 or not promises_accuracy:
+            return False
+        if not readable(self.y):
+            return False
+        return bool((self.scales().excess > _WIDEST_EXCESS).any())
+
+    def _in_float64(self) -> "Problem":
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            setattr(twin, name, map_tensors(Tensor.double, value))
+        return twin
+
+    def _minimiser_with_zeros(self, zero: Tensor) -> Tensor:
+        """Where ``lam`` is ``zero`` the result is exact, with the derivative for a tiny ``lam``.
+
+        At zero itself, a solver could not tell which equal neighbours will move together.
+        """
+        if not differentiated(self.lam):
+            return torch.where(zero, self.unpenalised(), self._minimiser())
+        nearby = copy.copy(self)
+        nearby.y = torch.where(zero, self.y.detach(), self.y)  # Its derivative is known exactly.
+        tiny = least_lam(self.y.dtype) * per_sample(self.penalised_size(), self.y)
+        nearby.lam = self.lam + zero * tiny
+        x = nearby._minimiser()
+        return torch.where(zero, self.unpenalised() + (x - x.detach()), x)
 
 
 def mm_residual(solver: Restartable, x: Tensor) -> Tensor:

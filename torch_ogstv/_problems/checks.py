@@ -92,9 +92,9 @@ def count(value: Any, name: str) -> int:
 
 def axis(dim: Any, rank: int) -> int:
     """``dim``, counted from the front."""
-    if not isinstance(dim, int) or not -rank <= dim < rank:
+    if not isinstance(dim, numbers.Integral) or not -rank <= int(dim) < rank:
         raise ValueError(f"dim is {dim!r}; pass an integer from {-rank} to {rank - 1}.")
-    return dim % rank
+    return int(dim) % rank
 
 
 def stopping(iters: int | None, tol: float | None) -> None:

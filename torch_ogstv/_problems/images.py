@@ -3,15 +3,18 @@
 import torch
 from torch import Tensor
 
-from .._solvers.admm.tuning import Kind, choose_rho, default_iters
+from .._ops import differentiated
+from .._solvers.admm.tuning import Kind, Sizes, choose_rho, default_iters
 from .._solvers.fista import DEFAULT_ITERS, DualProjection
 from .._solvers.protocol import Solver
 from .._terms.differences import differences
+from .._terms.fields import SPACE
 from .._terms.penalty import Penalty
+from .._terms.scales import Scales, scales_of
 from . import checks as check
 from .base import Problem
 from .layout import Layout
-from .observation import Observation
+from .observation import observe
 from .restoration import Method, Restoration, make_admm
 
 
@@ -50,9 +53,9 @@ class ImageProblem(Problem):
         self.bounds = check.bounds(bounds)
         self.lam = layout.lam(lam)
         self.windows = layout.windows(group_size, group_weights, circular)
-        self.observation = Observation(layout, psf, mask, fidelity, circular)
+        self.observation = observe(layout, psf, mask, fidelity, circular)
         self.y = self.observation.y
-        self.denoising = psf is None and mask is None and bounds is None
+        self.denoising = psf is None and mask is None
         self.method = Method(
             shrink=shrink,
             inner_iters=check.count(inner_iters, "inner_iters"),
@@ -67,10 +70,10 @@ class ImageProblem(Problem):
         )
 
     def extend(self, field: Tensor) -> Tensor:
-        return self.observation.extend(field)
+        return self.observation.margins.extend(field)
 
     def crop(self, scene: Tensor) -> Tensor:
-        return self.observation.crop(scene)
+        return self.observation.margins.crop(scene)
 
     def as_scene(self, solution: Tensor) -> Tensor:
         """ADMM may work on a padded field, and meets the bounds only in the limit."""
@@ -78,12 +81,27 @@ class ImageProblem(Problem):
         x = solution[..., :depth, :height, :width]
         return x if self.bounds is None else x.clamp(*self.bounds)
 
+    def unpenalised(self) -> Tensor:
+        return self.as_scene(self.layout.field)
+
+    def measure(self) -> Scales:
+        mask = self.observation.mask if self.kind.masked else None
+        return scales_of(self.y, mask, self.layout.axes)
+
+    def noise(self) -> Tensor:
+        psf = self.observation.psf
+        if psf is None:
+            return super().noise()
+        return super().noise() / psf.detach().abs().sum(SPACE).amax(1)
+
     def solver(self) -> Solver:
         if self._projects():
-            return DualProjection.of(self.y, self.group_penalty())
+            return DualProjection.of(self.y, self.group_penalty(), self.iters or DEFAULT_ITERS)
         observation = self.observation
         problem = Restoration(
             y=self.y,
+            data=observation.data,
+            scales=self.scales(),
             penalty=self.group_penalty(),
             fidelity_type=observation.fidelity_type,
             psf=observation.psf,
@@ -101,10 +119,14 @@ class ImageProblem(Problem):
 
     def scene_penalty(self, x: Tensor) -> Tensor:
         v = differences(x, self.layout.axes)
-        return self.group_penalty().on_differences(v, self.layout.axes).value(v)
+        penalty = self.group_penalty()
+        if self.kind.threshold and differentiated(self.lam):
+            penalty = penalty.lifted()
+        return penalty.on_differences(v, self.layout.axes).value(v)
 
     def scene_fidelity(self, x: Tensor) -> Tensor:
-        return self.observation.fidelity().value(self.observation.predict(x))
+        prediction = self.observation.predict(x, self.layout.axes)
+        return self.observation.fidelity().value(prediction)
 
     def group_penalty(self) -> Penalty:
         """The penalty on the differences of a scene."""
@@ -117,11 +139,14 @@ class ImageProblem(Problem):
             lam = lam * windows.weights[:, None].sqrt()
             windows = windows._replace(weights=None)
         members = self.y.shape[1] * (self.layout.axes if self.isotropic else 1)
-        return Penalty.from_lam(lam, windows, members, space=self.y.shape[2:])
+        if self.kind.threshold:  # It takes the profile as it is, not squared.
+            return Penalty.from_lam(lam, windows, members, space=self.y.shape[2:])
+        return self.penalty_of(lam, windows, members, space=self.y.shape[2:])
 
     def _projects(self) -> bool:
         """Whether this is plain 2-D TV denoising, with no argument that calls for ADMM."""
-        plain = self.denoising and self.kind.threshold and not self.kind.linear
+        unconstrained = self.denoising and self.bounds is None
+        plain = unconstrained and self.kind.threshold and not self.kind.linear
         method = self.method
         asks_for_admm = method.tol is not None or method.rho is not None or method.shrink != "warm"
         return plain and self.layout.axes == 2 and not asks_for_admm
@@ -144,4 +169,5 @@ def typical_rho(
         y = sawtooth.expand(*[8] * axes)
         problem = ImageProblem(axes, y, lam, group_size, isotropic=isotropic, fidelity=fidelity)
     kind = problem.kind._replace(blurred=blurred, masked=masked)
-    return float(choose_rho(problem.y, problem.group_penalty(), axes, kind))
+    sizes = Sizes(contrast=problem.scales().deviation, slope=problem.scales().slope)
+    return float(choose_rho(sizes, problem.group_penalty(), kind))

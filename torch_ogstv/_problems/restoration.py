@@ -6,26 +6,38 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._ops import readable
 from .._solvers.admm.groups import Groups, PublishedGroups
 from .._solvers.admm.maps import Blur, Differences, Identity
 from .._solvers.admm.solver import admm_for
+from .._solvers.admm.staged import Staged
 from .._solvers.admm.terms import Pointwise, Quadratic, Term
-from .._solvers.admm.tuning import Kind, choose_fit_rho, choose_rho, stiffening
-from .._solvers.protocol import Solver
+from .._solvers.admm.tuning import (
+    Kind,
+    Sizes,
+    choose_fit_rho,
+    choose_rho,
+    fit_rho_power,
+    stiffening,
+)
 from .._terms.blur import transfer_function
 from .._terms.constraints import Box
 from .._terms.fields import SPACE, per_sample
 from .._terms.penalty import Penalty
-from .._terms.units import normalise, unit_of
+from .._terms.scales import Scales
+from .._terms.units import Frame, normalise, unit_of
 from .observation import FidelityType
 
 _LONGEST_UNPADDED = 64
+_LEAST_VARIANCE = 1e-12
 
 
 class Restoration(NamedTuple):
     """An image problem on scenes."""
 
-    y: Tensor
+    y: Tensor  # with whatever the mask hides filled in
+    data: Tensor | None  # as it was given, if there is a mask
+    scales: Scales
     penalty: Penalty
     fidelity_type: FidelityType
     psf: Tensor | None
@@ -45,47 +57,85 @@ class Method(NamedTuple):
 
 
 class _Units(NamedTuple):
-    x: Tensor
+    data: Frame
+    scene: Frame
     force: Tensor  # of the fidelity's gradient, and so of lam
 
 
-def make_admm(problem: Restoration, method: Method) -> Solver:
+def make_admm(problem: Restoration, method: Method) -> Staged:
     problem, units = _of_order_one(problem)
-    rho = _rho(problem, method, units)
-    splits_fidelity = problem.kind.linear or problem.mask is not None
-    fit_rho = choose_fit_rho(problem.y, rho, problem.kind) if splits_fidelity else None
+    kind = problem.kind
+    excess = problem.scales.excess
+    ordinary = readable(excess) and bool((excess == 1).all())
+    # Only the small rho that outliers call for can sharpen them.
+    suits_outliers = kind.blurred and not kind.linear
+    sizes = _sizes(problem, units, None if suits_outliers else excess)
+    rho = _rho(problem, method, units, sizes)
+    splits_fidelity = kind.linear or problem.mask is not None
+    fit_rho = choose_fit_rho(sizes, rho, kind) if splits_fidelity else None
+
+    # Outliers in plain denoising stay where they start. Others have to be moved, in a ramp.
+    ramps = splits_fidelity and not (ordinary or suits_outliers or method.rho is not None)
+    outlier_limit = None
+    if not (ordinary or splits_fidelity or kind.blurred):
+        outlier_limit = problem.scales.outlier_limit() / units.data.unit
+
     if not problem.penalty.windows.circular:
         problem = _padded(problem)
-
     terms = [_fidelity_term(problem, rho, fit_rho)]
     if problem.bounds is not None:
-        terms.append(_bounds_term(problem.bounds, per_sample(units.x, problem.y)))
-    terms.append(_group_term(problem, rho, method))
-    return admm_for(problem.y, units.x, terms, problem.axes)
+        terms.append(_bounds_term(problem.bounds, problem.y, units))
+    terms.append(_group_term(problem, rho, method, outlier_limit))
+    admm = admm_for(problem.y, units.scene, terms, problem.axes)
+    one = torch.ones_like(excess)
+    lowest = 1 / excess if splits_fidelity and not suits_outliers else one
+    return Staged(admm, lowest, highest=excess if suits_outliers else one, ramps=ramps)
 
 
 def _of_order_one(problem: Restoration) -> tuple[Restoration, _Units]:
     """Change units so that ``y``, the blur's gain and the mask are all of order one."""
-    y, unit = normalise(problem.y)
-    force = torch.ones_like(unit) if problem.kind.linear else unit
+    kind = problem.kind
+    lam_is_in_units_of_y = not (kind.linear or kind.blurred or kind.masked)
+    frame = Frame.around(problem.y, problem.penalty.strength if lam_is_in_units_of_y else None)
+    y = frame.enter(problem.y)
+    data = problem.data
+    if data is not None:
+        data = frame.enter(data)
+        data = torch.where(data.isfinite(), data, y)
+
+    force = torch.ones_like(frame.unit) if kind.linear else frame.unit
     mask = problem.mask
     if mask is not None:
         mask, mask_unit = normalise(mask)
         force = force * mask_unit
+    scene = frame
     psf = problem.psf
     if psf is not None:
+        assert frame.offset is not None
         gain = unit_of(psf.abs().sum(SPACE))
+        scene = Frame(frame.offset / psf.sum(SPACE, keepdim=True), frame.unit / gain)
         psf = psf / per_sample(gain, psf)
-        unit = unit / gain
         force = force * gain
-    scaled = problem._replace(y=y, penalty=problem.penalty.in_unit(force), psf=psf, mask=mask)
-    return scaled, _Units(unit, force)
+    penalty = problem.penalty.in_unit(force)
+    scaled = problem._replace(y=y, data=data, penalty=penalty, psf=psf, mask=mask)
+    return scaled, _Units(frame, scene, force)
 
 
-def _rho(problem: Restoration, method: Method, units: _Units) -> Tensor:
+def _sizes(problem: Restoration, units: _Units, excess: Tensor | None) -> Sizes:
+    """With their ``excess``, the sizes are those of the data without its outliers."""
+    unit = units.data.unit if excess is None else units.data.unit * excess
+    if problem.kind.linear:  # Its rho follows the contrast smoothly, so that needs a gradient.
+        centred = problem.y - problem.y.mean(SPACE, keepdim=True)
+        variance = centred.square().flatten(1).mean(1) * (units.data.unit / unit).square()
+    else:
+        variance = (problem.scales.deviation / unit).square()
+    return Sizes(contrast=(variance + _LEAST_VARIANCE).sqrt(), slope=problem.scales.slope / unit)
+
+
+def _rho(problem: Restoration, method: Method, units: _Units, sizes: Sizes) -> Tensor:
     if method.rho is not None:
-        return method.rho * (units.x / units.force)
-    rho = choose_rho(problem.y, problem.penalty, problem.axes, problem.kind)
+        return method.rho * (units.scene.unit / units.force)
+    rho = choose_rho(sizes, problem.penalty, problem.kind)
     # The published shrinkages stop at a point that depends on rho, which tol must not move.
     if method.tol is None or method.shrink != "warm":
         return rho
@@ -99,22 +149,33 @@ def _fidelity_term(problem: Restoration, rho: Tensor, fit_rho: Tensor | None) ->
         view = Blur(transfer_function(problem.psf, y, problem.axes), problem.axes)
     if fit_rho is None:
         return Quadratic.of(view, per_sample(1 / rho, y), y)
+    data = y if problem.data is None else problem.data
     mask = 1 if problem.mask is None else problem.mask
-    fidelity = problem.fidelity_type(y, mask / per_sample(fit_rho, y))
-    return Pointwise(view, per_sample(fit_rho / rho, y), fidelity)
+    fidelity = problem.fidelity_type(data, mask / per_sample(fit_rho, y))
+    weight = per_sample(fit_rho / rho, y)
+    return Pointwise(view, weight, fidelity, guess=y, power=fit_rho_power(problem.kind))
 
 
-def _bounds_term(bounds: tuple[float, float], unit: Tensor) -> Term:
-    low, high = bounds
-    return Pointwise(Identity(), torch.ones_like(unit), Box(low / unit, high / unit))
+def _bounds_term(bounds: tuple[float, float], y: Tensor, units: _Units) -> Term:
+    assert units.data.offset is not None
+    assert units.scene.offset is not None
+    unit = per_sample(units.scene.unit, y)
+    origin = units.scene.offset / unit
+    low, high = (bound / unit - origin for bound in bounds)
+    # The first guess of the scene is the data itself, whose frame may have another origin.
+    guess = y + (units.data.offset / per_sample(units.data.unit, y) - origin)
+    return Pointwise(Identity(), torch.ones_like(unit), Box(low, high), guess)
 
 
-def _group_term(problem: Restoration, rho: Tensor, method: Method) -> Term:
+def _group_term(
+    problem: Restoration, rho: Tensor, method: Method, outlier_limit: Tensor | None
+) -> Term:
     penalty = problem.penalty._replace(strength=problem.penalty.strength / rho)
     view = Differences(problem.axes)
     if method.shrink == "warm":
-        return Groups(view, penalty, exact=problem.kind.threshold)
-    return PublishedGroups(view, penalty, method.inner_iters if method.shrink == "mm" else None)
+        return Groups(view, penalty, outlier_limit, exact=problem.kind.threshold)
+    inner_iters = method.inner_iters if method.shrink == "mm" else None
+    return PublishedGroups(view, penalty, outlier_limit, inner_iters)
 
 
 def _padded(problem: Restoration) -> Restoration:
@@ -128,6 +189,7 @@ def _padded(problem: Restoration) -> Restoration:
         penalty = penalty._replace(profile=pad(penalty.profile, widths))
     return problem._replace(
         y=pad(problem.y, widths, mode="replicate"),
+        data=None if problem.data is None else pad(problem.data, widths),
         penalty=penalty,
         mask=None if problem.mask is None else pad(problem.mask, widths),
     )

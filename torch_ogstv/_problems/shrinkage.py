@@ -6,6 +6,7 @@ from torch import Tensor
 from .._solvers.mm import Shrinkage
 from .._terms.fields import SPACE
 from .._terms.penalty import Penalty
+from .._terms.scales import typical_size
 from . import checks as check
 from .base import Problem, mm_residual
 from .layout import Layout
@@ -69,6 +70,9 @@ class ShrinkProblem(Problem):
         solver = self.solver()
         return solver.solution(solver.penalty.explicit(solver.y))
 
+    def penalised_size(self) -> Tensor:
+        return typical_size(self.y.detach().flatten(1).abs()).nan_to_num(0)
+
     def scene_penalty(self, x: Tensor) -> Tensor:
         return self._penalty().value(x)
 
@@ -78,4 +82,4 @@ class ShrinkProblem(Problem):
     def _penalty(self) -> Penalty:
         uniform = all(n == 1 for n in self.lam.shape[2:])
         lam = self.lam if uniform else self.extend(self.lam)
-        return Penalty.from_lam(lam, self.windows, members=self.y.shape[1], space=self.y.shape[2:])
+        return self.penalty_of(lam, self.windows, members=self.y.shape[1], space=self.y.shape[2:])

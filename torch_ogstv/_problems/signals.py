@@ -55,7 +55,7 @@ class GroupSparseProblem(_SignalProblem):
 
     def _penalty(self) -> Penalty:
         space = (1, 1, self.y.shape[-1] - 1)
-        return Penalty.from_lam(self.lam, self.windows, members=1, space=space)
+        return self.penalty_of(self.lam, self.windows, members=1, space=space)
 
 
 class TVProblem(GroupSparseProblem):
@@ -99,7 +99,7 @@ class MoreauProblem(_SignalProblem):
         self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity")[:, None]
 
     def solver(self) -> MoreauTV:
-        return MoreauTV(self.y.flatten(1), self.lam.flatten(1), self.nonconvexity)
+        return MoreauTV.of(self.y, self.lam, self.nonconvexity)
 
     def default_iters(self) -> int:
         return 25
@@ -115,7 +115,9 @@ class MoreauProblem(_SignalProblem):
         return _total_variation(rows, lam) - envelope
 
     def scene_residual(self, x: Tensor) -> Tensor:
-        lift = as_field(self.solver().envelope_gradient(x.flatten(1)))
+        solver = self.solver()
+        lift = solver.envelope_gradient(solver.frame.enter(x).flatten(1))
+        lift = as_field(lift * solver.frame.unit[:, None])
         return _sign_residual(x, self.y + lift, self.lam)
 
 

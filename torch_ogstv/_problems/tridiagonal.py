@@ -30,7 +30,8 @@ def solve(given: dict[str, Tensor]) -> Tensor:
     x = _ops.tridiagonal(bands, rhs) if n else rhs.clone()
     if _ops.readable(x) and not x.detach().sum().isfinite():
         _raise_on_breakdown(x, bands, rhs)
-    return x.view(*batch, n).to(dtype)
+    # The backward pass needs x, so the caller gets a copy that it may change in place.
+    return x.view(*batch, n).to(dtype, copy=x.requires_grad)
 
 
 def _check_lengths(given: dict[str, Tensor]) -> None:

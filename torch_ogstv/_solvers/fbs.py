@@ -7,14 +7,22 @@ from torch import Tensor
 from .. import _ops
 from .._terms.fields import as_field
 from .._terms.operands import Steps
+from .._terms.units import Frame
 
 
 class MoreauTV(NamedTuple):
     """Selesnick's iteration (22), on rows ``y (B, n)``, with ``nonconvexity (B, 1)``."""
 
     y: Tensor
+    frame: Frame
     lam: Tensor
     nonconvexity: Tensor
+
+    @staticmethod
+    def of(y: Tensor, lam: Tensor, nonconvexity: Tensor) -> "MoreauTV":
+        frame = Frame.around(y, None)
+        lam = lam.flatten(1) / frame.unit[:, None]
+        return MoreauTV(frame.enter(y).flatten(1), frame, lam, nonconvexity)
 
     def start(self) -> Tensor:
         # The paper starts at zero, from where its first step is plain TV.
@@ -26,7 +34,10 @@ class MoreauTV(NamedTuple):
         return x
 
     def solution(self, x: Tensor) -> Tensor:
-        return as_field(x)
+        return self.frame.leave(as_field(x))
+
+    def linearised(self, x: Tensor) -> tuple["MoreauTV", Tensor]:
+        return self, x  # A step shrinks every change by the nonconvexity, or more.
 
     def envelope_gradient(self, x: Tensor) -> Tensor:
         """``λα·(x − tv(x, 1/α))``, with ``λα`` taken inside so that it may be zero."""

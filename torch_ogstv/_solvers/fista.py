@@ -8,42 +8,54 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .. import _ops
+from .._terms.bundles import map_tensors
 from .._terms.differences import differences_transposed
-from .._terms.fields import per_sample
 from .._terms.operands import Dual, Steps
 from .._terms.penalty import Penalty
-from .._terms.units import normalise
+from .._terms.units import Frame
 
 DEFAULT_ITERS = 300
 
+# Up to here, the derivative of the steps themselves amplifies no change by more than about 1.7.
+LONGEST_SHORT_RUN = 20
+
 _AXES = 2
-_RUN = 60  # Steps in one operator, which saves only its start and takes them again for a gradient.
+
+
+class Progress(NamedTuple):
+    dual: Dual
+    taken: int  # steps
 
 
 class DualProjection(NamedTuple):
     """Beck and Teboulle's iteration, on images ``y (B, C, 1, H, W)``."""
 
     y: Tensor
-    unit: Tensor
+    frame: Frame
     penalty: Penalty
+    short: bool  # whether the gradient is that of the steps, rather than of their limit
 
     @staticmethod
-    def of(y: Tensor, penalty: Penalty) -> "DualProjection":
-        y, unit = normalise(y)
-        return DualProjection(y, unit, penalty.in_unit(unit))
+    def of(y: Tensor, penalty: Penalty, iters: int) -> "DualProjection":
+        frame = Frame.around(y, penalty.strength)
+        short = iters <= LONGEST_SHORT_RUN
+        return DualProjection(frame.enter(y), frame, penalty.in_unit(frame.unit), short)
 
-    def start(self) -> Dual:
+    def start(self) -> Progress:
         batch, channels, *space = self.y.shape
         zeros = self.y.new_zeros(batch, _AXES * channels, *space)
-        return Dual(p=zeros, q=zeros)
+        return Progress(Dual(p=zeros, q=zeros), taken=0)
 
-    def advance(self, dual: Dual, steps: Steps) -> Dual:
-        stop = steps.first + steps.length
-        for first in range(steps.first, stop, _RUN):
-            run = Steps(first, min(_RUN, stop - first))
-            dual = Dual(*_ops.fista(self.y, dual, self.penalty, run))
-        return dual
+    def advance(self, state: Progress, steps: Steps) -> Progress:
+        y = self.y
+        penalty = self.penalty
+        if not self.short:
+            y = y.detach()
+            penalty = map_tensors(Tensor.detach, penalty)
+        dual = Dual(*_ops.fista(y, state.dual, penalty, steps))
+        return Progress(dual, taken=steps.first + steps.length)
 
-    def solution(self, dual: Dual) -> Tensor:
-        x = self.y - differences_transposed(dual.p, _AXES)
-        return x * per_sample(self.unit, x)
+    def solution(self, state: Progress) -> Tensor:
+        if self.short:
+            return self.frame.leave(self.y - differences_transposed(state.dual.p, _AXES))
+        return self.frame.leave(_ops.fista_limit(self.y, state.dual.p, self.penalty, state.taken))

@@ -3,6 +3,9 @@
 A converged state obeys ``s = T(s, θ)``, where ``T`` is one step. So ``ds = J ds + (∂T/∂θ) dθ`` with
 ``J = ∂T/∂s``, and a gradient ``g`` for ``s`` is ``(∂T/∂θ)ᵀ a`` for ``θ``, where ``a = g + Jᵀa``.
 That equation is solved with the step's own backward pass, so only ``s`` and ``θ`` are saved.
+
+``J`` depends on which differences are zero, and that is the last thing that a solver gets right. So
+the backward pass first takes the state further than the result needed.
 """
 
 from collections.abc import Sequence
@@ -14,36 +17,54 @@ from torch import Tensor
 from .._ops import transforming
 from .._terms.bundles import Outline, map_tensors, tensors
 from .._terms.fields import per_sample
+from .._terms.operands import Steps
 from .._terms.units import unit_of
 from .loop import converge, warn_unconverged
-from .protocol import SETTLED, Solver
+from .protocol import SETTLED, Linearisable
 
 _STRIDE = 10
 _LOOSEST = 1e-4  # The error of the sum is many times its last term.
 _GROWTH = 100
+_REFINEMENT = 30  # The state goes on to a tol this many times smaller,
+_FINEST = 1e-6  # but not past this one.
+
+
+class Stopping(NamedTuple):
+    iters: int
+    tol: float
+    contrast: Tensor  # (B,): what tol is relative to, in the units of the state
+
+    def warn(self, what: str) -> None:
+        warn_unconverged(
+            f"{what} did not reach tol={self.tol:g} in {self.iters} steps; pass a larger iters or "
+            "tol."
+        )
 
 
 class _Call(NamedTuple):
-    """What `_FixedPoint` needs besides tensors."""
+    """What `_FixedPoint` needs besides the tensors that it saves."""
 
     solver_and_state: Outline
     parameters: int  # how many of the tensors are the solver's
-    iters: int
-    tol: float
+    stopping: Stopping
 
 
-def minimise(solver: Solver, iters: int, tol: float) -> Tensor:
+def minimise(solver: Linearisable, stopping: Stopping) -> Tensor:
     """The converged solution, with the minimiser's own gradient."""
     if torch.compiler.is_compiling():
-        return torch.compiler.disable(_minimise)(solver, iters, tol)
-    return _minimise(solver, iters, tol)
+        return torch.compiler.disable(_minimise)(solver, stopping)
+    return _minimise(solver, stopping)
 
 
-def _minimise(solver: Solver, iters: int, tol: float) -> Tensor:
+def _minimise(solver: Linearisable, stopping: Stopping) -> Tensor:
     if transforming():
         raise RuntimeError("tol= does not work under torch.func transforms; pass iters= alone.")
-    state = converge(map_tensors(Tensor.detach, solver), iters, tol)
-    call = _Call(Outline.of((solver, state)), len(tensors(solver)), iters, tol)
+    detached = map_tensors(Tensor.detach, solver)
+    limit = stopping.tol * stopping.contrast
+    state, unfinished = converge(detached, detached.start(), Steps(0, stopping.iters), limit)
+    if unfinished:
+        stopping.warn(f"{unfinished} of {len(limit)} samples")
+    call = _Call(Outline.of((solver, state)), len(tensors(solver)), stopping)
     attached = _FixedPoint.apply(call, *tensors(solver), *tensors(state))
     return solver.solution(Outline.of(state).fill(attached))
 
@@ -68,7 +89,12 @@ class _FixedPoint(torch.autograd.Function):
                 "tol= has no second derivative; with create_graph=True, pass iters= alone."
             )
         call: _Call = ctx.call
-        leaves = [x.detach() for x in ctx.saved_tensors]
+        stopping = call.stopping
+        solver, current = call.solver_and_state.fill(x.detach() for x in ctx.saved_tensors)
+        if stopping.tol > _FINEST:
+            limit = max(stopping.tol / _REFINEMENT, _FINEST) * stopping.contrast
+            current, _ = converge(solver, current, Steps(SETTLED.first, stopping.iters), limit)
+        leaves = [x.detach() for x in tensors(solver.linearised(current))]
         state = [x.requires_grad_() for x in leaves[call.parameters :]]
         needed = ctx.needs_input_grad[1:]
 
@@ -77,45 +103,49 @@ class _FixedPoint(torch.autograd.Function):
             with torch.enable_grad():
                 return tensors(solver.advance(current, SETTLED))
 
-        adjoint = _solve_adjoint(step(), state, grads, call)
+        adjoint = _solve_adjoint(step(), state, grads, stopping)
         wanted = [x.requires_grad_() for x, need in zip(leaves, needed, strict=True) if need]
         found = iter(torch.autograd.grad(step(), wanted, adjoint, allow_unused=True))
         return None, *(next(found) if need else None for need in needed)
 
 
 def _solve_adjoint(
-    stepped: list[Tensor], state: list[Tensor], grads: Sequence[Tensor], call: _Call
+    stepped: list[Tensor], state: list[Tensor], grads: Sequence[Tensor], stopping: Stopping
 ) -> Sequence[Tensor]:
     """Sum ``a = g + Jᵀg + JᵀJᵀg + …`` until, in each sample, the terms are below ``tol``.
 
     They are measured in the state's first part, the primal one. The dual parts have directions
     that die away very slowly, and that hardly reach the gradient.
     """
-    precision = max(min(call.tol, _LOOSEST), torch.finfo(grads[0].dtype).eps)
+    precision = max(min(stopping.tol, _LOOSEST), torch.finfo(grads[0].dtype).eps)
     # In its own unit, a gradient of any scale has a norm that does not underflow.
     unit = torch.stack([unit_of(g) * g.flatten(1).any(1) for g in grads]).amax(0).clamp(min=1e-30)
     term: Sequence[Tensor] = [g / per_sample(unit, g) for g in grads]
     adjoint = [g.clone() for g in term]
     given = least = _size(term)
     recent = torch.zeros_like(given)
-    for count in range(1, call.iters + 1):
+    for count in range(1, stopping.iters + 1):
         term = torch.autograd.grad(stepped, state, term, retain_graph=True, materialize_grads=True)
         for total, part in zip(adjoint, term, strict=True):
             total += part
         recent = torch.maximum(recent, _size(term[:1]))
-        if count % _STRIDE == 0 or count == call.iters:
-            # At a loose tol, a collapsed group may still be growing back. Its terms grow too, so
-            # the series is cut before they come to matter.
+        if count % _STRIDE == 0 or count == stopping.iters:
             size = _size(term)
             least = torch.minimum(least, size)
             large = recent > precision * torch.maximum(given, _size(adjoint[:1]))
-            moving = large & (size < _GROWTH * least)
+            growing = large & (size > _GROWTH * least)
+            if growing.any():
+                warn_unconverged(
+                    f"The gradient diverges in {int(growing.sum())} of {len(growing)} samples at "
+                    f"tol={stopping.tol:g}; pass a smaller tol."
+                )
+            moving = large & ~growing
             if not moving.any():
                 break
             term = [part * per_sample(moving, part) for part in term]
             recent = torch.zeros_like(given)
     else:
-        warn_unconverged("The gradient", call.iters, call.tol)
+        stopping.warn("The gradient")
     return [total * per_sample(unit, total) for total in adjoint]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._terms.bundles import Bundle, map_tensors, tensors
+from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import empty, rms
 from .._terms.operands import Steps
 from .protocol import Solver
@@ -16,7 +16,7 @@ _STRIDE = 10  # Steps between looks at the change, which cost a read-back.
 
 
 class ConvergenceWarning(UserWarning):
-    """A call with ``tol`` reached ``iters`` first."""
+    """A result or a gradient is further from the minimiser's than the call asked for."""
 
 
 def unroll(solver: Solver, iters: int) -> Tensor:
@@ -31,34 +31,32 @@ def iterates(solver: Solver, iters: int) -> Iterator[Tensor]:
         yield solver.solution(state)
 
 
-def converge(solver: Solver, iters: int, tol: float) -> Any:
-    """The state of each sample once its steps change it by less than ``tol``, on average.
+def converge(solver: Solver, state: Any, steps: Steps, limit: Tensor) -> tuple[Any, int]:
+    """Advance each sample until its steps change it by less than ``limit (B,)``, on average.
 
-    The change is the RMS over each part of the state, relative to the standard deviation of ``y``.
+    The change is the RMS over each part of the state. Returns the state, and the count of samples
+    that used up the steps first.
     """
-    y = solver.y.flatten(1)
-    limit = torch.maximum(tol * y.std(1, correction=0), _rounding(y))
-    state = solver.start()
+    limit = torch.maximum(limit, _rounding(solver.y))
     result = map_tensors(empty, state)
-    active = torch.arange(len(y), device=y.device)
-    for first in range(0, iters, _STRIDE):
-        steps = Steps(first, min(_STRIDE, iters - first))
+    active = torch.arange(len(limit), device=limit.device)
+    stop = steps.first + steps.length
+    for first in range(steps.first, stop, _STRIDE):
+        stride = Steps(first, min(_STRIDE, stop - first))
         previous = state
-        state = solver.advance(state, steps)
+        state = solver.advance(state, stride)
         # NaN compares as false, so a sample that holds one is done at once.
-        moving = _change(state, previous) > steps.length * limit
+        moving = _change(state, previous) > stride.length * limit
         if not moving.all():
             _scatter(result, active, state)
-            solver, state, active, limit = _select((solver, state, active, limit), moving)
+            solver, state, active, limit = select((solver, state, active, limit), moving)
             if len(active) == 0:
-                return result
-    warn_unconverged(f"{len(active)} of {len(y)} samples", iters, tol)
+                return result, 0
     _scatter(result, active, state)
-    return result
+    return result, len(active)
 
 
-def warn_unconverged(what: str, iters: int, tol: float) -> None:
-    message = f"{what} did not reach tol={tol:g} in {iters} steps; pass a larger iters or tol."
+def warn_unconverged(message: str) -> None:
     warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
 
@@ -70,10 +68,6 @@ def _change(state: object, previous: object) -> Tensor:
 def _rounding(x: Tensor) -> Tensor:
     """The change in a step that rounding alone keeps up: the tightest tolerance there is."""
     return torch.finfo(x.dtype).eps * rms(x)
-
-
-def _select(bundle: Bundle, rows: Tensor) -> Bundle:
-    return map_tensors(lambda x: x[rows], bundle)
 
 
 def _scatter(result: object, rows: Tensor, state: object) -> None:

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _ops
-from .._terms.fields import as_field, per_sample
+from .._terms.fields import as_field, within
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty, RowPenalty
-from .._terms.units import normalise
+from .._terms.units import Frame
+from .protocol import SETTLED
 
 _FIRST_FLOOR = 0.3  # times lam
 
@@ -35,28 +36,35 @@ class GroupSparseTV(NamedTuple):
     """Selesnick and Chen's iteration, on rows ``y (B, n)``."""
 
     y: Tensor
-    unit: Tensor
+    frame: Frame
     penalty: RowPenalty
     dy: Tensor
 
     @staticmethod
     def of(y: Tensor, penalty: Penalty) -> "GroupSparseTV":
-        rows, unit = normalise(y.flatten(1))
-        return GroupSparseTV(rows, unit, RowPenalty.of(penalty.in_unit(unit)), rows.diff())
+        frame = Frame.around(y, penalty.strength)
+        rows = frame.enter(y).flatten(1)
+        return GroupSparseTV(rows, frame, RowPenalty.of(penalty.in_unit(frame.unit)), rows.diff())
 
     def start(self) -> Differences:
         return _without_dual(self.dy)
 
     def start_at(self, x: Tensor) -> Differences:
-        return _without_dual((x.flatten(1) / self.unit[:, None]).diff())
+        return _without_dual(self.frame.enter(x).flatten(1).diff())
 
     def advance(self, state: Differences, steps: Steps) -> Differences:
         floors = floors_of(self.penalty.strength, steps)
         return Differences(*_ops.gstv(self.dy, state.v, self.penalty, floors))
 
     def solution(self, state: Differences) -> Tensor:
-        x = self.y + pad(state.z, (1, 1)).diff()
-        return as_field(x * self.unit[:, None])
+        return self.frame.leave(as_field(self.y + pad(state.z, (1, 1)).diff()))
+
+    def linearised(self, state: Differences) -> tuple["GroupSparseTV", Differences]:
+        """With the ``dy`` for which the next step lets no entry of ``v`` grow."""
+        held = within(self.advance(state, SETTLED).v, state.v)
+        z = held * self.penalty.on_fields().stiffness(as_field(state.v)).flatten(1)
+        dy = held - pad(z, (1, 1)).diff(n=2)
+        return self._replace(dy=dy), state
 
 
 def _without_dual(v: Tensor) -> Differences:
@@ -68,19 +76,19 @@ class Shrinkage(NamedTuple):
     """Chen and Selesnick's iteration, on fields. A group that is zero in ``y`` is rightly stuck."""
 
     y: Tensor
-    unit: Tensor
+    frame: Frame
     penalty: Penalty
 
     @staticmethod
     def of(y: Tensor, penalty: Penalty) -> "Shrinkage":
-        y, unit = normalise(y)
-        return Shrinkage(y, unit, penalty.in_unit(unit))
+        frame = Frame.around_zero(y, penalty.strength)
+        return Shrinkage(frame.enter(y), frame, penalty.in_unit(frame.unit))
 
     def start(self) -> Tensor:
         return self.y
 
     def start_at(self, x: Tensor) -> Tensor:
-        return x / per_sample(self.unit, x)
+        return self.frame.enter(x)
 
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
         for _ in steps.numbers():
@@ -88,4 +96,7 @@ class Shrinkage(NamedTuple):
         return x
 
     def solution(self, x: Tensor) -> Tensor:
-        return x * per_sample(self.unit, x)
+        return self.frame.leave(x)
+
+    def linearised(self, x: Tensor) -> tuple["Shrinkage", Tensor]:
+        return self._replace(y=self.penalty.without_growth(self.y, x)), x

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from .._terms.operands import Steps
+from .._terms.units import Frame
 
 # One step, so late that everything that depends on a step's number has settled.
 SETTLED = Steps(first=1 << 20, length=1)
@@ -20,12 +21,23 @@ class Solver(Protocol):
     def y(self) -> Tensor:
         """The data, in the units of the state."""
 
+    @property
+    def frame(self) -> Frame:
+        """Those units."""
+
     def start(self) -> Any: ...
 
     def advance(self, state: Any, steps: Steps) -> Any: ...
 
     def solution(self, state: Any) -> Tensor:
         """The state's ``x`` as a field, in the units of the problem."""
+
+
+class Linearisable(Solver, Protocol):
+    """A solver that can run to a ``tol``."""
+
+    def linearised(self, state: Any) -> tuple[Solver, Any]:
+        """A nearby solver and state, at which the powers of a step's derivative do not grow."""
 
 
 class Restartable(Solver, Protocol):

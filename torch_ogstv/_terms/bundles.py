@@ -26,6 +26,11 @@ def map_tensors(function: Callable[[Tensor], Any], bundle: Bundle) -> Bundle:
     return _map_leaves(function, Tensor, bundle)
 
 
+def select(bundle: Bundle, samples: Tensor) -> Bundle:
+    """The same bundle, for these samples alone."""
+    return map_tensors(lambda x: x[samples], bundle)
+
+
 class _Slot:
     """Where a tensor has been taken out of a bundle."""
 

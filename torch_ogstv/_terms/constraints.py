@@ -14,3 +14,6 @@ class Box(NamedTuple):
 
     def prox(self, u: Tensor) -> Tensor:
         return torch.clamp(u, self.low, self.high)
+
+    def times(self, factor: Tensor) -> "Box":
+        return self

@@ -23,6 +23,8 @@ class Fidelity(Protocol):
     def prox(self, u: Tensor) -> Tensor:
         """``argmin_z value(z) + ½‖z − u‖²``."""
 
+    def times(self, factor: Tensor) -> "Fidelity": ...
+
 
 class SquaredError(NamedTuple):
     """``Σ weights · ½(z − y)²``."""
@@ -39,6 +41,9 @@ class SquaredError(NamedTuple):
 
     def prox(self, u: Tensor) -> Tensor:
         return torch.lerp(u, self.y, self.weights / (1 + self.weights))
+
+    def times(self, factor: Tensor) -> "SquaredError":
+        return self._replace(weights=factor * self.weights)
 
 
 class AbsoluteError(NamedTuple):
@@ -59,6 +64,9 @@ class AbsoluteError(NamedTuple):
         # Not clamp, whose gradient is wrong where the weight and the residual are both zero.
         within_reach = residual.abs() < self.weights
         return u - torch.where(within_reach, residual, self.weights * residual.sign())
+
+    def times(self, factor: Tensor) -> "AbsoluteError":
+        return self._replace(weights=factor * self.weights)
 
 
 class ModulusError(NamedTuple):
@@ -81,3 +89,6 @@ class ModulusError(NamedTuple):
         energy = residual[:, ::2].square() + residual[:, 1::2].square()
         inverse_modulus = torch.rsqrt(energy.repeat_interleave(2, 1) + norm_floor(u.dtype))
         return u - residual * (self.weights * inverse_modulus).clamp(max=1)
+
+    def times(self, factor: Tensor) -> "ModulusError":
+        return self._replace(weights=factor * self.weights)

@@ -34,6 +34,11 @@ def rms(x: Tensor) -> Tensor:
     return x.flatten(1).square().mean(1).sqrt()
 
 
+def within(x: Tensor, end: Tensor) -> Tensor:
+    """``x``, clamped to lie between zero and ``end``."""
+    return x.clamp(end.clamp(max=0), end.clamp(min=0))
+
+
 def add_up(terms: Sequence[Tensor]) -> Tensor:
     """Like ``sum``, without the pass that adds the first term to zero."""
     return sum(terms[1:], terms[0])

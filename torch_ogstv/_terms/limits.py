@@ -17,6 +17,19 @@ def stiffness_floor(dtype: torch.dtype) -> float:
     return 2.0**-40 if dtype == torch.float32 else 2.0**-100
 
 
+def least_profile(dtype: torch.dtype) -> float:
+    """Where a map of ``lam`` is differentiated in the place of zero.
+
+    Times an ordinary entry it is well above the root of `norm_floor`, yet it hardly moves a result.
+    """
+    return 2.0**-17 if dtype == torch.float32 else 2.0**-33
+
+
+def least_lam(dtype: torch.dtype) -> float:
+    """Where a ``lam`` that is all zero is differentiated, as a share of what it penalises."""
+    return 2.0**-14 if dtype == torch.float32 else 2.0**-26
+
+
 def growth_limit(dtype: torch.dtype) -> float:
     """How far elimination may outgrow a matrix's entries before half of the digits are lost."""
     return float(torch.finfo(dtype).eps ** -0.5)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .differences import inside_extent
-from .fields import as_field, per_sample, total
-from .limits import norm_floor
+from .fields import as_field, per_sample, total, within
+from .limits import least_profile, norm_floor
 from .units import normalise
 from .windows import Windows
 
@@ -43,6 +43,16 @@ class Penalty(NamedTuple):
         profile, strength = normalise(lam)
         return Penalty(strength, profile.expand(-1, -1, *space), windows, members)
 
+    def lifted(self) -> "Penalty":
+        """The penalty with the zeros of its profile raised a little, and the same gradient path.
+
+        Norms see the profile through its square, which hides the one-sided derivative at zero.
+        """
+        if self.profile is None:
+            return self
+        lift = (least_profile(self.profile.dtype) - self.profile.detach()).clamp(min=0)
+        return self._replace(profile=self.profile + lift)
+
     def in_unit(self, unit: Tensor) -> "Penalty":
         """The penalty that goes with data that has been divided by ``unit (B,)``."""
         return self._replace(strength=(self.strength / unit).clamp(max=_STRONGEST))
@@ -76,6 +86,14 @@ class Penalty(NamedTuple):
     def mm_step(self, u: Tensor, v: Tensor, floor: Tensor | None = None) -> Tensor:
         """One step of majorisation-minimisation, from ``v`` toward the shrinkage of ``u``."""
         return u / (1 + self.stiffness(v, floor))
+
+    def without_growth(self, u: Tensor, v: Tensor) -> Tensor:
+        """``u``, cut back so that an `mm_step` from ``v`` lets no entry grow.
+
+        While a collapsed group grows back, the step's derivative is above one, and its powers
+        diverge. Held at its size, the group has the derivative that it will have when it is done.
+        """
+        return within(u, v * (1 + self.stiffness(v)))
 
     def threshold(self, u: Tensor) -> Tensor:
         """The exact shrinkage for windows of one, with a profile that all members share."""

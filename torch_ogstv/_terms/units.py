@@ -1,26 +1,76 @@
 """Bringing each sample to order one, so that every floor and limit can be a constant."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .fields import per_sample
+from .fields import SPACE, per_sample
 
 _WIDEST_EXPONENT = 120  # A unit and its inverse are both normal numbers in float32.
+_MOST_LAMS = 2.0**9  # in one unit
+_MOST_UNITS = 2.0**30  # in the largest value
+
+
+class Frame(NamedTuple):
+    """The origin and the unit in which a solver works: it sees ``(x − offset) / unit``.
+
+    The solvers' steps commute with both, so gradients that ignore them are still right.
+    """
+
+    offset: Tensor | None  # (B, C, 1, 1, 1)
+    unit: Tensor  # (B,)
+
+    @staticmethod
+    def around_zero(y: Tensor, lam: Tensor) -> "Frame":
+        """For a problem that an offset would change."""
+        return Frame(None, _unit_for(_largest(y), lam))
+
+    @staticmethod
+    def around(y: Tensor, lam: Tensor | None) -> "Frame":
+        """Each channel's origin is the point of its range that is nearest to zero.
+
+        Moving there makes no value larger, and gives float32 back the digits that an offset took.
+        """
+        low = y.detach().amin(SPACE, keepdim=True)
+        high = y.detach().amax(SPACE, keepdim=True)
+        offset = (low.clamp(min=0) + high.clamp(max=0)).nan_to_num(0, 0, 0)
+        largest = torch.maximum(high - offset, offset - low).flatten(1).amax(1)
+        return Frame(offset, _unit_for(largest, lam))
+
+    def enter(self, x: Tensor) -> Tensor:
+        moved = x if self.offset is None else x - self.offset
+        return moved / per_sample(self.unit, x)
+
+    def leave(self, x: Tensor) -> Tensor:
+        unit = per_sample(self.unit, x)
+        return x * unit if self.offset is None else torch.addcmul(self.offset, x, unit)
 
 
 def unit_of(x: Tensor) -> Tensor:
-    """For each sample, a power of two near its largest magnitude.
-
-    Dividing by it is exact. It is piecewise constant in ``x``, so gradients that ignore it are
-    still right.
-    """
-    x = x.detach().flatten(1)
-    largest = torch.maximum(x.amax(1), -x.amin(1))
-    exponent = largest.log2().round().clamp(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)
-    return torch.where(largest > 0, exponent.exp2(), 1)
+    """For each sample, a power of two near its largest magnitude. Dividing by it is exact."""
+    return power_of_two(_largest(x))
 
 
 def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
     """``x`` in its own unit, and that unit ``(B,)``."""
     unit = unit_of(x)
     return x / per_sample(unit, x), unit
+
+
+def power_of_two(size: Tensor) -> Tensor:
+    """The nearest one, or 1 for zero and NaN. Being piecewise constant, it needs no gradient."""
+    exponent = size.log2().round().clamp(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)
+    return torch.where(size > 0, exponent.exp2(), 1)
+
+
+def _largest(x: Tensor) -> Tensor:
+    x = x.detach().flatten(1)
+    return torch.maximum(x.amax(1), -x.amin(1))
+
+
+def _unit_for(largest: Tensor, lam: Tensor | None) -> Tensor:
+    """The floors must stay far below ``lam``, however far above it an outlier lies."""
+    if lam is None:
+        return power_of_two(largest)
+    return power_of_two((_MOST_LAMS * lam.detach()).clamp(largest / _MOST_UNITS, largest))

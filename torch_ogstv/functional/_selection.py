@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._estimation.noise import noise_level
+from .._estimation.noise import checked_noise, noise_level
 from .._estimation.rule import lam_by_rule
 from .._estimation.sure import lam_by_sure
+from .._ops import readable
 from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
 from .._problems.layout import Layout
@@ -20,12 +21,14 @@ def estimate_noise(y: Tensor, axes: int = 2) -> Tensor:
 
     It takes the median size of the high frequencies in small blocks, which edges and outliers
     hardly move. Only the half of the blocks with the weakest low frequencies counts, which leaves
-    out texture and, as white noise is independent across frequencies, adds no bias. Blocks that
-    hold NaN, and saturated regions, are left out too.
+    out texture and, as white noise is independent across frequencies, adds no bias. NaN, infinity
+    and exactly flat backgrounds, such as padding or saturation, are left out too. If gaps leave few
+    whole blocks, the values that are there are read as one signal, where texture counts for more.
 
     Returns:
         A tensor without a gradient, whose last ``axes`` axes have size one, so that it broadcasts
         against ``y``. For complex ``y`` it is the deviation of the real and of the imaginary part.
+        It is NaN for a sample with almost no values.
 
     >>> estimate_noise(0.1 * torch.randn(2, 256, 256)).round(decimals=2).flatten()
     tensor([0.1000, 0.1000])
@@ -43,7 +46,8 @@ def suggest_lam(
 
     The rule was fitted on photographs, for the least squared error. It uses the noise level, how
     far the data's own variation stands above it, the groups, the dimension, and the ``psf`` if
-    there is one. It costs a few passes over ``y``, and scales with the data.
+    there is one. It costs a few passes over ``y``, and scales with the data. Gaps and flat
+    backgrounds are left out, and the weights of a ``mask`` scale the result.
 
     Args:
         layer: `tv1d`, `gstv1d`, `tv2d`, `ogstv2d`, `tv3d` or `ogstv3d`.
@@ -98,11 +102,16 @@ def sure_lam(
             )
     if problem.trivial():
         return layout.unpack_parameter(layout.field.new_zeros(len(layout.field)))
+    if readable(y) and not y.isfinite().all():
+        raise ValueError(
+            "y holds NaN or infinity, which the layer would spread; pass the finite values alone, "
+            "or pass y to suggest_lam, which leaves gaps out."
+        )
     working_type = torch.promote_types(y.dtype, torch.float32)
 
     def denoise(field: Tensor, lam: Tensor) -> Tensor:
         data = layout.unpack(field, working_type)
         return layout.pack(layer(data, layout.unpack_parameter(lam), *args, **kwargs))
 
-    noise = noise_level(layout.field) if sigma is None else layout.per_sample(sigma, "sigma")
+    noise = checked_noise(layout.field) if sigma is None else layout.per_sample(sigma, "sigma")
     return layout.unpack_parameter(lam_by_sure(denoise, layout.field, noise))

@@ -1,5 +1,6 @@
 """Numba kernels for the CPU."""
 
+from ..portable import fista_limit
 from .gstv import gstv, gstv_backward
 from .smooth import smooth
 from .steps import NumbaSteps, denoise
@@ -11,6 +12,7 @@ admm = _steps.admm
 admm_backward = _steps.admm_backward
 fista = _steps.fista
 fista_backward = _steps.fista_backward
+fista_linear = _steps.fista_linear
 shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
 
@@ -20,6 +22,8 @@ __all__ = [
     "denoise",
     "fista",
     "fista_backward",
+    "fista_limit",
+    "fista_linear",
     "gstv",
     "gstv_backward",
     "segment_mean",

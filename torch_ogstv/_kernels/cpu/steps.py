@@ -51,7 +51,9 @@ class NumbaSteps(FusedSteps):
         d_floor = absent(v) if groups.floor is None else sums[..., shrinkage.FLOOR].sum(1)
         return Gradients(sums[..., shrinkage.STRENGTH].sum(1), d_profile, d_weights, d_floor)
 
-    def ascend(self, groups: Groups, steps: Steps, y: Tensor, dual: Dual) -> Dual:
+    def ascend(
+        self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
+    ) -> Dual:
         batch, channels, _, height, width = y.shape
         bytes_per_step = _LINES_PER_STEP * channels * width * y.element_size()
         passes = math.ceil(steps.length / max(_CACHE // bytes_per_step, _FEWEST_STEPS))
@@ -78,6 +80,7 @@ class NumbaSteps(FusedSteps):
                 q_out=flat(new.q, y),
                 strength=flat(groups.strength, y),
                 profile=flat(groups.profile, y),
+                anchor=flat(anchor, y),
                 momenta=part,
             )
             launch(wavefront.ascend, batch * front.bands, len(part) * new.p.numel(), front, arrays)

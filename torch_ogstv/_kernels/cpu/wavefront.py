@@ -48,6 +48,7 @@ class Arrays(NamedTuple):
     q_out: Array
     strength: Array
     profile: Array
+    anchor: Array  # for `portable.fista_linear`; otherwise empty
     momenta: Array
 
 
@@ -145,9 +146,14 @@ def _step(
     strength = arrays.strength[sample]
     downs = width if front.circular or row < front.height - 1 else 0
     acrosses = width if front.circular else width - 1
-    profile_at = (sample * front.height + row % front.height) * width if len(arrays.profile) else 0
+    plane = front.height * width
+    place = row % front.height * width
+    axis_stride = front.channels * plane
+    linear = len(arrays.anchor) > 0
     for i in range(0, width, LANES):
+        anchor_at = 2 * sample * axis_stride + place + i
         down_energy = across_energy = full(front.tiny, x)
+        down_along = across_along = full(0, x)
         for channel in range(front.channels):
             here = load(x, channel * pitch + i, LANES)
             q = (_LINES * channel + _Q) * pitch + i
@@ -157,24 +163,49 @@ def _step(
             across = head(across, 0, acrosses - i)
             store(lines, q, LANES, down)
             store(lines, q + pitch, LANES, across)
+            if linear:
+                at = anchor_at + channel * plane
+                down_anchor = load(arrays.anchor, at, width - i)
+                across_anchor = load(arrays.anchor, at + axis_stride, width - i)
+                down_along += down * down_anchor
+                across_along += across * across_anchor
+                down, across = down_anchor, across_anchor
             down_energy += down * down
             across_energy += across * across
+        if front.isotropic:
+            down_inverse = across_inverse = rsqrt(down_energy + across_energy)
+            down_along = across_along = down_along + across_along
+        else:
+            down_inverse = rsqrt(down_energy)
+            across_inverse = rsqrt(across_energy)
         radius = full(strength, x)
         if len(arrays.profile):
-            radius *= load(arrays.profile, profile_at + i, width - i)
-        if front.isotropic:
-            down_gain = across_gain = radius * rsqrt(down_energy + across_energy)
-        else:
-            down_gain = radius * rsqrt(down_energy)
-            across_gain = radius * rsqrt(across_energy)
+            radius *= load(arrays.profile, sample * plane + place + i, width - i)
         for channel in range(front.channels):
             p = (_LINES * channel + _P) * pitch + i
-            _project(lines, p, (_Q - _P) * pitch, down_gain, beta)
-            _project(lines, p + pitch, (_Q - _P) * pitch, across_gain, beta)
+            q = (_LINES * channel + _Q) * pitch + i
+            down = load(lines, q, LANES)
+            across = load(lines, q + pitch, LANES)
+            if linear:
+                at = anchor_at + channel * plane
+                down_anchor = load(arrays.anchor, at, width - i)
+                across_anchor = load(arrays.anchor, at + axis_stride, width - i)
+                down = _tangential(down, down_anchor, down_along, down_inverse, radius)
+                across = _tangential(across, across_anchor, across_along, across_inverse, radius)
+            _project(lines, p, q, down, radius * down_inverse, beta)
+            _project(lines, p + pitch, q + pitch, across, radius * across_inverse, beta)
 
 
 @inline
-def _project(lines: Array, p: int, to_q: int, gain: Vector, beta: float) -> None:
-    projected = load(lines, p + to_q, LANES) * if_negative(1 - gain, 1, gain)
-    store(lines, p + to_q, LANES, projected + beta * (projected - load(lines, p, LANES)))
+def _tangential(
+    u: Vector, anchor: Vector, along: Vector, inverse: Vector, radius: Vector
+) -> Vector:
+    """Where the anchor is outside its ball, the part of ``u`` that is across it."""
+    return if_negative(radius * inverse - 1, u - (anchor * inverse) * (along * inverse), u)
+
+
+@inline
+def _project(lines: Array, p: int, q: int, u: Vector, gain: Vector, beta: float) -> None:
+    projected = u * if_negative(1 - gain, 1, gain)
+    store(lines, q, LANES, projected + beta * (projected - load(lines, p, LANES)))
     store(lines, p, LANES, projected)

@@ -33,6 +33,7 @@ def project(
     x: Pointer,
     p: Pointer,
     q: Pointer,
+    anchor: Pointer,
     strength: Pointer,
     profile: Pointer,
     p_out: Pointer,
@@ -44,18 +45,29 @@ def project(
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    """With an ``anchor``, this is a step of `portable.fista_linear`."""
     site, live = locate(grid, BLOCK)
-    energy = tl.zeros([BLOCK], x.dtype.element_ty)
-    beta = (energy + numerator) / denominator
+    zero = tl.zeros([BLOCK], x.dtype.element_ty)
+    beta = (zero + numerator) / denominator
+    energy = zero
+    along = zero
     for index in range(grid.members):
         member = member_at(grid, site, index)
-        u = _ascent(x, q, grid, site, member, penalised(grid, site, member, live), STEP)
-        energy += u * u
-    radius = tl.load(strength + sample_of(grid, site)) / tl.sqrt(energy + TINY)
+        inside = penalised(grid, site, member, live)
+        u = _ascent(x, q, grid, site, member, inside, STEP)
+        normal = u if anchor is None else tl.load(anchor + member.field, inside, 0)
+        energy += normal * normal
+        along += normal * u
+    lam = tl.load(strength + sample_of(grid, site))
+    inverse = 1 / tl.sqrt(energy + TINY)
     for index in range(grid.members):
         member = member_at(grid, site, index)
-        gain = radius * profile_at(profile, member, penalised(grid, site, member, live))
-        projected = _ascent(x, q, grid, site, member, live, STEP) * tl.where(gain > 1, 1, gain)
+        gain = lam * inverse * profile_at(profile, member, penalised(grid, site, member, live))
+        u = _ascent(x, q, grid, site, member, live, STEP)
+        if anchor is not None:
+            direction = tl.load(anchor + member.field, live, 0) * inverse
+            u = tl.where(gain < 1, u - direction * (along * inverse), u)
+        projected = u * tl.where(gain > 1, 1, gain)
         move = projected - tl.load(p + member.field, live, 0)
         tl.store(q_out + member.field, projected + beta * move, live)
         tl.store(p_out + member.field, projected, live)

@@ -106,7 +106,9 @@ class TritonSteps(FusedSteps):
         d_profile = fold_profile(d_profile, groups.profile)
         return Gradients(d_strength.sum(1), d_profile, d_weights, d_floor)
 
-    def ascend(self, groups: Groups, steps: Steps, y: Tensor, dual: Dual) -> Dual:
+    def ascend(
+        self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
+    ) -> Dual:
         x = empty(y)
         new = Dual(empty(dual.p), empty(dual.q))
         programs = len(y) * _programs_per_sample(_grid(groups.geometry))
@@ -118,6 +120,7 @@ class TritonSteps(FusedSteps):
                 x=x,
                 p=dual.p,
                 q=dual.q,
+                anchor=anchor,
                 p_out=new.p,
                 q_out=new.q,
                 **_projection_operands(groups, step),

@@ -7,6 +7,7 @@ from .admm import admm, admm_backward
 from .denoise import denoise
 from .fista import fista, fista_backward
 from .gstv import gstv, gstv_backward
+from .limit import fista_limit, fista_linear
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .tridiagonal import tridiagonal
@@ -18,6 +19,8 @@ __all__ = [
     "denoise",
     "fista",
     "fista_backward",
+    "fista_limit",
+    "fista_linear",
     "gstv",
     "gstv_backward",
     "segment_mean",

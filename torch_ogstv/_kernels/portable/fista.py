@@ -30,7 +30,7 @@ def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor
     """
     penalty = penalty.on_differences(dual.p, AXES)
     for step in steps.numbers():
-        p = penalty.project(_ascend(y, dual.q))
+        p = penalty.project(ascend(y, dual.q))
         dual = Dual(p, q=p + momentum(step) * (p - dual.p))
     return dual.p, dual.q
 
@@ -46,7 +46,7 @@ def fista_backward(
     d_profile = absent(y) if penalty.profile is None else torch.zeros_like(penalty.profile)
     for step, q in reversed(history):
         beta = momentum(step)
-        d_u, grads = project_backward(penalty, d_p + (1 + beta) * d_q, _ascend(y, q))
+        d_u, grads = project_backward(penalty, d_p + (1 + beta) * d_q, ascend(y, q))
         d_x = STEP * differences_transposed(d_u, AXES)
         d_p = -beta * d_q
         d_q = d_u - differences(d_x, AXES)
@@ -71,5 +71,5 @@ def retrace(
     return history
 
 
-def _ascend(y: Tensor, q: Tensor) -> Tensor:
+def ascend(y: Tensor, q: Tensor) -> Tensor:
     return q + STEP * differences(y - differences_transposed(q, AXES), AXES)

@@ -7,6 +7,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ... import _ops
+from ..._terms.differences import differences
+from ..._terms.fields import per_sample
 from ..._terms.operands import Split, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import reflect, relax
@@ -23,14 +25,15 @@ class Groups(NamedTuple):
 
     map: Differences
     penalty: Penalty
+    outlier_limit: Tensor | None  # (B,); None if no difference is an outlier
     exact: bool  # whether the shrinkage is a soft threshold, and needs no MM
 
     @property
     def weight(self) -> float:
         return 1.0
 
-    def start(self, rhs: RightSide, y: Tensor) -> tuple[RightSide, Split]:
-        return rhs, _zero_split(y, self.map.axes)
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
+        return _start(rhs, like, self.map.axes, self.outlier_limit)
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
         floors = self.floors(Steps(number, 1))
@@ -38,6 +41,20 @@ class Groups(NamedTuple):
         bias = _direct_part(rhs, x)
         direct, target, v = _ops.admm(x.sharp, bias, split, self.penalty, floor, RELAXATION)
         return RightSide(direct, rhs.blurred), Split(target, v)
+
+    def retuned(self, factor: Tensor) -> "Groups":
+        return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
+
+    def rescaled(self, x: Views, split: Split, factor: Tensor) -> Split:
+        return _rescaled(split, factor)
+
+    def without_growth(self, x: Views, split: Split) -> Split:
+        """The nearby split from which a step lets no entry of ``v`` grow."""
+        if self.exact:
+            return split
+        penalty = self.penalty.on_differences(split.v, self.map.axes)
+        u = relax(x.sharp, split, RELAXATION)
+        return Split(split.target + (u - penalty.without_growth(u, split.v)), split.v)
 
     def floors(self, steps: Steps) -> Tensor | None:
         if self.exact:
@@ -51,14 +68,15 @@ class PublishedGroups(NamedTuple):
 
     map: Differences
     penalty: Penalty
+    outlier_limit: Tensor | None
     inner_iters: int | None  # of MM; None for the explicit formula
 
     @property
     def weight(self) -> float:
         return 1.0
 
-    def start(self, rhs: RightSide, y: Tensor) -> tuple[RightSide, Split]:
-        return rhs, _zero_split(y, self.map.axes)
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
+        return _start(rhs, like, self.map.axes, self.outlier_limit)
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
         u = relax(x.sharp, split, RELAXATION)
@@ -69,6 +87,12 @@ class PublishedGroups(NamedTuple):
             v = self._shrink(u)
         direct, target, v = reflect(_direct_part(rhs, x), u, v)
         return RightSide(direct, rhs.blurred), Split(target, v)
+
+    def retuned(self, factor: Tensor) -> "PublishedGroups":
+        return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
+
+    def rescaled(self, x: Views, split: Split, factor: Tensor) -> Split:
+        return _rescaled(split, factor)
 
     def _shrink(self, u: Tensor) -> Tensor:
         penalty = self.penalty.on_differences(u, self.map.axes)
@@ -98,10 +122,23 @@ def _one_set_a_sample(penalty: Penalty, u: Tensor, sets: int) -> Penalty:
     return Penalty(penalty.strength.repeat_interleave(sets, 0), profile, windows, penalty.members)
 
 
-def _zero_split(y: Tensor, axes: int) -> Split:
-    batch, channels, *space = y.shape
-    zeros = y.new_zeros(batch, axes * channels, *space)
-    return Split(target=zeros, v=zeros)
+def _start(
+    rhs: RightSide, y: Tensor, axes: int, outlier_limit: Tensor | None
+) -> tuple[RightSide, Split]:
+    """``v`` starts at zero, but for the outliers of ``Dy``, which the first solve would smear."""
+    if outlier_limit is None:
+        batch, channels, *space = y.shape
+        zeros = y.new_zeros(batch, axes * channels, *space)
+        return rhs, Split(target=zeros, v=zeros)
+    dy = differences(y, axes)
+    limit = per_sample(outlier_limit, y)
+    outliers = dy - dy.clamp(-limit, limit)
+    direct, target, v = reflect(_direct_part(rhs, Views(y)), outliers, outliers)
+    return RightSide(direct, rhs.blurred), Split(target, v)
+
+
+def _rescaled(split: Split, factor: Tensor) -> Split:
+    return Split(torch.lerp(split.v, split.target, 1 / factor), split.v)
 
 
 def _direct_part(rhs: RightSide, x: Views) -> Tensor:

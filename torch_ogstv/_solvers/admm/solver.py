@@ -13,13 +13,14 @@ Every ``A`` is a convolution, so the last line is one division in the Fourier do
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from ... import _ops
 from ..._terms.fields import per_sample
 from ..._terms.operands import Split, Steps
+from ..._terms.units import Frame
 from .groups import Groups
 from .maps import RightSide, Views
 from .systems import Deconvolve, Smooth, system_of
@@ -33,7 +34,7 @@ class State(NamedTuple):
 
 class ADMM(NamedTuple):
     y: Tensor
-    unit: Tensor
+    frame: Frame
     terms: tuple[Term, ...]
     system: Smooth | Deconvolve
 
@@ -57,49 +58,54 @@ class ADMM(NamedTuple):
         return State(x, tuple(memories))
 
     def solution(self, state: State) -> Tensor:
-        return state.x.sharp * per_sample(self.unit, self.y)
+        return self.frame.leave(state.x.sharp)
+
+    def linearised(self, state: State) -> tuple[Self, State]:
+        *others, split = state.memories
+        groups = self.terms[-1]
+        if isinstance(groups, Groups):
+            split = groups.without_growth(state.x, split)
+        return self, State(state.x, (*others, split))
+
+    def retuned(self, factor: Tensor) -> Self:
+        """The same problem, with ``rho`` times ``factor (B,)``."""
+        terms = tuple(term.retuned(per_sample(factor, self.y)) for term in self.terms)
+        return self._replace(terms=terms, system=system_of(terms, self.y, self.system.axes))
+
+    def rescaled(self, state: State, factor: Tensor) -> State:
+        """A state of this solver, as one of the `retuned` solver."""
+        factor = per_sample(factor, self.y)
+        pairs = zip(self.terms, state.memories, strict=True)
+        memories = [term.rescaled(state.x, memory, factor) for term, memory in pairs]
+        return State(state.x, tuple(memories))
 
 
-class Denoised(NamedTuple):
-    x: Tensor
-    split: Split
+class Denoising(ADMM):
+    """The two terms of plain denoising, for which one operator takes all the steps."""
 
+    __slots__ = ()
 
-class Denoising(NamedTuple):
-    """`ADMM` on the two terms of plain denoising, for which one operator takes all the steps."""
-
-    y: Tensor
-    unit: Tensor
-    fit: Quadratic
-    groups: Groups
-    system: Smooth
-
-    def start(self) -> Denoised:
-        rhs, split = self.groups.start(RightSide(self.fit.bias), self.y)
-        return Denoised(self.system.solve(rhs).sharp, split)
-
-    def advance(self, state: Denoised, steps: Steps) -> Denoised:
+    def advance(self, state: State, steps: Steps) -> State:
+        fit, groups = self.terms
+        assert isinstance(fit, Quadratic)
+        assert isinstance(groups, Groups)
+        assert isinstance(self.system, Smooth)
+        _, split = state.memories
         x, target, v = _ops.denoise(
-            state.x,
-            self.fit.bias,
-            state.split,
-            self.groups.penalty,
-            self.groups.floors(steps),
+            state.x.sharp,
+            fit.bias,
+            split,
+            groups.penalty,
+            groups.floors(steps),
             self.system.smoother,
             RELAXATION,
             steps.length,
         )
-        return Denoised(x, Split(target, v))
-
-    def solution(self, state: Denoised) -> Tensor:
-        return state.x * per_sample(self.unit, self.y)
+        return State(Views(x), (None, Split(target, v)))
 
 
-def admm_for(y: Tensor, unit: Tensor, terms: Sequence[Term], axes: int) -> ADMM | Denoising:
-    """The solver of these terms, whose last is the group term. ``y`` is where it starts."""
+def admm_for(y: Tensor, frame: Frame, terms: Sequence[Term], axes: int) -> ADMM:
+    """The solver of these terms, whose last is the group term. ``y`` is the data in ``frame``."""
     system = system_of(terms, y, axes)
-    if len(terms) == 2 and isinstance(system, Smooth):
-        fit, groups = terms
-        if isinstance(fit, Quadratic) and isinstance(groups, Groups):
-            return Denoising(y, unit, fit, groups, system)
-    return ADMM(y, unit, tuple(terms), system)
+    plain = isinstance(system, Smooth) and [type(term) for term in terms] == [Quadratic, Groups]
+    return (Denoising if plain else ADMM)(y, frame, tuple(terms), system)

@@ -11,8 +11,7 @@ RELAXATION = 1.8
 
 
 class Term(Protocol):
-    """``f(Ax)``, as a bundle. Both methods add ``weight·Aᵀ(z − b)`` to the solve's right side, and
-    return that and the term's new memory."""
+    """``f(Ax)``, as a bundle."""
 
     @property
     def map(self) -> Identity | Blur | Differences: ...
@@ -20,13 +19,23 @@ class Term(Protocol):
     @property
     def weight(self) -> Tensor | float: ...
 
-    def start(self, rhs: RightSide, y: Tensor) -> tuple[RightSide, Any]: ...
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Any]:
+        """Add ``weight·Aᵀ(z − b)`` to the solve's right side. Returns that, and the memory."""
 
-    def step(self, rhs: RightSide, x: Views, memory: Any, number: int) -> tuple[RightSide, Any]: ...
+    def step(self, rhs: RightSide, x: Views, memory: Any, number: int) -> tuple[RightSide, Any]:
+        """Update ``z`` and ``b``, and go on as in `start`."""
+
+    def retuned(self, factor: Tensor) -> "Term":
+        """The term for ``rho`` times ``factor (B, 1, 1, 1, 1)``."""
+
+    def rescaled(self, x: Views, memory: Any, factor: Tensor) -> Any:
+        """The memory for the `retuned` term. The multiplier is scaled by the parameter."""
 
 
 class Proximable(Protocol):
     def prox(self, u: Tensor) -> Tensor: ...
+
+    def times(self, factor: Tensor) -> "Proximable": ...
 
 
 class Quadratic(NamedTuple):
@@ -40,11 +49,17 @@ class Quadratic(NamedTuple):
     def of(map: Identity | Blur, weight: Tensor, y: Tensor) -> "Quadratic":
         return Quadratic(map, weight, weight * map.transposed(y))
 
-    def start(self, rhs: RightSide, y: Tensor) -> tuple[RightSide, None]:
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, None]:
         return self._add_bias(rhs), None
 
     def step(self, rhs: RightSide, x: Views, memory: None, number: int) -> tuple[RightSide, None]:
         return self._add_bias(rhs), None
+
+    def retuned(self, factor: Tensor) -> "Quadratic":
+        return Quadratic(self.map, self.weight / factor, self.bias / factor)
+
+    def rescaled(self, x: Views, memory: None, factor: Tensor) -> None:
+        return None
 
     def _add_bias(self, rhs: RightSide) -> RightSide:
         direct = self.bias if rhs.direct is None else rhs.direct + self.bias
@@ -60,10 +75,11 @@ class Pointwise(NamedTuple):
     map: Identity | Blur
     weight: Tensor
     function: Proximable
+    guess: Tensor  # z at the start, when b is zero
+    power: float = 1.0  # of rho, to which its own penalty parameter is best kept in proportion
 
-    def start(self, rhs: RightSide, y: Tensor) -> tuple[RightSide, Tensor]:
-        """From ``z = y`` and ``b = 0``."""
-        return self.map.add_transposed(rhs, self.weight, y), (1 - RELAXATION) * y
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Tensor]:
+        return self.map.add_transposed(rhs, self.weight, self.guess), (1 - RELAXATION) * self.guess
 
     def step(
         self, rhs: RightSide, x: Views, memory: Tensor, number: int
@@ -73,3 +89,13 @@ class Pointwise(NamedTuple):
         target = torch.lerp(u, z, 2.0)  # z − b, with b = u − z
         memory = torch.add(u, z, alpha=-RELAXATION)
         return self.map.add_transposed(rhs, self.weight, target), memory
+
+    def retuned(self, factor: Tensor) -> "Pointwise":
+        own = factor**self.power
+        return self._replace(
+            weight=self.weight * own / factor, function=self.function.times(1 / own)
+        )
+
+    def rescaled(self, x: Views, memory: Tensor, factor: Tensor) -> Tensor:
+        without_multiplier = (1 - RELAXATION) * self.map.apply(x)  # Ax stands in for z.
+        return torch.lerp(without_multiplier, memory, factor**-self.power)

@@ -7,10 +7,9 @@ crops of photographs, and ``benchmarks/convergence.py`` checks them.
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..._terms.fields import last_axes, total
+from ..._terms.fields import total
 from ..._terms.penalty import Penalty
 
 
@@ -48,16 +47,22 @@ def default_iters(kind: Kind, circular: bool) -> int:
     return 50
 
 
-def choose_rho(y: Tensor, penalty: Penalty, axes: int, kind: Kind) -> Tensor:
+class Sizes(NamedTuple):
+    """Of the data, for each sample."""
+
+    contrast: Tensor  # the standard deviation
+    slope: Tensor  # the RMS difference
+
+
+def choose_rho(sizes: Sizes, penalty: Penalty, kind: Kind) -> Tensor:
     """The parameter of the split ``v = Dx``, for each sample."""
     force = _force(penalty)
     if kind.linear:
-        return _snap(force) / (_LINEAR_REACH.of(kind) * _contrast(y))
-    y = y.detach()
+        return _snap(force) / (_LINEAR_REACH.of(kind) * sizes.contrast)
     if kind.blurred or kind.masked:
-        return _snap(force / _contrast(y)) / _SQUARED_REACH.of(kind)
+        return _snap(force / sizes.contrast.detach()) / _SQUARED_REACH.of(kind)
     # The solve smooths over about √rho pixels, which should match how far the penalty does.
-    ratio = _snap(force * torch.rsqrt(_mean_square_difference(y, axes) + 1e-30))
+    ratio = _snap(force / (sizes.slope + 1e-15))
     weak = 0.2 * ratio / (ratio + 0.02)
     strong = 7.5 * ratio**2 / (1 + 0.75 * ratio**2)
     return weak + strong
@@ -76,13 +81,18 @@ def stiffening(kind: Kind, tol: float) -> float:
     return min(factor, 32.0)
 
 
-def choose_fit_rho(y: Tensor, rho: Tensor, kind: Kind) -> Tensor:
+def choose_fit_rho(sizes: Sizes, rho: Tensor, kind: Kind) -> Tensor:
     """The parameter of the fidelity's split, if it has one."""
     if kind.linear:
-        return 4.5 / _contrast(y)
+        return 4.5 / sizes.contrast
     if kind.blurred:
         return 0.02 + 0.3 * rho.sqrt()
     return 0.4 * rho
+
+
+def fit_rho_power(kind: Kind) -> float:
+    """The power of ``rho`` that `choose_fit_rho` follows."""
+    return 0.5 if kind.blurred and not kind.linear else 1.0
 
 
 def _force(penalty: Penalty) -> Tensor:
@@ -93,20 +103,6 @@ def _force(penalty: Penalty) -> Tensor:
     windows = penalty.windows
     energy = math.prod(windows.size) if windows.weights is None else total(windows.weights)
     return (lam * (energy / penalty.members) ** 0.5).detach()
-
-
-def _contrast(y: Tensor) -> Tensor:
-    """The standard deviation of each sample, kept off zero."""
-    y = y.flatten(2)
-    centred = y - y.mean(2, keepdim=True)
-    return (centred.square().mean((1, 2)) + 1e-12).sqrt()
-
-
-def _mean_square_difference(y: Tensor, axes: int) -> Tensor:
-    norms = [
-        torch.linalg.vector_norm(y.diff(dim=axis).flatten(1), dim=1) for axis in last_axes(axes)
-    ]
-    return torch.stack(norms).square().mean(0) / math.prod(y.shape[1:])
 
 
 def _snap(ratio: Tensor) -> Tensor:

@@ -1,0 +1,208 @@
+"""Every layer at its defaults, in float32, on inputs that are unlike a photograph.
+
+The minimiser is the same layer's in float64, at a tight ``tol``. Its gradient comes from central
+differences, along random signs: the Jacobian of a convex L2 denoiser is symmetric, and for the
+other layers the two are compared through a squared-error loss.
+"""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+import torch_ogstv.functional as F
+from torch_ogstv import ConvergenceWarning
+
+from .degrade import header, rms, row
+
+Shape = tuple[int, ...]
+
+
+class Input(NamedTuple):
+    y: Tensor
+    sigma: float
+    mask: Tensor | None = None
+
+
+def cartoon(shape: Shape) -> Tensor:
+    """A disc and a box, at 0.8 and 0.5, on a ground of 0.2."""
+    i, j = torch.meshgrid(*(torch.arange(n) / n for n in shape[-2:]), indexing="ij")
+    disc = (i - 0.4) ** 2 + (j - 0.35) ** 2 < 0.06
+    box = ((i - 0.75).abs() < 0.15) & (j > 0.55) & (j < 0.9)
+    return (0.2 + 0.6 * disc + 0.3 * box).expand(shape)
+
+
+def integers(shape: Shape) -> Input:
+    return Input((255 * cartoon(shape) + 5 * torch.randn(shape)).round(), 5)
+
+
+def bilevel(shape: Shape) -> Input:
+    return Input(((cartoon(shape) > 0.4) ^ (torch.rand(shape) < 0.05)).float(), math.sqrt(0.05))
+
+
+def offset(shape: Shape) -> Input:
+    return Input(293 + 0.2 * cartoon(shape) + 0.02 * torch.randn(shape), 0.02)
+
+
+def hot_pixels(shape: Shape) -> Input:
+    y = cartoon(shape) + 0.05 * torch.randn(shape)
+    y[..., 5, 7] = 1e4
+    y[..., -3, 2] = -300
+    return Input(y, 0.05)
+
+
+def sparse_features(shape: Shape) -> Input:
+    return Input((torch.randn(shape) - 1).relu(), 0.26)
+
+
+def zero_background(shape: Shape) -> Input:
+    return Input((cartoon(shape) > 0.7) * (1 + 0.05 * torch.randn(shape)), 0.05)
+
+
+def gaps(shape: Shape) -> Input:
+    """A third of the pixels, and one wide hole."""
+    mask = torch.rand(shape) > 1 / 3
+    mask[..., 2 : shape[-2] // 2, shape[-1] // 2 : -2] = False
+    y = cartoon(shape) + 0.05 * torch.randn(shape)
+    return Input(y.masked_fill(~mask, torch.nan), 0.05, mask)
+
+
+INPUTS = {
+    "integers": integers,
+    "bilevel": bilevel,
+    "offset": offset,
+    "hot pixels": hot_pixels,
+    "ReLU features": sparse_features,
+    "zero background": zero_background,
+    "gaps": gaps,
+}
+
+
+class Layer(NamedTuple):
+    function: Callable[..., Tensor]
+    lam: float  # over sigma, or by itself for L1
+    options: dict[str, Any]
+    axes: int = 2
+
+    @property
+    def takes_mask(self) -> bool:
+        return self.function in (F.tv2d, F.ogstv2d, F.tv3d, F.ogstv3d)
+
+    @property
+    def is_prox(self) -> bool:
+        """Whether it is a convex L2 denoiser, which never amplifies a gradient."""
+        return self.function is not F.mtvd1d and not {"psf", "fidelity"} & set(self.options)
+
+
+_TAPS = torch.tensor([0.15, 0.7, 0.15])
+LAYERS = {
+    "`tv1d`": Layer(F.tv1d, 2.1, {}),
+    "`tv1d`, MM": Layer(F.tv1d, 2.1, {"method": "mm"}),
+    "`gstv1d`": Layer(F.gstv1d, 0.7, {}),
+    "`mtvd1d`": Layer(F.mtvd1d, 2.1, {}),
+    "`ogs_shrink1d`": Layer(F.ogs_shrink1d, 0.5, {}),
+    "`ogs_shrink2d`": Layer(F.ogs_shrink2d, 0.25, {}),
+    "`tv2d`": Layer(F.tv2d, 0.9, {}),
+    "`tv2d`, anisotropic": Layer(F.tv2d, 0.73, {"isotropic": False}),
+    "`ogstv2d`": Layer(F.ogstv2d, 0.2, {}),
+    "`ogstv2d`, strong": Layer(F.ogstv2d, 2.0, {}),
+    "`tv3d`": Layer(F.tv3d, 0.6, {}, axes=3),
+    "`ogstv3d`": Layer(F.ogstv3d, 0.12, {"group_size": 2}, axes=3),
+    "`tv2d`, blur": Layer(F.tv2d, 0.5, {"psf": torch.outer(_TAPS, _TAPS)}),
+    "`ogstv2d`, L1": Layer(F.ogstv2d, 0.15, {"fidelity": "l1"}),
+}
+
+
+class Findings(NamedTuple):
+    distance: float  # from the minimiser, over sigma
+    gain: float  # the size of the gradient for y, over that of the one that came in
+    y_error: float  # of that gradient, relative; NaN unless the layer is a prox
+    lam_error: float  # of the gradient for lam under a squared-error loss, relative
+    warned: bool
+
+
+def problem(layer: Layer, make: Callable[[Shape], Input], seed: int) -> tuple[Input, float]:
+    """The input and ``lam``."""
+    torch.manual_seed(seed)
+    given = make((3, 14, 15) if layer.axes == 3 else (24, 25))
+    return given, layer.lam * (1 if "fidelity" in layer.options else given.sigma)
+
+
+def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Findings:
+    given, lam = problem(layer, make, seed)
+    masks = {} if given.mask is None else {"mask": given.mask}
+    solve = partial(layer.function, **layer.options, **masks)
+    signs = torch.randn_like(given.y).sign()
+
+    def minimiser(y: Tensor, lam: float) -> Tensor:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return solve(y, lam, tol=1e-9, iters=4000)
+
+    exact = given.y.double()
+    best = minimiser(exact, lam)
+    # A result for half the lam stands in for the clean signal.
+    d_loss = best - minimiser(exact, lam / 2)
+
+    y = given.y.clone().requires_grad_()
+    strength = torch.tensor(lam, requires_grad=True)
+    with warnings.catch_warnings(record=True, action="always", category=ConvergenceWarning) as said:
+        x = solve(y, strength)
+    (d_y,) = torch.autograd.grad(x, y, signs, retain_graph=True)
+    (d_lam,) = torch.autograd.grad(x, strength, d_loss.float())
+
+    along_lam = (minimiser(exact, 1.002 * lam) - minimiser(exact, 0.998 * lam)) / (0.004 * lam)
+    lam_error = abs(d_lam.item() - (along_lam * d_loss).sum().item())
+    lam_scale = along_lam.norm().item() * d_loss.norm().item()
+    y_error = math.nan
+    if layer.is_prox and given.mask is None:
+        step = 1e-3 * given.sigma
+        ahead, behind = (minimiser(exact + sign * step * signs, lam) for sign in (1, -1))
+        y_error = rms(d_y - (ahead - behind) / (2 * step))
+    return Findings(
+        distance=rms(x.detach() - best) / given.sigma,
+        gain=rms(d_y),
+        y_error=y_error,
+        lam_error=lam_error / lam_scale if lam_scale > 1e-6 * given.sigma else math.nan,
+        warned=any(w.category is ConvergenceWarning for w in said),
+    )
+
+
+def applies(layer: Layer, make: Callable[[Shape], Input]) -> bool:
+    return layer.takes_mask or make is not gaps
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    seed = parser.parse_args().seed
+    torch.set_num_threads(1)
+    table = {
+        name: [
+            examine(layer, make, seed) if applies(layer, make) else None for make in INPUTS.values()
+        ]
+        for name, layer in LAYERS.items()
+    }
+    for title, field, style in (
+        ("distance to the minimiser, over the noise", "distance", ".1%"),
+        ("gradient out, over gradient in", "gain", ".2f"),
+        ("error of the gradient for `y`, over gradient in", "y_error", ".1%"),
+        ("error of the gradient for `lam`", "lam_error", ".1%"),
+    ):
+        header(title, *INPUTS)
+        for name, cells in table.items():
+            row(name, *(_cell(found, field, style) for found in cells))
+
+
+def _cell(found: Findings | None, field: str, style: str) -> str:
+    if found is None or math.isnan(value := getattr(found, field)):
+        return ""
+    return format(value, style) + (" (warns)" if found.warned else "")
+
+
+if __name__ == "__main__":
+    main()

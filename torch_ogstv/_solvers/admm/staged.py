@@ -1,0 +1,72 @@
+"""ADMM with a ``rho`` that changes in stages, for data that no one ``rho`` suits.
+
+A step moves ``x`` by about ``lam / rho``, so large features need a small ``rho``. Flat regions need
+a large one. Between stages the state is always in the terms' own ``rho``.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._terms.operands import Steps
+from ..._terms.units import Frame
+from .solver import ADMM, State
+
+_SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
+_RAMP_STAGE = 20  # steps, in which over-relaxation's ringing falls a hundredfold
+_RAMP_FACTOR = 4.0
+_RAMP_STAGES = 12
+
+
+class Staged(NamedTuple):
+    """``lowest`` and ``highest (B,)`` are factors on ``rho``, and are 1 in an ordinary sample.
+
+    The one suits the outliers, and the other the rest of the data.
+    """
+
+    admm: ADMM
+    lowest: Tensor
+    highest: Tensor
+    ramps: bool  # whether the first stages rise from the lowest to the terms' own rho
+
+    @property
+    def y(self) -> Tensor:
+        return self.admm.y
+
+    @property
+    def frame(self) -> Frame:
+        return self.admm.frame
+
+    def start(self) -> State:
+        return self.admm.start()
+
+    def advance(self, state: State, steps: Steps) -> State:
+        first = steps.first
+        stop = first + steps.length
+        while self.ramps and first < min(stop, _RAMP_STAGES * _RAMP_STAGE):
+            stage = first // _RAMP_STAGE
+            end = min((stage + 1) * _RAMP_STAGE, stop)
+            factor = (self.lowest * _RAMP_FACTOR**stage).clamp(max=1)
+            state = self._advance_with(state, Steps(first, end - first), factor)
+            first = end
+        if first == stop:
+            return state
+        return self.admm.advance(state, Steps(first, stop - first))
+
+    def advance_in_sweep(self, state: State, steps: Steps, phase: float) -> State:
+        """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
+        octaves = torch.lerp((self.lowest / _SWEEP).log2(), (self.highest * _SWEEP).log2(), phase)
+        return self._advance_with(state, steps, octaves.exp2())
+
+    def solution(self, state: State) -> Tensor:
+        return self.admm.solution(state)
+
+    def linearised(self, state: State) -> tuple["Staged", State]:
+        admm, state = self.admm.linearised(state)
+        return self._replace(admm=admm), state
+
+    def _advance_with(self, state: State, steps: Steps, factor: Tensor) -> State:
+        retuned = self.admm.retuned(factor)
+        state = retuned.advance(self.admm.rescaled(state, factor), steps)
+        return retuned.rescaled(state, 1 / factor)

@@ -1,0 +1,73 @@
+"""The scales of the data, measured so that neither an offset nor a few outliers rule them."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .fields import SPACE, last_axes, per_sample, rms, total
+from .units import Frame, power_of_two
+
+# A difference is an outlier from this many times the typical one.
+OUTLIER = 32
+# Outliers count only once they raise the RMS difference this many times. So it takes a jump of 256
+# typical differences, which no 8-bit image has.
+RULING = 8
+
+# For normal noise, the deviation of a second difference is √6 times that of the noise.
+_NOISE_PER_MEAN = math.sqrt(math.pi / 2 / 6)
+_NOISE_PER_TYPICAL = 1.887 / math.sqrt(6)
+
+
+class Scales(NamedTuple):
+    """Each is ``(B,)``, in the units of the data, and has no gradient."""
+
+    deviation: Tensor  # of the values
+    slope: Tensor  # the RMS difference
+    typical: Tensor  # the typical difference that is not zero
+    noise: Tensor  # a rough level, from second differences
+    excess: Tensor  # the power of two by which outliers have raised the first two; mostly 1
+
+    def outlier_limit(self) -> Tensor:
+        """The size from which a difference is an outlier. It is infinite in an ordinary sample."""
+        return torch.where(self.excess > 1, OUTLIER * power_of_two(self.typical), math.inf)
+
+
+def scales_of(y: Tensor, mask: Tensor | None, axes: int) -> Scales:
+    """``typical`` and ``noise`` leave out the values that the mask hides, where they can."""
+    frame = Frame.around(y, None)
+    y = frame.enter(y.detach())
+    seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
+    sizes = _differences(y, axes, order=1)
+    typical = typical_size(sizes if mask is None else _differences(seen, axes, order=1))
+
+    count = axes * math.prod(y.shape[1:])
+    slope = (total(sizes.square()) / count).sqrt()
+    clipped = torch.minimum(sizes, OUTLIER * per_sample(typical, sizes))
+    excess = slope / (total(clipped.square()) / count).sqrt()
+
+    bends = _differences(seen, axes, order=2)
+    # Where most bends are zero the mean is the smaller, and among outliers the typical one.
+    noise = torch.minimum(
+        _NOISE_PER_MEAN * bends.nanmean(1), _NOISE_PER_TYPICAL * typical_size(bends)
+    )
+    return Scales(
+        deviation=frame.unit * rms(y - y.mean(SPACE, keepdim=True)),
+        slope=frame.unit * slope,
+        typical=frame.unit * typical.nan_to_num(0),
+        noise=frame.unit * noise.nan_to_num(0),
+        excess=torch.where(excess > RULING, power_of_two(excess), 1),
+    )
+
+
+def typical_size(sizes: Tensor) -> Tensor:
+    """About the geometric mean of the ``sizes (B, n)`` that are above zero, or NaN if none is."""
+    octaves = torch.where(sizes > 0, sizes.log2().floor(), torch.nan)
+    return (octaves.nanmean(1) + 0.5).exp2()
+
+
+def _differences(y: Tensor, axes: int, order: int) -> Tensor:
+    """The sizes of the differences along all axes, as ``(B, n)``."""
+    parts = [y.diff(n=order, dim=axis).flatten(1) for axis in last_axes(axes)]
+    return torch.cat(parts, 1).abs()
