@@ -1,4 +1,4 @@
-"""How close the default ``rho`` and ``iters`` come to the minimiser, for each kind of problem."""
+"""How close the defaults come to the minimiser, for each kind of problem."""
 
 import argparse
 from collections.abc import Iterator

@@ -157,14 +157,19 @@ def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Find
 
     along_lam = (minimiser(exact, 1.002 * lam) - minimiser(exact, 0.998 * lam)) / (0.004 * lam)
     lam_error = abs(d_lam.item() - (along_lam * d_loss).sum().item())
-    lam_scale = along_lam.norm().item() * d_loss.norm().item()
+    # Where lam no longer matters, the error is beside a small change of the result instead.
+    least_change = 0.01 * given.sigma / lam * math.sqrt(y.numel())
+    lam_scale = max(along_lam.norm().item(), least_change) * d_loss.norm().item()
     y_error = math.nan
     if layer.is_prox and given.mask is None:
         step = 1e-3 * given.sigma
         ahead, behind = (minimiser(exact + sign * step * signs, lam) for sign in (1, -1))
         y_error = rms(d_y - (ahead - behind) / (2 * step))
+    error = x.detach() - best
+    if given.mask is not None and layer.options.get("isotropic") is False:
+        error = error[given.mask]  # Anisotropic TV has many ways to fill a hole.
     return Findings(
-        distance=rms(x.detach() - best) / given.sigma,
+        distance=rms(error) / given.sigma,
         gain=rms(d_y),
         y_error=y_error,
         lam_error=lam_error / lam_scale if lam_scale > 1e-6 * given.sigma else math.nan,

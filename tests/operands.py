@@ -76,6 +76,11 @@ def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
     return y, Dual(p, q), penalty, Steps(2, count)
 
 
+def fista_linear(draw, *sizes):
+    y, dual, penalty, steps = fista(draw, *sizes)
+    return y, dual, draw.normal(*dual.p.shape), penalty, steps
+
+
 SMALL = [
     *[(tridiagonal, (batch, n)) for batch, n in [(1, 1), (3, 2), (5, 7)]],
     *[(tv, (2, n, mapped)) for n in (2, 9) for mapped in (False, True)],

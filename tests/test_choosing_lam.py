@@ -84,3 +84,83 @@ def test_choices_refuse_what_they_were_not_made_for():
         F.suggest_lam(F.tv2d, CLEAN, fidelity="l1")
     with pytest.raises(ValueError, match="suggest_lam instead"):
         F.sure_lam(F.tv2d, CLEAN, psf=torch.ones(2, 2))
+
+
+def noisy(sigma=0.05):
+    return CLEAN + sigma * torch.randn_like(CLEAN)
+
+
+@pytest.mark.parametrize("fill", [0.0, 1.0, torch.nan], ids=str)
+@pytest.mark.parametrize("padding", [20, 400])
+@pytest.mark.parametrize("layer", [F.tv1d, F.tv2d])
+def test_padding_changes_no_choice(layer, padding, fill):
+    y = noisy()[40:56].flatten() if layer is F.tv1d else noisy()[:64, :64]
+    padded = torch.nn.functional.pad(
+        y, (3, 30 * padding) if y.ndim == 1 else (3, padding), value=fill
+    )
+    assert_close(F.estimate_noise(padded, y.ndim), F.estimate_noise(y, y.ndim), rtol=0.12, atol=0)
+    assert_close(F.suggest_lam(layer, padded), F.suggest_lam(layer, y), rtol=0.2, atol=0)
+    if fill == 0:
+        assert_close(F.sure_lam(layer, padded, iters=30), F.sure_lam(layer, y), rtol=0.5, atol=0)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_a_small_object_on_a_zero_background(rounded):
+    places = torch.arange(256) - 128
+    disc = places[:, None] ** 2 + places**2 < 20**2
+    y = disc * (100 + 5 * torch.randn(256, 256))
+    assert F.estimate_noise(y.round() if rounded else y).item() == pytest.approx(5, rel=0.15)
+    assert F.estimate_noise(100.0 * disc) == 0
+
+
+def test_clean_text_has_no_noise():
+    page = torch.ones(200, 200)
+    page[20:60, 20:120] = torch.tensor(skimage.data.page()[10:50, 150:250] > 130)
+    assert F.estimate_noise(page) < 1e-6
+
+
+@pytest.mark.parametrize("missing", [0.2, 0.5, 0.9])
+@pytest.mark.parametrize("shape", [(6000,), (128, 128), (24, 24, 24)], ids=str)
+def test_noise_among_gaps(shape, missing):
+    y = torch.linspace(0, 0.3, shape[-1]) + 0.1 * torch.randn(shape)
+    y[torch.rand(shape) < missing] = torch.nan
+    assert F.estimate_noise(y, len(shape)).item() == pytest.approx(0.1, rel=0.2)
+
+
+def test_rule_with_half_the_pixels_missing():
+    mask = torch.rand_like(CLEAN) > 0.5
+    y, options = noisy() * mask, {"mask": mask, "iters": 60}
+    lam = F.suggest_lam(F.tv2d, y, **options)
+    best = best_psnr(F.tv2d, y, CLEAN, lam, **options)
+    assert psnr(F.tv2d(y, lam, **options), CLEAN) > best - 0.3
+
+
+@pytest.mark.parametrize("weight", [0.01, 400.0])
+def test_rule_follows_the_weights_of_a_mask(weight):
+    y, mask = noisy(), (torch.rand_like(CLEAN) > 0.1).float()
+    expected = weight * F.suggest_lam(F.tv2d, y, mask=mask)
+    assert_close(F.suggest_lam(F.tv2d, y, mask=weight * mask), expected)
+
+
+@pytest.mark.parametrize("layer", [F.tv1d, F.ogstv2d])
+def test_rule_ignores_a_hot_pixel_and_an_offset(layer):
+    y = noisy().flatten() if layer is F.tv1d else noisy()
+    spoiled = y + 300
+    spoiled.view(-1)[500] = 1e6
+    assert_close(F.suggest_lam(layer, spoiled), F.suggest_lam(layer, y), rtol=0.1, atol=0)
+
+
+def test_sure_on_long_steps():
+    clean = torch.tensor([0.0, 1, 0, 1]).repeat_interleave(50_000)
+    y = clean + 0.5 * torch.randn_like(clean)
+    best = max(psnr(F.tv1d(y, lam), clean) for lam in torch.logspace(0, 2.7, 25))
+    assert psnr(F.tv1d(y, F.sure_lam(F.tv1d, y)), clean) > best - 2
+
+
+def test_choices_refuse_data_that_says_nothing():
+    y = noisy()
+    with pytest.raises(ValueError, match="pass sigma"):
+        F.suggest_lam(F.tv2d, y, mask=torch.zeros_like(y))
+    y[3, 4] = torch.nan
+    with pytest.raises(ValueError, match="NaN"):
+        F.sure_lam(F.tv2d, y)

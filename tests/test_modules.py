@@ -3,6 +3,7 @@ import inspect
 import io
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -109,3 +110,92 @@ def test_reductions(module):
 
 def test_repr_shows_what_is_not_default():
     assert repr(T.GSTV1d(0.5, 4, learn="lam")) == "GSTV1d(lam=0.5, group_size=4, learn=('lam',))"
+
+
+@pytest.mark.parametrize("channels", [None, 3])
+def test_a_given_parameter_learns(channels):
+    lam = torch.nn.Parameter(torch.full([channels] if channels else [], 0.1))
+    weights = torch.nn.Parameter(torch.ones(3, 3))
+    module = T.OGSTV2d(lam, group_weights=weights, channels=channels, iters=3)
+    module(torch.rand(3, 6, 7)).square().sum().backward()
+    assert [id(p) for p in module.parameters()] == [id(lam), id(weights)]
+    assert lam.grad.ne(0).all()
+    assert weights.grad.ne(0).all()
+    fixed = T.OGSTV2d(0.2, group_weights=torch.ones(3, 3), channels=channels)
+    module.load_state_dict(fixed.state_dict())
+    assert_close(lam.detach(), torch.full_like(lam, 0.2))
+
+
+def test_one_given_parameter_becomes_one_for_each_channel():
+    module = T.TV1d(torch.nn.Parameter(torch.tensor(0.1)), channels=2)
+    assert [p.shape for p in module.parameters()] == [(2,)]
+
+
+def test_a_copied_tensor_that_wants_a_gradient_warns():
+    with pytest.warns(UserWarning, match="pass an nn.Parameter") as caught:
+        T.TV2d(torch.tensor(0.1, requires_grad=True))
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("value", [0.3, torch.tensor(0.3), torch.full((2,), 0.3)], ids=str)
+@pytest.mark.parametrize("learn", [(), "lam"])
+def test_an_assigned_lam_is_used_saved_and_still_learned(learn, value):
+    module, y = T.TV1d(0.1, learn=learn, channels=2), torch.rand(2, 9)
+    parameters = list(module.parameters())
+    module.lam = value
+    twin = T.TV1d(0.1, learn=learn, channels=2)
+    twin.load_state_dict(module.state_dict())
+    assert_close(twin(y), F.tv1d(y, 0.3))
+    assert_close(module(y), F.tv1d(y, 0.3))
+    if learn:
+        module(y).square().sum().backward()
+        assert parameters[0].grad is not None
+
+
+def test_an_assigned_parameter_takes_over():
+    module, lam = T.TV1d(0.1, learn="lam"), torch.nn.Parameter(torch.tensor(0.05))
+    module.lam = lam
+    module(torch.rand(9)).square().sum().backward()
+    assert dict(module.named_parameters()) == {"lam": lam}
+    assert lam.grad is not None
+
+
+@pytest.mark.parametrize(
+    ("value", "error"),
+    [
+        (-1.0, ValueError),
+        (torch.ones(3), ValueError),
+        (None, TypeError),
+        (2 * torch.ones((), requires_grad=True), TypeError),
+    ],
+)
+def test_a_learned_lam_refuses_what_it_cannot_become(value, error):
+    with pytest.raises(error, match="lam"):
+        T.TV1d(0.1, learn="lam").lam = value
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("lam", [1e-9, 0.123456, 1e5])
+def test_half_precision_keeps_a_fixed_lam(lam, dtype):
+    network = torch.nn.Sequential(T.TV2d(lam, psf=PSF)).to(dtype)
+    assert network[0].lam.item() == pytest.approx(lam, rel=1e-7)
+    assert torch.equal(network[0].psf, PSF)
+
+
+@pytest.mark.parametrize("stop", [{}, {"iters": 2}, {"tol": 1e-3}], ids=str)
+@each(LAYERS)
+def test_results_allow_in_place_operations(layer, stop):
+    y = (layer.data(2) - 0.5).requires_grad_()
+    found, expected = layer(y, **stop).relu_(), layer(y, **stop).relu()
+    assert_close(*(torch.autograd.grad(x.sum(), y)[0] for x in (found, expected)))
+
+
+def test_a_tridiagonal_solution_allows_in_place_operations():
+    band, diag = torch.ones(4), torch.full((5,), 3.0, requires_grad=True)
+    found, expected = (F.solve_tridiagonal(band, diag, band, torch.arange(5.0)) for _ in range(2))
+    assert_close(*(torch.autograd.grad(x.sum(), diag)[0] for x in (found.mul_(2), 2 * expected)))
+
+
+def test_numpy_integers_as_dim():
+    y = torch.rand(4, 5)
+    assert torch.equal(T.TV1d(0.1, dim=np.int64(0))(y), F.tv1d(y, 0.1, dim=0))

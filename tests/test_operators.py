@@ -82,3 +82,10 @@ def test_denoising_in_place_equals_single_steps(case, count, device, split_work)
     copies = [tensor.clone() for tensor in tensors]
     operands.assert_agree(_ops.denoise(*args), portable.denoise(*args))
     torch.testing.assert_close(tensors, copies, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("case", [c for c in SMALL + LARGE if c[0] is fista], ids=operands.name)
+def test_linearised_projection_steps(case, dtype, device, split_work):
+    args = operands.fista_linear(Draw(dtype, device), *case[1])
+    operands.assert_agree(_ops.fields.fista_linear(*args), portable.fista_linear(*args))

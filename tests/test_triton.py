@@ -54,6 +54,12 @@ def test_kernel_matches_portable(case, dtype, cuda):
     operands.assert_matches_portable(case, dtype, cuda)
 
 
+@pytest.mark.parametrize("case", [case for case in SMALL if case[0] is fista], ids=operands.name)
+def test_linearised_projection_steps(case, cuda):
+    args = operands.fista_linear(Draw(torch.float32, cuda), *case[1])
+    operands.assert_agree(_ops.fields.fista_linear(*args), portable.fista_linear(*args))
+
+
 def test_paths_chosen_by_shape(cuda, monkeypatch):
     modules = sys.modules
     monkeypatch.setattr(modules["torch_ogstv._kernels.cuda.tridiagonal"], "MANY", 3)

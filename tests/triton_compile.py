@@ -63,6 +63,7 @@ def main(capability):
             operands.results_and_gradients(
                 getattr(_ops, make.__name__), make(Draw(dtype, "cpu"), *sizes)
             )
+        _ops.fields.fista_linear(*operands.fista_linear(Draw(dtype, "cpu"), (2, 3, 5, 6)))
     print(json.dumps(list(report.values())))
 
 

@@ -84,16 +84,15 @@ class Layer(nn.Module):
 
     def _as_tensor(self, name: str, value: Any) -> Any:
         """A number or a sequence, as a tensor to replace the one that is held."""
-        if value is None or isinstance(value, Tensor):
+        if value is None or isinstance(value, nn.Parameter):
             return value
-        held = getattr(self, name)
-        like = torch.empty((), dtype=torch.float64) if held is None else held.detach()
-        if not like.is_floating_point():
-            like = like.float()
-        tensor = like.new_tensor(value)
-        if name == "lam" and self.channels is not None:
-            return for_each_channel(tensor, self.channels)
-        return tensor
+        if not isinstance(value, Tensor):
+            held = getattr(self, name)
+            floating = held is not None and held.is_floating_point()
+            value = held.new_tensor(value) if floating else torch.tensor(value, dtype=torch.float64)
+        if name == "lam" and self.channels is not None and value.shape != (self.channels,):
+            return for_each_channel(value, self.channels)
+        return value
 
     def _set_learned(self, name: str, value: Any) -> None:
         """In place, so that an optimiser that holds the raw parameter goes on from here."""

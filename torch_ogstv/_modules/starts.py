@@ -1,6 +1,5 @@
 """The tensors that a module starts with, from its constructor's arguments."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -8,9 +7,9 @@ from torch import Tensor, nn
 
 from .._problems import checks as check
 from .._problems.images import typical_rho
+from .._warning import warn
 
 _TYPICAL_LAM = 0.02  # for a learned rho, if lam is to be given at the call
-_CALLER = 4  # The stack level of the user's call of a module's constructor.
 
 
 def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: bool) -> Tensor | None:
@@ -37,10 +36,9 @@ def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: boo
             return given
         return nn.Parameter(value, given.requires_grad)  # One lam has become one for each channel.
     if isinstance(given, Tensor) and given.requires_grad and not learned:
-        warnings.warn(
+        warn(
             f"{name} requires a gradient, but a module holds a copy of it; pass an nn.Parameter, "
-            f"or learn={name!r}, or {name}.detach().",
-            stacklevel=_CALLER,
+            f"or learn={name!r}, or {name}.detach()."
         )
     has_own_type = isinstance(given, Tensor) and given.is_floating_point()
     return value.to(torch.get_default_dtype()) if learned and not has_own_type else value

@@ -37,7 +37,6 @@ class Problem(ABC):
     y: Tensor
     lam: Tensor
     direct = False  # Whether `solve_directly` stands in for the solver.
-    denoising = True  # Whether lam = 0 returns `unpenalised`.
 
     def __init__(self, layout: Layout, iters: int | None, tol: float | None) -> None:
         check.stopping(iters, tol)
@@ -80,9 +79,13 @@ class Problem(ABC):
         """What the solver returns, as a scene."""
         return solution
 
-    def unpenalised(self) -> Tensor:
-        """The minimiser for ``lam = 0``, in a denoising problem."""
+    def unpenalised(self) -> Tensor | None:
+        """The minimiser for ``lam = 0``, if it is known."""
         return self.layout.field
+
+    def tolerates_tiny_lam(self) -> bool:
+        """Whether a tiny ``lam`` in the place of zero hardly changes the result."""
+        return True
 
     def penalised_size(self) -> Tensor:
         """The typical size of what is penalised, in each sample."""
@@ -101,13 +104,14 @@ class Problem(ABC):
         scales = self.scales()
         lam = self.lam.detach().flatten(1).mean(1)
         least = torch.minimum(_NOISE_PER_CONTRAST * scales.deviation / scales.excess, lam)
-        return torch.maximum(scales.noise, least)
+        noise = torch.maximum(scales.noise, least)
+        return torch.where(scales.excess > 1, noise / 2, noise)  # Outliers drift on slowly.
 
     def penalty_of(
         self, lam: Tensor, windows: Windows, members: int, space: Sequence[int]
     ) -> Penalty:
         penalty = Penalty.from_lam(lam, windows, members, space)
-        return penalty.lifted() if differentiated(lam) else penalty
+        return penalty.lifted(self.tol) if differentiated(lam) else penalty
 
     def trivial(self) -> bool:
         """Whether there is nothing to penalise."""
@@ -119,9 +123,9 @@ class Problem(ABC):
         if self.trivial():
             return self.layout.unpack(self.layout.field + self._zero())
         zero = self.lam.flatten(1).amax(1) == 0
-        if not self.denoising or (readable(zero) and not zero.any()):
+        if readable(zero) and not zero.any():
             return self.layout.unpack(self._minimiser().contiguous())
-        return self.layout.unpack(self._minimiser_with_zeros(per_sample(zero, self.y)))
+        return self.layout.unpack(self._minimiser_with_zeros(zero).contiguous())
 
     def penalty(self) -> Tensor:
         """The penalty of the input itself."""
@@ -189,9 +193,11 @@ class Problem(ABC):
             solution = unroll(solver, self.iters or self.default_iters())
         return self.crop(self.as_scene(solution))
 
+    def _promises_accuracy(self) -> bool:
+        return self.tol is not None or self.iters is None
+
     def _outgrows_float32(self) -> bool:
-        promises_accuracy = self.tol is not None or self.iters is None
-        if self.y.dtype != torch.float32 or not promises_accuracy:
+        if self.y.dtype != torch.float32 or not self._promises_accuracy():
             return False
         if not readable(self.y):
             return False
@@ -208,14 +214,22 @@ class Problem(ABC):
 
         At zero itself, a solver could not tell which equal neighbours will move together.
         """
-        if not differentiated(self.lam):
-            return torch.where(zero, self.unpenalised(), self._minimiser())
+        exact = self.unpenalised()
+        if not (differentiated(self.lam) and self.tolerates_tiny_lam()):
+            x = self._minimiser()
+            return x if exact is None else torch.where(per_sample(zero, x), exact, x)
+
+        samples = per_sample(zero, self.y)
+        tiny = least_lam(self.y.dtype) * self.penalised_size()
         nearby = copy.copy(self)
-        nearby.y = torch.where(zero, self.y.detach(), self.y)  # Its derivative is known exactly.
-        tiny = least_lam(self.y.dtype) * per_sample(self.penalised_size(), self.y)
-        nearby.lam = self.lam + zero * tiny
+        nearby.lam = self.lam + samples * per_sample(tiny, self.y)
+        if self._promises_accuracy():
+            nearby._scales = self.scales().seen_from(tiny, zero)
+        if exact is None:
+            return nearby._minimiser()
+        nearby.y = torch.where(samples, self.y.detach(), self.y)  # That derivative is known too.
         x = nearby._minimiser()
-        return torch.where(zero, self.unpenalised() + (x - x.detach()), x)
+        return torch.where(samples, exact + (x - x.detach()).to(exact), x)
 
 
 def mm_residual(solver: Restartable, x: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +9,12 @@ import torch
 from torch import Tensor
 
 from .._ops import readable
+from .._warning import warn
 
 Scalar = float | Tensor
 Size = int | Sequence[int]
 Weights = Tensor | Sequence[Any]
 Bounds = tuple[float | None, float | None]
-
-_CALLER = 5  # The stack level of the user's call, from a check in a problem's layout.
 
 
 class _Interval(NamedTuple):
@@ -65,10 +63,9 @@ def channels_first(y: Tensor) -> None:
     *_, height, width, channels = y.shape
     # Three or four columns are also what small feature maps have.
     if channels in (3, 4) and min(height, width) > 4 * (channels - 2):
-        warnings.warn(
+        warn(
             f"The input has shape {tuple(y.shape)}, which looks channels-last, but the last axes "
-            "are taken as spatial; pass y.movedim(-1, -3) for an (H, W, C) image.",
-            stacklevel=_CALLER,
+            "are taken as spatial; pass y.movedim(-1, -3) for an (H, W, C) image."
         )
 
 

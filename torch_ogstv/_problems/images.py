@@ -17,6 +17,8 @@ from .layout import Layout
 from .observation import observe
 from .restoration import Method, Restoration, make_admm
 
+_IMPULSES_PER_NOISE = 4  # how far impulses raise the estimate of the noise beneath them
+
 
 class ImageProblem(Problem):
     def __init__(
@@ -81,18 +83,22 @@ class ImageProblem(Problem):
         x = solution[..., :depth, :height, :width]
         return x if self.bounds is None else x.clamp(*self.bounds)
 
-    def unpenalised(self) -> Tensor:
-        return self.as_scene(self.layout.field)
+    def unpenalised(self) -> Tensor | None:
+        return self.as_scene(self.layout.field) if self.denoising else None
+
+    def tolerates_tiny_lam(self) -> bool:
+        return not self.kind.blurred
 
     def measure(self) -> Scales:
         mask = self.observation.mask if self.kind.masked else None
         return scales_of(self.y, mask, self.layout.axes)
 
     def noise(self) -> Tensor:
+        noise = super().noise()
+        if self.kind.linear:
+            noise = noise / _IMPULSES_PER_NOISE
         psf = self.observation.psf
-        if psf is None:
-            return super().noise()
-        return super().noise() / psf.detach().abs().sum(SPACE).amax(1)
+        return noise if psf is None else noise / psf.detach().abs().sum(SPACE).amax(1)
 
     def solver(self) -> Solver:
         if self._projects():
@@ -121,7 +127,7 @@ class ImageProblem(Problem):
         v = differences(x, self.layout.axes)
         penalty = self.group_penalty()
         if self.kind.threshold and differentiated(self.lam):
-            penalty = penalty.lifted()
+            penalty = penalty.lifted(self.tol)
         return penalty.on_differences(v, self.layout.axes).value(v)
 
     def scene_fidelity(self, x: Tensor) -> Tensor:

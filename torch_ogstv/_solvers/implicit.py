@@ -24,6 +24,7 @@ from .protocol import SETTLED, Linearisable
 
 _STRIDE = 10
 _LOOSEST = 1e-4  # The error of the sum is many times its last term.
+_FEWEST_TERMS = 40  # Over-relaxation rings in the dual parts for this long.
 _GROWTH = 100
 _REFINEMENT = 30  # The state goes on to a tol this many times smaller,
 _FINEST = 1e-6  # but not past this one.
@@ -139,7 +140,8 @@ def _solve_adjoint(
                     f"The gradient diverges in {int(growing.sum())} of {len(growing)} samples at "
                     f"tol={stopping.tol:g}; pass a smaller tol."
                 )
-            moving = large & ~growing
+            early = count < min(_FEWEST_TERMS, stopping.iters)
+            moving = (large | early) & ~growing
             if not moving.any():
                 break
             term = [part * per_sample(moving, part) for part in term]

@@ -1,6 +1,5 @@
 """Running a solver for a number of steps, or until each sample has converged."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import empty, rms
 from .._terms.operands import Steps
+from .._warning import warn
 from .protocol import Solver
 
 _STRIDE = 10  # Steps between looks at the change, which cost a read-back.
@@ -57,7 +57,7 @@ def converge(solver: Solver, state: Any, steps: Steps, limit: Tensor) -> tuple[A
 
 
 def warn_unconverged(message: str) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    warn(message, ConvergenceWarning)
 
 
 def _change(state: object, previous: object) -> Tensor:

@@ -17,12 +17,15 @@ def stiffness_floor(dtype: torch.dtype) -> float:
     return 2.0**-40 if dtype == torch.float32 else 2.0**-100
 
 
-def least_profile(dtype: torch.dtype) -> float:
+def least_profile(dtype: torch.dtype, tol: float | None) -> float:
     """Where a map of ``lam`` is differentiated in the place of zero.
 
-    Times an ordinary entry it is well above the root of `norm_floor`, yet it hardly moves a result.
+    It hardly moves a result. Yet times an ordinary entry, it is well above the root of `norm_floor`
+    and above what ``tol`` leaves of a collapsed group.
     """
-    return 2.0**-17 if dtype == torch.float32 else 2.0**-33
+    if dtype == torch.float32:
+        return 2.0**-17
+    return min(max(tol or 0.0, 2.0**-33), 2.0**-17)
 
 
 def least_lam(dtype: torch.dtype) -> float:

@@ -34,7 +34,7 @@ class Steps(NamedTuple):
 
 
 class Split(NamedTuple):
-    """What ADMM remembers of the split ``v = Dx``, whose scaled multiplier is ``b``."""
+    """What ADMM remembers of a split ``v = Ax``, whose scaled multiplier is ``b``."""
 
     target: Tensor  # v − b, which is all that the solve needs
     v: Tensor

@@ -43,14 +43,14 @@ class Penalty(NamedTuple):
         profile, strength = normalise(lam)
         return Penalty(strength, profile.expand(-1, -1, *space), windows, members)
 
-    def lifted(self) -> "Penalty":
+    def lifted(self, tol: float | None) -> "Penalty":
         """The penalty with the zeros of its profile raised a little, and the same gradient path.
 
         Norms see the profile through its square, which hides the one-sided derivative at zero.
         """
         if self.profile is None:
             return self
-        lift = (least_profile(self.profile.dtype) - self.profile.detach()).clamp(min=0)
+        lift = (least_profile(self.profile.dtype, tol) - self.profile.detach()).clamp(min=0)
         return self._replace(profile=self.profile + lift)
 
     def in_unit(self, unit: Tensor) -> "Penalty":

@@ -33,6 +33,14 @@ class Scales(NamedTuple):
         """The size from which a difference is an outlier. It is infinite in an ordinary sample."""
         return torch.where(self.excess > 1, OUTLIER * power_of_two(self.typical), math.inf)
 
+    def seen_from(self, size: Tensor, samples: Tensor) -> "Scales":
+        """For these samples, the scales with every difference above ``size`` as an outlier."""
+        return self._replace(
+            typical=torch.where(samples, size, self.typical),
+            noise=torch.where(samples, size, self.noise),
+            excess=torch.where(samples, power_of_two(self.slope / size), self.excess),
+        )
+
 
 def scales_of(y: Tensor, mask: Tensor | None, axes: int) -> Scales:
     """``typical`` and ``noise`` leave out the values that the mask hides, where they can."""

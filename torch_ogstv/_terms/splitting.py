@@ -1,26 +1,26 @@
-"""The arithmetic of ADMM's split ``v = Dx`` on either side of its shrinkage."""
+"""The arithmetic of one of ADMM's splits ``v = Ax``, on either side of its proximal map."""
 
+import torch
 from torch import Tensor
 
-from .differences import differences, differences_transposed
 from .operands import Split
+
+
+def relax(ax: Tensor, split: Split, relaxation: float) -> Tensor:
+    """What the proximal map is taken of: ``u = b + v + relaxation·(Ax − v)``."""
+    return torch.add(relaxation * ax, split.v, alpha=2 - relaxation) - split.target
+
+
+def reflect(u: Tensor, v: Tensor) -> Tensor:
+    """Once ``u`` has become ``v``, the multiplier is ``b = u − v``. This is ``v − b``."""
+    return torch.lerp(u, v, 2.0)
+
+
+def rescaled(split: Split, factor: Tensor) -> Split:
+    """The split for a penalty parameter ``factor`` times as large, which divides ``b``."""
+    return Split(torch.lerp(split.v, split.target, 1 / factor), split.v)
 
 
 def count_axes(v: Tensor, x: Tensor) -> int:
     """Along how many axes ``v`` holds the differences of ``x``."""
     return v.shape[1] // x.shape[1]
-
-
-def relax(x: Tensor, split: Split, relaxation: float) -> Tensor:
-    """What is to be shrunk: ``u = b + v + relaxation·(Dx − v)``."""
-    moved = relaxation * differences(x, count_axes(split.v, x))
-    return moved + (2 - relaxation) * split.v - split.target
-
-
-def reflect(bias: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Once ``u`` has been shrunk to ``v``: ``bias + Dᵀtarget``, ``target`` and ``v``.
-
-    The new multiplier is ``b = u − v``, so ``target = v − b`` is ``u`` reflected in ``v``.
-    """
-    target = 2 * v - u
-    return bias + differences_transposed(target, count_axes(v, bias)), target, v

@@ -23,7 +23,8 @@ def tv2d(
     """Total-variation restoration: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
 
     Plain denoising takes accelerated projection steps on the dual problem. Everything else, and
-    any call with ``tol``, takes ADMM steps, which cost more and gain more.
+    any call with ``tol``, takes ADMM steps, which cost more and gain more. Beyond 20
+    projection steps, the gradient is that of their limit rather than of the steps themselves.
 
     Args:
         y: real or complex images ``(..., H, W)``.
@@ -41,7 +42,7 @@ def tv2d(
         bounds: ``(low, high)``, which ``x`` stays within. Either may be ``None``.
         boundary: ``"free"`` assumes nothing outside the image, and solves for as much of the scene
             as the blur reaches. ``"circular"`` wraps everything around.
-        iters: as in `tv1d`. The default depends on the kind of problem.
+        iters: as in `tv1d`. The usual count depends on the kind of problem.
         tol: as in `tv1d`.
 
     >>> tv2d(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), 0.2, tol=1e-6)

@@ -24,9 +24,10 @@ def tv1d(
         method: ``"exact"`` is direct, with linear time and an exact linear-time gradient, so it
             meets any ``iters`` or ``tol``. ``"mm"`` is `gstv1d` with groups of one.
         iters: the number of steps, whose gradient is that of an unrolled network. With ``tol``,
-            the most steps to take.
+            the most steps to take. With neither, each sample runs until it is near its minimiser,
+            if values can be read; otherwise, for a usual count of steps.
         tol: run each sample until a step changes it by less than this, relative to the standard
-            deviation of ``y``, and differentiate the minimiser itself.
+            deviation of ``y`` without its outliers, and differentiate the minimiser itself.
         dim: the axis of the signal.
 
     >>> tv1d(torch.tensor([0.0, 1.0]), 0.2)

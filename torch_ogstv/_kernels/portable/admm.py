@@ -18,10 +18,12 @@ def admm(
     ``x`` and ``bias`` are fields ``(B, C, ...)``, and the split's are ``(B, axes·C, ...)``. With a
     ``floor (B,)``, the shrinkage is one MM step from ``v``. Without, it is a soft threshold.
     """
-    penalty = penalty.on_differences(split.v, count_axes(split.v, x))
-    u = relax(x, split, relaxation)
+    axes = count_axes(split.v, x)
+    penalty = penalty.on_differences(split.v, axes)
+    u = relax(differences(x, axes), split, relaxation)
     v = penalty.threshold(u) if floor is None else penalty.mm_step(u, split.v, floor)
-    return reflect(bias, u, v)
+    target = reflect(u, v)
+    return bias + differences_transposed(target, axes), target, v
 
 
 def admm_backward(

@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from ... import _ops
-from ..._terms.differences import differences
 from ..._terms.fields import per_sample
 from ..._terms.operands import Split, Steps
 from ..._terms.penalty import Penalty
@@ -32,28 +31,29 @@ class Groups(NamedTuple):
     def weight(self) -> float:
         return 1.0
 
+    @property
+    def power(self) -> float:
+        return 1.0
+
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
-        return _start(rhs, like, self.map.axes, self.outlier_limit)
+        return _start(rhs, like, self.map, self.outlier_limit)
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
         floors = self.floors(Steps(number, 1))
         floor = None if floors is None else floors[:, 0]
-        bias = _direct_part(rhs, x)
+        bias = torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
         direct, target, v = _ops.admm(x.sharp, bias, split, self.penalty, floor, RELAXATION)
         return RightSide(direct, rhs.blurred), Split(target, v)
 
     def retuned(self, factor: Tensor) -> "Groups":
         return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
 
-    def rescaled(self, x: Views, split: Split, factor: Tensor) -> Split:
-        return _rescaled(split, factor)
-
     def without_growth(self, x: Views, split: Split) -> Split:
         """The nearby split from which a step lets no entry of ``v`` grow."""
         if self.exact:
             return split
         penalty = self.penalty.on_differences(split.v, self.map.axes)
-        u = relax(x.sharp, split, RELAXATION)
+        u = relax(self.map.apply(x), split, RELAXATION)
         return Split(split.target + (u - penalty.without_growth(u, split.v)), split.v)
 
     def floors(self, steps: Steps) -> Tensor | None:
@@ -75,24 +75,25 @@ class PublishedGroups(NamedTuple):
     def weight(self) -> float:
         return 1.0
 
+    @property
+    def power(self) -> float:
+        return 1.0
+
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
-        return _start(rhs, like, self.map.axes, self.outlier_limit)
+        return _start(rhs, like, self.map, self.outlier_limit)
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
-        u = relax(x.sharp, split, RELAXATION)
+        u = relax(self.map.apply(x), split, RELAXATION)
         if _ops.tracked([u]) and not _ops.transforming():
             # Saving the inner steps would cost several times the rest of the step.
             v = checkpoint(self._shrink, u, use_reentrant=False)
         else:
             v = self._shrink(u)
-        direct, target, v = reflect(_direct_part(rhs, x), u, v)
-        return RightSide(direct, rhs.blurred), Split(target, v)
+        split = Split(reflect(u, v), v)
+        return self.map.add_transposed(rhs, split.target), split
 
     def retuned(self, factor: Tensor) -> "PublishedGroups":
         return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
-
-    def rescaled(self, x: Views, split: Split, factor: Tensor) -> Split:
-        return _rescaled(split, factor)
 
     def _shrink(self, u: Tensor) -> Tensor:
         penalty = self.penalty.on_differences(u, self.map.axes)
@@ -123,23 +124,14 @@ def _one_set_a_sample(penalty: Penalty, u: Tensor, sets: int) -> Penalty:
 
 
 def _start(
-    rhs: RightSide, y: Tensor, axes: int, outlier_limit: Tensor | None
+    rhs: RightSide, y: Tensor, map: Differences, outlier_limit: Tensor | None
 ) -> tuple[RightSide, Split]:
     """``v`` starts at zero, but for the outliers of ``Dy``, which the first solve would smear."""
     if outlier_limit is None:
         batch, channels, *space = y.shape
-        zeros = y.new_zeros(batch, axes * channels, *space)
+        zeros = y.new_zeros(batch, map.axes * channels, *space)
         return rhs, Split(target=zeros, v=zeros)
-    dy = differences(y, axes)
+    dy = map.apply(Views(y))
     limit = per_sample(outlier_limit, y)
     outliers = dy - dy.clamp(-limit, limit)
-    direct, target, v = reflect(_direct_part(rhs, Views(y)), outliers, outliers)
-    return RightSide(direct, rhs.blurred), Split(target, v)
-
-
-def _rescaled(split: Split, factor: Tensor) -> Split:
-    return Split(torch.lerp(split.v, split.target, 1 / factor), split.v)
-
-
-def _direct_part(rhs: RightSide, x: Views) -> Tensor:
-    return torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
+    return map.add_transposed(rhs, outliers), Split(target=outliers, v=outliers)

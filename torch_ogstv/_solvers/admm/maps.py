@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._terms.blur import convolve
-from ..._terms.differences import laplacian_spectrum
+from ..._terms.differences import differences, differences_transposed, laplacian_spectrum
 
 
 class Views(NamedTuple):
@@ -24,6 +24,9 @@ class RightSide(NamedTuple):
     direct: Tensor | None = None
     blurred: Tensor | None = None
 
+    def plus(self, direct: Tensor) -> "RightSide":
+        return RightSide(direct if self.direct is None else self.direct + direct, self.blurred)
+
 
 class Identity(NamedTuple):
     def apply(self, x: Views) -> Tensor:
@@ -35,7 +38,7 @@ class Identity(NamedTuple):
     def add_transposed(self, rhs: RightSide, weight: Tensor, z: Tensor) -> RightSide:
         return RightSide(_add_product(rhs.direct, weight, z), rhs.blurred)
 
-    def power(self, like: Tensor) -> Tensor:
+    def spectrum(self, like: Tensor) -> Tensor:
         """The half spectrum of ``AᵀA``, on the grid of ``like``."""
         return like.new_ones(())
 
@@ -54,16 +57,21 @@ class Blur(NamedTuple):
     def add_transposed(self, rhs: RightSide, weight: Tensor, z: Tensor) -> RightSide:
         return RightSide(rhs.direct, _add_product(rhs.blurred, weight, z))
 
-    def power(self, like: Tensor) -> Tensor:
+    def spectrum(self, like: Tensor) -> Tensor:
         return torch.view_as_real(self.transfer).square().sum(-1)
 
 
 class Differences(NamedTuple):
-    """``D``. The group terms apply it themselves, fused with their shrinkage."""
-
     axes: int
 
-    def power(self, like: Tensor) -> Tensor:
+    def apply(self, x: Views) -> Tensor:
+        return differences(x.sharp, self.axes)
+
+    def add_transposed(self, rhs: RightSide, z: Tensor) -> RightSide:
+        """Its term's weight is one."""
+        return rhs.plus(differences_transposed(z, self.axes))
+
+    def spectrum(self, like: Tensor) -> Tensor:
         return laplacian_spectrum(like, self.axes)
 
 

@@ -20,6 +20,7 @@ from torch import Tensor
 from ... import _ops
 from ..._terms.fields import per_sample
 from ..._terms.operands import Split, Steps
+from ..._terms.splitting import rescaled
 from ..._terms.units import Frame
 from .groups import Groups
 from .maps import RightSide, Views
@@ -29,7 +30,7 @@ from .terms import RELAXATION, Quadratic, Term
 
 class State(NamedTuple):
     x: Views
-    memories: tuple[Any, ...]  # each term's z and b, in whatever form suits its step
+    splits: tuple[Any, ...]  # each term's z and b as a `Split`, or None
 
 
 class ADMM(NamedTuple):
@@ -40,28 +41,28 @@ class ADMM(NamedTuple):
 
     def start(self) -> State:
         rhs = RightSide()
-        memories = []
+        splits = []
         for term in self.terms:
-            rhs, memory = term.start(rhs, self.y)
-            memories.append(memory)
-        return State(self.system.solve(rhs), tuple(memories))
+            rhs, split = term.start(rhs, self.y)
+            splits.append(split)
+        return State(self.system.solve(rhs), tuple(splits))
 
     def advance(self, state: State, steps: Steps) -> State:
         x = state.x
-        memories = list(state.memories)
+        splits = list(state.splits)
         del state  # Or the first fields would outlive their step.
         for number in steps.numbers():
             rhs = RightSide()
             for index, term in enumerate(self.terms):
-                rhs, memories[index] = term.step(rhs, x, memories[index], number)
+                rhs, splits[index] = term.step(rhs, x, splits[index], number)
             x = self.system.solve(rhs)
-        return State(x, tuple(memories))
+        return State(x, tuple(splits))
 
     def solution(self, state: State) -> Tensor:
         return self.frame.leave(state.x.sharp)
 
     def linearised(self, state: State) -> tuple[Self, State]:
-        *others, split = state.memories
+        *others, split = state.splits
         groups = self.terms[-1]
         if isinstance(groups, Groups):
             split = groups.without_growth(state.x, split)
@@ -75,9 +76,11 @@ class ADMM(NamedTuple):
     def rescaled(self, state: State, factor: Tensor) -> State:
         """A state of this solver, as one of the `retuned` solver."""
         factor = per_sample(factor, self.y)
-        pairs = zip(self.terms, state.memories, strict=True)
-        memories = [term.rescaled(state.x, memory, factor) for term, memory in pairs]
-        return State(state.x, tuple(memories))
+        splits = [
+            None if split is None else rescaled(split, factor**term.power)
+            for term, split in zip(self.terms, state.splits, strict=True)
+        ]
+        return State(state.x, tuple(splits))
 
 
 class Denoising(ADMM):
@@ -90,7 +93,7 @@ class Denoising(ADMM):
         assert isinstance(fit, Quadratic)
         assert isinstance(groups, Groups)
         assert isinstance(self.system, Smooth)
-        _, split = state.memories
+        _, split = state.splits
         x, target, v = _ops.denoise(
             state.x.sharp,
             fit.bias,

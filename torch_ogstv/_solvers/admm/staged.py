@@ -14,7 +14,10 @@ from ..._terms.units import Frame
 from .solver import ADMM, State
 
 _SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
-_RAMP_STAGE = 20  # steps, in which over-relaxation's ringing falls a hundredfold
+
+# The ramp holds the lowest rho until the outliers have found their places, and then rises.
+_HOLD = 120
+_RAMP_STAGE = 10
 _RAMP_FACTOR = 4.0
 _RAMP_STAGES = 12
 
@@ -44,9 +47,9 @@ class Staged(NamedTuple):
     def advance(self, state: State, steps: Steps) -> State:
         first = steps.first
         stop = first + steps.length
-        while self.ramps and first < min(stop, _RAMP_STAGES * _RAMP_STAGE):
-            stage = first // _RAMP_STAGE
-            end = min((stage + 1) * _RAMP_STAGE, stop)
+        while self.ramps and first < min(stop, _HOLD + _RAMP_STAGES * _RAMP_STAGE):
+            stage = max((first - _HOLD) // _RAMP_STAGE + 1, 0)
+            end = min(_HOLD + stage * _RAMP_STAGE, stop)
             factor = (self.lowest * _RAMP_FACTOR**stage).clamp(max=1)
             state = self._advance_with(state, Steps(first, end - first), factor)
             first = end

@@ -56,8 +56,8 @@ class Deconvolve(NamedTuple):
 def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconvolve:
     """The system of terms whose last is the group term, on the grid of ``like``."""
     *others, groups = terms
-    laplacian = groups.map.power(like)
-    rest = add_up([term.weight * term.map.power(like) for term in others])
+    laplacian = groups.map.spectrum(like)
+    rest = add_up([term.weight * term.map.spectrum(like) for term in others])
     if not any(isinstance(term.map, Blur) for term in others):
         return Smooth(Smoother(rest.flatten(), laplacian), axes)
 

@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
+from ..._terms.operands import Split
+from ..._terms.splitting import reflect, relax
 from .maps import Blur, Differences, Identity, RightSide, Views
 
 RELAXATION = 1.8
@@ -19,17 +20,18 @@ class Term(Protocol):
     @property
     def weight(self) -> Tensor | float: ...
 
-    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Any]:
-        """Add ``weight·Aᵀ(z − b)`` to the solve's right side. Returns that, and the memory."""
+    @property
+    def power(self) -> float:
+        """Its own penalty parameter is best kept in proportion to this power of ``rho``."""
 
-    def step(self, rhs: RightSide, x: Views, memory: Any, number: int) -> tuple[RightSide, Any]:
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Any]:
+        """Add ``weight·Aᵀ(z − b)`` to the solve's right side. Returns that, and the `Split`."""
+
+    def step(self, rhs: RightSide, x: Views, split: Any, number: int) -> tuple[RightSide, Any]:
         """Update ``z`` and ``b``, and go on as in `start`."""
 
     def retuned(self, factor: Tensor) -> "Term":
         """The term for ``rho`` times ``factor (B, 1, 1, 1, 1)``."""
-
-    def rescaled(self, x: Views, memory: Any, factor: Tensor) -> Any:
-        """The memory for the `retuned` term. The multiplier is scaled by the parameter."""
 
 
 class Proximable(Protocol):
@@ -39,7 +41,7 @@ class Proximable(Protocol):
 
 
 class Quadratic(NamedTuple):
-    """``½‖Ax − y‖²``. The solve takes it whole: ``z − b`` is always ``y``, and it has no memory."""
+    """``½‖Ax − y‖²``. The solve takes it whole: ``z − b`` is always ``y``, and it has no split."""
 
     map: Identity | Blur
     weight: Tensor
@@ -49,53 +51,41 @@ class Quadratic(NamedTuple):
     def of(map: Identity | Blur, weight: Tensor, y: Tensor) -> "Quadratic":
         return Quadratic(map, weight, weight * map.transposed(y))
 
-    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, None]:
-        return self._add_bias(rhs), None
+    @property
+    def power(self) -> float:
+        return 0.0
 
-    def step(self, rhs: RightSide, x: Views, memory: None, number: int) -> tuple[RightSide, None]:
-        return self._add_bias(rhs), None
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, None]:
+        return rhs.plus(self.bias), None
+
+    def step(self, rhs: RightSide, x: Views, split: None, number: int) -> tuple[RightSide, None]:
+        return rhs.plus(self.bias), None
 
     def retuned(self, factor: Tensor) -> "Quadratic":
         return Quadratic(self.map, self.weight / factor, self.bias / factor)
 
-    def rescaled(self, x: Views, memory: None, factor: Tensor) -> None:
-        return None
-
-    def _add_bias(self, rhs: RightSide) -> RightSide:
-        direct = self.bias if rhs.direct is None else rhs.direct + self.bias
-        return RightSide(direct, rhs.blurred)
-
 
 class Pointwise(NamedTuple):
-    """A fidelity or a constraint, already divided by its penalty parameter.
-
-    Its memory is ``b + (1 − RELAXATION)·z``, which is all that the next step needs.
-    """
+    """A fidelity or a constraint, already divided by its penalty parameter."""
 
     map: Identity | Blur
     weight: Tensor
     function: Proximable
     guess: Tensor  # z at the start, when b is zero
-    power: float = 1.0  # of rho, to which its own penalty parameter is best kept in proportion
+    power: float = 1.0
 
-    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Tensor]:
-        return self.map.add_transposed(rhs, self.weight, self.guess), (1 - RELAXATION) * self.guess
+    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
+        split = Split(target=self.guess, v=self.guess)
+        return self.map.add_transposed(rhs, self.weight, split.target), split
 
-    def step(
-        self, rhs: RightSide, x: Views, memory: Tensor, number: int
-    ) -> tuple[RightSide, Tensor]:
-        u = torch.add(memory, self.map.apply(x), alpha=RELAXATION)
+    def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
+        u = relax(self.map.apply(x), split, RELAXATION)
         z = self.function.prox(u)
-        target = torch.lerp(u, z, 2.0)  # z − b, with b = u − z
-        memory = torch.add(u, z, alpha=-RELAXATION)
-        return self.map.add_transposed(rhs, self.weight, target), memory
+        split = Split(target=reflect(u, z), v=z)
+        return self.map.add_transposed(rhs, self.weight, split.target), split
 
     def retuned(self, factor: Tensor) -> "Pointwise":
         own = factor**self.power
         return self._replace(
             weight=self.weight * own / factor, function=self.function.times(1 / own)
         )
-
-    def rescaled(self, x: Views, memory: Tensor, factor: Tensor) -> Tensor:
-        without_multiplier = (1 - RELAXATION) * self.map.apply(x)  # Ax stands in for z.
-        return torch.lerp(without_multiplier, memory, factor**-self.power)
