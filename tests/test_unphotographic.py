@@ -131,6 +131,12 @@ def test_only_the_samples_that_need_them_take_more_steps():
     assert_close(*(torch.autograd.grad(z.square().sum(), lam)[0] for z in (x, alone)))
 
 
+def test_the_gradient_stays_small_through_wide_sweeps_of_rho():
+    y = 1e3 * (cartoon((12, 60)) > 0.4) + 0.05 * torch.randn(12, 60)
+    x = F.ogstv2d(y.requires_grad_(), 0.6, fidelity="l1")
+    assert rms(torch.autograd.grad(x, y, torch.randn_like(y))[0]) < 2
+
+
 def test_a_call_that_cannot_settle_warns(monkeypatch):
     monkeypatch.setattr("torch_ogstv._solvers.settle.MOST_STEPS", 100)
     y = cartoon((2, 200, 200)) + 0.01 * torch.randn(2, 200, 200)

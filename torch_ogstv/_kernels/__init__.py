@@ -12,7 +12,9 @@ import os
 from collections.abc import Iterator
 from types import ModuleType
 
-from . import portable
+from . import forks, portable
+
+__all__ = ["for_device", "forks", "portable", "portable_forced", "portable_kernels"]
 
 
 def _portable_requested() -> bool:
@@ -58,6 +60,8 @@ def for_device(device_type: str) -> ModuleType:
 
 @functools.cache
 def _fastest(device_type: str) -> ModuleType:
-    if device_type == "cpu" or (device_type == "cuda" and importlib.util.find_spec("triton")):
-        return importlib.import_module(f"{__name__}.{device_type}")
-    return portable
+    if device_type == "cpu":
+        available = not importlib.import_module("numba").config.DISABLE_JIT
+    else:
+        available = device_type == "cuda" and importlib.util.find_spec("triton") is not None
+    return importlib.import_module(f"{__name__}.{device_type}") if available else portable

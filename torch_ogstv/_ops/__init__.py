@@ -4,9 +4,10 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 """
 
 from .._kernels import portable_kernels
-from .fields import admm, denoise, fista, fista_limit, shrink, smooth
+from .fields import admm, denoise, fista, fista_limit, shrink, smooth, survey
+from .fusion import fusion
 from .modes import differentiated, readable, tracked, transforming
-from .signals import gstv, segment_mean, tridiagonal, tv
+from .signals import gstv, moreau, segment_mean, tridiagonal, tv
 
 __all__ = [
     "admm",
@@ -14,12 +15,15 @@ __all__ = [
     "differentiated",
     "fista",
     "fista_limit",
+    "fusion",
     "gstv",
+    "moreau",
     "portable_kernels",
     "readable",
     "segment_mean",
     "shrink",
     "smooth",
+    "survey",
     "tracked",
     "transforming",
     "tridiagonal",

@@ -12,6 +12,7 @@ from .._terms.bundles import Outline, tensors
 from .._terms.fields import empty, total
 from .._terms.operands import Dual, Smoother, Split, Steps
 from .._terms.penalty import Penalty
+from .._terms.scales import Scales
 from .operator import Gradients, Needed, Rule, operator, save_operands
 from .results import empty_gradients
 
@@ -159,3 +160,12 @@ smooth = operator(portable.smooth, _smooth_result, Rule(_save_smoother, _smooth_
 
 # With no rule of its own, it falls apart into single steps wherever a gradient is wanted.
 denoise = operator(portable.denoise, _admm_results, differentiable=alternating(admm, smooth))
+
+# ---- survey
+
+
+def _survey_result(y: Tensor, *_: Any) -> Tensor:
+    return y.new_empty(y.shape[0], len(Scales._fields))
+
+
+survey = operator(portable.survey, _survey_result)

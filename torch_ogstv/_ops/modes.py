@@ -29,7 +29,9 @@ def readable(x: Tensor) -> bool:
 
 
 def differentiated(x: Tensor) -> bool:
-    """Whether any mode of differentiation is following ``x``."""
+    """Whether any mode of differentiation may be following ``x``."""
+    if transforming() and not readable(x):
+        return True  # Under vmap, a tensor does not say.
     return tracked([x]) or has_tangent([x])
 
 

@@ -57,6 +57,7 @@ def operator(
     rule: Rule | None = None,
     differentiable: Callable[..., Any] | None = None,
     inlines: bool = True,
+    fits: Callable[..., bool] | None = None,
 ) -> Callable[Operands, Result]:
     """Register an operator whose tensors all have the batch as their first axis.
 
@@ -66,6 +67,7 @@ def operator(
         rule: without one, autograd always sees inside.
         differentiable: stands in for ``portable`` where autograd has to see inside.
         inlines: whether a compiler may have ``portable`` in its place, derivative and all.
+        fits: whether there is a kernel for these operands. If not, ``portable`` takes them.
     """
     schema = Schema(portable)
     _LIBRARY.define(schema.text)
@@ -80,8 +82,10 @@ def operator(
         first = arguments[0]
         if first.shape[0] == 0:
             return map_tensors(torch.zeros_like, meta(*arguments))
-        kernel = getattr(_kernels.for_device(first.device.type), schema.name)
-        return kernel(*schema.bundle(arguments))
+        operands = schema.bundle(arguments)
+        if fits is not None and not fits(*operands):
+            return transparent(*operands)
+        return getattr(_kernels.for_device(first.device.type), schema.name)(*operands)
 
     def autograd(*arguments: Any) -> Any:
         if modes.has_tangent(arguments):
@@ -89,6 +93,8 @@ def operator(
         if not modes.tracked(arguments):
             return modes.below_autograd(op, arguments)
         if function is None or modes.transforming():
+            return transparent(*schema.bundle(arguments))
+        if fits is not None and not fits(*schema.bundle(arguments)):
             return transparent(*schema.bundle(arguments))
         return function.apply(*arguments)
 

@@ -21,6 +21,23 @@ _FISTA = f"Tensor y, Tensor p, Tensor q, {_BALLS}, SymInt first, SymInt count"
 _SPLIT = "Tensor x, Tensor bias, Tensor target, Tensor v"
 _SHAPES = "SymInt[] size, SymInt members, SymInt[]? extent, float relaxation"
 _SMOOTHER = "Tensor shift, Tensor laplacian"
+_FRAME = "Tensor? offset, Tensor unit"
+_WATCH = "SymInt length, SymInt watched"
+
+# A run's tensors that have gradients come first, and its backward operator returns as many.
+_RUNS = {
+    "run_projection": (
+        f"Tensor y, Tensor strength, Tensor? profile, {_FRAME}, SymInt members, bool circular, "
+        "SymInt count"
+    ),
+    "run_shrinkage": (
+        f"Tensor y, {_GROUPS}, {_FRAME}, SymInt[] size, SymInt members, bool circular, {_WATCH}"
+    ),
+    "run_denoising": (
+        f"Tensor y, {_GROUPS}, Tensor shift, Tensor? outlier_limit, {_FRAME}, SymInt[] size, "
+        f"SymInt members, SymInt[]? extent, {_WATCH}"
+    ),
+}
 
 # Each operator's arguments, and how many tensors it returns.
 _SCHEMAS = {
@@ -46,6 +63,14 @@ _SCHEMAS = {
     ),
     "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
     "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? floors, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
+    "moreau": ("Tensor y, Tensor x, Tensor lam, Tensor nonconvexity, SymInt count", 1),
+    "survey": ("Tensor y, Tensor? mask, SymInt axes", 1),
+    "run_projection": (_RUNS["run_projection"], 1),
+    "run_projection_backward": (f"Tensor grad, {_RUNS['run_projection']}", 3),
+    "run_shrinkage": (_RUNS["run_shrinkage"], 2),
+    "run_shrinkage_backward": (f"Tensor grad, {_RUNS['run_shrinkage']}", 4),
+    "run_denoising": (_RUNS["run_denoising"], 2),
+    "run_denoising_backward": (f"Tensor grad, {_RUNS['run_denoising']}", 5),
 }
 
 Named = dict[str, Any]
@@ -59,8 +84,8 @@ class Schema:
 
     def __init__(self, kernel: Callable[..., Any]) -> None:
         self.name = kernel.__name__
-        arguments, results = _SCHEMAS[self.name]
-        self.text = f"{self.name}({arguments}) -> ({', '.join(['Tensor'] * results)})"
+        arguments, self.results = _SCHEMAS[self.name]
+        self.text = f"{self.name}({arguments}) -> ({', '.join(['Tensor'] * self.results)})"
         self.names = re.findall(r"(\w+)(?:,|$)", arguments)
         self._parameters = [
             (parameter.name, _bundle_type(parameter.annotation))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import portable
+from .._kernels.portable.moreau import stepping
 from .._kernels.portable.tv import cuts, from_signs
 from .._terms.fields import empty
 from .._terms.operands import Bands
@@ -86,6 +87,16 @@ def _tv_differentiable(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
 
 
 tv = operator(portable.tv, _tv_results, Rule(_save_jumps, _tv_backward), _tv_differentiable)
+
+# ---- moreau
+
+
+def _moreau_result(y: Tensor, *_: Any) -> Tensor:
+    return empty(y)
+
+
+# With no rule of its own, it falls apart into single steps wherever a gradient is wanted.
+moreau = operator(portable.moreau, _moreau_result, differentiable=stepping(tv))
 
 # ---- gstv
 

@@ -5,17 +5,19 @@ from torch import Tensor
 
 from .._ops import differentiated
 from .._solvers.admm.tuning import Kind, Sizes, choose_rho, default_iters
-from .._solvers.fista import DEFAULT_ITERS, DualProjection
+from .._solvers.fista import DEFAULT_ITERS, LONGEST_SHORT_RUN, DualProjection
 from .._solvers.protocol import Solver
+from .._solvers.runs import run_projection
 from .._terms.differences import differences
 from .._terms.fields import SPACE
+from .._terms.operands import Watch
 from .._terms.penalty import Penalty
-from .._terms.scales import Scales, scales_of
+from .._terms.units import Frame
 from . import checks as check
 from .base import Problem
 from .layout import Layout
 from .observation import observe
-from .restoration import Method, Restoration, make_admm
+from .restoration import Method, Restoration, denoise, make_admm
 
 _IMPULSES_PER_NOISE = 4  # how far impulses raise the estimate of the noise beneath them
 
@@ -89,9 +91,8 @@ class ImageProblem(Problem):
     def tolerates_tiny_lam(self) -> bool:
         return not self.kind.blurred
 
-    def measure(self) -> Scales:
-        mask = self.observation.mask if self.kind.masked else None
-        return scales_of(self.y, mask, self.layout.axes)
+    def hiding_mask(self) -> Tensor | None:
+        return self.observation.mask if self.kind.masked else None
 
     def noise(self) -> Tensor:
         noise = super().noise()
@@ -103,8 +104,21 @@ class ImageProblem(Problem):
     def solver(self) -> Solver:
         if self._projects():
             return DualProjection.of(self.y, self.group_penalty(), self.iters or DEFAULT_ITERS)
+        return make_admm(self._restoration(), self.method)
+
+    def run(self, watch: Watch) -> tuple[Tensor, Tensor]:
+        if self._projects() and watch.length <= LONGEST_SHORT_RUN:
+            penalty = self.group_penalty()
+            frame = Frame.around(self.y, penalty.strength)
+            x = run_projection(self.y, frame, penalty.in_unit(frame.unit), watch.length)
+            return x, x.new_zeros(x.shape[0])
+        if self._is_plain() and not self.kind.threshold:
+            return denoise(self._restoration(), self.method, watch)
+        return super().run(watch)
+
+    def _restoration(self) -> Restoration:
         observation = self.observation
-        problem = Restoration(
+        return Restoration(
             y=self.y,
             data=observation.data,
             scales=self.scales(),
@@ -116,7 +130,6 @@ class ImageProblem(Problem):
             axes=self.layout.axes,
             kind=self.kind,
         )
-        return make_admm(problem, self.method)
 
     def default_iters(self) -> int:
         if self._projects():
@@ -149,13 +162,15 @@ class ImageProblem(Problem):
             return Penalty.from_lam(lam, windows, members, space=self.y.shape[2:])
         return self.penalty_of(lam, windows, members, space=self.y.shape[2:])
 
+    def _is_plain(self) -> bool:
+        """Whether this is L2 denoising of images, by the default group step."""
+        unconstrained = self.denoising and self.bounds is None and not self.kind.linear
+        return unconstrained and self.layout.axes == 2 and self.method.shrink == "warm"
+
     def _projects(self) -> bool:
-        """Whether this is plain 2-D TV denoising, with no argument that calls for ADMM."""
-        unconstrained = self.denoising and self.bounds is None
-        plain = unconstrained and self.kind.threshold and not self.kind.linear
-        method = self.method
-        asks_for_admm = method.tol is not None or method.rho is not None or method.shrink != "warm"
-        return plain and self.layout.axes == 2 and not asks_for_admm
+        """Whether this is plain TV, with no argument that calls for ADMM."""
+        asks_for_admm = self.method.tol is not None or self.method.rho is not None
+        return self._is_plain() and self.kind.threshold and not asks_for_admm
 
 
 def typical_rho(

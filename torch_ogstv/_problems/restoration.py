@@ -1,15 +1,14 @@
-"""An image problem as ADMM's terms: its units, its penalty parameters and its padding."""
+"""An image problem as ADMM's terms: its units and its penalty parameters."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._ops import readable
 from .._solvers.admm.groups import Groups, PublishedGroups
 from .._solvers.admm.maps import Blur, Differences, Identity
-from .._solvers.admm.solver import admm_for
+from .._solvers.admm.solver import ADMM, admm_for
 from .._solvers.admm.staged import Staged
 from .._solvers.admm.terms import Pointwise, Quadratic, Term
 from .._solvers.admm.tuning import (
@@ -20,15 +19,18 @@ from .._solvers.admm.tuning import (
     fit_rho_power,
     stiffening,
 )
+from .._solvers.protocol import Solver
+from .._solvers.runs import run_denoising
 from .._terms.blur import transfer_function
 from .._terms.constraints import Box
 from .._terms.fields import SPACE, per_sample
+from .._terms.operands import Pull, Watch
 from .._terms.penalty import Penalty
 from .._terms.scales import Scales
 from .._terms.units import Frame, normalise, unit_of
 from .observation import FidelityType
+from .padding import Padding
 
-_LONGEST_UNPADDED = 64
 _LEAST_VARIANCE = 1e-12
 
 
@@ -62,34 +64,78 @@ class _Units(NamedTuple):
     force: Tensor  # of the fidelity's gradient, and so of lam
 
 
-def make_admm(problem: Restoration, method: Method) -> Staged:
+def make_admm(problem: Restoration, method: Method) -> Solver:
     problem, units = _of_order_one(problem)
-    kind = problem.kind
-    excess = problem.scales.excess
-    ordinary = readable(excess) and bool((excess == 1).all())
-    # Only the small rho that outliers call for can sharpen them.
-    suits_outliers = kind.blurred and not kind.linear
-    sizes = _sizes(problem, units, None if suits_outliers else excess)
+    sizes = _sizes(problem, units)
     rho = _rho(problem, method, units, sizes)
-    splits_fidelity = kind.linear or problem.mask is not None
-    fit_rho = choose_fit_rho(sizes, rho, kind) if splits_fidelity else None
+    fit_rho = choose_fit_rho(sizes, rho, problem.kind) if _splits_fidelity(problem) else None
+    outlier_limit = _outlier_limit(problem, units)
 
-    # Outliers in plain denoising stay where they start. Others have to be moved, in a ramp.
-    ramps = splits_fidelity and not (ordinary or suits_outliers or method.rho is not None)
-    outlier_limit = None
-    if not (ordinary or splits_fidelity or kind.blurred):
-        outlier_limit = problem.scales.outlier_limit() / units.data.unit
-
-    if not problem.penalty.windows.circular:
-        problem = _padded(problem)
+    padding = Padding.of(problem.y, problem.penalty.windows.circular)
+    problem = problem._replace(
+        y=padding.repeating(problem.y),
+        data=padding.with_zeros(problem.data),
+        penalty=padding.penalty(problem.penalty),
+        mask=padding.with_zeros(problem.mask),
+    )
     terms = [_fidelity_term(problem, rho, fit_rho)]
     if problem.bounds is not None:
         terms.append(_bounds_term(problem.bounds, problem.y, units))
     terms.append(_group_term(problem, rho, method, outlier_limit))
     admm = admm_for(problem.y, units.scene, terms, problem.axes)
+    # The published shrinkages stop at a point that depends on rho, so it must not change.
+    return _staged(admm, problem, method) if method.shrink == "warm" else admm
+
+
+def denoise(problem: Restoration, method: Method, watch: Watch) -> tuple[Tensor, Tensor]:
+    """A run of `make_admm`'s solver as one operator, for plain denoising of images with groups."""
+    frame = Frame.around(problem.y, problem.penalty.strength)
+    units = _Units(frame, frame, force=frame.unit)
+    penalty = problem.penalty.in_unit(frame.unit)
+    rho = _rho(problem._replace(penalty=penalty), method, units, _sizes(problem, units))
+    padding = Padding.of(problem.y, penalty.windows.circular)
+    penalty = padding.penalty(penalty._replace(strength=penalty.strength / rho))
+    pull = Pull(shift=1 / rho, outlier_limit=_outlier_limit(problem, units))
+    return run_denoising(padding.repeating(problem.y), frame, penalty, pull, watch)
+
+
+# ---- Outliers
+#
+# In plain denoising they stay where they start, and rho suits the rest of the data. Under a mask or
+# L1 they may have to move first, which takes a small rho. Under a blur, only a small one can
+# sharpen them, so there rho suits the outliers.
+
+
+def _splits_fidelity(problem: Restoration) -> bool:
+    return problem.kind.linear or problem.mask is not None
+
+
+def _suits_outliers(kind: Kind) -> bool:
+    return kind.blurred and not kind.linear
+
+
+def _surely_ordinary(scales: Scales) -> bool:
+    return readable(scales.excess) and scales.excess.max().item() == 1
+
+
+def _outlier_limit(problem: Restoration, units: _Units) -> Tensor | None:
+    if _splits_fidelity(problem) or problem.kind.blurred or _surely_ordinary(problem.scales):
+        return None
+    return problem.scales.outlier_limit() / units.data.unit
+
+
+def _staged(admm: ADMM, problem: Restoration, method: Method) -> Staged:
+    excess = problem.scales.excess
     one = torch.ones_like(excess)
-    lowest = 1 / excess if splits_fidelity and not suits_outliers else one
-    return Staged(admm, lowest, highest=excess if suits_outliers else one, ramps=ramps)
+    if _suits_outliers(problem.kind):
+        return Staged(admm, lowest=one, highest=excess, ramps=False)
+    if not _splits_fidelity(problem):
+        return Staged(admm, lowest=one, highest=one, ramps=False)
+    ramps = method.rho is None and not _surely_ordinary(problem.scales)
+    return Staged(admm, lowest=1 / excess, highest=one, ramps=ramps)
+
+
+# ---- Units and terms
 
 
 def _of_order_one(problem: Restoration) -> tuple[Restoration, _Units]:
@@ -121,9 +167,10 @@ def _of_order_one(problem: Restoration) -> tuple[Restoration, _Units]:
     return scaled, _Units(frame, scene, force)
 
 
-def _sizes(problem: Restoration, units: _Units, excess: Tensor | None) -> Sizes:
-    """With their ``excess``, the sizes are those of the data without its outliers."""
-    unit = units.data.unit if excess is None else units.data.unit * excess
+def _sizes(problem: Restoration, units: _Units) -> Sizes:
+    unit = units.data.unit
+    if not _suits_outliers(problem.kind):
+        unit = unit * problem.scales.excess
     if problem.kind.linear:  # Its rho follows the contrast smoothly, so that needs a gradient.
         centred = problem.y - problem.y.mean(SPACE, keepdim=True)
         variance = centred.square().flatten(1).mean(1) * (units.data.unit / unit).square()
@@ -176,33 +223,3 @@ def _group_term(
         return Groups(view, penalty, outlier_limit, exact=problem.kind.threshold)
     inner_iters = method.inner_iters if method.shrink == "mm" else None
     return PublishedGroups(view, penalty, outlier_limit, inner_iters)
-
-
-def _padded(problem: Restoration) -> Restoration:
-    """Pad to a quick FFT size. Nothing ties the padding to the image, so the minimiser stays."""
-    extent = tuple(problem.y.shape[2:])
-    penalty = problem.penalty._replace(extent=extent)
-    widths = [width for n in reversed(extent) for width in (0, _quick_size(n) - n)]
-    if not torch.compiler.is_compiling() and not any(widths):
-        return problem._replace(penalty=penalty)
-    if penalty.profile is not None:
-        penalty = penalty._replace(profile=pad(penalty.profile, widths))
-    return problem._replace(
-        y=pad(problem.y, widths, mode="replicate"),
-        data=None if problem.data is None else pad(problem.data, widths),
-        penalty=penalty,
-        mask=None if problem.mask is None else pad(problem.mask, widths),
-    )
-
-
-def _quick_size(n: int) -> int:
-    """Round up to a power of two times at most 16, so that no prime factor exceeds 13.
-
-    Within an octave this is one formula in ``n``, which keeps compiled shapes dynamic.
-    """
-    if n <= _LONGEST_UNPADDED:
-        return n
-    granule = 8
-    while n > 16 * granule:
-        granule *= 2
-    return (n + granule - 1) // granule * granule

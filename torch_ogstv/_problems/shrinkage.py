@@ -4,9 +4,12 @@ import torch
 from torch import Tensor
 
 from .._solvers.mm import Shrinkage
+from .._solvers.runs import run_shrinkage
 from .._terms.fields import SPACE
+from .._terms.operands import Watch
 from .._terms.penalty import Penalty
 from .._terms.scales import typical_size
+from .._terms.units import Frame
 from . import checks as check
 from .base import Problem, mm_residual
 from .layout import Layout
@@ -62,6 +65,11 @@ class ShrinkProblem(Problem):
 
     def solver(self) -> Shrinkage:
         return Shrinkage.of(self.y, self._penalty())
+
+    def run(self, watch: Watch) -> tuple[Tensor, Tensor]:
+        penalty = self._penalty()
+        frame = Frame.around_zero(self.y, penalty.strength)
+        return run_shrinkage(self.y, frame, penalty.in_unit(frame.unit), watch)
 
     def default_iters(self) -> int:
         return 40

@@ -13,6 +13,8 @@ from . import checks as check
 from .base import Problem, mm_residual
 from .layout import Layout
 
+_QUICK_NONCONVEXITY = 0.75  # The usual steps then leave less than a thousandth of the first error.
+
 
 class _SignalProblem(Problem):
     def __init__(
@@ -103,6 +105,11 @@ class MoreauProblem(_SignalProblem):
 
     def default_iters(self) -> int:
         return 25
+
+    def surely_settles(self) -> bool:
+        """Each step shrinks the error by the nonconvexity."""
+        a = self.nonconvexity
+        return _ops.readable(a) and a.max().item() <= _QUICK_NONCONVEXITY
 
     def scene_penalty(self, x: Tensor) -> Tensor:
         # The envelope is the least ‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖², which v = tv(x, lam/a) attains.

@@ -29,9 +29,7 @@ class MoreauTV(NamedTuple):
         return self._tv(self.y)
 
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
-        for _ in steps.numbers():
-            x = self._tv(self.y + self.envelope_gradient(x))
-        return x
+        return _ops.moreau(self.y, x, self.lam, self.nonconvexity, steps.length)
 
     def solution(self, x: Tensor) -> Tensor:
         return self.frame.leave(as_field(x))

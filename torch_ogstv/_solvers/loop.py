@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import empty, rms
-from .._terms.operands import Steps
+from .._terms.operands import Steps, Watch
+from .._terms.units import normalise
 from .._warning import warn
 from .protocol import Solver
 
@@ -21,6 +22,24 @@ class ConvergenceWarning(UserWarning):
 
 def unroll(solver: Solver, iters: int) -> Tensor:
     return solver.solution(solver.advance(solver.start(), Steps(0, iters)))
+
+
+def watched_run(solver: Solver, watch: Watch) -> tuple[Tensor, Tensor]:
+    """The solution, and the `distance` that the watched steps moved it."""
+    if watch.watched == 0:
+        x = unroll(solver, watch.length)
+        return x, x.new_zeros(x.shape[0])
+    last = Steps(watch.length - watch.watched, watch.watched)
+    state = solver.advance(solver.start(), Steps(0, last.first))
+    before = solver.solution(state).detach()
+    x = solver.solution(solver.advance(state, last))
+    return x, distance(x, before)
+
+
+def distance(x: Tensor, other: Tensor) -> Tensor:
+    """The RMS difference in each sample, at any scale, with no gradient."""
+    difference, unit = normalise(x.detach() - other.detach())
+    return unit * rms(difference)
 
 
 def iterates(solver: Solver, iters: int) -> Iterator[Tensor]:

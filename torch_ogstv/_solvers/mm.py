@@ -8,12 +8,11 @@ from torch.nn.functional import pad
 
 from .. import _ops
 from .._terms.fields import as_field, within
+from .._terms.limits import FIRST_FLOOR
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty, RowPenalty
 from .._terms.units import Frame
 from .protocol import SETTLED
-
-_FIRST_FLOOR = 0.3  # times lam
 
 
 def floors_of(strength: Tensor, steps: Steps) -> Tensor:
@@ -24,7 +23,7 @@ def floors_of(strength: Tensor, steps: Steps) -> Tensor:
     """
     stop = steps.first + steps.length
     numbers = torch.arange(steps.first, stop, dtype=strength.dtype, device=strength.device)
-    return strength[:, None] * (_FIRST_FLOOR * torch.exp2(-numbers))
+    return strength[:, None] * (FIRST_FLOOR * torch.exp2(-numbers))
 
 
 class Differences(NamedTuple):

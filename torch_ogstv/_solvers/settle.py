@@ -4,6 +4,7 @@ A sample has settled once its last round of steps has moved it by little beside 
 look is at the last quarter of the usual steps. Each further round adds half as many again.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,10 +13,9 @@ from torch.utils.checkpoint import checkpoint
 
 from .. import _ops
 from .._terms.bundles import select, tensors
-from .._terms.fields import per_sample, rms
-from .._terms.operands import Steps
+from .._terms.operands import Steps, Watch
 from .admm.staged import Staged
-from .loop import warn_unconverged
+from .loop import distance, warn_unconverged
 from .protocol import Solver
 
 MOST_STEPS = 5000
@@ -26,50 +26,60 @@ _STAGES = 10  # in a round
 _SHORTEST_STAGE = 12
 
 
-def settle(solver: Solver, iters: int, noise: Tensor) -> Tensor:
-    """``noise (B,)`` is in the units of the solution. Values must be readable."""
-    last_quarter = Steps(iters - iters // 4, iters // 4)
-    state = solver.advance(solver.start(), Steps(0, last_quarter.first))
-    before = solver.solution(state).detach()
-    state = solver.advance(state, last_quarter)
-    result = x = solver.solution(state)
+def first_watch(iters: int) -> Watch:
+    return Watch(iters, watched=iters // 4)
 
-    active = torch.arange(len(x))
-    taken = iters
+
+def settle(
+    result: Tensor, move: Tensor, noise: Tensor, make_solver: Callable[[], Solver], iters: int
+) -> Tensor:
+    """Go on from the ``result`` and the ``move`` of a run with `first_watch`.
+
+    ``noise (B,)`` is in the units of the result. Values must be readable.
+    """
     # NaN compares as false, so a sample that holds one is done at once.
-    while (moving := _move(x, before, noise) > _SETTLED_MOVE).any():
+    moving = move > _SETTLED_MOVE * noise
+    if not moving.any():
+        return result
+
+    # That run kept no state, so the samples that go on take the usual steps again.
+    solver, active, noise, x = select(
+        (make_solver(), torch.arange(len(result)), noise, result), moving
+    )
+    state = _saving_little(solver.advance, solver, solver.start(), Steps(0, iters))
+    taken = iters
+    while True:
+        stage = max(taken // (2 * _STAGES), _SHORTEST_STAGE)
+        state = _round(solver, state, Steps(taken, stage))
+        taken += _STAGES * stage
+        before = x
+        x = solver.solution(state)
+        result = result.index_copy(0, active, x)
+        moving = distance(x, before) > _SETTLED_MOVE * noise
+        if not moving.any():
+            return result
         if taken >= MOST_STEPS:
             warn_unconverged(
                 f"{int(moving.sum())} of {len(result)} samples had not settled after {taken} "
                 "steps; pass tol= to go on, or iters= to stop sooner."
             )
-            break
-        solver, state, active, noise, before = select((solver, state, active, noise, x), moving)
-        stage = max(taken // (2 * _STAGES), _SHORTEST_STAGE)
-        state = _round(solver, state, Steps(taken, stage))
-        taken += _STAGES * stage
-        x = solver.solution(state)
-        result = result.index_copy(0, active, x)
-    return result
-
-
-def _move(x: Tensor, before: Tensor, noise: Tensor) -> Tensor:
-    return rms((x.detach() - before.detach()) / per_sample(noise, x))
+            return result
+        solver, state, active, noise, x = select((solver, state, active, noise, x), moving)
 
 
 def _round(solver: Solver, state: Any, stage: Steps) -> Any:
-    recorded = _ops.tracked(tensors((solver, state))) and not _ops.transforming()
     for index in range(_STAGES):
-        arguments = (solver, state, stage, index / (_STAGES - 1))
-        if recorded:  # Thousands of saved steps would not fit in memory.
-            state = checkpoint(_stage, *arguments, use_reentrant=False, preserve_rng_state=False)
+        if isinstance(solver, Staged):
+            phase = index / (_STAGES - 1)
+            state = _saving_little(solver.advance_in_sweep, solver, state, stage, phase)
         else:
-            state = _stage(*arguments)
+            state = _saving_little(solver.advance, solver, state, stage)
         stage = Steps(stage.first + stage.length, stage.length)
     return state
 
 
-def _stage(solver: Solver, state: Any, steps: Steps, phase: float) -> Any:
-    if isinstance(solver, Staged):
-        return solver.advance_in_sweep(state, steps, phase)
-    return solver.advance(state, steps)
+def _saving_little(advance: Callable[..., Any], solver: Solver, *arguments: Any) -> Any:
+    """Thousands of saved steps would not fit in memory, so a backward pass takes them again."""
+    if not _ops.tracked(tensors(solver)) or _ops.transforming():
+        return advance(*arguments)
+    return checkpoint(advance, *arguments, use_reentrant=False, preserve_rng_state=False)

@@ -2,6 +2,11 @@
 
 import torch
 
+FIRST_FLOOR = 0.3  # times lam: what MM's first step adds to each entry of a group
+
+# Where lam is zero the floors follow this. With none, the derivative for lam would be enormous.
+STAND_IN_STRENGTH = 0.1
+
 
 def norm_floor(dtype: torch.dtype) -> float:
     """What is added to a squared norm before ``rsqrt``.

@@ -33,6 +33,20 @@ class Steps(NamedTuple):
         return range(self.first, self.first + self.length)
 
 
+class Watch(NamedTuple):
+    """A run of ``length`` steps from the start, which reports how far the last ``watched`` move."""
+
+    length: int
+    watched: int
+
+
+class Pull(NamedTuple):
+    """How ADMM holds ``x`` to the data in plain denoising. Each is ``(B,)``."""
+
+    shift: Tensor  # 1 / rho
+    outlier_limit: Tensor | None  # from which a difference of the data is there from the start
+
+
 class Split(NamedTuple):
     """What ADMM remembers of a split ``v = Ax``, whose scaled multiplier is ``b``."""
 

@@ -14,10 +14,11 @@ OUTLIER = 32
 # Outliers count only once they raise the RMS difference this many times. So it takes a jump of 256
 # typical differences, which no 8-bit image has.
 RULING = 8
+MOST_EXCESS = 2.0**40
 
 # For normal noise, the deviation of a second difference is √6 times that of the noise.
-_NOISE_PER_MEAN = math.sqrt(math.pi / 2 / 6)
-_NOISE_PER_TYPICAL = 1.887 / math.sqrt(6)
+NOISE_PER_MEAN = math.sqrt(math.pi / 2 / 6)
+NOISE_PER_TYPICAL = 1.887 / math.sqrt(6)
 
 
 class Scales(NamedTuple):
@@ -58,14 +59,14 @@ def scales_of(y: Tensor, mask: Tensor | None, axes: int) -> Scales:
     bends = _differences(seen, axes, order=2)
     # Where most bends are zero the mean is the smaller, and among outliers the typical one.
     noise = torch.minimum(
-        _NOISE_PER_MEAN * bends.nanmean(1), _NOISE_PER_TYPICAL * typical_size(bends)
+        NOISE_PER_MEAN * bends.nanmean(1), NOISE_PER_TYPICAL * typical_size(bends)
     )
     return Scales(
         deviation=frame.unit * rms(y - y.mean(SPACE, keepdim=True)),
         slope=frame.unit * slope,
         typical=frame.unit * typical.nan_to_num(0),
         noise=frame.unit * noise.nan_to_num(0),
-        excess=torch.where(excess > RULING, power_of_two(excess), 1),
+        excess=torch.where(excess > RULING, power_of_two(excess.clamp(max=MOST_EXCESS)), 1),
     )
 
 

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from .operands import Split
 
+RELAXATION = 1.8
+
 
 def relax(ax: Tensor, split: Split, relaxation: float) -> Tensor:
     """What the proximal map is taken of: ``u = b + v + relaxation·(Ax − v)``."""

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .._problems.checks import Bounds, Scalar, Size, Weights
 from .._problems.images import ImageProblem
+from .._problems.solving import solve
 
 
 def tv2d(
@@ -49,7 +50,7 @@ def tv2d(
     tensor([[0.2000, 0.8000],
             [0.2000, 0.8000]])
     """
-    return ImageProblem(
+    problem = ImageProblem(
         2,
         y,
         lam,
@@ -62,7 +63,8 @@ def tv2d(
         boundary=boundary,
         iters=iters,
         tol=tol,
-    ).solve()
+    )
+    return solve(problem)
 
 
 def ogstv2d(
@@ -106,7 +108,7 @@ def ogstv2d(
     >>> ogstv2d(photographs, 0.02, couple_channels=True).shape
     torch.Size([2, 3, 32, 32])
     """
-    return ImageProblem(
+    problem = ImageProblem(
         2,
         y,
         lam,
@@ -124,7 +126,8 @@ def ogstv2d(
         rho=rho,
         iters=iters,
         tol=tol,
-    ).solve()
+    )
+    return solve(problem)
 
 
 def tv3d(
@@ -146,7 +149,7 @@ def tv3d(
     >>> tv3d(torch.rand(8, 16, 16), 0.1).shape
     torch.Size([8, 16, 16])
     """
-    return ImageProblem(
+    problem = ImageProblem(
         3,
         y,
         lam,
@@ -159,7 +162,8 @@ def tv3d(
         boundary=boundary,
         iters=iters,
         tol=tol,
-    ).solve()
+    )
+    return solve(problem)
 
 
 def ogstv3d(
@@ -186,7 +190,7 @@ def ogstv3d(
     >>> ogstv3d(torch.rand(8, 16, 16), 0.01, (1, 3, 3)).shape
     torch.Size([8, 16, 16])
     """
-    return ImageProblem(
+    problem = ImageProblem(
         3,
         y,
         lam,
@@ -204,4 +208,5 @@ def ogstv3d(
         rho=rho,
         iters=iters,
         tol=tol,
-    ).solve()
+    )
+    return solve(problem)

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .._problems.checks import Scalar, Size, Weights
 from .._problems.shrinkage import ShrinkProblem
+from .._problems.solving import solve
 
 
 def ogs_shrink1d(
@@ -38,7 +39,7 @@ def ogs_shrink1d(
     >>> ogs_shrink1d(y, 0.2).round(decimals=2)
     tensor([0.0000, 0.0000, 0.0000, 0.0000, 0.0000, 0.2600, 2.4000, 0.2600])
     """
-    return ShrinkProblem(
+    problem = ShrinkProblem(
         1,
         y,
         lam,
@@ -49,7 +50,8 @@ def ogs_shrink1d(
         iters=iters,
         tol=tol,
         dim=dim,
-    ).solve()
+    )
+    return solve(problem)
 
 
 def ogs_shrink2d(
@@ -75,7 +77,7 @@ def ogs_shrink2d(
     >>> ogs_shrink2d(spectrogram, 0.1, (2, 8)).dtype
     torch.complex64
     """
-    return ShrinkProblem(
+    problem = ShrinkProblem(
         2,
         y,
         lam,
@@ -86,4 +88,5 @@ def ogs_shrink2d(
         boundary=boundary,
         iters=iters,
         tol=tol,
-    ).solve()
+    )
+    return solve(problem)

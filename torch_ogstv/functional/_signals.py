@@ -4,6 +4,7 @@ from torch import Tensor
 
 from .._problems.checks import Scalar, Weights
 from .._problems.signals import GroupSparseProblem, MoreauProblem, TVProblem
+from .._problems.solving import solve
 
 
 def tv1d(
@@ -33,7 +34,8 @@ def tv1d(
     >>> tv1d(torch.tensor([0.0, 1.0]), 0.2)
     tensor([0.2000, 0.8000])
     """
-    return TVProblem(y, lam, method=method, iters=iters, tol=tol, dim=dim).solve()
+    problem = TVProblem(y, lam, method=method, iters=iters, tol=tol, dim=dim)
+    return solve(problem)
 
 
 def gstv1d(
@@ -61,9 +63,10 @@ def gstv1d(
     >>> gstv1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.05).round(decimals=2)
     tensor([0.0500, 0.0900, 0.9100, 0.9500])
     """
-    return GroupSparseProblem(
+    problem = GroupSparseProblem(
         y, lam, group_size, group_weights=group_weights, iters=iters, tol=tol, dim=dim
-    ).solve()
+    )
+    return solve(problem)
 
 
 def mtvd1d(
@@ -91,4 +94,5 @@ def mtvd1d(
     >>> mtvd1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.2).abs().round(decimals=3)
     tensor([0., 0., 1., 1.])
     """
-    return MoreauProblem(y, lam, nonconvexity, iters=iters, tol=tol, dim=dim).solve()
+    problem = MoreauProblem(y, lam, nonconvexity, iters=iters, tol=tol, dim=dim)
+    return solve(problem)

@@ -2,10 +2,22 @@
 
 from ..portable import fista_limit
 from .gstv import gstv, gstv_backward
+from .planes.calls import (
+    run_denoising,
+    run_denoising_backward,
+    run_denoising_fits,
+    run_projection,
+    run_projection_backward,
+    run_projection_fits,
+    run_shrinkage,
+    run_shrinkage_backward,
+    run_shrinkage_fits,
+)
 from .smooth import smooth
 from .steps import NumbaSteps, denoise
+from .survey import survey
 from .tridiagonal import tridiagonal
-from .tv import segment_mean, tv
+from .tv import moreau, segment_mean, tv
 
 _steps = NumbaSteps()
 admm = _steps.admm
@@ -26,10 +38,21 @@ __all__ = [
     "fista_linear",
     "gstv",
     "gstv_backward",
+    "moreau",
+    "run_denoising",
+    "run_denoising_backward",
+    "run_denoising_fits",
+    "run_projection",
+    "run_projection_backward",
+    "run_projection_fits",
+    "run_shrinkage",
+    "run_shrinkage_backward",
+    "run_shrinkage_fits",
     "segment_mean",
     "shrink",
     "shrink_backward",
     "smooth",
+    "survey",
     "tridiagonal",
     "tv",
 ]

@@ -4,7 +4,6 @@
 says. Buffers that are summed over windows have a rim of ``size - 1`` before their samples.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..._terms.fields import empty
 from ..._terms.limits import norm_floor, stiffness_floor
 from ..._terms.penalty import RowPenalty
 from ..portable.gradients import absent
-from .jit import allocator, kernel, routine
+from .jit import Kernel, allocator, kernel, routine
 from .lanes import (
     Lanes,
     add_numbers,
@@ -31,7 +30,8 @@ from .lanes import (
     window_sum,
 )
 from .launch import Array, array, launch
-from .simd import LANES, Vector, flush_denormals, full, if_negative, reciprocal, rsqrt, scratch
+from .simd import LANES, full, scratch
+from .vectors import Vector, if_negative, reciprocal, rsqrt
 
 
 class _Operands(NamedTuple):
@@ -99,7 +99,7 @@ def _rows(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> _Operan
     )
 
 
-def _run(function: Callable[..., None], rows: _Operands, v: Tensor, *args: object) -> None:
+def _run(function: Kernel, rows: _Operands, v: Tensor, *args: object) -> None:
     lanes = make_lanes(len(v), v.shape[1], rows.weights.shape[1])
     limits = _Limits(norm_floor(v.dtype), stiffness_floor(v.dtype))
     steps = rows.floors.shape[1]
@@ -116,7 +116,6 @@ def _steps(
     v: Array,
     z: Array,
 ) -> None:
-    flushed = flush_denormals(True)
     given = _new_operands(lanes, rows)
     apart = _new_step(lanes, rows.v, limits)
     # Nothing is kept for a gradient, so all the stages up to the solve can share the buffer of v.
@@ -127,7 +126,6 @@ def _steps(
             _advance(given.v, given.v, get(given.floors, k), given, step, lanes)
         deliver(v, given.v, lanes, task, step.work)
         deliver(z, step.z, lanes, task, step.work)
-    flush_denormals(flushed)
 
 
 @kernel
@@ -141,7 +139,6 @@ def _steps_backward(
     d_v: Array,
     d_z: Array,
 ) -> None:
-    flushed = flush_denormals(True)
     steps = rows.floors.shape[1]
     given = _new_operands(lanes, rows)
     step = _new_step(lanes, rows.v, limits)
@@ -166,7 +163,6 @@ def _steps_backward(
         add_numbers(d_rows.strength, d.strength, lanes, task)
         add_numbers(d_rows.weights, d.weights, lanes, task)
         add_numbers(d_rows.floors, d.floors, lanes, task)
-    flush_denormals(flushed)
 
 
 @allocator

@@ -1,33 +1,37 @@
-"""How kernels are compiled and cached."""
+"""How kernels and their parts are compiled."""
 
-import zlib
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NewType, TypeVar, cast
 
 import numba
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from .cache import enable_cache
+from .team import Team, runner
 
-# Numba notices changes to a kernel's own file only. Naming each cached kernel after all the
-# sources keeps it from outliving a helper in another file.
-_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+Function = TypeVar("Function", bound=Callable[..., Any])
+Kernel = NewType("Kernel", object)
 
 # No fastmath: it assumes that there is no NaN, which can turn bad data into an endless loop.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function) -> Function:
-    """Compile an entry point. It releases the GIL, and is cached if any folder is writable."""
-    function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        return cast(Function, numba.njit(function, nogil=True, cache=True, **_OPTIONS))
-    except RuntimeError:
-        return cast(Function, numba.njit(function, nogil=True, **_OPTIONS))
+def kernel(function: Callable[..., None]) -> Kernel:
+    """Compile a serial ``function(first, last, *arguments)`` of a range of tasks, for `launch`."""
+    run = runner(allocator(function))
+
+    def entry(team: Team, *arguments: Any) -> None:
+        run(team, arguments)
+
+    # Compiled code is found by name, in a process that has loaded it from the cache too.
+    entry.__qualname__ = f"{function.__qualname__}_entry"
+    entry.__module__ = function.__module__
+    dispatcher = numba.njit(entry, nogil=True, **_OPTIONS)
+    enable_cache(dispatcher, function)
+    return Kernel(dispatcher)
 
 
 def allocator(function: Function) -> Function:
-    """Compile a part of a kernel that makes arrays."""
+    """Compile a part of a kernel that makes or returns arrays. Only its like may call it."""
     return _part(function)
 
 

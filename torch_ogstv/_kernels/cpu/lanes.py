@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from .jit import inline, routine
 from .launch import Array
-from .simd import LANES, Vector, full, load, store, transpose
+from .simd import LANES, full, load, transpose
+from .vectors import Vector, store
 
 _LONGEST = 1280  # Longer rows would not fit in a core's cache side by side.
 

@@ -1,31 +1,42 @@
 """Running a kernel on tensors, over ``torch.get_num_threads()`` threads.
 
 Numba's own thread pools do not survive ``fork`` or calls from two threads. So kernels are serial
-functions of a range of tasks, and the ranges are dealt out here.
+functions of a range of tasks, and `team` deals out the ranges.
 """
 
+import contextlib
 import ctypes
 import functools
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..forks import forked
+from .jit import Kernel
+from .team import Team
+
 Array = NDArray[Any]
 
-# About 0.1 ms of arithmetic: below this, waking another thread costs more than it saves.
-_WORK_PER_THREAD = 50_000
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+# Work is counted in samples passed over, at about a nanosecond each.
+_WORK_PER_THREAD = 8_000  # Below this, a thread's share takes no longer than handing it over.
+WORK_PER_LAUNCH = 100_000_000  # for each thread. Ctrl-C is seen between launches.
+
 _EMPTY: dict[torch.dtype, Array] = {
     torch.float32: np.empty(0, np.float32),
     torch.float64: np.empty(0, np.float64),
 }
-_forked = False
+
+
+class _OpenMP(NamedTuple):
+    """The addresses of its functions."""
+
+    parallel: int
+    thread_number: int
 
 
 def array(tensor: Tensor) -> Array:
@@ -38,64 +49,53 @@ def flat(tensor: Tensor | None, like: Tensor) -> Array:
     return _EMPTY[like.dtype] if tensor is None else array(tensor).ravel()
 
 
-def launch(kernel: Callable[..., None], tasks: int, work: int, *args: object) -> None:
-    """Call ``kernel(first, last, *args)`` on ranges that cover ``range(tasks)``.
+def launch(kernel: Kernel, tasks: int, work: int, *args: object) -> None:
+    """Run ``kernel`` on ranges that cover ``range(tasks)``. ``work`` is that of all the tasks."""
+    threads = torch.get_num_threads()
+    ranges = max(min(threads, tasks, work // _WORK_PER_THREAD), 1)
+    parts = min(work // (ranges * WORK_PER_LAUNCH) + 1, max(tasks // ranges, 1))
+    for part in range(parts):
+        first = tasks * part // parts
+        last = tasks * (part + 1) // parts
+        _run(kernel, Team(first, last, np.zeros(ranges, np.int64), 0, 0, threads), args)
 
-    ``work`` is the total cost, roughly in samples passed over.
-    """
-    threads = min(torch.get_num_threads(), tasks, work // _WORK_PER_THREAD)
-    if threads <= 1:
-        kernel(0, tasks, *args)
-        return
 
-    # Whichever thread is free takes the next range, so none is left if a thread fails to come.
-    ranges = iter([(tasks * i // threads, tasks * (i + 1) // threads) for i in range(threads)])
-    errors: list[BaseException] = []
-
-    def worker(_: object = None) -> None:
-        try:
-            for first, last in ranges:
-                kernel(first, last, *args)
-        except BaseException as error:
-            errors.append(error)
-
-    if (parallel := _openmp()) is not None and not _forked:
-        parallel(_Callback(worker), None, threads, 0)
+def _run(kernel: Any, team: Team, args: tuple[object, ...]) -> None:
+    if len(team.claims) == 1:
+        kernel(team, *args)
+    elif not forked() and (openmp := _openmp()) is not None:
+        # The team is always whole. At any change of its size, OpenMP would start new threads.
+        kernel(team._replace(parallel=openmp.parallel, thread_number=openmp.thread_number), *args)
     else:
-        others = [_pool().submit(worker) for _ in range(threads - 1)]
-        worker()
-        for other in others:
-            other.result()
-    if errors:
-        raise errors[0]
+        _run_in_pool(kernel, team, args)
+
+
+def _run_in_pool(kernel: Any, team: Team, args: tuple[object, ...]) -> None:
+    others = []
+    # A pool takes no work once the main thread has ended. This thread then claims every range.
+    with contextlib.suppress(RuntimeError):
+        for _ in range(len(team.claims) - 1):
+            others.append(_pool(os.getpid()).submit(kernel, team, *args))
+    kernel(team, *args)
+    for other in others:
+        other.result()
 
 
 @functools.cache
-def _openmp() -> Callable[..., None] | None:
-    """The entry to PyTorch's own OpenMP threads, if it has them.
+def _openmp() -> _OpenMP | None:
+    """PyTorch's own OpenMP, if it has one.
 
-    They spin for a while after each PyTorch operation, and would take the cores from any others.
+    Its threads spin for a while after each operation, and would take the cores from any others.
     """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        functions = (library.GOMP_parallel, library.omp_get_thread_num)
     except (OSError, AttributeError):
         return None
-    parallel.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    parallel.restype = None
-    return parallel
+    return _OpenMP(*(ctypes.cast(x, ctypes.c_void_p).value or 0 for x in functions))
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked child needs a pool of its own."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torch_ogstv")
-
-
-def _after_fork() -> None:
-    """A child has none of its parent's threads, and OpenMP would wait for them for ever."""
-    global _forked
-    _forked = True
-    _pool.cache_clear()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -6,20 +6,10 @@ from ..portable.fista import STEP
 from .jit import kernel
 from .launch import Array
 from .shrinkage import Penalty, add_to
-from .simd import (
-    LANES,
-    flush_denormals,
-    full,
-    head,
-    if_negative,
-    load,
-    rsqrt,
-    scratch,
-    store,
-    total,
-)
+from .simd import LANES, full, load, scratch
 from .stencils import difference
 from .tiles import Grid, profile_at, row_at, skip, tile_at
+from .vectors import head, if_negative, rsqrt, store, total
 
 
 class Arrays(NamedTuple):
@@ -44,7 +34,6 @@ def ascend_backward(
     d_strengths: Array,
 ) -> None:
     """A task is a tile of `tiles`, and leaves its share of the strength's gradient."""
-    flushed = flush_denormals(True)
     lines = scratch(grid.members + 2, grid.tile[2], fields.q)
     energy = lines[grid.members]
     along = lines[grid.members + 1]
@@ -85,4 +74,3 @@ def ascend_backward(
                     if grid.profiles:
                         store(fields.d_profile, at, n, strength * d_radius)
         d_strengths[task] = total(d_strength)
-    flush_denormals(flushed)

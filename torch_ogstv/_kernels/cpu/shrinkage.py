@@ -8,21 +8,7 @@ from typing import NamedTuple
 
 from .jit import inline, kernel, routine
 from .launch import Array
-from .simd import (
-    LANES,
-    Vector,
-    copy,
-    flush_denormals,
-    full,
-    head,
-    if_negative,
-    load,
-    reciprocal,
-    rsqrt,
-    scratch,
-    store,
-    total,
-)
+from .simd import LANES, copy, full, load, scratch
 from .stencils import difference
 from .tiles import (
     Grid,
@@ -36,6 +22,7 @@ from .tiles import (
     tile_at,
     window_sums,
 )
+from .vectors import Vector, head, if_negative, reciprocal, rsqrt, store, total
 
 # The columns of `PenaltyGradients.sums`. The weights have one for each tap.
 STRENGTH = 0
@@ -113,7 +100,6 @@ def _spread(buffer: Array, grid: Grid, tile: Tile, penalty: Penalty, v: Array) -
 
 @kernel
 def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
-    flushed = flush_denormals(True)
     spread = scratch(1, grid.length, step.v)[0]
     for task in range(first, last):
         tile = tile_at(grid, task)
@@ -129,7 +115,6 @@ def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) ->
                         stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
                         u = _input(step, grid, span)
                         _output(step, grid, span, u, u * reciprocal(1 + stiffness))
-    flush_denormals(flushed)
 
 
 @kernel
@@ -145,7 +130,6 @@ def divide_backward(
     d_spread: Array,
 ) -> None:
     """The first half of `majorise`'s gradient: back through the division, to the window sums."""
-    flushed = flush_denormals(True)
     spread = scratch(1, grid.length, v)[0]
     for task in range(first, last):
         tile = tile_at(grid, task)
@@ -170,7 +154,6 @@ def divide_backward(
                             d_scale = 2 * strength * scaled * d_stiffness
                             store(d_penalty.profile, span.field, span.length, d_scale)
         d_penalty.sums[task, STRENGTH] = total(d_strength)
-    flush_denormals(flushed)
 
 
 @kernel
@@ -185,7 +168,6 @@ def norms_backward(
     d_spread: Array,
 ) -> None:
     """The second half: back through the norms. It needs the first from the tiles all around."""
-    flushed = flush_denormals(True)
     buffers = scratch(4, grid.length, v)
     inverses, d_sums, energy, d_pooled = buffers[0], buffers[1], buffers[2], buffers[3]
     for task in range(first, last):
@@ -224,12 +206,10 @@ def norms_backward(
                             d_scale += load(d_penalty.profile, at, n)
                             store(d_penalty.profile, at, n, d_scale)
         d_penalty.sums[task, FLOOR] = floor * total(d_floor)
-    flush_denormals(flushed)
 
 
 @kernel
 def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
-    flushed = flush_denormals(True)
     lines = scratch(grid.members + 1, grid.tile[2], step.v)
     energy = lines[grid.members]
     for task in range(first, last):
@@ -254,7 +234,6 @@ def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -
                         limit = strength * profile_at(penalty.profile, span)
                         gain = 1 - limit * rsqrt(load(energy, x, LANES) + penalty.tiny)
                         _output(step, grid, span, u, u * if_negative(gain, 0, gain))
-    flush_denormals(flushed)
 
 
 @kernel
@@ -267,7 +246,6 @@ def threshold_backward(
     d_penalty: PenaltyGradients,
     out: Array,
 ) -> None:
-    flushed = flush_denormals(True)
     lines = scratch(2, grid.tile[2], d.v)
     energy, along = lines[0], lines[1]
     for task in range(first, last):
@@ -302,7 +280,6 @@ def threshold_backward(
                             d_scale = -strength * direction * d_v
                             store(d_penalty.profile, span.field, span.length, d_scale)
         d_penalty.sums[task, STRENGTH] = total(d_strength)
-    flush_denormals(flushed)
 
 
 @inline

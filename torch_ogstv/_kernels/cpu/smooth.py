@@ -14,12 +14,16 @@ from torch import Tensor
 from ..._terms.operands import Smoother
 from .jit import inline, kernel
 from .launch import Array, array, launch
-from .simd import LANES, Vector, flush_denormals, full, load, scratch, store
+from .planes import calls as planes
+from .simd import LANES, full, load, scratch
+from .vectors import Vector, store
 
 _STRIP = 288  # floats of a row in one task
 
 
 def smooth(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
+    if planes.fits_solve(rhs, axes):
+        return planes.smooth(rhs, smoother)
     return solve_columns(rhs, column_diagonals(smoother))
 
 
@@ -33,10 +37,10 @@ def solve_columns(rhs: Tensor, diagonals: Array) -> Tensor:
     spectrum = torch.fft.rfft(rhs.detach()).contiguous()
     if depth > 1:
         spectrum = torch.fft.fft(spectrum, dim=2).contiguous()
-    planes = spectrum.numpy().view(diagonals.dtype)
-    strips = math.ceil(planes.shape[-1] / _STRIP)
+    rows = spectrum.numpy().view(diagonals.dtype)
+    strips = math.ceil(rows.shape[-1] / _STRIP)
     tasks = batch * channels * depth * strips
-    launch(_filter, tasks, planes.size, planes, diagonals, strips, 1 / width)
+    launch(_filter, tasks, rows.size, rows, diagonals, strips, 1 / width)
     if depth > 1:
         spectrum = torch.fft.ifft(spectrum, dim=2)
     return torch.fft.irfft(spectrum, width, norm="forward").contiguous()
@@ -50,7 +54,6 @@ def _filter(
 
     A task filters one strip of columns of one plane, in place.
     """
-    flushed = flush_denormals(True)
     _, channels, depth, height, pitch = planes.shape
     values = planes.reshape(-1)
     lines = scratch(4, _STRIP + LANES, planes)
@@ -89,7 +92,6 @@ def _filter(
                         mean *= load(gains, i, LANES)
                     store(values, at + i, count - i, mean)
                 at += step
-    flush_denormals(flushed)
 
 
 @inline

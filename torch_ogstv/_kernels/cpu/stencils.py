@@ -2,8 +2,9 @@
 
 from .jit import inline, kernel
 from .launch import Array
-from .simd import LANES, Vector, head, load, store
+from .simd import LANES, load
 from .tiles import Grid, Span, row_at, skip, tile_at
+from .vectors import Vector, head, store
 
 
 @inline

@@ -1,7 +1,6 @@
 """Launching the passes of the operators on fields."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -16,7 +15,9 @@ from ..fused import Ascent, FusedSteps, Geometry, Groups, Step
 from ..portable.fista import momentum
 from ..portable.gradients import Gradients, absent, fold_profile
 from . import projection, shrinkage, stencils, wavefront
+from .jit import Kernel
 from .launch import array, flat, launch
+from .planes import calls as planes
 from .smooth import column_diagonals, solve_columns
 from .tiles import Grid, make_grid
 
@@ -83,7 +84,12 @@ class NumbaSteps(FusedSteps):
                 anchor=flat(anchor, y),
                 momenta=part,
             )
-            launch(wavefront.ascend, batch * front.bands, len(part) * new.p.numel(), front, arrays)
+            if height * width <= planes.MOST_PIXELS:
+                planes.ascend(groups.geometry, arrays, batch, front.tiny)
+            else:
+                launch(
+                    wavefront.ascend, batch * front.bands, len(part) * new.p.numel(), front, arrays
+                )
             dual = new
         return dual
 
@@ -114,7 +120,10 @@ def denoise(
     count: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Prepare the arguments once, and work in place: a step is too quick to hide the Python."""
-    groups = Groups.of(split.v, penalty, count_axes(split.v, x), floor=None)
+    axes = count_axes(split.v, x)
+    if planes.fits(x, penalty, count=1) and planes.fits_solve(x, axes):
+        return planes.denoise(x, bias, split, penalty, floors, smoother, relaxation, count)
+    groups = Groups.of(split.v, penalty, axes, floor=None)
     grid = make_grid(groups.geometry)
     whole = _whole_grid(groups.geometry)
     kernel = shrinkage.threshold if floors is None else shrinkage.majorise
@@ -144,7 +153,7 @@ def _whole_grid(geometry: Geometry) -> Grid:
     return make_grid(geometry._replace(members=geometry.components))
 
 
-def _run(kernel: Callable[..., None], grid: Grid, like: Tensor, *args: object) -> None:
+def _run(kernel: Kernel, grid: Grid, like: Tensor, *args: object) -> None:
     launch(kernel, like.shape[0] * grid.tasks, like.numel(), grid, *args)
 
 

@@ -13,7 +13,8 @@ import numpy as np
 from ..fused import Geometry
 from .jit import inline, routine
 from .launch import Array
-from .simd import LANES, Vector, full, head, load, rsqrt, store, total
+from .simd import LANES, full, load
+from .vectors import Vector, head, rsqrt, store, total
 
 Triple = tuple[int, ...]
 

@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..portable.moreau import stepping
 from .jit import allocator, inline, kernel, routine
-from .launch import Array, array, launch
+from .launch import WORK_PER_LAUNCH, Array, array, launch
 
 _PIECE = 1 << 15  # Long rows are split about this often, to share them between threads.
 _PROBE = 1 << 9  # How many samples to search for a place to split.
@@ -47,6 +48,18 @@ def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     return x, signs
 
 
+def moreau(y: Tensor, x: Tensor, lam: Tensor, nonconvexity: Tensor, count: int) -> Tensor:
+    if y.shape[1] >= 2 * _PIECE:  # Such a row is shared between threads.
+        return stepping(tv)(y, x, lam, nonconvexity, count)
+    out = x.clone(memory_format=torch.contiguous_format)
+    operands = (array(y), array(lam), array(nonconvexity), array(out))
+    longest_run = WORK_PER_LAUNCH // (16 * y.shape[1])
+    for first in range(0, count, longest_run):
+        steps = min(count - first, longest_run)
+        launch(_moreau, len(y), 16 * steps * y.numel(), *operands, steps)
+    return out
+
+
 def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
     means = x.new_empty(x.shape)
     launch(_average, len(x), 3 * x.numel(), array(x), array(ends), array(means))
@@ -65,6 +78,26 @@ def _average(first: int, last: int, x: Array, ends: Array, means: Array) -> None
                 means[row, start : i + 1] = total / (i + 1 - start)
                 start = i + 1
                 total = 0.0
+
+
+@kernel
+def _moreau(
+    first: int, last: int, y: Array, lam: Array, nonconvexity: Array, x: Array, count: int
+) -> None:
+    """A task is one row, whose ``x`` is updated in place."""
+    n = y.shape[1]
+    data = np.empty(n, y.dtype)
+    smoothed = np.empty(n, y.dtype)
+    signs = np.empty(n, np.int8)
+    whole = Stretch(0, n, 0.0, 0.0)
+    for row in range(first, last):
+        for _ in range(count):
+            for i in range(n):
+                data[i] = nonconvexity[row, 0] * x[row, i]
+            _solve(Row(data, lam[row], smoothed, signs), whole)
+            for i in range(n):
+                data[i] = y[row, i] + (data[i] - smoothed[i])
+            _solve(Row(data, lam[row], x[row], signs), whole)
 
 
 @kernel

@@ -10,18 +10,8 @@ from typing import NamedTuple
 from ..portable.fista import STEP
 from .jit import inline, kernel, routine
 from .launch import Array
-from .simd import (
-    LANES,
-    Vector,
-    flush_denormals,
-    full,
-    head,
-    if_negative,
-    load,
-    rsqrt,
-    scratch,
-    store,
-)
+from .simd import LANES, full, load, scratch
+from .vectors import Vector, head, if_negative, rsqrt, store
 
 # The lines that a row of the ring holds for each channel. p and q have one for each axis.
 _Y = 0
@@ -55,7 +45,6 @@ class Arrays(NamedTuple):
 @kernel
 def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
     """A task is one band of one image. A row of the ring holds `_LINES` lines for each channel."""
-    flushed = flush_denormals(True)
     steps = len(arrays.momenta)
     height = front.height
     pitch = (front.width // LANES + 2) * LANES
@@ -83,7 +72,6 @@ def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
                 slot = above
             if lead - steps >= top:
                 _exchange(ring[slot], front, arrays, sample, lead - steps, pitch, False)
-    flush_denormals(flushed)
 
 
 @routine

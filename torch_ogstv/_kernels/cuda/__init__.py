@@ -1,7 +1,8 @@
 """Triton kernels for CUDA. They have run under Triton's interpreter, but not yet on a GPU."""
 
-from ..portable import fista_limit, smooth
+from ..portable import fista_limit, smooth, survey
 from ..portable.denoise import alternating
+from ..portable.moreau import stepping
 from .steps import TritonSteps
 from .tridiagonal import gstv, gstv_backward, tridiagonal
 from .tv import segment_mean, tv
@@ -14,6 +15,7 @@ fista_backward = _steps.fista_backward
 fista_linear = _steps.fista_linear
 shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
+moreau = stepping(tv)
 denoise = alternating(admm, smooth)
 
 __all__ = [
@@ -26,10 +28,12 @@ __all__ = [
     "fista_linear",
     "gstv",
     "gstv_backward",
+    "moreau",
     "segment_mean",
     "shrink",
     "shrink_backward",
     "smooth",
+    "survey",
     "tridiagonal",
     "tv",
 ]

@@ -8,8 +8,10 @@ from .denoise import denoise
 from .fista import fista, fista_backward
 from .gstv import gstv, gstv_backward
 from .limit import fista_limit, fista_linear
+from .moreau import moreau
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
+from .survey import survey
 from .tridiagonal import tridiagonal
 from .tv import segment_mean, tv
 
@@ -23,10 +25,12 @@ __all__ = [
     "fista_linear",
     "gstv",
     "gstv_backward",
+    "moreau",
     "segment_mean",
     "shrink",
     "shrink_backward",
     "smooth",
+    "survey",
     "tridiagonal",
     "tv",
 ]

@@ -8,15 +8,12 @@ from torch.utils.checkpoint import checkpoint
 
 from ... import _ops
 from ..._terms.fields import per_sample
+from ..._terms.limits import STAND_IN_STRENGTH
 from ..._terms.operands import Split, Steps
 from ..._terms.penalty import Penalty
-from ..._terms.splitting import reflect, relax
+from ..._terms.splitting import RELAXATION, reflect, relax
 from ..mm import floors_of
 from .maps import Differences, RightSide, Views
-from .terms import RELAXATION
-
-# Where lam is zero the floors follow this. With none, the derivative for lam would be enormous.
-_STAND_IN_STRENGTH = 0.1
 
 
 class Groups(NamedTuple):
@@ -60,7 +57,7 @@ class Groups(NamedTuple):
         if self.exact:
             return None
         strength = self.penalty.strength
-        return floors_of(torch.where(strength > 0, strength, _STAND_IN_STRENGTH), steps)
+        return floors_of(torch.where(strength > 0, strength, STAND_IN_STRENGTH), steps)
 
 
 class PublishedGroups(NamedTuple):

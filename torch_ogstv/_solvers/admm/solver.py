@@ -20,12 +20,12 @@ from torch import Tensor
 from ... import _ops
 from ..._terms.fields import per_sample
 from ..._terms.operands import Split, Steps
-from ..._terms.splitting import rescaled
+from ..._terms.splitting import RELAXATION, rescaled
 from ..._terms.units import Frame
 from .groups import Groups
 from .maps import RightSide, Views
 from .systems import Deconvolve, Smooth, system_of
-from .terms import RELAXATION, Quadratic, Term
+from .terms import Quadratic, Term
 
 
 class State(NamedTuple):

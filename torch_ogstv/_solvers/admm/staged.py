@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._terms.bundles import map_tensors
+from ..._terms.fields import per_sample
 from ..._terms.operands import Steps
 from ..._terms.units import Frame
 from .solver import ADMM, State
@@ -60,7 +62,11 @@ class Staged(NamedTuple):
     def advance_in_sweep(self, state: State, steps: Steps, phase: float) -> State:
         """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
         octaves = torch.lerp((self.lowest / _SWEEP).log2(), (self.highest * _SWEEP).log2(), phase)
-        return self._advance_with(state, steps, octaves.exp2())
+        factor = octaves.exp2()
+        state = self._advance_with(state, steps, factor)
+        # A derivative can grow with each change of rho. After so wide a change, it starts afresh.
+        far_below = per_sample(factor < 0.5 / _SWEEP, self.y)
+        return map_tensors(lambda x: torch.where(far_below, x.detach(), x), state)
 
     def solution(self, state: State) -> Tensor:
         return self.admm.solution(state)

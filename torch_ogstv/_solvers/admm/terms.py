@@ -5,10 +5,8 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor
 
 from ..._terms.operands import Split
-from ..._terms.splitting import reflect, relax
+from ..._terms.splitting import RELAXATION, reflect, relax
 from .maps import Blur, Differences, Identity, RightSide, Views
-
-RELAXATION = 1.8
 
 
 class Term(Protocol):

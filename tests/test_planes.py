@@ -1,0 +1,128 @@
+"""The kernels for small planes, against the portable ones, at sizes on both sides of a vector."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_ogstv
+import torch_ogstv.functional as F
+from benchmarks.unphotographic import INPUTS
+from torch_ogstv import _ops
+from torch_ogstv._kernels import portable
+
+import operands
+
+SHAPES = [(1, 1), (1, 9), (7, 7), (8, 16), (9, 17), (33, 5), (3, 64), (66, 70)]
+CALLS = {
+    "tv2d": (F.tv2d, {}),
+    "tv2d-anisotropic": (F.tv2d, {"isotropic": False, "boundary": "circular"}),
+    "tv2d-coupled": (F.tv2d, {"couple_channels": True}),
+    "tv2d-long": (F.tv2d, {"couple_channels": True, "boundary": "circular", "iters": 25}),
+    "ogstv2d": (F.ogstv2d, {}),
+    "ogstv2d-circular": (F.ogstv2d, {"group_size": (2, 4), "boundary": "circular"}),
+    "ogstv2d-weights": (F.ogstv2d, {"group_size": (3, 2), "isotropic": True, "rho": 0.7}),
+    "ogstv2d-coupled": (F.ogstv2d, {"group_size": (5, 1), "couple_channels": True}),
+    "shrink2d": (F.ogs_shrink2d, {}),
+    "shrink2d-weights": (F.ogs_shrink2d, {"couple_channels": True, "boundary": "circular"}),
+    "shrink1d": (F.ogs_shrink1d, {"group_size": 40}),
+}
+each_call = pytest.mark.parametrize("name", CALLS)
+
+
+def arguments(name, y, mapped):
+    function, options = CALLS[name]
+    lam_shape = (len(y), 1, *y.shape[2:]) if mapped else (len(y), 1, 1, 1)
+    tensors = {"y": y, "lam": 0.05 + 0.1 * torch.rand(lam_shape).to(y)}
+    if "weights" in name:
+        tensors["group_weights"] = 0.5 + torch.rand(options.get("group_size", (3, 3))).to(y)
+    if "rho" in options:
+        tensors["rho"] = y.new_tensor(options["rho"])
+    return function, {"iters": 4} | options, tensors
+
+
+def result_and_gradients(function, options, tensors, grad):
+    tensors = {name: x.clone().requires_grad_() for name, x in tensors.items()}
+    x = function(**options | tensors)
+    return [x, *torch.autograd.grad(x, list(tensors.values()), grad)]
+
+
+@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@each_call
+def test_values_and_gradients_match_the_portable_kernels(name, shape, split_work):
+    mapped = shape[1] % 2 == 1
+    dtype = torch.float32 if shape[0] % 2 == 0 and name != "tv2d-long" else torch.float64
+    y = 3 + torch.randn(3, 2, *shape, dtype=dtype)
+    call, grad = arguments(name, y, mapped), torch.randn_like(y)
+    found = result_and_gradients(*call, grad)
+    with torch_ogstv.portable_kernels():
+        operands.assert_agree(found, result_and_gradients(*call, grad))
+
+
+def test_a_start_from_outliers_matches_the_portable_kernels():
+    y = torch.randn(3, 2, 9, 11, dtype=torch.float64)
+    y[1, 0, 4, 10] = 1e5
+    call, grad = arguments("ogstv2d", y, mapped=False), torch.randn_like(y)
+    found = result_and_gradients(*call, grad)
+    with torch_ogstv.portable_kernels():
+        operands.assert_agree(found, result_and_gradients(*call, grad))
+
+
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf, 1e30])
+@pytest.mark.parametrize("shape", [(7, 7), (5, 19)], ids=str)
+@each_call
+def test_a_sample_is_the_same_to_the_bit_in_any_batch(name, shape, poison):
+    y = torch.randn(37, 2, *shape)
+    y[::2, :, -1, -1] = y[::2, :, 0, 0] = poison
+    (function, options, tensors), grad = arguments(name, y, mapped=True), torch.randn_like(y)
+    together = result_and_gradients(function, options, tensors, grad)
+    for i in (1, 35):
+        alone = tensors | {"y": y[i : i + 1], "lam": tensors["lam"][i : i + 1]}
+        found = result_and_gradients(function, options, alone, grad[i : i + 1])
+        assert_close(found[:3], [x[i : i + 1] for x in together[:3]], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("function", [F.tv2d, F.ogstv2d])
+def test_a_state_is_carried_past_a_nan(function):
+    y = torch.randn(3, 6, 7)
+    y[0, -1, -1] = torch.nan
+    assert torch.equal(function(y, 0.1, tol=1e-3)[1:], function(y[1:], 0.1, tol=1e-3))
+
+
+@each_call
+def test_channels_last_gives_the_same(name):
+    y = torch.randn(2, 5, 7, 9)
+    function, options, tensors = arguments(name, y, mapped=False)
+    other = tensors | {"y": y.contiguous(memory_format=torch.channels_last)}
+    assert torch.equal(function(**options | other), function(**options | tensors))
+
+
+@pytest.mark.parametrize("function", [F.ogs_shrink2d, F.ogstv2d])
+def test_default_calls_watch_the_same_move(function, monkeypatch):
+    moves = []
+    monkeypatch.setattr(
+        "torch_ogstv._problems.solving.settle", lambda x, move, *_: moves.append(move) or x
+    )
+    y = torch.randn(3, 9, 10, dtype=torch.float64)
+    function(y, 0.3)
+    with torch_ogstv.portable_kernels():
+        function(y, 0.3)
+    assert_close(*moves)
+    assert moves[0].min() > 0
+
+
+def test_the_kernels_may_change_before_the_backward_pass():
+    y = torch.randn(2, 7, 7, requires_grad=True)
+    total = F.ogstv2d(y, 0.1, iters=3).square().sum()
+    expected = torch.autograd.grad(total, y, retain_graph=True)
+    with torch_ogstv.portable_kernels():
+        assert_close(torch.autograd.grad(total, y), expected)
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+@pytest.mark.parametrize("axes", [1, 2, 3])
+@pytest.mark.parametrize("kind", [kind for kind in INPUTS if kind != "gaps"])
+def test_survey(kind, axes, scale):
+    y = scale * INPUTS[kind]((3, 2, 4, 18, 35)).y
+    for field in (y, y[..., :1, :2], torch.ones_like(y)):
+        found, expected = _ops.survey(field, None, axes), portable.survey(field, None, axes)
+        assert_close(found, expected, rtol=0.02, atol=0)

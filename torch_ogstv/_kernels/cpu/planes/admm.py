@@ -1,0 +1,134 @@
+"""The steps of `portable.denoise` on small planes: from a given state, or as a whole run."""
+
+from typing import NamedTuple
+
+from ...._terms.splitting import RELAXATION
+from ..jit import kernel, routine
+from ..launch import Array
+from ..registers import WIDTH, get, put
+from .balls import fetch_profile, new_balls, project
+from .groups import fetch_groups, mm_step, new_groups, new_norms
+from .moves import distance
+from .operands import Images, Lam, Results, Run, enter, leave
+from .sheet import Sheet, buffers, copy, deliver_all, fetch_all, wrap_ahead
+from .solve import new_solver, set_shift, solve
+from .steps import State, System, floor_at, new_state, outlier_limit, relax, solve_for, start
+
+
+class Fields(NamedTuple):
+    """A state of ADMM, as flat arrays."""
+
+    x: Array
+    target: Array
+    v: Array
+
+
+@kernel
+def smooth(first: int, last: int, sheet: Sheet, system: System, rhs: Array, out: Array) -> None:
+    source = buffers(sheet, sheet.channels, rhs)
+    x = buffers(sheet, sheet.channels, rhs)
+    solver = new_solver(sheet, system.basis)
+    for sample in range(first, last):
+        set_shift(solver, sheet, system.shift[sample])
+        fetch_all(source, sheet, rhs, sample)
+        solve(x, source, sheet, solver)
+        deliver_all(out, sample, sheet, x, 1.0)
+
+
+@kernel
+def advance(
+    first: int,
+    last: int,
+    sheet: Sheet,
+    system: System,
+    lam: Lam,
+    steps: Run,
+    floors: Array,
+    relaxation: float,
+    bias: Array,
+    given: Fields,
+    out: Fields,
+) -> None:
+    """Without ``floors``, the shrinkage is a soft threshold."""
+    state = new_state(sheet, bias)
+    groups = new_groups(sheet, lam, steps.tiny)
+    balls = new_balls(sheet, bias, steps.tiny)
+    norms = new_norms(sheet, 1, bias)
+    solver = new_solver(sheet, system.basis)
+    for sample in range(first, last):
+        strength = lam.strength[sample]
+        set_shift(solver, sheet, system.shift[sample])
+        fetch_groups(groups, sheet, lam, sample)
+        if len(floors) == 0:
+            fetch_profile(balls, sheet, lam, sample)
+        fetch_all(state.y, sheet, bias, sample)
+        _fetch_state(state, sheet, given, sample)
+        for step in range(steps.length):
+            relax(state, state.x, state.v, sheet, relaxation)
+            if len(floors):
+                floor = floors[sample * steps.length + step]
+                mm_step(state.v, state.u, state.v, sheet, groups, norms, strength, floor)
+            else:
+                project(state.v, state.u, sheet, balls, strength)
+                _subtract_from(state.u, state.v, sheet)
+            solve_for(state.x, state, state.v, sheet, solver, 1.0)
+        deliver_all(out.x, sample, sheet, state.x, 1.0)
+        deliver_all(out.target, sample, sheet, state.target, 1.0)
+        deliver_all(out.v, sample, sheet, state.v, 1.0)
+
+
+@kernel
+def run(
+    first: int,
+    last: int,
+    sheet: Sheet,
+    images: Images,
+    lam: Lam,
+    steps: Run,
+    system: System,
+    outlier_limits: Array,
+    out: Results,
+) -> None:
+    state = new_state(sheet, images.y)
+    earlier = buffers(sheet, sheet.channels, images.y)
+    groups = new_groups(sheet, lam, steps.tiny)
+    norms = new_norms(sheet, 1, images.y)
+    solver = new_solver(sheet, system.basis)
+    for sample in range(first, last):
+        shift = system.shift[sample]
+        strength = lam.strength[sample]
+        set_shift(solver, sheet, shift)
+        fetch_groups(groups, sheet, lam, sample)
+        enter(state.y, sheet, images, sample)
+        start(state.x, state.v, state, sheet, solver, shift, outlier_limit(outlier_limits, sample))
+        for step in range(steps.length):
+            if step == steps.length - steps.watched:
+                copy(earlier, state.x, sheet)
+            relax(state, state.x, state.v, sheet, RELAXATION)
+            floor = floor_at(strength, step)
+            mm_step(state.v, state.u, state.v, sheet, groups, norms, strength, floor)
+            solve_for(state.x, state, state.v, sheet, solver, shift)
+        leave(out.x, sheet, state.x, images, sample)
+        if steps.watched:
+            out.move[sample] = images.unit[sample] * distance(state.x, earlier, sheet)
+
+
+@routine
+def _fetch_state(state: State, sheet: Sheet, given: Fields, sample: int) -> None:
+    # The gaps and the guards hold what the last sample left there, which may be NaN.
+    state.x[:] = 0
+    state.target[:] = 0
+    state.v[:] = 0
+    fetch_all(state.x, sheet, given.x, sample)
+    fetch_all(state.target, sheet, given.target, sample)
+    fetch_all(state.v, sheet, given.v, sample)
+    for channel in range(sheet.channels):
+        wrap_ahead(state.x[channel], sheet)
+
+
+@routine
+def _subtract_from(u: Array, v: Array, sheet: Sheet) -> None:
+    """``v = u − v``."""
+    for k in range(sheet.components):
+        for i in range(0, sheet.length, WIDTH):
+            put(v[k], i, get(u[k], i) - get(v[k], i))

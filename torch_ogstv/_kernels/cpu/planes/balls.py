@@ -1,0 +1,68 @@
+"""Projection onto the dual balls of TV, and its Jacobian, on buffers. See `Penalty.project`."""
+
+from typing import NamedTuple
+
+from ..jit import allocator, routine
+from ..launch import Array
+from ..registers import WIDTH, add_to, full, get, put
+from ..vectors import if_negative, rsqrt
+from .operands import Lam
+from .sheet import Sheet, buffers, fetch, penalised_cells
+
+
+class Balls(NamedTuple):
+    inside: Array  # for each component
+    profile: Array  # one buffer, of ones if there is no profile
+    tiny: float
+
+
+@allocator
+def new_balls(sheet: Sheet, like: Array, tiny: float) -> Balls:
+    profile = buffers(sheet, 1, like)[0]
+    profile[: sheet.length] = 1
+    return Balls(penalised_cells(sheet, like), profile, tiny)
+
+
+@routine
+def fetch_profile(balls: Balls, sheet: Sheet, lam: Lam, sample: int) -> None:
+    if sheet.profiles:
+        fetch(balls.profile, sheet, lam.profile, sample, 0.0, 1.0)
+
+
+@routine
+def project(p: Array, u: Array, sheet: Sheet, balls: Balls, strength: float) -> None:
+    for first in range(0, sheet.components, sheet.members):
+        for i in range(0, sheet.length, WIDTH):
+            energy = full(balls.tiny, u)
+            for k in range(first, first + sheet.members):
+                value = get(u[k], i) * get(balls.inside[k], i)
+                energy += value * value
+            gain = strength * get(balls.profile, i) * rsqrt(energy)
+            gain = if_negative(1 - gain, 1, gain)
+            for k in range(first, first + sheet.members):
+                put(p[k], i, gain * get(u[k], i) * get(balls.inside[k], i))
+
+
+@routine
+def project_backward(
+    grad: Array, d_radius: Array, u: Array, sheet: Sheet, balls: Balls, strength: float
+) -> None:
+    """Multiply ``grad`` by the Jacobian at ``u``, and add to the buffer ``d_radius``.
+
+    Both are zero wherever nothing is penalised.
+    """
+    for first in range(0, sheet.components, sheet.members):
+        for i in range(0, sheet.length, WIDTH):
+            energy = full(balls.tiny, u)
+            along = full(0, u)
+            for k in range(first, first + sheet.members):
+                value = get(u[k], i)
+                energy += value * value
+                along += value * get(grad[k], i)
+            inverse = rsqrt(energy)
+            gain = strength * get(balls.profile, i) * inverse
+            along = if_negative(gain - 1, along * inverse, 0)
+            gain = if_negative(1 - gain, 1, gain)
+            add_to(d_radius, i, along)
+            for k in range(first, first + sheet.members):
+                put(grad[k], i, gain * (get(grad[k], i) - (get(u[k], i) * inverse) * along))

@@ -1,0 +1,225 @@
+"""Launching the plane kernels, and saying which calls they take."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...._terms.fields import empty
+from ...._terms.limits import norm_floor
+from ...._terms.operands import Pull, Smoother, Split, Watch
+from ...._terms.penalty import Penalty
+from ...._terms.units import Frame
+from ...._terms.windows import Windows
+from ...fused import Geometry
+from ...portable.gradients import absent, fold_profile
+from ..launch import flat, launch
+from ..wavefront import Arrays
+from . import admm, admm_backward, projection, shrinkage
+from .operands import Images, Lam, Results, Run
+from .sheet import Sheet, make_sheet
+from .solve import make_basis
+from .steps import System
+
+MOST_PIXELS = 128 * 128
+_LONGEST_ROW = 128  # for the solve, whose cost for each pixel grows with it
+_MOST_HISTORY = 1 << 21  # pixels times steps, which a thread keeps for a gradient
+
+
+def fits(y: Tensor, penalty: Penalty, count: int) -> bool:
+    """Whether ``count`` steps on the samples of ``y`` are for these kernels.
+
+    It does not depend on the batch, so neither does the rounding of a sample's result.
+    """
+    _, channels, depth, height, width = y.shape
+    kz, ky, kx = penalty.windows.size
+    if depth > 1 or kz > 1 or height * width > MOST_PIXELS:
+        return False
+    wraps_twice = penalty.windows.circular and (height < ky - 1 or width < kx - 1)
+    return not wraps_twice and channels * height * width * count <= _MOST_HISTORY
+
+
+def fits_solve(x: Tensor, axes: int) -> bool:
+    return axes == 2 and x.shape[4] <= _LONGEST_ROW and math.prod(x.shape[2:]) <= MOST_PIXELS
+
+
+# ---- Operators that go on from a state
+
+
+def ascend(geometry: Geometry, arrays: Arrays, batch: int, tiny: float) -> None:
+    sheet = make_sheet(geometry, wraps=geometry.circular)
+    launch(projection.advance, batch, len(arrays.momenta) * arrays.p.size, sheet, arrays, tiny)
+
+
+def smooth(rhs: Tensor, smoother: Smoother) -> Tensor:
+    x = empty(rhs)
+    unpenalised = Penalty(smoother.shift, None, Windows((1, 1, 1), None, True), members=1)
+    sheet = _sheet(rhs, unpenalised, axes=2, wraps=True)
+    system = _system(smoother.shift, sheet)
+    launch(admm.smooth, len(x), 2 * x.numel(), sheet, system, flat(rhs, x), flat(x, x))
+    return x
+
+
+def denoise(
+    x: Tensor,
+    bias: Tensor,
+    split: Split,
+    penalty: Penalty,
+    floors: Tensor | None,
+    smoother: Smoother,
+    relaxation: float,
+    count: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    sheet = _sheet(x, penalty, axes=2, wraps=True)
+    results = empty(x), empty(split.target), empty(split.v)
+    given = admm.Fields(flat(x, x), flat(split.target, x), flat(split.v, x))
+    out = admm.Fields._make(flat(result, x) for result in results)
+    steps = Run(count, watched=0, tiny=norm_floor(x.dtype))
+    shared = (sheet, _system(smoother.shift, sheet), _lam(penalty), steps, flat(floors, x))
+    launch(
+        admm.advance, len(x), 4 * count * x.numel(), *shared, relaxation, flat(bias, x), given, out
+    )
+    return results
+
+
+# ---- Whole runs
+
+
+def run_projection_fits(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> bool:
+    return fits(y, penalty, count)
+
+
+def run_shrinkage_fits(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> bool:
+    return fits(y, penalty, watch.length)
+
+
+def run_denoising_fits(y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch) -> bool:
+    return fits(y, penalty, watch.length) and fits_solve(y, axes=2)
+
+
+def run_projection(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> Tensor:
+    x = empty(y)
+    operands = _projection_operands(y, frame, penalty, count)
+    launch(projection.run, len(y), count * y.numel(), *operands, flat(x, y))
+    return x
+
+
+def run_projection_backward(
+    grad: Tensor, y: Tensor, frame: Frame, penalty: Penalty, count: int
+) -> tuple[Tensor, ...]:
+    d = _Gradients.empty(y, penalty, profiles=1)
+    operands = _projection_operands(y, frame, penalty, count)
+    launch(
+        projection.run_backward, len(y), 3 * count * y.numel(), *operands, flat(grad, y), *d.flat()
+    )
+    return d.y, d.strength, d.profile
+
+
+def run_shrinkage(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> tuple[Tensor, Tensor]:
+    x = empty(y)
+    move = y.new_zeros(len(y))
+    operands = _operands(y, frame, penalty, watch, axes=0)
+    results = Results(flat(x, y), flat(move, y))
+    launch(shrinkage.run, len(y), watch.length * y.numel(), *operands, results)
+    return x, move
+
+
+def run_shrinkage_backward(
+    grad: Tensor, y: Tensor, frame: Frame, penalty: Penalty, watch: Watch
+) -> tuple[Tensor, ...]:
+    d = _Gradients.empty(y, penalty, profiles=y.shape[1])
+    operands = _operands(y, frame, penalty, watch, axes=0)
+    work = 3 * watch.length * y.numel()
+    launch(shrinkage.run_backward, len(y), work, *operands, flat(grad, y), *d.flat())
+    return d.folded(penalty)
+
+
+def run_denoising(
+    y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch
+) -> tuple[Tensor, Tensor]:
+    x = empty(y)
+    move = y.new_zeros(len(y))
+    operands = _denoising_operands(y, frame, penalty, pull, watch)
+    results = Results(flat(x, y), flat(move, y))
+    launch(admm.run, len(y), 4 * watch.length * y.numel(), *operands, results)
+    return x, move
+
+
+def run_denoising_backward(
+    grad: Tensor, y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch
+) -> tuple[Tensor, ...]:
+    d = _Gradients.empty(y, penalty, profiles=2 * y.shape[1])
+    d_shift = empty(pull.shift)
+    operands = _denoising_operands(y, frame, penalty, pull, watch)
+    results = (*d.flat(), flat(d_shift, y))
+    work = 10 * watch.length * y.numel()
+    launch(admm_backward.run_backward, len(y), work, *operands, flat(grad, y), *results)
+    return *d.folded(penalty), d_shift
+
+
+class _Gradients(NamedTuple):
+    y: Tensor
+    strength: Tensor
+    profile: Tensor
+    weights: Tensor
+
+    @staticmethod
+    def empty(y: Tensor, penalty: Penalty, profiles: int) -> "_Gradients":
+        weights = penalty.windows.weights
+        return _Gradients(
+            y=empty(y),
+            strength=empty(penalty.strength),
+            profile=absent(y)
+            if penalty.profile is None
+            else y.new_empty(len(y), profiles, *y.shape[2:]),
+            weights=absent(y) if weights is None else empty(weights),
+        )
+
+    def flat(self) -> tuple[object, Lam]:
+        y = self.y
+        return flat(y, y), Lam(flat(self.strength, y), flat(self.profile, y), flat(self.weights, y))
+
+    def folded(self, penalty: Penalty) -> tuple[Tensor, ...]:
+        if penalty.profile is None:
+            return tuple(self)
+        return tuple(self._replace(profile=fold_profile(self.profile, penalty.profile)))
+
+
+def _projection_operands(
+    y: Tensor, frame: Frame, penalty: Penalty, count: int
+) -> tuple[object, ...]:
+    sheet = _sheet(y, penalty, axes=2, wraps=penalty.windows.circular)
+    return sheet, _images(y, frame), _lam(penalty), count, norm_floor(y.dtype)
+
+
+def _operands(
+    y: Tensor, frame: Frame, penalty: Penalty, watch: Watch, axes: int
+) -> tuple[Sheet, Images, Lam, Run]:
+    steps = Run(watch.length, watch.watched, norm_floor(y.dtype))
+    return _sheet(y, penalty, axes, wraps=axes > 0), _images(y, frame), _lam(penalty), steps
+
+
+def _denoising_operands(
+    y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch
+) -> tuple[object, ...]:
+    sheet, *others = _operands(y, frame, penalty, watch, axes=2)
+    return sheet, *others, _system(pull.shift, sheet), flat(pull.outlier_limit, y)
+
+
+def _sheet(y: Tensor, penalty: Penalty, axes: int, wraps: bool) -> Sheet:
+    geometry = Geometry.of(y, penalty, axes)
+    return make_sheet(geometry._replace(components=max(axes, 1) * y.shape[1]), wraps)
+
+
+def _images(y: Tensor, frame: Frame) -> Images:
+    return Images(flat(y, y), flat(frame.offset, y), flat(frame.unit, y))
+
+
+def _lam(penalty: Penalty) -> Lam:
+    like = penalty.strength
+    return Lam(flat(like, like), flat(penalty.profile, like), flat(penalty.windows.weights, like))
+
+
+def _system(shift: Tensor, sheet: Sheet) -> System:
+    shifts = flat(shift, shift)
+    return System(shifts, make_basis(sheet.width, shifts.dtype))

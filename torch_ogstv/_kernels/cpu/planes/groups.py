@@ -1,0 +1,195 @@
+"""One MM step of shrinkage, and its gradient, on buffers. See `Penalty.mm_step`."""
+
+from typing import NamedTuple
+
+from ..jit import allocator, routine
+from ..launch import Array
+from ..registers import WIDTH, add_to, full, get, put
+from ..vectors import reciprocal, rsqrt, total
+from .operands import Lam
+from .sheet import Sheet, buffers, clear, deliver, fetch, nth, penalised_cells
+from .windows import Taps, add_tap_products, collect, fetch_weights, new_taps, spread
+
+
+class Groups(NamedTuple):
+    inside: Array  # for each component
+    profile: Array  # likewise, if there is one
+    scale: Array  # for each component: inside, times the squared profile
+    taps: Taps
+    energy: Array
+    tiny: float
+
+
+class Norms(NamedTuple):
+    """What a step works out for each set of members, which its gradient needs again."""
+
+    inverses: Array  # of each window's norm
+    spread: Array
+
+
+class GroupGradients(NamedTuple):
+    scale: Array  # summed over the steps
+    weights: Array  # likewise
+    pooled: Array
+    sums: Array
+    energy: Array
+
+
+@allocator
+def new_groups(sheet: Sheet, lam: Lam, tiny: float) -> Groups:
+    like = lam.strength
+    return Groups(
+        inside=penalised_cells(sheet, like),
+        profile=buffers(sheet, sheet.components if sheet.profiles else 0, like),
+        scale=penalised_cells(sheet, like),
+        taps=new_taps(sheet, lam.weights),
+        energy=buffers(sheet, 1, like)[0],
+        tiny=tiny,
+    )
+
+
+@allocator
+def new_norms(sheet: Sheet, steps: int, like: Array) -> Norms:
+    count = steps * (sheet.components // sheet.members)
+    return Norms(buffers(sheet, count, like), buffers(sheet, count, like))
+
+
+@allocator
+def norms_of_step(norms: Norms, sheet: Sheet, step: int) -> Norms:
+    sets = sheet.components // sheet.members
+    return Norms(nth(norms.inverses, step, sets), nth(norms.spread, step, sets))
+
+
+@allocator
+def new_gradients(sheet: Sheet, groups: Groups) -> GroupGradients:
+    work = buffers(sheet, 3, groups.energy)
+    d_scale = buffers(sheet, len(groups.profile), groups.energy)
+    return GroupGradients(d_scale, groups.taps.weights.copy(), work[0], work[1], work[2])
+
+
+@routine
+def fetch_groups(groups: Groups, sheet: Sheet, lam: Lam, sample: int) -> None:
+    fetch_weights(groups.taps, lam.weights, sample)
+    for k in range(len(groups.profile)):
+        profile = groups.profile[k]
+        fetch(profile, sheet, lam.profile, sample * sheet.profiles + k % sheet.profiles, 0.0, 1.0)
+        for i in range(0, sheet.length, WIDTH):
+            put(groups.scale[k], i, get(groups.inside[k], i) * get(profile, i) * get(profile, i))
+
+
+@routine
+def mm_step(
+    out: Array,
+    u: Array,
+    v: Array,
+    sheet: Sheet,
+    groups: Groups,
+    norms: Norms,
+    strength: float,
+    floor: float,
+) -> None:
+    """``out`` may be ``v``."""
+    for index in range(len(norms.spread)):
+        first = index * sheet.members
+        inverses = norms.inverses[index]
+        _pool_energy(v, first, sheet, groups, floor)
+        collect(inverses, groups.energy, sheet, groups.taps)
+        for i in range(-sheet.rim, sheet.length, WIDTH):
+            put(inverses, i, rsqrt(get(inverses, i) + groups.tiny))
+        spread(norms.spread[index], inverses, sheet, groups.taps)
+        for k in range(first, first + sheet.members):
+            for i in range(0, sheet.length, WIDTH):
+                stiffness = strength * get(groups.scale[k], i) * get(norms.spread[index], i)
+                put(out[k], i, get(u[k], i) * reciprocal(1 + stiffness))
+
+
+@routine
+def _pool_energy(v: Array, first: int, sheet: Sheet, groups: Groups, floor: float) -> None:
+    least = full(floor * floor, v)
+    for k in range(first, first + sheet.members):
+        for i in range(0, sheet.length, WIDTH):
+            value = get(v[k], i)
+            energy = get(groups.scale[k], i) * (value * value + least)
+            if k > first:
+                energy += get(groups.energy, i)
+            put(groups.energy, i, energy)
+
+
+class Saved(NamedTuple):
+    """One step's operands and results."""
+
+    v: Array
+    out: Array
+    norms: Norms
+    strength: float
+    floor: float
+
+
+@routine
+def mm_step_backward(
+    d_u: Array, d_v: Array, step: Saved, sheet: Sheet, groups: Groups, d: GroupGradients
+) -> tuple[float, float]:
+    """``d_v`` goes from the gradient for the result to that for ``v``.
+
+    Returns the gradients of the strength and of the floor.
+    """
+    strength = step.strength
+    d_strength = d_floor = full(0, d_v)
+    for index in range(len(step.norms.spread)):
+        first = index * sheet.members
+        inverses = step.norms.inverses[index]
+        for k in range(first, first + sheet.members):
+            for i in range(0, sheet.length, WIDTH):
+                scale = get(groups.scale[k], i)
+                pressure = get(step.norms.spread[index], i)
+                d_input = get(d_v[k], i) * reciprocal(1 + strength * scale * pressure)
+                put(d_u[k], i, d_input)
+                d_stiffness = 0 - d_input * get(step.out[k], i)
+                d_strength += scale * pressure * d_stiffness
+                if sheet.profiles:
+                    add_to(d.scale[k], i, strength * pressure * d_stiffness)
+                d_spread = strength * scale * d_stiffness
+                if k > first:
+                    d_spread += get(d.pooled, i)
+                put(d.pooled, i, d_spread)
+
+        collect(d.sums, d.pooled, sheet, groups.taps)
+        for i in range(-sheet.rim, sheet.length, WIDTH):
+            inverse = get(inverses, i)
+            put(d.sums, i, -0.5 * get(d.sums, i) * inverse * inverse * inverse)
+        spread(d.energy, d.sums, sheet, groups.taps)
+        if len(d.weights):
+            _pool_energy(step.v, first, sheet, groups, step.floor)
+            add_tap_products(d.weights, groups.energy, d.sums, sheet, groups.taps)
+            add_tap_products(d.weights, d.pooled, inverses, sheet, groups.taps)
+
+        for k in range(first, first + sheet.members):
+            for i in range(0, sheet.length, WIDTH):
+                value = get(step.v[k], i)
+                d_square = get(groups.scale[k], i) * get(d.energy, i)
+                put(d_v[k], i, 2 * value * d_square)
+                d_floor += d_square
+                if sheet.profiles:
+                    square = value * value + step.floor * step.floor
+                    add_to(d.scale[k], i, square * get(d.energy, i))
+    return total(d_strength), 2 * step.floor * total(d_floor)
+
+
+@routine
+def start_gradients(d: GroupGradients, sheet: Sheet) -> None:
+    clear(d.scale, sheet)
+    d.weights[:] = 0
+
+
+@routine
+def deliver_gradients(
+    d_lam: Lam, sample: int, sheet: Sheet, groups: Groups, d: GroupGradients, unit: float
+) -> None:
+    """Those of the profile and the weights, times the frame's ``unit``."""
+    for k in range(len(d.scale)):
+        for i in range(0, sheet.length, WIDTH):
+            slope = 2 * get(groups.inside[k], i) * get(groups.profile[k], i)
+            put(d.scale[k], i, slope * get(d.scale[k], i))
+        deliver(d_lam.profile, sample * sheet.components + k, sheet, d.scale[k], 0.0, unit)
+    for tap in range(len(d.weights)):
+        d_lam.weights[sample * len(d.weights) + tap] = unit * d.weights[tap]

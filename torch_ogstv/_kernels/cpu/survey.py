@@ -1,0 +1,126 @@
+"""`scales_of`, in a few passes over each sample."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ..._terms.scales import MOST_EXCESS, NOISE_PER_MEAN, NOISE_PER_TYPICAL, OUTLIER, RULING
+from .. import portable
+from .jit import inline, kernel, routine
+from .launch import Array, array, flat, launch
+from .registers import WIDTH, full, load
+from .vectors import head, if_negative, largest, magnitude, octave, total
+
+
+class _Field(NamedTuple):
+    values: Array  # flat
+    shape: tuple[int, ...]  # (C, Z, H, W)
+    axes: int
+
+
+class _Sums(NamedTuple):
+    """Over the sizes of the differences of one order."""
+
+    number: float
+    sizes: float
+    squares: float  # of the sizes, clipped at some limit
+    above_zero: float
+    octaves: float  # of those
+
+
+def survey(y: Tensor, mask: Tensor | None, axes: int) -> Tensor:
+    if mask is not None:
+        return portable.survey(y, mask, axes)
+    scales = y.new_empty(len(y), 5)
+    launch(
+        _survey, len(y), 2 * y.numel(), _Field(flat(y, y), tuple(y.shape[1:]), axes), array(scales)
+    )
+    return scales
+
+
+@kernel
+def _survey(first: int, last: int, field: _Field, scales: Array) -> None:
+    """A task is a sample. Its values are divided by ``unit``, so that no square overflows."""
+    size = field.shape[0] * field.shape[1] * field.shape[2] * field.shape[3]
+    for sample in range(first, last):
+        values = field.values[sample * size : (sample + 1) * size]
+        one = _Field(values, field.shape, field.axes)
+        unit = _unit(values)
+        slopes = _sums(one, 1 / unit, 1, math.inf)
+        bends = _sums(one, 1 / unit, 2, math.inf)
+        typical = _typical(slopes)
+        clipped = _sums(one, 1 / unit, 1, OUTLIER * typical)
+        excess = math.sqrt(slopes.squares / clipped.squares)
+        noise = min(
+            NOISE_PER_MEAN * bends.sizes / bends.number, NOISE_PER_TYPICAL * _typical(bends)
+        )
+
+        scales[sample, 0] = unit * _deviation(one, 1 / unit)
+        scales[sample, 1] = unit * math.sqrt(slopes.squares / (field.axes * size))
+        scales[sample, 2] = unit * typical if slopes.above_zero else 0
+        scales[sample, 3] = unit * noise if bends.above_zero else 0
+        scales[sample, 4] = np.exp2(np.rint(np.log2(min(excess, MOST_EXCESS)))) if excess > RULING else 1
+
+
+@inline
+def _typical(sums: _Sums) -> float:
+    return 2.0 ** (sums.octaves / sums.above_zero + 0.5)
+
+
+@routine
+def _unit(values: Array) -> float:
+    most = full(0, values)
+    for i in range(0, len(values), WIDTH):
+        size = magnitude(load(values, i, len(values) - i))
+        most = if_negative(most - size, size, most)
+    return math.ldexp(1.0, min(max(math.frexp(float(largest(most)))[1], -120), 120))
+
+
+@routine
+def _deviation(field: _Field, scale: float) -> float:
+    values = field.values
+    volume = len(values) // field.shape[0]
+    squares = full(0, values)
+    for start in range(0, len(values), volume):
+        origin = values[start]
+        sums = full(0, values)
+        for i in range(0, volume, WIDTH):
+            sums += head((load(values, start + i, volume - i) - origin) * scale, 0, volume - i)
+        mean = total(sums) / volume
+        for i in range(0, volume, WIDTH):
+            centred = (load(values, start + i, volume - i) - origin) * scale - mean
+            squares += head(centred * centred, 0, volume - i)
+    return math.sqrt(total(squares) / len(values))
+
+
+@routine
+def _sums(field: _Field, scale: float, order: int, limit: float) -> _Sums:
+    """Along an axis, the differences of each slab of the earlier axes are one contiguous run."""
+    values = field.values
+    count = sum_of_sizes = sum_of_squares = count_above_zero = sum_of_octaves = 0.0
+    stride = 1
+    for axis in range(3, 3 - field.axes, -1):
+        slab = field.shape[axis] * stride
+        run = slab - order * stride
+        sizes = squares = above_zero = octaves = full(0, values)
+        for start in range(0, len(values), slab):
+            for i in range(0, run, WIDTH):
+                middle = load(values, start + i + stride, run - i)
+                difference = middle - load(values, start + i, run - i)
+                if order == 2:
+                    difference = load(values, start + i + 2 * stride, run - i) - middle - difference
+                size = magnitude(difference * scale)
+                clipped = if_negative(limit - size, limit, size)
+                sizes += size
+                squares += clipped * clipped
+                above_zero += if_negative(0 - size, 1, 0)
+                octaves += if_negative(0 - size, octave(size), 0)
+            count += max(run, 0)
+        sum_of_sizes += total(sizes)
+        sum_of_squares += total(squares)
+        count_above_zero += total(above_zero)
+        sum_of_octaves += total(octaves)
+        stride = slab
+    return _Sums(count, sum_of_sizes, sum_of_squares, count_above_zero, sum_of_octaves)

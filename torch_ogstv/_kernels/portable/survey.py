@@ -1,0 +1,11 @@
+"""Measuring the scales of each sample."""
+
+import torch
+from torch import Tensor
+
+from ..._terms.scales import scales_of
+
+
+def survey(y: Tensor, mask: Tensor | None, axes: int) -> Tensor:
+    """The `Scales` of a field, as the columns of ``(B, 5)``."""
+    return torch.stack(list(scales_of(y, mask, axes)), 1)

@@ -1,0 +1,48 @@
+"""Padding a free scene to a quick FFT size. Nothing ties the padding to the image, so the minimiser
+stays as it is."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._terms.penalty import Penalty
+
+_LONGEST_UNPADDED = 64
+
+
+class Padding(NamedTuple):
+    extent: tuple[int, ...] | None  # of the scene; None if it is circular
+    widths: list[int] | None  # as ``pad`` takes them
+
+    @staticmethod
+    def of(scene: Tensor, circular: bool) -> "Padding":
+        if circular:
+            return Padding(None, None)
+        extent = tuple(scene.shape[2:])
+        widths = [width for n in reversed(extent) for width in (0, _quick_size(n) - n)]
+        needed = torch.compiler.is_compiling() or any(widths)
+        return Padding(extent, widths if needed else None)
+
+    def repeating(self, scene: Tensor) -> Tensor:
+        return scene if self.widths is None else pad(scene, self.widths, mode="replicate")
+
+    def with_zeros(self, scene: Tensor | None) -> Tensor | None:
+        return scene if scene is None or self.widths is None else pad(scene, self.widths)
+
+    def penalty(self, penalty: Penalty) -> Penalty:
+        return penalty._replace(profile=self.with_zeros(penalty.profile), extent=self.extent)
+
+
+def _quick_size(n: int) -> int:
+    """Round up to a power of two times at most 16, so that no prime factor exceeds 13.
+
+    Within an octave this is one formula in ``n``, which keeps compiled shapes dynamic.
+    """
+    if n <= _LONGEST_UNPADDED:
+        return n
+    granule = 8
+    while n > 16 * granule:
+        granule *= 2
+    return (n + granule - 1) // granule * granule

@@ -1,0 +1,102 @@
+"""Solving a problem: how the call stops, in which precision, and what happens at ``lam = 0``."""
+
+import copy
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from .._ops import differentiated, readable
+from .._solvers.implicit import Stopping, minimise
+from .._solvers.protocol import Linearisable
+from .._solvers.settle import first_watch, settle
+from .._terms.bundles import map_tensors
+from .._terms.fields import per_sample
+from .._terms.limits import least_lam
+from .._terms.operands import Watch
+from .base import Problem
+
+_DEFAULT_CAP = 20_000  # on the steps of a call with tol
+_WIDEST_EXCESS = 256  # of outliers, beside which float32 still resolves the rest
+
+
+def solve(problem: Problem) -> Tensor:
+    """The layer's result, in the shape and the type of its input."""
+    layout = problem.layout
+    if problem.trivial():
+        return layout.unpack(layout.field + problem.zero())
+    lam = problem.lam.detach()
+    if readable(lam) and lam.min() > 0:
+        return layout.unpack(_minimiser(problem).contiguous())
+    zero = lam.flatten(1).amax(1) == 0
+    if readable(zero) and not zero.any():
+        return layout.unpack(_minimiser(problem).contiguous())
+    return layout.unpack(_minimiser_with_zeros(problem, zero).contiguous())
+
+
+def _minimiser(problem: Problem) -> Tensor:
+    if problem.direct:
+        return problem.crop(problem.solve_directly())
+    checks = problem.iters is None and readable(problem.y) and not problem.surely_settles()
+    if (checks or problem.tol is not None) and _outgrows_float32(problem):
+        problem = _in_float64(problem)
+    if problem.tol is not None:
+        solution = _to_tolerance(problem, problem.tol)
+    elif checks:
+        solution = _until_settled(problem)
+    else:
+        solution, _ = problem.run(Watch(problem.iters or problem.default_iters(), watched=0))
+    return problem.crop(problem.as_scene(solution))
+
+
+def _to_tolerance(problem: Problem, tol: float) -> Tensor:
+    solver = cast(Linearisable, problem.solver())
+    # The solver's y may be padded, which hardly changes its deviation.
+    deviation = solver.y.detach().flatten(1).std(1, correction=0)
+    contrast = deviation / problem.scales().excess
+    return minimise(solver, Stopping(problem.iters or _DEFAULT_CAP, tol, contrast))
+
+
+def _until_settled(problem: Problem) -> Tensor:
+    iters = problem.default_iters()
+    x, move = problem.run(first_watch(iters))
+    if not readable(move):
+        return x
+    return settle(x, move, problem.noise(), problem.solver, iters)
+
+
+def _outgrows_float32(problem: Problem) -> bool:
+    if problem.y.dtype != torch.float32 or not readable(problem.y):
+        return False
+    return problem.scales().excess.max().item() > _WIDEST_EXCESS
+
+
+def _in_float64(problem: Problem) -> Problem:
+    twin = copy.copy(problem)
+    for name, value in vars(problem).items():
+        setattr(twin, name, map_tensors(Tensor.double, value))
+    return twin
+
+
+def _minimiser_with_zeros(problem: Problem, zero: Tensor) -> Tensor:
+    """Where ``lam`` is ``zero`` the result is exact, with the derivative for a tiny ``lam``.
+
+    At zero itself, a solver could not tell which equal neighbours will move together.
+    """
+    y = problem.y
+    samples = per_sample(zero, y)
+    exact = problem.unpenalised()
+    if not (differentiated(problem.lam) and problem.tolerates_tiny_lam()):
+        x = _minimiser(problem)
+        return x if exact is None else torch.where(samples, exact, x)
+
+    tiny = least_lam(y.dtype) * problem.penalised_size()
+    nearby = copy.copy(problem)
+    nearby.lam = problem.lam + samples * per_sample(tiny, y)
+    if problem.tol is not None or problem.iters is None:
+        nearby.known_scales = problem.scales().seen_from(tiny, zero)
+    if exact is None:
+        return _minimiser(nearby)
+    nearby.y = torch.where(samples, y.detach(), y)  # That derivative is known too.
+    x = _minimiser(nearby)
+    return torch.where(samples, exact + (x - x.detach()).to(exact), x)
