@@ -6,6 +6,7 @@ from typing import Any, NewType, TypeVar, cast
 import numba
 
 from .cache import enable_cache
+from .parts import PartCompiler
 from .team import Team, runner
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -36,17 +37,17 @@ def allocator(function: Function) -> Function:
 
 
 def routine(function: Function) -> Function:
-    """Compile a part of a kernel. It cannot allocate, and so need not count references."""
-    return _part(function, _nrt=False)
+    """Compile a part of a kernel. It cannot allocate, and so need not count references.
 
-
-def inline(function: Function) -> Function:
-    """Compile a part of an inner loop."""
+    It is inlined, because a call would copy its bundles field by field.
+    """
     return _part(function, _nrt=False, forceinline=True)
 
 
 def _part(function: Function, **options: bool) -> Function:
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, **options, **_OPTIONS)
+    dispatcher = numba.njit(
+        function, no_cpython_wrapper=True, pipeline_class=PartCompiler, **options, **_OPTIONS
+    )
     # Numba would compile the part again for each constant that it is called with.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kwargs: template(

@@ -7,7 +7,7 @@ from each lane into the next, and again with that inflow.
 
 from typing import NamedTuple
 
-from .jit import inline, routine
+from .jit import routine
 from .launch import Array
 from .simd import LANES, full, load, transpose
 from .vectors import Vector, store
@@ -30,17 +30,17 @@ def make_lanes(batch: int, n: int, size: int) -> Lanes:
     return Lanes(chained=False, length=n, size=size, batch=batch, tasks=-(-batch // LANES))
 
 
-@inline
+@routine
 def get(buffer: Array, i: int) -> Vector:
     return load(buffer, i * LANES, LANES)
 
 
-@inline
+@routine
 def put(buffer: Array, i: int, value: Vector) -> None:
     store(buffer, i * LANES, LANES, value)
 
 
-@inline
+@routine
 def _stretch(rows: Array, lanes: Lanes, task: int, lane: int, start: int) -> tuple[int, int]:
     """The offset in ``rows (B or 1, n)`` of a lane's samples from ``start``, and their count."""
     row = row_of(lanes, task, lane)
@@ -73,7 +73,7 @@ def deliver(rows: Array, buffer: Array, lanes: Lanes, task: int, work: Array) ->
             store(rows, at, count, get(work, LANES + lane))
 
 
-@inline
+@routine
 def row_of(lanes: Lanes, task: int, lane: int) -> int:
     return task if lanes.chained else task * LANES + lane
 
@@ -111,7 +111,7 @@ def fill_rim(buffer: Array, lanes: Lanes) -> None:
             store(buffer, after, LANES - 1, load(buffer, (rim + i) * LANES + 1, LANES - 1))
 
 
-@inline
+@routine
 def window_sum(buffer: Array, i: int, weights: Array, size: int, flipped: bool) -> Vector:
     sums = full(0, buffer)
     for tap in range(size):
@@ -167,7 +167,7 @@ def substitute(z: Array, rhs: Array, inverses: Array, lanes: Lanes, work: Array)
         put(z, i, carry)
 
 
-@inline
+@routine
 def _inflow(source: Array, inverses: Array, lanes: Lanes, work: Array, backward: bool) -> Vector:
     """What enters each lane in the recurrence ``carry = (carry + source) · inverse``."""
     gain = full(1, source)

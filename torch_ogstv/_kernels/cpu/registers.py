@@ -3,9 +3,11 @@
 import numba
 from numba.core import codegen
 
-from .jit import inline
+from .jit import routine
 from .launch import Array
-from .vectors import Vector, filler, loader, store
+from .vectors import Vector, filler, getter, loader, put
+
+__all__ = ["WIDTH", "add_to", "full", "get", "load", "put"]
 
 
 def _has_avx512() -> bool:
@@ -16,19 +18,10 @@ def _has_avx512() -> bool:
 WIDTH = 16 if _has_avx512() else 8
 
 load = loader(WIDTH)
+get = getter(WIDTH)
 full = filler(WIDTH)
 
 
-@inline
-def get(array: Array, at: int) -> Vector:
-    return load(array, at, WIDTH)
-
-
-@inline
-def put(array: Array, at: int, vector: Vector) -> None:
-    store(array, at, WIDTH, vector)
-
-
-@inline
+@routine
 def add_to(array: Array, at: int, vector: Vector) -> None:
     put(array, at, get(array, at) + vector)

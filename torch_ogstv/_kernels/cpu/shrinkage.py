@@ -6,7 +6,7 @@ arrays, and a task is one tile of one set of members, as `tiles` lays them out.
 
 from typing import NamedTuple
 
-from .jit import inline, kernel, routine
+from .jit import kernel, routine
 from .launch import Array
 from .simd import LANES, copy, full, load, scratch
 from .stencils import difference
@@ -58,7 +58,7 @@ class PenaltyGradients(NamedTuple):
     profile: Array  # shaped like the field
 
 
-@inline
+@routine
 def _input(step: Step, grid: Grid, span: Span) -> Vector:
     target = load(step.target, span.field, span.length)
     if grid.axes == 0:
@@ -67,14 +67,14 @@ def _input(step: Step, grid: Grid, span: Span) -> Vector:
     return moved + (2 - step.relaxation) * load(step.v, span.field, span.length) - target
 
 
-@inline
+@routine
 def _output(step: Step, grid: Grid, span: Span, u: Vector, v: Vector) -> None:
     store(step.v_out, span.field, span.length, v)
     if grid.axes:
         store(step.target_out, span.field, span.length, 2 * v - u)
 
 
-@inline
+@routine
 def _output_backward(d: Step, grid: Grid, span: Span) -> tuple[Vector, Vector]:
     """The gradients that `_output` passes to ``u`` and ``v``. ``d.x`` is that of the right side."""
     d_v = load(d.v_out, span.field, span.length)
@@ -84,7 +84,7 @@ def _output_backward(d: Step, grid: Grid, span: Span) -> tuple[Vector, Vector]:
     return 0 - d_target, d_v + 2 * d_target
 
 
-@inline
+@routine
 def _input_backward(d: Step, grid: Grid, span: Span, d_u: Vector) -> None:
     store(d.target, span.field, span.length, 0 - d_u if grid.axes else d_u)
     store(d.v, span.field, span.length, (2 - d.relaxation) * d_u)
@@ -282,6 +282,6 @@ def threshold_backward(
         d_penalty.sums[task, STRENGTH] = total(d_strength)
 
 
-@inline
+@routine
 def add_to(line: Array, at: int, value: Vector) -> None:
     store(line, at, LANES, load(line, at, LANES) + value)

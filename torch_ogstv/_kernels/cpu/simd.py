@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from .jit import allocator, routine
-from .vectors import filler, interleave, loader, store
+from .vectors import filler, getter, interleave, loader, store
 
 LANES = 32
 
 load = loader(LANES)
+get_wide = getter(LANES)
 full = filler(LANES)
 
 

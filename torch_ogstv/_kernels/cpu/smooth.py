@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._terms.operands import Smoother
-from .jit import inline, kernel
+from .jit import kernel, routine
 from .launch import Array, array, launch
 from .planes import calls as planes
 from .simd import LANES, full, load, scratch
@@ -94,7 +94,7 @@ def _filter(
                 at += step
 
 
-@inline
+@routine
 def _average(means: Array, rates: Array, i: int, value: Vector) -> Vector:
     mean = load(means, i, LANES)
     mean += load(rates, i, LANES) * (value - mean)

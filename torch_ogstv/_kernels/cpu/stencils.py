@@ -1,13 +1,13 @@
 """Circular forward differences and their transpose, a span at a time."""
 
-from .jit import inline, kernel
+from .jit import kernel, routine
 from .launch import Array
 from .simd import LANES, load
 from .tiles import Grid, Span, row_at, skip, tile_at
 from .vectors import Vector, head, store
 
 
-@inline
+@routine
 def difference(image: Array, grid: Grid, span: Span) -> Vector:
     """``Dx`` along the span's own axis."""
     count = min(span.length, span.unwrapped)

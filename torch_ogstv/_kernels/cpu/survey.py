@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._terms.scales import MOST_EXCESS, NOISE_PER_MEAN, NOISE_PER_TYPICAL, OUTLIER, RULING
 from .. import portable
-from .jit import inline, kernel, routine
+from .jit import kernel, routine
 from .launch import Array, array, flat, launch
 from .registers import WIDTH, full, load
 from .vectors import head, if_negative, largest, magnitude, octave, total
@@ -61,10 +61,12 @@ def _survey(first: int, last: int, field: _Field, scales: Array) -> None:
         scales[sample, 1] = unit * math.sqrt(slopes.squares / (field.axes * size))
         scales[sample, 2] = unit * typical if slopes.above_zero else 0
         scales[sample, 3] = unit * noise if bends.above_zero else 0
-        scales[sample, 4] = np.exp2(np.rint(np.log2(min(excess, MOST_EXCESS)))) if excess > RULING else 1
+        scales[sample, 4] = (
+            np.exp2(np.rint(np.log2(min(excess, MOST_EXCESS)))) if excess > RULING else 1
+        )
 
 
-@inline
+@routine
 def _typical(sums: _Sums) -> float:
     return 2.0 ** (sums.octaves / sums.above_zero + 0.5)
 

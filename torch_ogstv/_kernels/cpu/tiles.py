@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..fused import Geometry
-from .jit import inline, routine
+from .jit import routine
 from .launch import Array
 from .simd import LANES, full, load
 from .vectors import Vector, head, rsqrt, store, total
@@ -111,7 +111,7 @@ def tile_at(grid: Grid, task: int) -> Tile:
     return Tile(sample, group * grid.members, (z, y, x), stop)
 
 
-@inline
+@routine
 def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
     depth, height, width = grid.shape
     z0, y0, x0 = tile.start
@@ -142,7 +142,7 @@ def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
     )
 
 
-@inline
+@routine
 def skip(row: Span, n: int) -> Span:
     """The same row, from ``n`` samples further on."""
     return Span(
@@ -157,7 +157,7 @@ def skip(row: Span, n: int) -> Span:
     )
 
 
-@inline
+@routine
 def profile_at(profile: Array, span: Span) -> Vector:
     """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
     values = load(profile, span.profile, span.length) if len(profile) else full(1, profile)
@@ -203,7 +203,7 @@ def gather(
                     x += run
 
 
-@inline
+@routine
 def _wrap(i: int, n: int) -> int:
     return i if 0 <= i < n else i % n
 
@@ -241,7 +241,7 @@ def window_sums(
         store(buffer, i, LANES, rsqrt(sums + tiny) if tiny else sums)
 
 
-@inline
+@routine
 def _sum(buffer: Array, at: int, taps: int, stride: int) -> Vector:
     sums = load(buffer, at, LANES)
     for tap in range(1, taps):

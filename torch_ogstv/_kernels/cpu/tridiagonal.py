@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._terms.fields import empty
 from ..._terms.limits import growth_limit
 from ..._terms.operands import Bands
-from .jit import inline, kernel, routine
+from .jit import kernel, routine
 from .launch import Array, array, launch
 
 _TOGETHER = 4
@@ -83,19 +83,19 @@ def _solve_four(batch: _System, work: Array, top: int, rows: int, limit: float) 
         x_d = _up(d, i, x_d)
 
 
-@inline
+@routine
 def _sweep(batch: _System, work: Array, top: int, k: int) -> _Sweep:
     i = top + k
     system = _System(batch.lower[i], batch.diag[i], batch.upper[i], batch.rhs[i], batch.x[i])
     return _Sweep(system, work[k])
 
 
-@inline
+@routine
 def _first(sweep: _Sweep) -> _Equation:
     return _Equation(np.reciprocal(sweep.system.diag[0]), sweep.system.rhs[0])
 
 
-@inline
+@routine
 def _down(sweep: _Sweep, i: int, equation: _Equation, limit: float) -> _Equation:
     """From equation ``i`` to the next."""
     system = sweep.system
@@ -110,14 +110,14 @@ def _down(sweep: _Sweep, i: int, equation: _Equation, limit: float) -> _Equation
     return _Equation(np.reciprocal(diag - fill), system.rhs[i + 1] - lower * value)
 
 
-@inline
+@routine
 def _last(sweep: _Sweep, equation: _Equation) -> float:
     x = equation.inverse_pivot * equation.rhs
     sweep.system.x[-1] = x
     return x
 
 
-@inline
+@routine
 def _up(sweep: _Sweep, i: int, after: float) -> float:
     at = np.uint64(i)  # Unsigned, so that Numba does not test it for wrapping around.
     x = sweep.eliminated[at + at + np.uint64(1)] - sweep.eliminated[at + at] * after

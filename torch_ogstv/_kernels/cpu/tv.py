@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..portable.moreau import stepping
-from .jit import allocator, inline, kernel, routine
+from .jit import allocator, kernel, routine
 from .launch import WORK_PER_LAUNCH, Array, array, launch
 
 _PIECE = 1 << 15  # Long rows are split about this often, to share them between threads.
@@ -125,7 +125,7 @@ def _denoise(first: int, last: int, rows: Row, pieces: int) -> None:
         _solve(row, Stretch(start, stop, left, right))
 
 
-@inline
+@routine
 def _at(lam: Array, i: int) -> float:
     return np.float64(lam[np.uint64(i if len(lam) > 1 else 0)])
 

@@ -72,7 +72,8 @@ def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any
 
 
 def _element_address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [at])
+    """In an array, or in `rows`."""
+    return builder.gep(context.make_helper(builder, kind, array).data, [at])
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
@@ -128,6 +129,21 @@ def loader(lanes: int) -> Any:
     return load
 
 
+def getter(lanes: int) -> Any:
+    @intrinsic
+    def get(_: Any, array: Any, at: Any) -> Any:
+        """A whole vector."""
+        vector = _VectorType(array.dtype, lanes)
+
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _address(context, builder, signature, args, vector)
+            return builder.load(address, align=1, typ=context.get_value_type(vector))
+
+        return vector(array, types.intp), lower
+
+    return get
+
+
 def filler(lanes: int) -> Any:
     @intrinsic
     def full(_: Any, value: Any, like: Any) -> Any:
@@ -157,6 +173,16 @@ def store(_: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
                 _call(builder, f"masked.store.{vector.suffix}.p0", ir.VoidType(), *masked)
 
     return types.void(array, types.intp, types.intp, _VectorType(array.dtype, lanes)), lower
+
+
+@intrinsic
+def put(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    """Write a whole vector."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, signature, args, vector), align=1)
+
+    return types.void(array, types.intp, _VectorType(array.dtype, vector.lanes)), lower
 
 
 @intrinsic

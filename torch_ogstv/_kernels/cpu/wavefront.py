@@ -8,7 +8,7 @@ over a ring of rows that stays in cache.
 from typing import NamedTuple
 
 from ..portable.fista import STEP
-from .jit import inline, kernel, routine
+from .jit import kernel, routine
 from .launch import Array
 from .simd import LANES, full, load, scratch
 from .vectors import Vector, head, if_negative, rsqrt, store
@@ -101,7 +101,7 @@ def _exchange(
                     store(arrays.q_out, at + i, width - i, load(lines, q + i, LANES))
 
 
-@inline
+@routine
 def _image(x: Array, lines: Array, above: Array, front: Front, pitch: int) -> None:
     """``STEP·(y − Dᵀq)`` in one row, with its first value repeated after its last."""
     for channel in range(front.channels):
@@ -117,7 +117,7 @@ def _image(x: Array, lines: Array, above: Array, front: Front, pitch: int) -> No
         x[channel * pitch + front.width] = x[channel * pitch]
 
 
-@inline
+@routine
 def _step(
     lines: Array,
     x: Array,
@@ -184,7 +184,7 @@ def _step(
             _project(lines, p + pitch, q + pitch, across, radius * across_inverse, beta)
 
 
-@inline
+@routine
 def _tangential(
     u: Vector, anchor: Vector, along: Vector, inverse: Vector, radius: Vector
 ) -> Vector:
@@ -192,7 +192,7 @@ def _tangential(
     return if_negative(radius * inverse - 1, u - (anchor * inverse) * (along * inverse), u)
 
 
-@inline
+@routine
 def _project(lines: Array, p: int, q: int, u: Vector, gain: Vector, beta: float) -> None:
     projected = u * if_negative(1 - gain, 1, gain)
     store(lines, q, LANES, projected + beta * (projected - load(lines, p, LANES)))

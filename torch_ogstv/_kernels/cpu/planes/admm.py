@@ -5,12 +5,13 @@ from typing import NamedTuple
 from ...._terms.splitting import RELAXATION
 from ..jit import kernel, routine
 from ..launch import Array
-from ..registers import WIDTH, get, put
+from ..registers import WIDTH, full, get, put
+from ..rows import Rows
 from .balls import fetch_profile, new_balls, project
 from .groups import fetch_groups, mm_step, new_groups, new_norms
 from .moves import distance
 from .operands import Images, Lam, Results, Run, enter, leave
-from .sheet import Sheet, buffers, copy, deliver_all, fetch_all, wrap_ahead
+from .sheet import Sheet, buffers, clear, copy, deliver_all, fetch_all, wrap_ahead
 from .solve import new_solver, set_shift, solve
 from .steps import State, System, floor_at, new_state, outlier_limit, relax, solve_for, start
 
@@ -115,10 +116,12 @@ def run(
 
 @routine
 def _fetch_state(state: State, sheet: Sheet, given: Fields, sample: int) -> None:
-    # The gaps and the guards hold what the last sample left there, which may be NaN.
-    state.x[:] = 0
-    state.target[:] = 0
-    state.v[:] = 0
+    # The gaps hold what the last sample left there, which may be NaN.
+    for channel in range(sheet.channels):
+        for i in range(0, sheet.length + sheet.guard, WIDTH):
+            put(state.x[channel], i, full(0, state.x))
+    clear(state.target, sheet)
+    clear(state.v, sheet)
     fetch_all(state.x, sheet, given.x, sample)
     fetch_all(state.target, sheet, given.target, sample)
     fetch_all(state.v, sheet, given.v, sample)
@@ -127,7 +130,7 @@ def _fetch_state(state: State, sheet: Sheet, given: Fields, sample: int) -> None
 
 
 @routine
-def _subtract_from(u: Array, v: Array, sheet: Sheet) -> None:
+def _subtract_from(u: Rows, v: Rows, sheet: Sheet) -> None:
     """``v = u − v``."""
     for k in range(sheet.components):
         for i in range(0, sheet.length, WIDTH):

@@ -1,13 +1,18 @@
 """The gradient of `admm.run`. `portable.admm_backward` states a step of it on whole tensors."""
 
 import math
+from typing import NamedTuple
 
 from ...._terms.splitting import RELAXATION
 from ..jit import kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, put
+from ..rows import Rows, nth
 from ..vectors import head, if_negative, magnitude, total
 from .groups import (
+    GroupGradients,
+    Groups,
+    Norms,
     Saved,
     deliver_gradients,
     fetch_groups,
@@ -20,7 +25,7 @@ from .groups import (
     start_gradients,
 )
 from .operands import Images, Lam, Run, enter
-from .sheet import Sheet, ahead, buffers, clear, deliver_all, fetch_all, nth, transposed
+from .sheet import Sheet, ahead, buffers, clear, deliver_all, fetch_all, transposed
 from .solve import Solver, new_solver, set_shift, solve
 from .steps import (
     State,
@@ -33,6 +38,22 @@ from .steps import (
     solve_for,
     start,
 )
+
+
+class _History(NamedTuple):
+    """The start and each step's results."""
+
+    x: Rows
+    v: Rows
+    norms: Norms
+
+
+class _Sample(NamedTuple):
+    groups: Groups
+    solver: Solver
+    shift: float
+    strength: float
+    outlier_limit: float
 
 
 @kernel
@@ -50,52 +71,26 @@ def run_backward(
     d_lam: Lam,
     d_shifts: Array,
 ) -> None:
-    """In the state ``d``, ``rhs`` is the gradient for ``x``, and ``x`` that for the right side."""
-    channels = sheet.channels
-    components = sheet.components
     state = new_state(sheet, grad)
-    xs = buffers(sheet, (steps.length + 1) * channels, grad)
-    vs = buffers(sheet, (steps.length + 1) * components, grad)
-    norms = new_norms(sheet, steps.length, grad)
+    history = _History(
+        x=buffers(sheet, (steps.length + 1) * sheet.channels, grad),
+        v=buffers(sheet, (steps.length + 1) * sheet.components, grad),
+        norms=new_norms(sheet, steps.length, grad),
+    )
     groups = new_groups(sheet, lam, steps.tiny)
     solver = new_solver(sheet, system.basis)
     d = new_state(sheet, grad)
-    d_groups = new_gradients(sheet, groups)
+    d_groups = new_gradients(sheet, lam)
     for sample in range(first, last):
-        shift = system.shift[sample]
-        strength = lam.strength[sample]
         limit = outlier_limit(outlier_limits, sample)
-        set_shift(solver, sheet, shift)
+        given = _Sample(groups, solver, system.shift[sample], lam.strength[sample], limit)
+        set_shift(solver, sheet, given.shift)
         fetch_groups(groups, sheet, lam, sample)
         enter(state.y, sheet, images, sample)
-        start(nth(xs, 0, channels), nth(vs, 0, components), state, sheet, solver, shift, limit)
-        for step in range(steps.length):
-            v = nth(vs, step, components)
-            out = nth(vs, step + 1, components)
-            relax(state, nth(xs, step, channels), v, sheet, RELAXATION)
-            kept = norms_of_step(norms, sheet, step)
-            mm_step(out, state.u, v, sheet, groups, kept, strength, floor_at(strength, step))
-            solve_for(nth(xs, step + 1, channels), state, out, sheet, solver, shift)
-
-        start_gradients(d_groups, sheet)
-        clear(d.y, sheet)
-        clear(d.target, sheet)
-        clear(d.v, sheet)
+        _retrace(history, state, sheet, given, steps.length)
         clear(d.rhs, sheet)
         fetch_all(d.rhs, sheet, grad, sample)
-        d_strength = d_shift = 0.0
-        for step in range(steps.length - 1, -1, -1):
-            d_shift += _solve_backward(d, state.y, nth(xs, step + 1, channels), sheet, solver)
-            _reflect_backward(d, sheet, 2.0)
-            v = nth(vs, step, components)
-            out = nth(vs, step + 1, components)
-            floor = floor_at(strength, step)
-            saved = Saved(v, out, norms_of_step(norms, sheet, step), strength, floor)
-            direct, d_floor = mm_step_backward(d.u, d.v, saved, sheet, groups, d_groups)
-            d_strength += direct + (d_floor * floor / strength if strength > 0 else 0.0)
-            _relax_backward(d, sheet)
-        d_shift += _solve_backward(d, state.y, nth(xs, 0, channels), sheet, solver)
-        _start_backward(d, state, sheet, shift, limit)
+        d_strength, d_shift = _go_back(d, d_groups, history, state, sheet, given, steps.length)
 
         # The frame's unit cancels in the gradient for y, but not in the others.
         unit = images.unit[sample]
@@ -106,7 +101,63 @@ def run_backward(
 
 
 @routine
-def _solve_backward(d: State, y: Array, x: Array, sheet: Sheet, solver: Solver) -> float:
+def _retrace(history: _History, state: State, sheet: Sheet, given: _Sample, count: int) -> None:
+    x = nth(history.x, 0, sheet.channels)
+    v = nth(history.v, 0, sheet.components)
+    start(x, v, state, sheet, given.solver, given.shift, given.outlier_limit)
+    for step in range(count):
+        relax(state, x, v, sheet, RELAXATION)
+        out = nth(history.v, step + 1, sheet.components)
+        norms = norms_of_step(history.norms, sheet, step)
+        floor = floor_at(given.strength, step)
+        mm_step(out, state.u, v, sheet, given.groups, norms, given.strength, floor)
+        x = nth(history.x, step + 1, sheet.channels)
+        v = out
+        solve_for(x, state, v, sheet, given.solver, given.shift)
+
+
+@routine
+def _go_back(
+    d: State,
+    d_groups: GroupGradients,
+    history: _History,
+    state: State,
+    sheet: Sheet,
+    given: _Sample,
+    count: int,
+) -> tuple[float, float]:
+    """Returns the gradients of the strength and of the shift.
+
+    ``d.rhs`` is the gradient for ``x``, at the end for ``y``, and ``d.x`` that for the right side.
+    """
+    start_gradients(d_groups, sheet, given.groups)
+    clear(d.y, sheet)
+    clear(d.target, sheet)
+    clear(d.v, sheet)
+    d_strength = d_shift = 0.0
+    for step in range(count - 1, -1, -1):
+        x = nth(history.x, step + 1, sheet.channels)
+        d_shift += _solve_backward(d, state.y, x, sheet, given.solver)
+        _reflect_backward(d, sheet, 2.0)
+        saved = Saved(
+            v=nth(history.v, step, sheet.components),
+            out=nth(history.v, step + 1, sheet.components),
+            norms=norms_of_step(history.norms, sheet, step),
+            strength=given.strength,
+            floor=floor_at(given.strength, step),
+        )
+        share, d_floor = mm_step_backward(d.u, d.v, saved, sheet, given.groups, d_groups)
+        d_strength += share
+        if given.strength > 0:  # The floor is then in proportion to it.
+            d_strength += d_floor * saved.floor / given.strength
+        _relax_backward(d, sheet)
+    d_shift += _solve_backward(d, state.y, history.x, sheet, given.solver)
+    _start_backward(d, state, sheet, given.shift, given.outlier_limit)
+    return d_strength, d_shift
+
+
+@routine
+def _solve_backward(d: State, y: Rows, x: Rows, sheet: Sheet, solver: Solver) -> float:
     """Add to ``d.y`` the gradient for ``shift·y``, and return that for the shift."""
     solve(d.x, d.rhs, sheet, solver)
     d_shift = full(0, x)

@@ -5,21 +5,23 @@ from typing import NamedTuple
 from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, put
+from ..rows import Rows
 from ..vectors import if_negative, rsqrt
 from .operands import Lam
 from .sheet import Sheet, buffers, fetch, penalised_cells
 
 
 class Balls(NamedTuple):
-    inside: Array  # for each component
-    profile: Array  # one buffer, of ones if there is no profile
+    inside: Rows  # for each component
+    profile: Rows  # one buffer, of ones if there is no profile
     tiny: float
 
 
 @allocator
 def new_balls(sheet: Sheet, like: Array, tiny: float) -> Balls:
-    profile = buffers(sheet, 1, like)[0]
-    profile[: sheet.length] = 1
+    profile = buffers(sheet, 1, like)
+    for i in range(0, sheet.length, WIDTH):
+        put(profile, i, full(1, like))
     return Balls(penalised_cells(sheet, like), profile, tiny)
 
 
@@ -30,7 +32,7 @@ def fetch_profile(balls: Balls, sheet: Sheet, lam: Lam, sample: int) -> None:
 
 
 @routine
-def project(p: Array, u: Array, sheet: Sheet, balls: Balls, strength: float) -> None:
+def project(p: Rows, u: Rows, sheet: Sheet, balls: Balls, strength: float) -> None:
     for first in range(0, sheet.components, sheet.members):
         for i in range(0, sheet.length, WIDTH):
             energy = full(balls.tiny, u)
@@ -45,7 +47,7 @@ def project(p: Array, u: Array, sheet: Sheet, balls: Balls, strength: float) -> 
 
 @routine
 def project_backward(
-    grad: Array, d_radius: Array, u: Array, sheet: Sheet, balls: Balls, strength: float
+    grad: Rows, d_radius: Rows, u: Rows, sheet: Sheet, balls: Balls, strength: float
 ) -> None:
     """Multiply ``grad`` by the Jacobian at ``u``, and add to the buffer ``d_radius``.
 

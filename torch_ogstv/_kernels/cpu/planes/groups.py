@@ -5,34 +5,35 @@ from typing import NamedTuple
 from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, put
-from ..vectors import reciprocal, rsqrt, total
+from ..rows import Rows, nth
+from ..vectors import peek, poke, reciprocal, rsqrt, total
 from .operands import Lam
-from .sheet import Sheet, buffers, clear, deliver, fetch, nth, penalised_cells
-from .windows import Taps, add_tap_products, collect, fetch_weights, new_taps, spread
+from .sheet import Sheet, buffers, clear, deliver, fetch, penalised_cells
+from .windows import Taps, add_tap_products, collect, count_taps, fetch_weights, new_taps, spread
 
 
 class Groups(NamedTuple):
-    inside: Array  # for each component
-    profile: Array  # likewise, if there is one
-    scale: Array  # for each component: inside, times the squared profile
+    inside: Rows  # for each component
+    profile: Rows  # likewise, if there is one
+    scale: Rows  # for each component: inside, times the squared profile
     taps: Taps
-    energy: Array
+    energy: Rows
     tiny: float
 
 
 class Norms(NamedTuple):
     """What a step works out for each set of members, which its gradient needs again."""
 
-    inverses: Array  # of each window's norm
-    spread: Array
+    inverses: Rows  # of each window's norm
+    spread: Rows
 
 
 class GroupGradients(NamedTuple):
-    scale: Array  # summed over the steps
-    weights: Array  # likewise
-    pooled: Array
-    sums: Array
-    energy: Array
+    scale: Rows  # summed over the steps
+    weights: Rows  # likewise
+    pooled: Rows
+    sums: Rows
+    energy: Rows
 
 
 @allocator
@@ -43,7 +44,7 @@ def new_groups(sheet: Sheet, lam: Lam, tiny: float) -> Groups:
         profile=buffers(sheet, sheet.components if sheet.profiles else 0, like),
         scale=penalised_cells(sheet, like),
         taps=new_taps(sheet, lam.weights),
-        energy=buffers(sheet, 1, like)[0],
+        energy=buffers(sheet, 1, like),
         tiny=tiny,
     )
 
@@ -54,22 +55,27 @@ def new_norms(sheet: Sheet, steps: int, like: Array) -> Norms:
     return Norms(buffers(sheet, count, like), buffers(sheet, count, like))
 
 
-@allocator
+@routine
 def norms_of_step(norms: Norms, sheet: Sheet, step: int) -> Norms:
     sets = sheet.components // sheet.members
     return Norms(nth(norms.inverses, step, sets), nth(norms.spread, step, sets))
 
 
 @allocator
-def new_gradients(sheet: Sheet, groups: Groups) -> GroupGradients:
-    work = buffers(sheet, 3, groups.energy)
-    d_scale = buffers(sheet, len(groups.profile), groups.energy)
-    return GroupGradients(d_scale, groups.taps.weights.copy(), work[0], work[1], work[2])
+def new_gradients(sheet: Sheet, lam: Lam) -> GroupGradients:
+    like = lam.strength
+    return GroupGradients(
+        scale=buffers(sheet, sheet.components if sheet.profiles else 0, like),
+        weights=new_taps(sheet, lam.weights).weights,
+        pooled=buffers(sheet, 1, like),
+        sums=buffers(sheet, 1, like),
+        energy=buffers(sheet, 1, like),
+    )
 
 
 @routine
 def fetch_groups(groups: Groups, sheet: Sheet, lam: Lam, sample: int) -> None:
-    fetch_weights(groups.taps, lam.weights, sample)
+    fetch_weights(groups.taps, sheet, lam.weights, sample)
     for k in range(len(groups.profile)):
         profile = groups.profile[k]
         fetch(profile, sheet, lam.profile, sample * sheet.profiles + k % sheet.profiles, 0.0, 1.0)
@@ -79,9 +85,9 @@ def fetch_groups(groups: Groups, sheet: Sheet, lam: Lam, sample: int) -> None:
 
 @routine
 def mm_step(
-    out: Array,
-    u: Array,
-    v: Array,
+    out: Rows,
+    u: Rows,
+    v: Rows,
     sheet: Sheet,
     groups: Groups,
     norms: Norms,
@@ -104,7 +110,7 @@ def mm_step(
 
 
 @routine
-def _pool_energy(v: Array, first: int, sheet: Sheet, groups: Groups, floor: float) -> None:
+def _pool_energy(v: Rows, first: int, sheet: Sheet, groups: Groups, floor: float) -> None:
     least = full(floor * floor, v)
     for k in range(first, first + sheet.members):
         for i in range(0, sheet.length, WIDTH):
@@ -118,8 +124,8 @@ def _pool_energy(v: Array, first: int, sheet: Sheet, groups: Groups, floor: floa
 class Saved(NamedTuple):
     """One step's operands and results."""
 
-    v: Array
-    out: Array
+    v: Rows
+    out: Rows
     norms: Norms
     strength: float
     floor: float
@@ -127,7 +133,7 @@ class Saved(NamedTuple):
 
 @routine
 def mm_step_backward(
-    d_u: Array, d_v: Array, step: Saved, sheet: Sheet, groups: Groups, d: GroupGradients
+    d_u: Rows, d_v: Rows, step: Saved, sheet: Sheet, groups: Groups, d: GroupGradients
 ) -> tuple[float, float]:
     """``d_v`` goes from the gradient for the result to that for ``v``.
 
@@ -160,8 +166,8 @@ def mm_step_backward(
         spread(d.energy, d.sums, sheet, groups.taps)
         if len(d.weights):
             _pool_energy(step.v, first, sheet, groups, step.floor)
-            add_tap_products(d.weights, groups.energy, d.sums, sheet, groups.taps)
-            add_tap_products(d.weights, d.pooled, inverses, sheet, groups.taps)
+            add_tap_products(d.weights, groups.energy, d.sums, sheet)
+            add_tap_products(d.weights, d.pooled, inverses, sheet)
 
         for k in range(first, first + sheet.members):
             for i in range(0, sheet.length, WIDTH):
@@ -176,9 +182,10 @@ def mm_step_backward(
 
 
 @routine
-def start_gradients(d: GroupGradients, sheet: Sheet) -> None:
+def start_gradients(d: GroupGradients, sheet: Sheet, groups: Groups) -> None:
     clear(d.scale, sheet)
-    d.weights[:] = 0
+    for tap in range(count_taps(sheet, groups.taps)):
+        poke(d.weights, tap, 0)
 
 
 @routine
@@ -191,5 +198,6 @@ def deliver_gradients(
             slope = 2 * get(groups.inside[k], i) * get(groups.profile[k], i)
             put(d.scale[k], i, slope * get(d.scale[k], i))
         deliver(d_lam.profile, sample * sheet.components + k, sheet, d.scale[k], 0.0, unit)
-    for tap in range(len(d.weights)):
-        d_lam.weights[sample * len(d.weights) + tap] = unit * d.weights[tap]
+    taps = count_taps(sheet, groups.taps)
+    for tap in range(taps):
+        poke(d_lam.weights, sample * taps + tap, unit * peek(d.weights, tap))

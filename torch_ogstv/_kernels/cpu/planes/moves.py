@@ -3,14 +3,14 @@
 import math
 
 from ..jit import routine
-from ..launch import Array
 from ..registers import WIDTH, full, get
+from ..rows import Rows
 from ..vectors import head, total
 from .sheet import Sheet
 
 
 @routine
-def distance(x: Array, earlier: Array, sheet: Sheet) -> float:
+def distance(x: Rows, earlier: Rows, sheet: Sheet) -> float:
     """The RMS of the difference of two images."""
     squares = full(0, x)
     for channel in range(sheet.channels):

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from ..jit import inline, routine
+from ..jit import routine
 from ..launch import Array
+from ..rows import Rows
 from .sheet import Sheet, deliver, fetch
 
 
@@ -37,7 +38,7 @@ class Results(NamedTuple):
 
 
 @routine
-def enter(rows: Array, sheet: Sheet, images: Images, sample: int) -> None:
+def enter(rows: Rows, sheet: Sheet, images: Images, sample: int) -> None:
     for channel in range(sheet.channels):
         plane = sample * sheet.channels + channel
         scale = 1 / images.unit[sample]
@@ -45,12 +46,12 @@ def enter(rows: Array, sheet: Sheet, images: Images, sample: int) -> None:
 
 
 @routine
-def leave(out: Array, sheet: Sheet, rows: Array, images: Images, sample: int) -> None:
+def leave(out: Array, sheet: Sheet, rows: Rows, images: Images, sample: int) -> None:
     for channel in range(sheet.channels):
         plane = sample * sheet.channels + channel
         deliver(out, plane, sheet, rows[channel], _origin(images, plane), images.unit[sample])
 
 
-@inline
+@routine
 def _origin(images: Images, plane: int) -> float:
     return images.offset[plane] if len(images.offset) else 0.0

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 from ...portable.fista import DAMPING, STEP
-from ..jit import allocator, inline, kernel, routine
+from ..jit import allocator, kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
+from ..rows import Rows, nth
 from ..vectors import total
 from ..wavefront import Arrays
 from .balls import Balls, fetch_profile, new_balls, project, project_backward
@@ -20,18 +21,17 @@ from .sheet import (
     deliver,
     deliver_all,
     fetch_all,
-    nth,
     transposed,
     wrap_ahead,
 )
 
 
 class _State(NamedTuple):
-    y: Array
-    x: Array
-    p: Array
-    q: Array
-    new_p: Array
+    y: Rows
+    x: Rows
+    p: Rows
+    q: Rows
+    new_p: Rows
 
 
 @allocator
@@ -51,7 +51,7 @@ def advance(first: int, last: int, sheet: Sheet, arrays: Arrays, tiny: float) ->
     state = _new_state(sheet, arrays.y)
     balls = new_balls(sheet, arrays.y, tiny)
     anchor = buffers(sheet, sheet.components, arrays.y)
-    unused = buffers(sheet, 1, arrays.y)[0]
+    unused = buffers(sheet, 1, arrays.y)
     lam = Lam(arrays.strength, arrays.profile, arrays.profile[:0])
     for sample in range(first, last):
         strength = arrays.strength[sample]
@@ -111,36 +111,50 @@ def run_backward(
     state = _new_state(sheet, grad)
     d = _new_state(sheet, grad)
     balls = new_balls(sheet, grad, tiny)
-    n = sheet.components
-    history = buffers(sheet, count * n, grad)
+    history = buffers(sheet, count * sheet.components, grad)
     d_radius = buffers(sheet, 1, grad)
     for sample in range(first, last):
         strength = lam.strength[sample]
         _start(state, sheet, balls, lam, sample)
         enter(state.y, sheet, images, sample)
-        for step in range(count):
-            _step(nth(history, step, n), state, sheet, balls, strength, step)
-
         fetch_all(d.y, sheet, grad, sample)
-        _start_back(d, sheet)
-        clear(d_radius, sheet)
-        for step in range(count - 1, -1, -1):
-            _run_back(d, sheet, balls, _momentum(step))
-            u = nth(history, step, n)
-            project_backward(d.q, d_radius[0], u, sheet, balls, strength)
-            transposed(d.x, sheet, d.y, 0.0, d.q, STEP)
-            accumulate(d.y, d.x, sheet)
+        _there_and_back(d, d_radius, state, history, sheet, balls, strength)
 
         # The frame's unit cancels in the gradient for y, but not in the others.
         unit = images.unit[sample]
         deliver_all(d_y, sample, sheet, d.y, 1.0)
         d_strength = full(0, grad)
         for i in range(0, sheet.length, WIDTH):
-            d_strength += get(d_radius[0], i) * get(balls.profile, i)
+            d_strength += get(d_radius, i) * get(balls.profile, i)
         d_lam.strength[sample] = unit * total(d_strength)
         if sheet.profiles:
-            deliver(d_lam.profile, sample, sheet, d_radius[0], 0.0, unit * strength)
+            deliver(d_lam.profile, sample, sheet, d_radius, 0.0, unit * strength)
         clear(d.y, sheet)
+
+
+@routine
+def _there_and_back(
+    d: _State,
+    d_radius: Rows,
+    state: _State,
+    history: Rows,
+    sheet: Sheet,
+    balls: Balls,
+    strength: float,
+) -> None:
+    """``d.y`` goes from the gradient for the result to that for the data."""
+    n = sheet.components
+    count = len(history) // n
+    for step in range(count):
+        _step(nth(history, step, n), state, sheet, balls, strength, step)
+
+    _start_back(d, sheet)
+    clear(d_radius, sheet)
+    for step in range(count - 1, -1, -1):
+        _run_back(d, sheet, balls, _momentum(step))
+        project_backward(d.q, d_radius, nth(history, step, n), sheet, balls, strength)
+        transposed(d.x, sheet, d.y, 0.0, d.q, STEP)
+        accumulate(d.y, d.x, sheet)
 
 
 @routine
@@ -150,13 +164,13 @@ def _start(state: _State, sheet: Sheet, balls: Balls, lam: Lam, sample: int) -> 
     fetch_profile(balls, sheet, lam, sample)
 
 
-@inline
+@routine
 def _momentum(step: int) -> float:
     return step / (step + DAMPING)
 
 
 @routine
-def _step(u: Array, state: _State, sheet: Sheet, balls: Balls, strength: float, step: int) -> None:
+def _step(u: Rows, state: _State, sheet: Sheet, balls: Balls, strength: float, step: int) -> None:
     """``u`` is left with what was projected."""
     _ascend(u, state, sheet, balls)
     project(state.new_p, u, sheet, balls, strength)
@@ -164,7 +178,7 @@ def _step(u: Array, state: _State, sheet: Sheet, balls: Balls, strength: float, 
 
 
 @routine
-def _ascend(u: Array, state: _State, sheet: Sheet, balls: Balls) -> None:
+def _ascend(u: Rows, state: _State, sheet: Sheet, balls: Balls) -> None:
     """``u = q + STEP·D(y − Dᵀq)``."""
     transposed(state.x, sheet, state.y, STEP, state.q, -STEP)
     for channel in range(sheet.channels):
@@ -218,7 +232,7 @@ def _run_back(d: _State, sheet: Sheet, balls: Balls, beta: float) -> None:
 
 
 @routine
-def _keep_inside(rows: Array, sheet: Sheet, balls: Balls) -> None:
+def _keep_inside(rows: Rows, sheet: Sheet, balls: Balls) -> None:
     for k in range(sheet.components):
         for i in range(0, sheet.length, WIDTH):
             put(rows[k], i, get(rows[k], i) * get(balls.inside[k], i))

@@ -5,22 +5,22 @@ vectors however short the rows are. Any cells between the rows are a *gap*. It k
 reaching into the next row, and holds the values that differences wrap around to. There is a
 *guard* of spare cells on both sides, so a shifted pass needs no test for the edge.
 
-A group of buffers is a 2-D array, with a row for each channel or component.
+A group of buffers is `Rows`, with one for each channel or component.
 """
 
 import functools
 from typing import NamedTuple
 
-import numpy as np
-
 from ...fused import Geometry
-from ..jit import allocator, inline, routine
+from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, load, put
+from ..rows import Rows, aligned
 from ..simd import LANES
 from ..vectors import peek, poke, store
 
 BLOCK_ROWS = 8  # The solve works on this many rows at once, and may run over the last by as many.
+_STAGGER = 16  # Buffers whose distance is a power of two would share the sets of the cache.
 
 
 class Sheet(NamedTuple):
@@ -54,7 +54,7 @@ def make_sheet(geometry: Geometry, wraps: bool) -> Sheet:
         pitch=pitch,
         length=_whole_vectors(height * pitch),
         rim=rim,
-        guard=_whole_vectors(max(2 * rim, overrun)) + LANES,
+        guard=_whole_vectors(max(2 * rim, overrun)) + LANES + _STAGGER,
         channels=geometry.components // max(geometry.axes, 1),
         components=geometry.components,
         members=geometry.members,
@@ -72,18 +72,12 @@ def _whole_vectors(n: int) -> int:
 
 
 @allocator
-def buffers(sheet: Sheet, count: int, like: Array) -> Array:
-    """Zeroed buffers that start on cache lines. Each one's first guard ends the row before."""
-    stride = sheet.length + 2 * sheet.guard
-    memory = np.zeros(count * stride + sheet.guard + LANES, like.dtype)
-    start = sheet.guard + (64 - np.int64(memory.ctypes.data) % 64) // like.itemsize
-    return memory[start : start + count * stride].reshape(count, stride)
+def buffers(sheet: Sheet, count: int, like: Array) -> Rows:
+    return aligned(count, sheet.length, sheet.guard, like)
 
 
 @routine
-def fetch(
-    cells: Array, sheet: Sheet, field: Array, plane: int, origin: float, scale: float
-) -> None:
+def fetch(cells: Rows, sheet: Sheet, field: Array, plane: int, origin: float, scale: float) -> None:
     """``(field[plane] − origin)·scale``, from a flat field. The gap is left as it is."""
     rows, run = _runs(sheet)
     for row in range(rows):
@@ -95,7 +89,7 @@ def fetch(
 
 @routine
 def deliver(
-    field: Array, plane: int, sheet: Sheet, cells: Array, origin: float, scale: float
+    field: Array, plane: int, sheet: Sheet, cells: Rows, origin: float, scale: float
 ) -> None:
     """The inverse of `fetch`: ``field[plane] = origin + cells·scale``."""
     rows, run = _runs(sheet)
@@ -105,7 +99,7 @@ def deliver(
             store(field, target + i, run - i, origin + get(cells, row * sheet.pitch + i) * scale)
 
 
-@inline
+@routine
 def _runs(sheet: Sheet) -> tuple[int, int]:
     """How many contiguous runs a plane has in a buffer, and their length."""
     if sheet.pitch == sheet.width:
@@ -114,46 +108,40 @@ def _runs(sheet: Sheet) -> tuple[int, int]:
 
 
 @routine
-def fetch_all(rows: Array, sheet: Sheet, field: Array, sample: int) -> None:
+def fetch_all(rows: Rows, sheet: Sheet, field: Array, sample: int) -> None:
     for k in range(len(rows)):
         fetch(rows[k], sheet, field, sample * len(rows) + k, 0.0, 1.0)
 
 
 @routine
-def deliver_all(field: Array, sample: int, sheet: Sheet, rows: Array, scale: float) -> None:
+def deliver_all(field: Array, sample: int, sheet: Sheet, rows: Rows, scale: float) -> None:
     for k in range(len(rows)):
         deliver(field, sample * len(rows) + k, sheet, rows[k], 0.0, scale)
 
 
 @routine
-def clear(rows: Array, sheet: Sheet) -> None:
+def clear(rows: Rows, sheet: Sheet) -> None:
     for k in range(len(rows)):
         for i in range(0, sheet.length, WIDTH):
             put(rows[k], i, full(0, rows))
 
 
 @routine
-def copy(rows: Array, source: Array, sheet: Sheet) -> None:
+def copy(rows: Rows, source: Rows, sheet: Sheet) -> None:
     for k in range(len(rows)):
         for i in range(0, sheet.length, WIDTH):
             put(rows[k], i, get(source[k], i))
 
 
 @routine
-def accumulate(rows: Array, source: Array, sheet: Sheet) -> None:
+def accumulate(rows: Rows, source: Rows, sheet: Sheet) -> None:
     for k in range(len(rows)):
         for i in range(0, sheet.length, WIDTH):
             add_to(rows[k], i, get(source[k], i))
 
 
 @allocator
-def nth(history: Array, step: int, count: int) -> Array:
-    """One step's ``count`` buffers."""
-    return history[step * count : (step + 1) * count]
-
-
-@allocator
-def penalised_cells(sheet: Sheet, like: Array) -> Array:
+def penalised_cells(sheet: Sheet, like: Array) -> Rows:
     """For each component, 1 where it is penalised and 0 elsewhere, in the gap too."""
     inside = buffers(sheet, sheet.components, like)
     height, width = sheet.extent
@@ -162,12 +150,12 @@ def penalised_cells(sheet: Sheet, like: Array) -> Array:
         down = k < sheet.channels
         for row in range(height - (stops_short and down)):
             for column in range(width - (stops_short and not down)):
-                inside[k, row * sheet.pitch + column] = 1
+                poke(inside[k], row * sheet.pitch + column, 1)
     return inside
 
 
 @routine
-def wrap_ahead(x: Array, sheet: Sheet) -> None:
+def wrap_ahead(x: Rows, sheet: Sheet) -> None:
     """Repeat an image's first column after its last, and its first row below its last."""
     if sheet.wraps:
         for row in range(sheet.height):
@@ -175,14 +163,14 @@ def wrap_ahead(x: Array, sheet: Sheet) -> None:
         _copy_row(x, sheet, sheet.height, 0)
 
 
-@inline
-def _copy_row(cells: Array, sheet: Sheet, target: int, source: int) -> None:
+@routine
+def _copy_row(cells: Rows, sheet: Sheet, target: int, source: int) -> None:
     for i in range(0, sheet.width, WIDTH):
         value = get(cells, source * sheet.pitch + i)
         store(cells, target * sheet.pitch + i, sheet.width - i, value)
 
 
-@inline
+@routine
 def ahead(sheet: Sheet, component: int) -> tuple[int, int]:
     """A component's channel, and the offset to the next cell along its axis."""
     if component < sheet.channels:
@@ -191,9 +179,7 @@ def ahead(sheet: Sheet, component: int) -> tuple[int, int]:
 
 
 @routine
-def transposed(
-    out: Array, sheet: Sheet, base: Array, weight: float, v: Array, scale: float
-) -> None:
+def transposed(out: Rows, sheet: Sheet, base: Rows, weight: float, v: Rows, scale: float) -> None:
     """``out = weight·base + scale·Dᵀv``. It may write to the gap and the guard of ``v``."""
     for channel in range(sheet.channels):
         down = v[channel]

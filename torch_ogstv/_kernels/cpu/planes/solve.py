@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import allocator, inline, routine
+from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
-from ..simd import scratch
+from ..rows import Rows, aligned, rows_in
 from ..vectors import if_negative, peek, sqrt
 from .sheet import BLOCK_ROWS, Sheet, wrap_ahead
 
@@ -26,11 +26,14 @@ class Basis(NamedTuple):
 
 
 class Solver(NamedTuple):
-    basis: Basis
-    keep: Array  # for each column, the share of the running average that stays at each row
-    gain: Array
-    closure: Array  # what turns an average over one turn into that over all turns
-    spectrum: Array  # its rows are as long as the Hartley matrix's
+    columns: int  # the width in whole vectors, which is the pitch of all these
+    hartley: Rows
+    laplacian: Rows
+    keep: Rows  # for each column, the share of the running average that stays at each row
+    gain: Rows
+    closure: Rows  # what turns an average over one turn into that over all turns
+    spectrum: Rows
+    least_rate: float
 
 
 @functools.lru_cache(64)
@@ -48,25 +51,30 @@ def make_basis(width: int, dtype: np.dtype[np.floating]) -> Basis:
 
 @allocator
 def new_solver(sheet: Sheet, basis: Basis) -> Solver:
-    width, columns = basis.hartley.shape
-    aligned = scratch(1, width * columns, basis.hartley)[0, : width * columns].reshape(
-        width, columns
+    columns = len(basis.laplacian)
+    like = basis.laplacian
+    hartley = aligned(1, sheet.width * columns, 0, like)
+    for i in range(0, sheet.width * columns, WIDTH):
+        put(hartley, i, get(basis.hartley, i))
+    return Solver(
+        columns=columns,
+        hartley=hartley,
+        laplacian=rows_in(like, 0, 0, 1),
+        keep=aligned(1, columns, 0, like),
+        gain=aligned(1, columns, 0, like),
+        closure=aligned(1, columns, 0, like),
+        spectrum=aligned(1, (sheet.height + BLOCK_ROWS) * columns, 0, like),
+        least_rate=float(np.finfo(like.dtype).eps),
     )
-    for row in range(width):
-        for i in range(0, columns, WIDTH):
-            put(aligned[row], i, get(basis.hartley[row], i))
-    lines = scratch(3, columns, aligned)
-    spectrum = scratch(1, (sheet.height + BLOCK_ROWS) * columns, aligned)[0]
-    return Solver(Basis(aligned, basis.laplacian), lines[0], lines[1], lines[2], spectrum)
 
 
 @routine
 def set_shift(solver: Solver, sheet: Sheet, shift: float) -> None:
-    least_rate = np.finfo(solver.keep.dtype).eps
-    for i in range(0, len(solver.basis.laplacian), WIDTH):
-        a = shift + get(solver.basis.laplacian, i)
+    most = 1 - solver.least_rate
+    for i in range(0, solver.columns, WIDTH):
+        a = shift + get(solver.laplacian, i)
         keep = 2 / (a * (1 + sqrt(1 + 4 / a)) + 2)
-        keep = if_negative(1 - least_rate - keep, 1 - least_rate, keep)
+        keep = if_negative(most - keep, most, keep)
         weight = full(0, solver.keep)
         for _ in range(sheet.height):
             weight = keep * weight + (1 - keep)
@@ -76,31 +84,30 @@ def set_shift(solver: Solver, sheet: Sheet, shift: float) -> None:
 
 
 @routine
-def solve(x: Array, rhs: Array, sheet: Sheet, solver: Solver) -> None:
+def solve(x: Rows, rhs: Rows, sheet: Sheet, solver: Solver) -> None:
     """For each channel. ``x`` comes with its wrapped row and column, and may not be ``rhs``."""
-    hartley = solver.basis.hartley
-    columns = hartley.shape[1]
+    columns = solver.columns
     for channel in range(sheet.channels):
-        _multiply(solver.spectrum, columns, rhs[channel], sheet.pitch, hartley, sheet.height)
+        _multiply(solver.spectrum, columns, rhs[channel], sheet.pitch, sheet, solver)
         _filter_columns(solver, sheet.height)
-        _multiply(x[channel], sheet.pitch, solver.spectrum, columns, hartley, sheet.height)
+        _multiply(x[channel], sheet.pitch, solver.spectrum, columns, sheet, solver)
         wrap_ahead(x[channel], sheet)
 
 
 @routine
 def _multiply(
-    out: Array, out_pitch: int, rows: Array, pitch: int, matrix: Array, height: int
+    out: Rows, out_pitch: int, rows: Rows, pitch: int, sheet: Sheet, solver: Solver
 ) -> None:
-    """``out = rows @ matrix``, on eight rows and one vector of columns at a time.
+    """``out = rows @ hartley``, on eight rows and one vector of columns at a time.
 
     The last vector of a row may run over into the next row, so it is written first.
     """
-    width, columns = matrix.shape
-    for top in range(0, height, BLOCK_ROWS):
+    columns = solver.columns
+    for top in range(0, sheet.height, BLOCK_ROWS):
         for column in range(columns - WIDTH, -1, -WIDTH):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = full(0, out)
-            for k in range(width):
-                line = get(matrix, k * columns + column)
+            for k in range(sheet.width):
+                line = get(solver.hartley, k * columns + column)
                 at = top * pitch + k
                 s0 += peek(rows, at) * line
                 s1 += peek(rows, at + pitch) * line
@@ -123,14 +130,14 @@ def _multiply(
 
 @routine
 def _filter_columns(solver: Solver, height: int) -> None:
-    columns = len(solver.basis.laplacian)
+    columns = solver.columns
     for i in range(0, columns, WIDTH):
         _average(solver, i, i, columns, height, False)
     for i in range(0, columns, WIDTH):
         _average(solver, i, i + (height - 1) * columns, -columns, height, True)
 
 
-@inline
+@routine
 def _average(solver: Solver, column: int, start: int, stride: int, height: int, last: bool) -> None:
     """One turn around a column finds the average that the second turn starts from."""
     keep = get(solver.keep, column)

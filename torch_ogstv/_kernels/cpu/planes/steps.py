@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 from ...._terms.limits import FIRST_FLOOR, STAND_IN_STRENGTH
-from ..jit import allocator, inline, routine
+from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, get, put
+from ..rows import Rows
 from ..vectors import if_negative
 from .sheet import Sheet, ahead, buffers, clear, copy, transposed, wrap_ahead
 from .solve import Basis, Solver, solve
@@ -18,12 +19,12 @@ class System(NamedTuple):
 
 
 class State(NamedTuple):
-    y: Array
-    x: Array
-    rhs: Array
-    target: Array
-    v: Array
-    u: Array
+    y: Rows
+    x: Rows
+    rhs: Rows
+    target: Rows
+    v: Rows
+    u: Rows
 
 
 @allocator
@@ -38,19 +39,19 @@ def new_state(sheet: Sheet, like: Array) -> State:
     )
 
 
-@inline
+@routine
 def floor_at(strength: float, step: int) -> float:
     return (strength if strength > 0 else STAND_IN_STRENGTH) * math.ldexp(FIRST_FLOOR, -step)
 
 
-@inline
+@routine
 def outlier_limit(limits: Array, sample: int) -> float:
     return limits[sample] if len(limits) else math.inf
 
 
 @routine
 def start(
-    x: Array, v: Array, state: State, sheet: Sheet, solver: Solver, shift: float, limit: float
+    x: Rows, v: Rows, state: State, sheet: Sheet, solver: Solver, shift: float, limit: float
 ) -> None:
     """``v`` starts at zero, but for what lies beyond ``limit`` in ``Dy``."""
     clear(v, sheet)
@@ -67,7 +68,7 @@ def start(
 
 
 @routine
-def differences(v: Array, image: Array, work: Array, sheet: Sheet) -> None:
+def differences(v: Rows, image: Rows, work: Rows, sheet: Sheet) -> None:
     """``v = D image``, leaving the gap of ``image`` as it is."""
     copy(work, image, sheet)
     for channel in range(sheet.channels):
@@ -79,7 +80,7 @@ def differences(v: Array, image: Array, work: Array, sheet: Sheet) -> None:
 
 
 @routine
-def relax(state: State, x: Array, v: Array, sheet: Sheet, relaxation: float) -> None:
+def relax(state: State, x: Rows, v: Rows, sheet: Sheet, relaxation: float) -> None:
     for k in range(sheet.components):
         channel, offset = ahead(sheet, k)
         for i in range(0, sheet.length, WIDTH):
@@ -88,9 +89,7 @@ def relax(state: State, x: Array, v: Array, sheet: Sheet, relaxation: float) -> 
 
 
 @routine
-def solve_for(
-    x: Array, state: State, v: Array, sheet: Sheet, solver: Solver, weight: float
-) -> None:
+def solve_for(x: Rows, state: State, v: Rows, sheet: Sheet, solver: Solver, weight: float) -> None:
     """Once ``u`` has been shrunk to ``v``: the new target, and the solve with ``weight·y``."""
     for k in range(sheet.components):
         for i in range(0, sheet.length, WIDTH):

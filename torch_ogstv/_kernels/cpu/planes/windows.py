@@ -7,38 +7,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import allocator, inline, routine
+from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get
-from ..simd import LANES, load
-from ..vectors import peek, poke, store, total
+from ..rows import Rows, rows_in
+from ..simd import LANES, get_wide
+from ..simd import full as full_wide
+from ..vectors import peek, poke, put, total
 from .sheet import Sheet, buffers
 
 
 class Taps(NamedTuple):
-    offsets: Array  # of each place in the window
-    weights: Array  # of the current sample; empty for a box
-    rows: Array  # a buffer, for the sums along the rows of a box
+    weights: Rows  # one row for the current sample; none for a box
+    rows: Rows  # a buffer, for the sums along the rows of a box
 
 
 @allocator
 def new_taps(sheet: Sheet, weights: Array) -> Taps:
     ky, kx = sheet.size
-    offsets = np.empty(ky * kx, np.int64)
-    for tap in range(ky * kx):
-        offsets[tap] = tap // kx * sheet.pitch + tap % kx
-    own = np.empty(ky * kx if len(weights) else 0, weights.dtype)
-    return Taps(offsets, own, buffers(sheet, 1, weights)[0])
+    own = np.empty(ky * kx, weights.dtype)
+    return Taps(rows_in(own, 0, 0, int(len(weights) > 0)), buffers(sheet, 1, weights))
 
 
 @routine
-def fetch_weights(taps: Taps, weights: Array, sample: int) -> None:
-    for tap in range(len(taps.weights)):
-        taps.weights[tap] = weights[sample * len(taps.weights) + tap]
+def count_taps(sheet: Sheet, taps: Taps) -> int:
+    """Those that have weights."""
+    return len(taps.weights) * sheet.size[0] * sheet.size[1]
 
 
 @routine
-def collect(windows: Array, cells: Array, sheet: Sheet, taps: Taps) -> None:
+def fetch_weights(taps: Taps, sheet: Sheet, weights: Array, sample: int) -> None:
+    count = count_taps(sheet, taps)
+    for tap in range(count):
+        poke(taps.weights, tap, peek(weights, sample * count + tap))
+
+
+@routine
+def collect(windows: Rows, cells: Rows, sheet: Sheet, taps: Taps) -> None:
     """``cells`` must be zero in the gap and the guard."""
     _correlate(windows, cells, sheet, taps, -sheet.rim, 1)
     if sheet.circular:
@@ -46,55 +51,54 @@ def collect(windows: Array, cells: Array, sheet: Sheet, taps: Taps) -> None:
 
 
 @routine
-def spread(cells: Array, windows: Array, sheet: Sheet, taps: Taps) -> None:
+def spread(cells: Rows, windows: Rows, sheet: Sheet, taps: Taps) -> None:
     _correlate(cells, windows, sheet, taps, 0, -1)
 
 
 @routine
-def add_tap_products(sums: Array, cells: Array, windows: Array, sheet: Sheet, taps: Taps) -> None:
+def add_tap_products(sums: Rows, cells: Rows, windows: Rows, sheet: Sheet) -> None:
     """For each tap, add ``Σ cell · (the window that has it at that tap)``."""
-    for tap in range(len(taps.offsets)):
-        offset = taps.offsets[tap]
+    ky, kx = sheet.size
+    for tap in range(ky * kx):
+        offset = tap // kx * sheet.pitch + tap % kx
         products = full(0, cells)
         for i in range(0, sheet.length, WIDTH):
             products += get(cells, i) * get(windows, i - offset)
-        sums[tap] += total(products)
+        poke(sums, tap, peek(sums, tap) + total(products))
 
 
 @routine
-def _correlate(out: Array, source: Array, sheet: Sheet, taps: Taps, start: int, sign: int) -> None:
+def _correlate(out: Rows, source: Rows, sheet: Sheet, taps: Taps, start: int, sign: int) -> None:
+    ky, kx = sheet.size
     if len(taps.weights) == 0:
-        ky, kx = sheet.size
         _running_sums(taps.rows, source, -sheet.rim, sheet.length, kx, sign)
         _running_sums(out, taps.rows, start, sheet.length, ky, sign * sheet.pitch)
         return
     for i in range(start, sheet.length, LANES):
-        sums = peek(taps.weights, 0) * load(source, i, LANES)
-        for tap in range(1, len(taps.offsets)):
-            sums += peek(taps.weights, tap) * load(
-                source, i + sign * peek(taps.offsets, tap), LANES
-            )
-        store(out, i, LANES, sums)
-
-
-@inline
-def _running_sums(
-    out: Array, source: Array, start: int, stop: int, count: int, stride: int
-) -> None:
-    if count == 3:  # The usual size is worth a loop of its own.
-        for i in range(start, stop, LANES):
-            sums = load(source, i, LANES) + load(source, i + stride, LANES)
-            store(out, i, LANES, sums + load(source, i + 2 * stride, LANES))
-        return
-    for i in range(start, stop, LANES):
-        sums = load(source, i, LANES)
-        for tap in range(1, count):
-            sums += load(source, i + tap * stride, LANES)
-        store(out, i, LANES, sums)
+        sums = full_wide(0, out)
+        for row in range(ky):
+            for column in range(kx):
+                shifted = get_wide(source, i + sign * (row * sheet.pitch + column))
+                sums += peek(taps.weights, row * kx + column) * shifted
+        put(out, i, sums)
 
 
 @routine
-def _join_ends(windows: Array, sheet: Sheet) -> None:
+def _running_sums(out: Rows, source: Rows, start: int, stop: int, count: int, stride: int) -> None:
+    if count == 3:  # The usual size is worth a loop of its own.
+        for i in range(start, stop, LANES):
+            sums = get_wide(source, i) + get_wide(source, i + stride)
+            put(out, i, sums + get_wide(source, i + 2 * stride))
+        return
+    for i in range(start, stop, LANES):
+        sums = get_wide(source, i)
+        for tap in range(1, count):
+            sums += get_wide(source, i + tap * stride)
+        put(out, i, sums)
+
+
+@routine
+def _join_ends(windows: Rows, sheet: Sheet) -> None:
     """A window that runs off one edge and the one that runs in at the other are the same one."""
     ky, kx = sheet.size
     for row in range(1 - ky, sheet.height):
@@ -105,8 +109,8 @@ def _join_ends(windows: Array, sheet: Sheet) -> None:
             _join(windows, row * sheet.pitch + column, sheet.height * sheet.pitch)
 
 
-@inline
-def _join(windows: Array, at: int, period: int) -> None:
+@routine
+def _join(windows: Rows, at: int, period: int) -> None:
     whole = peek(windows, at) + peek(windows, at + period)
     poke(windows, at, whole)
     poke(windows, at + period, whole)
