@@ -3,12 +3,14 @@
 import pytest
 import torch
 
+import torch_ogstv.functional as F
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
 from torch_ogstv._ops.schemas import Schema
 from torch_ogstv._terms import bundles
+from torch_ogstv._terms.blur import half_spectrum
 from torch_ogstv._terms.differences import laplacian_spectrum
-from torch_ogstv._terms.operands import Smoother
+from torch_ogstv._terms.operands import BlurredFit, Filter, Fit, Smoother, Split
 
 import operands
 from operands import SMALL, Draw, admm, fista, gstv, shrink, tridiagonal, tv
@@ -89,3 +91,73 @@ def test_denoising_in_place_equals_single_steps(case, count, device, split_work)
 def test_linearised_projection_steps(case, dtype, device, split_work):
     args = operands.fista_linear(Draw(dtype, device), *case[1])
     operands.assert_agree(_ops.fields.fista_linear(*args), portable.fista_linear(*args))
+
+
+def random_filter(draw, x, axes, channels, with_transfer):
+    """The spectra of real kernels, and so with the symmetry that a real result needs."""
+    shape = (len(x), channels, *x.shape[2:])
+    volume = x[0, 0].numel()
+    transfer = half_spectrum(draw.normal(*shape), axes) / volume**0.5
+    return Filter(1 / (volume * (1 + transfer.abs().square())), transfer if with_transfer else None)
+
+
+FFT_SHAPES = [
+    *[(2, 1, 1, 1, 1), (1, 3, 1, 2, 3), (2, 2, 1, 33, 17), (1, 1, 1, 61, 122), (1, 1, 1, 64, 128)],
+    *[(2, 1, 1, 105, 30), (1, 1, 1, 7, 1000), (1, 1, 1, 67, 8), (2, 2, 6, 5, 34), (1, 1, 16, 9, 4)],
+]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("with_transfer", [False, True])
+@pytest.mark.parametrize("shape", FFT_SHAPES, ids=str)
+def test_own_fft_against_pytorchs(shape, with_transfer, dtype, device, split_work):
+    draw = Draw(dtype, device)
+    direct = draw.normal(*shape)
+    blurred = draw.normal(*shape) if with_transfer else None
+    axes = 2 + (shape[2] > 1)
+    channels = shape[1] if with_transfer else 1
+    args = (direct, blurred, random_filter(draw, direct, axes, channels, with_transfer), axes)
+    operands.assert_agree(_ops.circulant(*args), portable.circulant(*args))
+
+
+@pytest.mark.parametrize("linear", [False, True])
+@pytest.mark.parametrize("weights", [(2, 1, 1, 1, 1), (2, 1, 1, 90, 101), (2, 3, 1, 90, 101)])
+def test_fit_in_one_pass(weights, linear, device, split_work):
+    draw = Draw(torch.float64, device)
+    ax, target, v, y = (draw.normal(2, 3, 1, 90, 101) for _ in range(4))
+    trust = draw.normal(*weights).abs() * (draw.normal(*weights) > -1)
+    args = (ax, Split(target, v), Fit(y, trust, linear), 1.8)
+    operands.assert_agree(_ops.fit(*args), portable.fit(*args))
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize(
+    "case", [case for case in SMALL + LARGE if case[0] is admm], ids=operands.name
+)
+def test_deblurring_in_place_equals_single_steps(case, count, device, split_work):
+    draw = Draw(torch.float64, device)
+    x, bias, split, penalty, floor, relaxation = admm(draw, *case[1])
+    floors = None if floor is None else draw.positive(len(x), count)
+    factors = random_filter(draw, x, split.v.shape[1] // x.shape[1], 1, with_transfer=True)
+    blurred, target, v, y = (draw.normal(*x.shape) for _ in range(4))
+    state = BlurredFit(blurred, target, v, share=draw.positive(len(x), 1, 1, 1, 1))
+    fidelity = Fit(y, draw.positive(*x.shape), linear=count == 2)
+    plain = (x, bias, split, penalty, floors, factors._replace(transfer=None), relaxation, count)
+    fitted = (x, split, state, fidelity, penalty, floors, factors, relaxation, count)
+    tensors = bundles.tensors((plain, fitted))
+    copies = [tensor.clone() for tensor in tensors]
+    operands.assert_agree(_ops.deblur(*plain), portable.deblur(*plain))
+    operands.assert_agree(_ops.deblur_fit(*fitted), portable.deblur_fit(*fitted))
+    torch.testing.assert_close(tensors, copies, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("lam", [0.01, 1.0, 30.0])
+def test_exact_tv_of_a_long_gentle_wave(lam, device, split_work):
+    """Only the long probes find where to split it. The optimality conditions are the oracle."""
+    y = torch.linspace(0, 7, 5 << 15, dtype=torch.float64, device=device).sin()
+    x = F.tv1d(y, lam)
+    dual = (x - y).cumsum(0)
+    jumps = x.diff().abs() > 1e-11
+    assert dual.abs().max() <= lam * (1 + 1e-7)
+    assert abs(dual[-1]) < 1e-8
+    torch.testing.assert_close(dual[:-1][jumps], lam * x.diff()[jumps].sign(), rtol=1e-7, atol=0)

@@ -41,7 +41,8 @@ def test_wheel_runs_where_nothing_is_writable(tmp_path):
         archive.extractall(site := tmp_path / "site")
 
     # Files in the place of the cache folders stop root too, which permissions would not.
-    (site / "torch_ogstv/_kernels/cpu/__pycache__").touch()
+    for package in list(site.rglob("__init__.py")):
+        (package.parent / "__pycache__").touch()
     (blocked := tmp_path / "home").touch()
     environment = os.environ | {
         "PYTHONPATH": str(site),

@@ -58,6 +58,16 @@ def test_values_and_gradients_match_the_portable_kernels(name, shape, split_work
         operands.assert_agree(found, result_and_gradients(*call, grad))
 
 
+@each_call
+def test_nothing_grows_outside_the_plane_in_a_long_run(name):
+    """The cells that fill up a buffer's last vectors take steps too, with any width."""
+    for width in range(1, 36, 2):
+        y = torch.rand(1, 2, 3 + width % 7, width)
+        function, options, tensors = arguments(name, y, mapped=False)
+        found = result_and_gradients(function, options | {"iters": 300}, tensors, y)
+        assert all(x.isfinite().all() for x in found), width
+
+
 def test_a_start_from_outliers_matches_the_portable_kernels():
     y = torch.randn(3, 2, 9, 11, dtype=torch.float64)
     y[1, 0, 4, 10] = 1e5

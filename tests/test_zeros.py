@@ -55,6 +55,21 @@ def test_at_lam_zero_a_layer_is_the_identity(layer):
     assert torch.equal(torch.autograd.grad(x, y, grad)[0], grad)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("stop", [{}, {"iters": 600}], ids=str)
+@pytest.mark.parametrize("name", ["tv2d", "ogstv2d"])
+def test_lam_of_zero_with_weights_against_the_closed_form(name, stop, dtype):
+    """With no ties, each pixel sets off down the penalty's gradient, divided by its weight."""
+    y = torch.randperm(56).view(7, 8).to(dtype).requires_grad_()
+    weights, grad = 0.5 + torch.rand_like(y), torch.randn_like(y)
+    (slope,) = torch.autograd.grad(getattr(F, name + "_penalty")(y), y)
+    lam = torch.zeros((), dtype=dtype, requires_grad=True)
+    (found,) = torch.autograd.grad(getattr(F, name)(y, lam, mask=weights, **stop), lam, grad)
+    terms = grad * slope / weights
+    assert abs(found + terms.sum()) < 0.01 * terms.norm()
+
+
 @pytest.mark.parametrize("stop", [{}, {"tol": 1e-5}], ids=str)
 @pytest.mark.parametrize("function", [F.tv2d, F.ogstv2d])
 @pytest.mark.parametrize("option", ["bounds", "mask", "psf"])

@@ -4,17 +4,33 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 """
 
 from .._kernels import portable_kernels
-from .fields import admm, denoise, fista, fista_limit, shrink, smooth, survey
+from .fields import (
+    admm,
+    circulant,
+    deblur,
+    deblur_fit,
+    denoise,
+    fista,
+    fista_limit,
+    fit,
+    shrink,
+    smooth,
+    survey,
+)
 from .fusion import fusion
 from .modes import differentiated, readable, tracked, transforming
 from .signals import gstv, moreau, segment_mean, tridiagonal, tv
 
 __all__ = [
     "admm",
+    "circulant",
+    "deblur",
+    "deblur_fit",
     "denoise",
     "differentiated",
     "fista",
     "fista_limit",
+    "fit",
     "fusion",
     "gstv",
     "moreau",

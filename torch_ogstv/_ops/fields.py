@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from .._kernels import portable
+from .._kernels.portable.deblur import deblurring, fitting
 from .._kernels.portable.denoise import alternating
 from .._kernels.portable.limit import limit_gradients, pinned_steps
 from .._terms.bundles import Outline, tensors
 from .._terms.fields import empty, total
-from .._terms.operands import Dual, Smoother, Split, Steps
+from .._terms.operands import Dual, Filter, Smoother, Split, Steps
 from .._terms.penalty import Penalty
 from .._terms.scales import Scales
+from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator, save_operands
 from .results import empty_gradients
 
@@ -156,10 +158,59 @@ def _smooth_backward(
 
 smooth = operator(portable.smooth, _smooth_result, Rule(_save_smoother, _smooth_backward))
 
-# ---- denoise
+# ---- circulant
 
-# With no rule of its own, it falls apart into single steps wherever a gradient is wanted.
+
+def _circulant_results(direct: Tensor, blurred: Tensor | None, *_: Any) -> tuple[Tensor, ...]:
+    return empty_gradients(direct, blurred)
+
+
+def _save_filter(
+    results: Any, direct: Tensor, blurred: Tensor | None, factors: Filter, axes: int
+) -> tuple[Any, ...]:
+    return factors, axes
+
+
+def _circulant_backward(
+    needed: Needed, d_x: Tensor, d_blurred: Tensor, factors: Filter, axes: int
+) -> Gradients:
+    # Taken as a map from both fields to both results, it is symmetric.
+    return circulant(d_x, None if factors.transfer is None else d_blurred, factors, axes)
+
+
+def _filter_is_constant(direct: Tensor, blurred: Tensor | None, factors: Filter, axes: int) -> bool:
+    return not tracked(factors)
+
+
+circulant = operator(
+    portable.circulant,
+    _circulant_results,
+    Rule(_save_filter, _circulant_backward),
+    fits=_filter_is_constant,
+)
+
+# ---- fit
+
+
+def _fit_results(ax: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return empty(ax), empty(ax)
+
+
+fit = operator(portable.fit, _fit_results)
+
+# ---- denoise, deblur and deblur_fit
+
+
+def _results_with_fit(x: Tensor, split: Split, *_: Any) -> tuple[Tensor, ...]:
+    return empty(x), empty(split.target), empty(split.v), empty(x), empty(x), empty(x)
+
+
+# With no rule of their own, they fall apart into single steps wherever a gradient is wanted.
 denoise = operator(portable.denoise, _admm_results, differentiable=alternating(admm, smooth))
+deblur = operator(portable.deblur, _admm_results, differentiable=deblurring(admm, circulant))
+deblur_fit = operator(
+    portable.deblur_fit, _results_with_fit, differentiable=fitting(fit, admm, circulant)
+)
 
 # ---- survey
 

@@ -67,7 +67,7 @@ def operator(
         rule: without one, autograd always sees inside.
         differentiable: stands in for ``portable`` where autograd has to see inside.
         inlines: whether a compiler may have ``portable`` in its place, derivative and all.
-        fits: whether there is a kernel for these operands. If not, ``portable`` takes them.
+        fits: whether the kernels and the rule can take these operands. If not, ``portable`` does.
     """
     schema = Schema(portable)
     _LIBRARY.define(schema.text)

@@ -21,6 +21,8 @@ _FISTA = f"Tensor y, Tensor p, Tensor q, {_BALLS}, SymInt first, SymInt count"
 _SPLIT = "Tensor x, Tensor bias, Tensor target, Tensor v"
 _SHAPES = "SymInt[] size, SymInt members, SymInt[]? extent, float relaxation"
 _SMOOTHER = "Tensor shift, Tensor laplacian"
+_FILTER = "Tensor gain, Tensor? transfer"
+_FIT = "Tensor y, Tensor trust, bool linear"
 _FRAME = "Tensor? offset, Tensor unit"
 _WATCH = "SymInt length, SymInt watched"
 
@@ -63,6 +65,14 @@ _SCHEMAS = {
     ),
     "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
     "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? floors, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
+    "circulant": (f"Tensor direct, Tensor? blurred, {_FILTER}, SymInt axes", 2),
+    "fit": (f"Tensor ax, Tensor target, Tensor v, {_FIT}, float relaxation", 2),
+    "deblur": (f"{_SPLIT}, {_GROUPS}, Tensor? floors, {_FILTER}, {_SHAPES}, SymInt count", 3),
+    "deblur_fit": (
+        "Tensor x, Tensor target, Tensor v, Tensor blurred, Tensor fit_target, Tensor fit_v, "
+        f"Tensor share, {_FIT}, {_GROUPS}, Tensor? floors, {_FILTER}, {_SHAPES}, SymInt count",
+        6,
+    ),
     "moreau": ("Tensor y, Tensor x, Tensor lam, Tensor nonconvexity, SymInt count", 1),
     "survey": ("Tensor y, Tensor? mask, SymInt axes", 1),
     "run_projection": (_RUNS["run_projection"], 1),

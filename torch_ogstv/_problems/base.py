@@ -80,6 +80,11 @@ class Problem(ABC):
         """Whether a tiny ``lam`` in the place of zero hardly changes the result."""
         return True
 
+    def look_closely(self, samples: Tensor, size: Tensor, converges: bool) -> None:
+        """Prepare for a ``lam`` that moves these ``samples`` by only about ``size``."""
+        if converges:
+            self.known_scales = self.scales().seen_from(size, samples)
+
     def penalised_size(self) -> Tensor:
         """The typical size of what is penalised, in each sample."""
         return self.scales().typical

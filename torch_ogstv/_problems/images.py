@@ -60,6 +60,7 @@ class ImageProblem(Problem):
         self.observation = observe(layout, psf, mask, fidelity, circular)
         self.y = self.observation.y
         self.denoising = psf is None and mask is None
+        self.staying: Tensor | None = None
         self.method = Method(
             shrink=shrink,
             inner_iters=check.count(inner_iters, "inner_iters"),
@@ -90,6 +91,13 @@ class ImageProblem(Problem):
 
     def tolerates_tiny_lam(self) -> bool:
         return not self.kind.blurred
+
+    def look_closely(self, samples: Tensor, size: Tensor, converges: bool) -> None:
+        """A fidelity with a split starts far from the data unless it is told to stay there."""
+        mask = self.observation.mask
+        splits_fidelity = mask is not None or self.kind.linear
+        super().look_closely(samples, size, converges or splits_fidelity)
+        self.staying = samples if mask is None else samples & (mask.flatten(1).amin(1) > 0)
 
     def hiding_mask(self) -> Tensor | None:
         return self.observation.mask if self.kind.masked else None
@@ -129,6 +137,7 @@ class ImageProblem(Problem):
             bounds=self.bounds,
             axes=self.layout.axes,
             kind=self.kind,
+            staying=self.staying,
         )
 
     def default_iters(self) -> int:

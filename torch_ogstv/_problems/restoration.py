@@ -10,7 +10,7 @@ from .._solvers.admm.groups import Groups, PublishedGroups
 from .._solvers.admm.maps import Blur, Differences, Identity
 from .._solvers.admm.solver import ADMM, admm_for
 from .._solvers.admm.staged import Staged
-from .._solvers.admm.terms import Pointwise, Quadratic, Term
+from .._solvers.admm.terms import Pointwise, Quadratic, Term, pointwise_type
 from .._solvers.admm.tuning import (
     Kind,
     Sizes,
@@ -47,6 +47,7 @@ class Restoration(NamedTuple):
     bounds: tuple[float, float] | None
     axes: int
     kind: Kind
+    staying: Tensor | None  # (B,): the samples whose minimiser is known to be close to y
 
 
 class Method(NamedTuple):
@@ -119,9 +120,12 @@ def _surely_ordinary(scales: Scales) -> bool:
 
 
 def _outlier_limit(problem: Restoration, units: _Units) -> Tensor | None:
-    if _splits_fidelity(problem) or problem.kind.blurred or _surely_ordinary(problem.scales):
+    if problem.kind.blurred or _surely_ordinary(problem.scales):
         return None
-    return problem.scales.outlier_limit() / units.data.unit
+    limit = problem.scales.outlier_limit() / units.data.unit
+    if not _splits_fidelity(problem):
+        return limit
+    return None if problem.staying is None else torch.where(problem.staying, limit, torch.inf)
 
 
 def _staged(admm: ADMM, problem: Restoration, method: Method) -> Staged:
@@ -132,7 +136,8 @@ def _staged(admm: ADMM, problem: Restoration, method: Method) -> Staged:
     if not _splits_fidelity(problem):
         return Staged(admm, lowest=one, highest=one, ramps=False)
     ramps = method.rho is None and not _surely_ordinary(problem.scales)
-    return Staged(admm, lowest=1 / excess, highest=one, ramps=ramps)
+    lowest = 1 / excess if problem.staying is None else torch.where(problem.staying, 1, 1 / excess)
+    return Staged(admm, lowest, highest=one, ramps=ramps)
 
 
 # ---- Units and terms
@@ -169,14 +174,15 @@ def _of_order_one(problem: Restoration) -> tuple[Restoration, _Units]:
 
 def _sizes(problem: Restoration, units: _Units) -> Sizes:
     unit = units.data.unit
-    if not _suits_outliers(problem.kind):
-        unit = unit * problem.scales.excess
     if problem.kind.linear:  # Its rho follows the contrast smoothly, so that needs a gradient.
         centred = problem.y - problem.y.mean(SPACE, keepdim=True)
-        variance = centred.square().flatten(1).mean(1) * (units.data.unit / unit).square()
+        variance = centred.square().flatten(1).mean(1)
     else:
         variance = (problem.scales.deviation / unit).square()
-    return Sizes(contrast=(variance + _LEAST_VARIANCE).sqrt(), slope=problem.scales.slope / unit)
+    sizes = Sizes(contrast=(variance + _LEAST_VARIANCE).sqrt(), slope=problem.scales.slope / unit)
+    if _suits_outliers(problem.kind):
+        return sizes
+    return Sizes(sizes.contrast / problem.scales.excess, sizes.slope / problem.scales.excess)
 
 
 def _rho(problem: Restoration, method: Method, units: _Units, sizes: Sizes) -> Tensor:
@@ -200,7 +206,8 @@ def _fidelity_term(problem: Restoration, rho: Tensor, fit_rho: Tensor | None) ->
     mask = 1 if problem.mask is None else problem.mask
     fidelity = problem.fidelity_type(data, mask / per_sample(fit_rho, y))
     weight = per_sample(fit_rho / rho, y)
-    return Pointwise(view, weight, fidelity, guess=y, power=fit_rho_power(problem.kind))
+    term_type = pointwise_type(fidelity)
+    return term_type(view, weight, fidelity, guess=y, power=fit_rho_power(problem.kind))
 
 
 def _bounds_term(bounds: tuple[float, float], y: Tensor, units: _Units) -> Term:

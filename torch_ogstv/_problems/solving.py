@@ -72,9 +72,12 @@ def _outgrows_float32(problem: Problem) -> bool:
 
 
 def _in_float64(problem: Problem) -> Problem:
+    def widen(x: Tensor) -> Tensor:
+        return x.double() if x.is_floating_point() else x
+
     twin = copy.copy(problem)
     for name, value in vars(problem).items():
-        setattr(twin, name, map_tensors(Tensor.double, value))
+        setattr(twin, name, map_tensors(widen, value))
     return twin
 
 
@@ -93,8 +96,8 @@ def _minimiser_with_zeros(problem: Problem, zero: Tensor) -> Tensor:
     tiny = least_lam(y.dtype) * problem.penalised_size()
     nearby = copy.copy(problem)
     nearby.lam = problem.lam + samples * per_sample(tiny, y)
-    if problem.tol is not None or problem.iters is None:
-        nearby.known_scales = problem.scales().seen_from(tiny, zero)
+    converges = problem.tol is not None or problem.iters is None
+    nearby.look_closely(zero, tiny, converges)
     if exact is None:
         return _minimiser(nearby)
     nearby.y = torch.where(samples, y.detach(), y)  # That derivative is known too.

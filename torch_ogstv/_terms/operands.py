@@ -59,3 +59,27 @@ class Smoother(NamedTuple):
 
     shift: Tensor  # (B,)
     laplacian: Tensor  # a constant: `laplacian_spectrum`
+
+
+class Filter(NamedTuple):
+    """Half spectra ``(B, 1 or C, Z, H, W // 2 + 1)``."""
+
+    gain: Tensor  # real, and with the transforms' 1/N
+    transfer: Tensor | None  # of the blur, if a term looks at the blurred x
+
+
+class Fit(NamedTuple):
+    """An `AbsoluteError` if ``linear``, and otherwise a `SquaredError`."""
+
+    y: Tensor
+    trust: Tensor  # its weights
+    linear: bool
+
+
+class BlurredFit(NamedTuple):
+    """ADMM's state for a fidelity on the blurred ``x``, and its weight in the solve."""
+
+    blurred: Tensor
+    fit_target: Tensor
+    fit_v: Tensor
+    share: Tensor  # (B, 1, 1, 1, 1)

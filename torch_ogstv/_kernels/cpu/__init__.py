@@ -1,6 +1,7 @@
 """Numba kernels for the CPU."""
 
-from ..portable import fista_limit
+from .admm import deblur, deblur_fit, denoise
+from .circulant import circulant, smooth
 from .gstv import gstv, gstv_backward
 from .planes.calls import (
     run_denoising,
@@ -13,8 +14,8 @@ from .planes.calls import (
     run_shrinkage_backward,
     run_shrinkage_fits,
 )
-from .smooth import smooth
-from .steps import NumbaSteps, denoise
+from .pointwise import fit
+from .steps import NumbaSteps, fista_limit
 from .survey import survey
 from .tridiagonal import tridiagonal
 from .tv import moreau, segment_mean, tv
@@ -31,11 +32,15 @@ shrink_backward = _steps.shrink_backward
 __all__ = [
     "admm",
     "admm_backward",
+    "circulant",
+    "deblur",
+    "deblur_fit",
     "denoise",
     "fista",
     "fista_backward",
     "fista_limit",
     "fista_linear",
+    "fit",
     "gstv",
     "gstv_backward",
     "moreau",

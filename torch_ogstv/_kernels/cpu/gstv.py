@@ -29,7 +29,7 @@ from .lanes import (
     substitute,
     window_sum,
 )
-from .launch import Array, array, launch
+from .launch import Array, array, launch, short_runs
 from .simd import LANES, full, scratch
 from .vectors import Vector, if_negative, reciprocal, rsqrt
 
@@ -63,10 +63,12 @@ class _Step(NamedTuple):
 
 
 def gstv(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> tuple[Tensor, Tensor]:
-    v_out = empty(v)
     z = empty(v)
-    _run(_steps, _rows(dy, v, penalty, floors), v, array(v_out), array(z))
-    return v_out, z
+    for run in short_runs(floors.shape[1], 2 * v[:LANES].numel()):
+        rows = _rows(dy, v, penalty, floors[:, run.start : run.stop])
+        v = empty(v)
+        _run(_steps, rows, v, array(v), array(z))
+    return v, z
 
 
 def gstv_backward(

@@ -24,7 +24,7 @@ Array = NDArray[Any]
 
 # Work is counted in samples passed over, at about a nanosecond each.
 _WORK_PER_THREAD = 8_000  # Below this, a thread's share takes no longer than handing it over.
-WORK_PER_LAUNCH = 100_000_000  # for each thread. Ctrl-C is seen between launches.
+_WORK_PER_LAUNCH = 100_000_000  # for each thread. Ctrl-C is seen between launches.
 
 _EMPTY: dict[torch.dtype, Array] = {
     torch.float32: np.empty(0, np.float32),
@@ -49,25 +49,42 @@ def flat(tensor: Tensor | None, like: Tensor) -> Array:
     return _EMPTY[like.dtype] if tensor is None else array(tensor).ravel()
 
 
+def short_runs(count: int, work: int) -> list[range]:
+    """Cut ``count`` steps into launches. ``work`` is that of one step of one task."""
+    longest = max(_WORK_PER_LAUNCH // max(work, 1), 1)
+    return [range(first, min(first + longest, count)) for first in range(0, count, longest)]
+
+
 def launch(kernel: Kernel, tasks: int, work: int, *args: object) -> None:
     """Run ``kernel`` on ranges that cover ``range(tasks)``. ``work`` is that of all the tasks."""
-    threads = torch.get_num_threads()
-    ranges = max(min(threads, tasks, work // _WORK_PER_THREAD), 1)
-    parts = min(work // (ranges * WORK_PER_LAUNCH) + 1, max(tasks // ranges, 1))
-    for part in range(parts):
-        first = tasks * part // parts
-        last = tasks * (part + 1) // parts
-        _run(kernel, Team(first, last, np.zeros(ranges, np.int64), 0, 0, threads), args)
+    Launcher(kernel, tasks, work)(*args)
 
 
-def _run(kernel: Any, team: Team, args: tuple[object, ...]) -> None:
-    if len(team.claims) == 1:
-        kernel(team, *args)
-    elif not forked() and (openmp := _openmp()) is not None:
+class Launcher:
+    """`launch`, for any number of calls from one thread."""
+
+    def __init__(self, kernel: Kernel, tasks: int, work: int) -> None:
+        threads = torch.get_num_threads()
+        ranges = max(min(threads, tasks, work // _WORK_PER_THREAD), 1)
+        parts = min(work // (ranges * _WORK_PER_LAUNCH) + 1, max(tasks // ranges, 1))
+        openmp = None if ranges == 1 or forked() else _openmp()
+        self.kernel: Any = kernel
+        self.pooled = ranges > 1 and openmp is None
+        self.claims = np.zeros(ranges, np.int64)
         # The team is always whole. At any change of its size, OpenMP would start new threads.
-        kernel(team._replace(parallel=openmp.parallel, thread_number=openmp.thread_number), *args)
-    else:
-        _run_in_pool(kernel, team, args)
+        shared = (self.claims, *(openmp or (0, 0)), threads)
+        self.teams = [
+            Team(tasks * part // parts, tasks * (part + 1) // parts, *shared)
+            for part in range(parts)
+        ]
+
+    def __call__(self, *args: object) -> None:
+        for team in self.teams:
+            self.claims.fill(0)
+            if self.pooled:
+                _run_in_pool(self.kernel, team, args)
+            else:
+                self.kernel(team, *args)
 
 
 def _run_in_pool(kernel: Any, team: Team, args: tuple[object, ...]) -> None:

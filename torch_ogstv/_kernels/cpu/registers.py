@@ -5,9 +5,9 @@ from numba.core import codegen
 
 from .jit import routine
 from .launch import Array
-from .vectors import Vector, filler, getter, loader, put
+from .vectors import Vector, filler, getter, loader, put, transposer
 
-__all__ = ["WIDTH", "add_to", "full", "get", "load", "put"]
+__all__ = ["WIDTH", "add_to", "full", "get", "load", "put", "transpose"]
 
 
 def _has_avx512() -> bool:
@@ -20,6 +20,7 @@ WIDTH = 16 if _has_avx512() else 8
 load = loader(WIDTH)
 get = getter(WIDTH)
 full = filler(WIDTH)
+transpose = transposer(WIDTH)
 
 
 @routine

@@ -16,6 +16,8 @@ from .tiles import (
     Tile,
     add_tap_products,
     gather,
+    inner,
+    interior,
     profile_at,
     row_at,
     skip,
@@ -109,12 +111,21 @@ def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) ->
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
                     row = row_at(grid, tile, member, z, y)
-                    for x in range(0, row.length, LANES):
-                        span = skip(row, x)
-                        scale = profile_at(penalty.profile, span)
-                        stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
-                        u = _input(step, grid, span)
-                        _output(step, grid, span, u, u * reciprocal(1 + stiffness))
+                    edge = interior(row)
+                    for x in range(0, edge, LANES):
+                        _divide(step, grid, inner(row, x), strength, penalty.profile, spread)
+                    for x in range(edge, row.length, LANES):
+                        _divide(step, grid, skip(row, x), strength, penalty.profile, spread)
+
+
+@routine
+def _divide(
+    step: Step, grid: Grid, span: Span, strength: float, profile: Array, spread: Array
+) -> None:
+    scale = profile_at(profile, span)
+    stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
+    u = _input(step, grid, span)
+    _output(step, grid, span, u, u * reciprocal(1 + stiffness))
 
 
 @kernel

@@ -8,22 +8,20 @@ from torch import Tensor
 
 from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
-from ..._terms.operands import Dual, Smoother, Split, Steps
+from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
-from ..._terms.splitting import count_axes
 from ..fused import Ascent, FusedSteps, Geometry, Groups, Step
-from ..portable.fista import momentum
+from ..portable.fista import AXES, momentum
 from ..portable.gradients import Gradients, absent, fold_profile
 from . import projection, shrinkage, stencils, wavefront
 from .jit import Kernel
-from .launch import array, flat, launch
+from .launch import Array, Launcher, array, flat, launch
 from .planes import calls as planes
-from .smooth import column_diagonals, solve_columns
 from .tiles import Grid, make_grid
 
 _CACHE = 1 << 20  # bytes, for each core
 _LINES_PER_STEP = 7  # of the wavefront, for each channel
-_FEWEST_STEPS = 10  # in one pass of the wavefront
+_FEWEST_STEPS = 8  # in one pass of the wavefront
 
 
 class NumbaSteps(FusedSteps):
@@ -56,17 +54,22 @@ class NumbaSteps(FusedSteps):
         self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
     ) -> Dual:
         batch, channels, _, height, width = y.shape
+        small = height * width <= planes.MOST_PIXELS
         bytes_per_step = _LINES_PER_STEP * channels * width * y.element_size()
-        passes = math.ceil(steps.length / max(_CACHE // bytes_per_step, _FEWEST_STEPS))
-        momenta = np.array_split(np.array([momentum(step) for step in steps.numbers()]), passes)
-        # A band repeats some of its neighbours' work, so there are only as many as threads need.
+        # A band repeats some of its neighbours' work, the more the longer the pass is. So there
+        # are only as many as threads need, and a pass is no longer than half a band is high.
         needed_bands = math.ceil(torch.get_num_threads() / batch)
-        worthwhile_bands = math.ceil(height / (2 * len(momenta[0])))
+        bands = min(needed_bands, math.ceil(height / (2 * _FEWEST_STEPS)))
+        longest = _CACHE // bytes_per_step
+        if bands > 1 and not small:
+            longest = min(longest, height // (2 * bands))
+        passes = math.ceil(steps.length / max(longest, _FEWEST_STEPS))
+        momenta = np.array_split(np.array([momentum(step) for step in steps.numbers()]), passes)
         front = wavefront.Front(
             channels=channels,
             height=height,
             width=width,
-            bands=min(needed_bands, worthwhile_bands),
+            bands=bands,
             isotropic=groups.geometry.members > channels,
             circular=groups.geometry.circular,
             tiny=norm_floor(y.dtype),
@@ -84,7 +87,7 @@ class NumbaSteps(FusedSteps):
                 anchor=flat(anchor, y),
                 momenta=part,
             )
-            if height * width <= planes.MOST_PIXELS:
+            if small:
                 planes.ascend(groups.geometry, arrays, batch, front.tiny)
             else:
                 launch(
@@ -109,43 +112,42 @@ class NumbaSteps(FusedSteps):
         _run(stencils.transposed, _whole_grid(geometry), out, *operands)
 
 
-def denoise(
-    x: Tensor,
-    bias: Tensor,
-    split: Split,
-    penalty: Penalty,
-    floors: Tensor | None,
-    smoother: Smoother,
-    relaxation: float,
-    count: int,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Prepare the arguments once, and work in place: a step is too quick to hide the Python."""
-    axes = count_axes(split.v, x)
-    if planes.fits(x, penalty, count=1) and planes.fits_solve(x, axes):
-        return planes.denoise(x, bias, split, penalty, floors, smoother, relaxation, count)
-    groups = Groups.of(split.v, penalty, axes, floor=None)
-    grid = make_grid(groups.geometry)
-    whole = _whole_grid(groups.geometry)
-    kernel = shrinkage.threshold if floors is None else shrinkage.majorise
-    operands = _penalty(groups)
-    floor_arrays = [operands.floor] * count if floors is None else array(floors.T)
-    diagonals = column_diagonals(smoother)
-    bias_array = flat(bias, x)
-    rhs = empty(x)
-    rhs_array = flat(rhs, x)
+class GroupSteps:
+    """The group steps of a run of ADMM, on arguments that are prepared once."""
 
-    new = Split(empty(split.target), empty(split.v))
-    step = _arrays(Step(x, split.target, split.v, new.target, new.v, relaxation))
-    # An MM step reads the old v of the tiles around it, so it needs two buffers by turns.
-    buffers = (step.v_out, step.v_out if floors is None else flat(empty(new.v), x))
-    for index, floor in enumerate(floor_arrays):
+    def __init__(
+        self, split: Split, penalty: Penalty, floors: Tensor | None, axes: int, relaxation: float
+    ) -> None:
+        groups = Groups.of(split.v, penalty, axes, floor=None)
+        self.grid = make_grid(groups.geometry)
+        kernel = shrinkage.threshold if floors is None else shrinkage.majorise
+        self.launch = Launcher(kernel, len(split.v) * self.grid.tasks, split.v.numel())
+        self.floors = None if floors is None else array(floors.T)
+        self.penalty = _penalty(groups._replace(floor=empty(penalty.strength)))
+        self.new = Split(empty(split.target), empty(split.v))
+        self.relaxation = relaxation
+        self.target, self.v, self.new_target = (flat(x, x) for x in (*split, self.new.target))
+        # An MM step reads the old v of the tiles around it, so it needs two buffers by turns.
+        spare = self.new.v if floors is None else empty(split.v)
+        self.buffers = (flat(self.new.v, spare), flat(spare, spare))
+
+    def take(self, x: Array, index: int, count: int) -> Array:
+        """Step ``index`` of ``count``. Returns the new target. The last step fills ``self.new``."""
         steps_left = count - 1 - index
-        step = step._replace(v_out=buffers[steps_left % 2])
-        _run(kernel, grid, new.v, operands._replace(floor=floor), step)
-        _run(stencils.transposed, whole, x, step.target_out, 1.0, bias_array, rhs_array)
-        x = solve_columns(rhs, diagonals)
-        step = step._replace(x=flat(x, x), target=step.target_out, v=step.v_out)
-    return x, new.target, new.v
+        new_v = self.buffers[steps_left % 2]
+        if self.floors is not None:
+            self.penalty.floor[:] = self.floors[index]
+        step = shrinkage.Step(x, self.target, self.v, self.new_target, new_v, self.relaxation)
+        self.launch(self.grid, self.penalty, step)
+        self.target = self.new_target
+        self.v = new_v
+        return self.target
+
+
+def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
+    x = empty(y)
+    NumbaSteps().transposed(Geometry.of(p, penalty, AXES), p, -1.0, y, x)
+    return x
 
 
 def _whole_grid(geometry: Geometry) -> Grid:

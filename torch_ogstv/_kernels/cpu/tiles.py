@@ -13,13 +13,15 @@ import numpy as np
 from ..fused import Geometry
 from .jit import routine
 from .launch import Array
-from .simd import LANES, full, load
-from .vectors import Vector, head, rsqrt, store, total
+from .simd import LANES, full, get_wide, load
+from .vectors import Vector, head, put, rsqrt, store, total
 
 Triple = tuple[int, ...]
 
-_SAMPLES = 1 << 14  # In a tile, so that a few buffers fit in a core's own cache.
-_WIDTH = 1 << 10
+_SAMPLES = 1 << 13  # In a tile, so that it stays in the nearest cache. 512² makes 32 tiles.
+_WIDTH = 1 << 9
+_CACHE_LINE = 16  # samples
+_USUAL_TAPS = 3  # Its loops are compiled apart, and so unrolled.
 
 
 class Grid(NamedTuple):
@@ -73,6 +75,8 @@ def make_grid(geometry: Geometry) -> Grid:
     ny = _even_split(height, max(_SAMPLES // (nx * nz), 8 * (ky - 1), 1))
     counts = (-(-depth // nz), -(-height // ny), -(-width // nx))
     pitch = nx + 2 * (kx - 1)
+    if pitch > 4 * _CACHE_LINE:
+        pitch += -pitch % _CACHE_LINE
     plane = pitch * (ny + 2 * (ky - 1))
     return Grid(
         shape=geometry.shape,
@@ -158,6 +162,19 @@ def skip(row: Span, n: int) -> Span:
 
 
 @routine
+def interior(row: Span) -> int:
+    """How many samples, from the first, make whole vectors that are clear of every edge."""
+    return max(min(row.length, row.penalised, row.unwrapped), 0) // LANES * LANES
+
+
+@routine
+def inner(row: Span, n: int) -> Span:
+    """`skip`, within the `interior`. Its constants let the compiler drop the tests for edges."""
+    rest = skip(row, n)
+    return Span(LANES, LANES, rest.field, rest.image, rest.profile, rest.buffer, rest.ahead, LANES)
+
+
+@routine
 def profile_at(profile: Array, span: Span) -> Vector:
     """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
     values = load(profile, span.profile, span.length) if len(profile) else full(1, profile)
@@ -174,7 +191,9 @@ def gather(
     z0, y0, x0 = tile.start
     z1, y1, x1 = tile.stop
     whole_rows = Tile(tile.sample, tile.component, (0, 0, 0), grid.shape)
-    buffer[:] = 0
+    plain = square and len(profile) == 0
+    if not (plain and grid.circular):  # Otherwise the first member overwrites all that is read.
+        buffer[:] = 0
     for member in range(grid.members):
         for z in range(z0 - kz + 1, z1 + kz - 1):
             for y in range(y0 - ky + 1, y1 + ky - 1):
@@ -190,17 +209,43 @@ def gather(
                 while x < stop:
                     column = _wrap(x, width)
                     run = min(stop - x, width - column)
-                    for i in range(0, run, LANES):
-                        term = load(field, row.field + column + i, run - i)
-                        if square:
-                            term = term * term + floor * floor
-                        if len(profile):
-                            scale = load(profile, row.profile + column + i, run - i)
-                            term *= scale * scale
-                        if member:
-                            term += load(buffer, to + x + i, run - i)
-                        store(buffer, to + x + i, run - i, term)
+                    span = skip(row, column)
+                    if plain and member == 0:
+                        _put_squares(buffer, to + x, field, span.field, run, floor)
+                    else:
+                        _add_terms(buffer, to + x, field, profile, span, run, square, floor)
                     x += run
+
+
+@routine
+def _put_squares(buffer: Array, to: int, field: Array, at: int, run: int, floor: float) -> None:
+    whole = run // LANES * LANES
+    for i in range(0, whole, LANES):
+        value = get_wide(field, at + i)
+        put(buffer, to + i, value * value + floor * floor)
+    value = load(field, at + whole, run - whole)
+    store(buffer, to + whole, run - whole, value * value + floor * floor)
+
+
+@routine
+def _add_terms(
+    buffer: Array,
+    to: int,
+    field: Array,
+    profile: Array,
+    span: Span,
+    run: int,
+    square: bool,
+    floor: float,
+) -> None:
+    for i in range(0, run, LANES):
+        term = load(field, span.field + i, run - i)
+        if square:
+            term = term * term + floor * floor
+        if len(profile):
+            scale = load(profile, span.profile + i, run - i)
+            term *= scale * scale
+        store(buffer, to + i, run - i, term + load(buffer, to + i, run - i))
 
 
 @routine
@@ -220,13 +265,13 @@ def window_sums(
     kz, ky, kx = grid.size
     length = grid.length - (grid.rim if spread else 0)
     if len(weights) == 0:
-        for taps, stride in ((kz, grid.plane), (ky, grid.pitch)):
+        for taps, stride, last in ((kz, grid.plane, False), (ky, grid.pitch, False), (kx, 1, True)):
             length -= (taps - 1) * stride
-            for i in range(0, length if taps > 1 else 0, LANES):
-                store(buffer, i, LANES, _sum(buffer, i, taps, stride))
-        for i in range(0, length - kx + 1, LANES):
-            sums = _sum(buffer, i, kx, 1)
-            store(buffer, i, LANES, rsqrt(sums + tiny) if tiny else sums)
+            shift = tiny if last else 0.0
+            if taps == _USUAL_TAPS:
+                _sum_along(buffer, length, _USUAL_TAPS, stride, shift)
+            elif taps > 1 or shift:
+                _sum_along(buffer, length, taps, stride, shift)
         return
     taps = kz * ky * kx
     for i in range(0, length - grid.rim, LANES):
@@ -242,11 +287,12 @@ def window_sums(
 
 
 @routine
-def _sum(buffer: Array, at: int, taps: int, stride: int) -> Vector:
-    sums = load(buffer, at, LANES)
-    for tap in range(1, taps):
-        sums += load(buffer, at + tap * stride, LANES)
-    return sums
+def _sum_along(buffer: Array, length: int, taps: int, stride: int, tiny: float) -> None:
+    for i in range(0, length, LANES):
+        sums = get_wide(buffer, i)
+        for tap in range(1, taps):
+            sums += get_wide(buffer, i + tap * stride)
+        put(buffer, i, rsqrt(sums + tiny) if tiny else sums)
 
 
 @routine

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from ..portable.moreau import stepping
 from .jit import allocator, kernel, routine
-from .launch import WORK_PER_LAUNCH, Array, array, launch
+from .launch import Array, array, launch, short_runs
 
 _PIECE = 1 << 15  # Long rows are split about this often, to share them between threads.
-_PROBE = 1 << 9  # How many samples to search for a place to split.
+_PROBE = 1 << 9  # How many samples to search for a place to split, at first.
 _LOOKS_PER_SAMPLE = 6  # The budget of the direct search.
 
 
@@ -53,10 +53,8 @@ def moreau(y: Tensor, x: Tensor, lam: Tensor, nonconvexity: Tensor, count: int) 
         return stepping(tv)(y, x, lam, nonconvexity, count)
     out = x.clone(memory_format=torch.contiguous_format)
     operands = (array(y), array(lam), array(nonconvexity), array(out))
-    longest_run = WORK_PER_LAUNCH // (16 * y.shape[1])
-    for first in range(0, count, longest_run):
-        steps = min(count - first, longest_run)
-        launch(_moreau, len(y), 16 * steps * y.numel(), *operands, steps)
+    for run in short_runs(count, 16 * y.shape[1]):
+        launch(_moreau, len(y), 16 * len(run) * y.numel(), *operands, len(run))
     return out
 
 
@@ -134,21 +132,31 @@ def _at(lam: Array, i: int) -> float:
 def _seam(row: Row, piece: int) -> tuple[int, int]:
     """A sample near the start of a piece that certainly follows a jump, and that jump's sign.
 
-    The minimiser rises with the forces on a stretch. So it lies between the solutions for the
-    lowest and the highest forces, and jumps wherever these two do not overlap.
+    A gentle slope shows its jumps only to a long probe. One that is twice as long is tried at half
+    as many pieces, so that they all cost little.
     """
     start = piece * _PIECE
-    stop = start + _PROBE
+    seam, sign = _probe(row, start, start + _PROBE)
+    if sign:
+        return seam, sign
+    power_of_two = piece & -piece
+    return _probe(row, start, start + min(2 * power_of_two * _PROBE, _PIECE))
+
+
+@allocator
+def _probe(row: Row, start: int, stop: int) -> tuple[int, int]:
+    """The minimiser rises with the forces on a stretch. So it lies between the solutions for the
+    lowest and the highest forces, and jumps wherever these two do not overlap."""
     left = _at(row.lam, start - 1)
-    right = _at(row.lam, stop - 1)
+    right = _at(row.lam, stop - 1) if stop < len(row.y) else 0.0
     y = row.y[start:stop]
     lam = row.lam[start:stop] if len(row.lam) > 1 else row.lam
     low = np.empty_like(y)
     high = np.empty_like(y)
-    signs = np.empty(_PROBE, np.int8)
+    signs = np.empty(len(y), np.int8)
     _solve(Row(y, lam, low, signs), Stretch(0, len(y), -left, -right))
     _solve(Row(y, lam, high, signs), Stretch(0, len(y), left, right))
-    for i in range(1, _PROBE):
+    for i in range(1, len(y)):
         if low[i] > high[i - 1] or high[i] < low[i - 1]:
             return start + i, 1 if low[i] > high[i - 1] else -1
     return start, 0
@@ -171,7 +179,7 @@ def _search(row: Row, stretch: Stretch) -> Stretch:
     start = stretch.start
     stop = stretch.stop
     left = stretch.left
-    budget = stop - start
+    budget = min(stop - start, _PIECE)
     while start < stop and budget >= 0:
         origin = np.float64(row.y[start])  # Sums relative to this are exact on constant data.
         total = left

@@ -245,6 +245,66 @@ def interleave(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def deinterleave(_: Any, a: Any, b: Any) -> Any:
+    """The inverse of `interleave`."""
+    pair = types.UniTuple(a, 2)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = ir.VectorType(_INT32, a.lanes)
+        orders = (list(range(first, 2 * a.lanes, 2)) for first in (0, 1))
+        return context.make_tuple(
+            builder, pair, [builder.shuffle_vector(*args, mask(x)) for x in orders]
+        )
+
+    return pair(a, a), lower
+
+
+def transposer(lanes: int) -> Any:
+    @intrinsic
+    def transpose(_: Any, out: Any, at: Any, pitch: Any, source: Any, start: Any, step: Any) -> Any:
+        """Transpose the vectors ``source[start + k·step]`` into ``out[at + k·pitch]``."""
+        vector = _VectorType(out.dtype, lanes)
+
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            kind = context.get_value_type(vector)
+
+            def addresses(array_type: Any, array: Any, first: Any, stride: Any) -> list[Any]:
+                indices = (
+                    builder.add(first, builder.mul(stride, stride.type(k))) for k in range(lanes)
+                )
+                elements = (
+                    _element_address(context, builder, array_type, array, i) for i in indices
+                )
+                return [builder.bitcast(element, kind.as_pointer()) for element in elements]
+
+            rows = [builder.load(x, align=1, typ=kind) for x in addresses(source, *args[3:])]
+            for row, address in zip(
+                _transposed(builder, rows), addresses(out, *args[:3]), strict=True
+            ):
+                builder.store(row, address, align=1)
+
+        return types.void(out, types.intp, types.intp, source, types.intp, types.intp), lower
+
+    return transpose
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    """Swap the off-diagonal quarters of ever smaller squares."""
+    lanes = len(rows)
+    mask = ir.VectorType(_INT32, lanes)
+    side = lanes // 2
+    while side:
+        upper = mask([i - side + lanes if i & side else i for i in range(lanes)])
+        lower = mask([i + lanes if i & side else i + side for i in range(lanes)])
+        for k in (k for k in range(lanes) if not k & side):
+            pair = rows[k], rows[k + side]
+            rows[k] = builder.shuffle_vector(*pair, upper)
+            rows[k + side] = builder.shuffle_vector(*pair, lower)
+        side //= 2
+    return rows
+
+
+@intrinsic
 def magnitude(_: Any, vector: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call(builder, f"fabs.{vector.suffix}", args[0].type, args[0])

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from ..portable.fista import STEP
 from .jit import kernel, routine
 from .launch import Array
-from .simd import LANES, full, load, scratch
+from .registers import WIDTH, full, get, load, put
+from .simd import scratch
 from .vectors import Vector, head, if_negative, rsqrt, store
 
 # The lines that a row of the ring holds for each channel. p and q have one for each axis.
@@ -42,14 +43,31 @@ class Arrays(NamedTuple):
     momenta: Array
 
 
+class _Line(NamedTuple):
+    """One step of one row."""
+
+    sample: int
+    place: int  # of its first pixel, in a plane
+    width: int
+    pitch: int
+    downs: int  # how many of its differences are penalised
+    acrosses: int
+    strength: float
+    beta: float
+    tiny: float
+
+
 @kernel
 def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
     """A task is one band of one image. A row of the ring holds `_LINES` lines for each channel."""
     steps = len(arrays.momenta)
     height = front.height
-    pitch = (front.width // LANES + 2) * LANES
+    pitch = (front.width // WIDTH + 2) * WIDTH
     ring = scratch(steps + 2, _LINES * front.channels * pitch, arrays.y)
     images = scratch(2 * steps, front.channels * pitch, arrays.y)  # two rows of x for each step
+    usual = (
+        front.channels == 1 and front.isotropic and len(arrays.profile) + len(arrays.anchor) == 0
+    )
     for task in range(first, last):
         sample, band = divmod(task, front.bands)
         top = height * band // front.bands
@@ -68,7 +86,11 @@ def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
                     x_above = images[2 * step + 1 - (row & 1)]
                     _image(x, ring[slot], ring[above], front, pitch)
                     if row > start:
-                        _step(ring[above], x_above, x, front, arrays, sample, row - 1, step, pitch)
+                        line = _line(front, arrays, sample, row - 1, step, pitch)
+                        if usual:
+                            _grey_step(ring[above], x_above, x, line)
+                        else:
+                            _step(ring[above], x_above, x, front, arrays, line)
                 slot = above
             if lead - steps >= top:
                 _exchange(ring[slot], front, arrays, sample, lead - steps, pitch, False)
@@ -84,21 +106,19 @@ def _exchange(
     plane = front.height * width
     for channel in range(channels):
         at = (sample * channels + channel) * plane + row * width
-        for i in range(0, width if inward else 0, LANES):
-            store(
-                lines, (_LINES * channel + _Y) * pitch + i, LANES, load(arrays.y, at + i, width - i)
-            )
+        for i in range(0, width if inward else 0, WIDTH):
+            put(lines, (_LINES * channel + _Y) * pitch + i, load(arrays.y, at + i, width - i))
         for axis in range(2):
             at = ((2 * sample + axis) * channels + channel) * plane + row * width
             p = (_LINES * channel + _P + axis) * pitch
             q = (_LINES * channel + _Q + axis) * pitch
-            for i in range(0, width, LANES):
+            for i in range(0, width, WIDTH):
                 if inward:
-                    store(lines, p + i, LANES, load(arrays.p, at + i, width - i))
-                    store(lines, q + i, LANES, load(arrays.q, at + i, width - i))
+                    put(lines, p + i, load(arrays.p, at + i, width - i))
+                    put(lines, q + i, load(arrays.q, at + i, width - i))
                 else:
-                    store(arrays.p_out, at + i, width - i, load(lines, p + i, LANES))
-                    store(arrays.q_out, at + i, width - i, load(lines, q + i, LANES))
+                    store(arrays.p_out, at + i, width - i, get(lines, p + i))
+                    store(arrays.q_out, at + i, width - i, get(lines, q + i))
 
 
 @routine
@@ -109,52 +129,72 @@ def _image(x: Array, lines: Array, above: Array, front: Front, pitch: int) -> No
         down = (_LINES * channel + _Q) * pitch
         across = down + pitch
         lines[across - 1] = lines[across + front.width - 1]
-        for i in range(0, front.width, LANES):
-            value = load(lines, y + i, LANES) + load(lines, down + i, LANES)
-            value -= load(above, down + i, LANES)
-            value += load(lines, across + i, LANES) - load(lines, across + i - 1, LANES)
-            store(x, channel * pitch + i, LANES, STEP * value)
+        for i in range(0, front.width, WIDTH):
+            value = get(lines, y + i) + get(lines, down + i)
+            value -= get(above, down + i)
+            value += get(lines, across + i) - get(lines, across + i - 1)
+            put(x, channel * pitch + i, STEP * value)
         x[channel * pitch + front.width] = x[channel * pitch]
 
 
 @routine
-def _step(
-    lines: Array,
-    x: Array,
-    below: Array,
-    front: Front,
-    arrays: Arrays,
-    sample: int,
-    row: int,
-    step: int,
-    pitch: int,
-) -> None:
+def _line(front: Front, arrays: Arrays, sample: int, row: int, step: int, pitch: int) -> _Line:
     width = front.width
-    beta = arrays.momenta[step]
-    strength = arrays.strength[sample]
-    downs = width if front.circular or row < front.height - 1 else 0
-    acrosses = width if front.circular else width - 1
+    return _Line(
+        sample=sample,
+        place=row % front.height * width,
+        width=width,
+        pitch=pitch,
+        downs=width if front.circular or row < front.height - 1 else 0,
+        acrosses=width if front.circular else width - 1,
+        strength=arrays.strength[sample],
+        beta=arrays.momenta[step],
+        tiny=front.tiny,
+    )
+
+
+@routine
+def _grey_step(lines: Array, x: Array, below: Array, line: _Line) -> None:
+    """`_step` for one channel, one radius and isotropic TV, where all of it fits in registers."""
+    pitch = line.pitch
+    clear = min(line.downs, line.acrosses) - WIDTH
+    for i in range(0, line.width, WIDTH):
+        p = _P * pitch + i
+        q = _Q * pitch + i
+        here = get(x, i)
+        down = get(lines, q) + get(below, i) - here
+        across = get(lines, q + pitch) + get(x, i + 1) - here
+        if i > clear:
+            down = head(down, 0, line.downs - i)
+            across = head(across, 0, line.acrosses - i)
+        gain = line.strength * rsqrt(line.tiny + down * down + across * across)
+        _project(lines, p, q, down, gain, line.beta)
+        _project(lines, p + pitch, q + pitch, across, gain, line.beta)
+
+
+@routine
+def _step(lines: Array, x: Array, below: Array, front: Front, arrays: Arrays, line: _Line) -> None:
+    sample, place, width, pitch, downs, acrosses, strength, beta, tiny = line
     plane = front.height * width
-    place = row % front.height * width
     axis_stride = front.channels * plane
     linear = len(arrays.anchor) > 0
-    for i in range(0, width, LANES):
+    for i in range(0, width, WIDTH):
         anchor_at = 2 * sample * axis_stride + place + i
-        down_energy = across_energy = full(front.tiny, x)
+        down_energy = across_energy = full(tiny, x)
         down_along = across_along = full(0, x)
         for channel in range(front.channels):
-            here = load(x, channel * pitch + i, LANES)
+            here = get(x, channel * pitch + i)
             q = (_LINES * channel + _Q) * pitch + i
-            down = load(lines, q, LANES) + load(below, channel * pitch + i, LANES) - here
-            across = load(lines, q + pitch, LANES) + load(x, channel * pitch + i + 1, LANES) - here
+            down = get(lines, q) + get(below, channel * pitch + i) - here
+            across = get(lines, q + pitch) + get(x, channel * pitch + i + 1) - here
             down = head(down, 0, downs - i)
             across = head(across, 0, acrosses - i)
-            store(lines, q, LANES, down)
-            store(lines, q + pitch, LANES, across)
+            put(lines, q, down)
+            put(lines, q + pitch, across)
             if linear:
                 at = anchor_at + channel * plane
-                down_anchor = load(arrays.anchor, at, width - i)
-                across_anchor = load(arrays.anchor, at + axis_stride, width - i)
+                down_anchor = load(arrays.anchor, at, downs - i)
+                across_anchor = load(arrays.anchor, at + axis_stride, acrosses - i)
                 down_along += down * down_anchor
                 across_along += across * across_anchor
                 down, across = down_anchor, across_anchor
@@ -172,12 +212,12 @@ def _step(
         for channel in range(front.channels):
             p = (_LINES * channel + _P) * pitch + i
             q = (_LINES * channel + _Q) * pitch + i
-            down = load(lines, q, LANES)
-            across = load(lines, q + pitch, LANES)
+            down = get(lines, q)
+            across = get(lines, q + pitch)
             if linear:
                 at = anchor_at + channel * plane
-                down_anchor = load(arrays.anchor, at, width - i)
-                across_anchor = load(arrays.anchor, at + axis_stride, width - i)
+                down_anchor = load(arrays.anchor, at, downs - i)
+                across_anchor = load(arrays.anchor, at + axis_stride, acrosses - i)
                 down = _tangential(down, down_anchor, down_along, down_inverse, radius)
                 across = _tangential(across, across_anchor, across_along, across_inverse, radius)
             _project(lines, p, q, down, radius * down_inverse, beta)
@@ -195,5 +235,5 @@ def _tangential(
 @routine
 def _project(lines: Array, p: int, q: int, u: Vector, gain: Vector, beta: float) -> None:
     projected = u * if_negative(1 - gain, 1, gain)
-    store(lines, q, LANES, projected + beta * (projected - load(lines, p, LANES)))
-    store(lines, p, LANES, projected)
+    put(lines, q, projected + beta * (projected - get(lines, p)))
+    put(lines, p, projected)

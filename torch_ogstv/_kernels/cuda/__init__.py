@@ -1,6 +1,7 @@
 """Triton kernels for CUDA. They have run under Triton's interpreter, but not yet on a GPU."""
 
-from ..portable import fista_limit, smooth, survey
+from ..portable import circulant, fista_limit, fit, smooth, survey
+from ..portable.deblur import deblurring, fitting
 from ..portable.denoise import alternating
 from ..portable.moreau import stepping
 from .steps import TritonSteps
@@ -17,15 +18,21 @@ shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
 moreau = stepping(tv)
 denoise = alternating(admm, smooth)
+deblur = deblurring(admm, circulant)
+deblur_fit = fitting(fit, admm, circulant)
 
 __all__ = [
     "admm",
     "admm_backward",
+    "circulant",
+    "deblur",
+    "deblur_fit",
     "denoise",
     "fista",
     "fista_backward",
     "fista_limit",
     "fista_linear",
+    "fit",
     "gstv",
     "gstv_backward",
     "moreau",

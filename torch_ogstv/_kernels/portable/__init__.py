@@ -4,8 +4,11 @@ These run on any device, read nothing back, and can be differentiated by autogra
 """
 
 from .admm import admm, admm_backward
+from .circulant import circulant
+from .deblur import deblur, deblur_fit
 from .denoise import denoise
 from .fista import fista, fista_backward
+from .fit import fit
 from .gstv import gstv, gstv_backward
 from .limit import fista_limit, fista_linear
 from .moreau import moreau
@@ -18,11 +21,15 @@ from .tv import segment_mean, tv
 __all__ = [
     "admm",
     "admm_backward",
+    "circulant",
+    "deblur",
+    "deblur_fit",
     "denoise",
     "fista",
     "fista_backward",
     "fista_limit",
     "fista_linear",
+    "fit",
     "gstv",
     "gstv_backward",
     "moreau",

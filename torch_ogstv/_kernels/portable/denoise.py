@@ -1,6 +1,6 @@
 """Whole ADMM steps of plain denoising: an operator of their own, so that buffers can be reused."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -11,6 +11,10 @@ from .admm import admm
 from .smooth import smooth
 
 Results = tuple[Tensor, Tensor, Tensor]
+
+
+def each_floor(floors: Tensor | None, count: int) -> Sequence[Tensor | None]:
+    return [None] * count if floors is None else floors.unbind(1)
 
 
 def alternating(
@@ -32,7 +36,7 @@ def alternating(
 
         ``floors (B, count)`` has a column for each step.
         """
-        for floor in [None] * count if floors is None else floors.unbind(1):
+        for floor in each_floor(floors, count):
             rhs, target, v = admm(x, bias, split, penalty, floor, relaxation)
             split = Split(target, v)
             x = smooth(rhs, smoother, count_axes(v, x))

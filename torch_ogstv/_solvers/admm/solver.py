@@ -19,13 +19,13 @@ from torch import Tensor
 
 from ... import _ops
 from ..._terms.fields import per_sample
-from ..._terms.operands import Split, Steps
+from ..._terms.operands import BlurredFit, Split, Steps
 from ..._terms.splitting import RELAXATION, rescaled
 from ..._terms.units import Frame
 from .groups import Groups
 from .maps import RightSide, Views
 from .systems import Deconvolve, Smooth, system_of
-from .terms import Quadratic, Term
+from .terms import FusedFit, Quadratic, Term
 
 
 class State(NamedTuple):
@@ -83,8 +83,8 @@ class ADMM(NamedTuple):
         return State(state.x, tuple(splits))
 
 
-class Denoising(ADMM):
-    """The two terms of plain denoising, for which one operator takes all the steps."""
+class LeastSquares(ADMM):
+    """A `Quadratic` and the groups, for which one operator takes all the steps."""
 
     __slots__ = ()
 
@@ -92,23 +92,47 @@ class Denoising(ADMM):
         fit, groups = self.terms
         assert isinstance(fit, Quadratic)
         assert isinstance(groups, Groups)
-        assert isinstance(self.system, Smooth)
         _, split = state.splits
-        x, target, v = _ops.denoise(
+        operands = (state.x.sharp, fit.bias, split, groups.penalty, groups.floors(steps))
+        if isinstance(self.system, Smooth):
+            x, target, v = _ops.denoise(*operands, self.system.smoother, RELAXATION, steps.length)
+        else:
+            x, target, v = _ops.deblur(*operands, self.system.factors, RELAXATION, steps.length)
+        return State(Views(x), (None, Split(target, v)))
+
+
+class BlurredFitting(ADMM):
+    """Likewise for a `FusedFit` of the blurred ``x`` and the groups."""
+
+    __slots__ = ()
+
+    def advance(self, state: State, steps: Steps) -> State:
+        fit, groups = self.terms
+        assert isinstance(fit, FusedFit)
+        assert isinstance(groups, Groups)
+        assert isinstance(self.system, Deconvolve)
+        own, split = state.splits
+        x, target, v, blurred, own_target, own_v = _ops.deblur_fit(
             state.x.sharp,
-            fit.bias,
             split,
+            BlurredFit(fit.map.apply(state.x), own.target, own.v, fit.weight),
+            fit.fidelity(),
             groups.penalty,
             groups.floors(steps),
-            self.system.smoother,
+            self.system.factors,
             RELAXATION,
             steps.length,
         )
-        return State(Views(x), (None, Split(target, v)))
+        return State(Views(x, blurred), (Split(own_target, own_v), Split(target, v)))
 
 
 def admm_for(y: Tensor, frame: Frame, terms: Sequence[Term], axes: int) -> ADMM:
     """The solver of these terms, whose last is the group term. ``y`` is the data in ``frame``."""
     system = system_of(terms, y, axes)
-    plain = isinstance(system, Smooth) and [type(term) for term in terms] == [Quadratic, Groups]
-    return (Denoising if plain else ADMM)(y, frame, tuple(terms), system)
+    kinds = [type(term) for term in terms]
+    solver = ADMM
+    if kinds == [Quadratic, Groups]:
+        solver = LeastSquares
+    elif kinds == [FusedFit, Groups] and isinstance(system, Deconvolve):
+        solver = BlurredFitting
+    return solver(y, frame, tuple(terms), system)

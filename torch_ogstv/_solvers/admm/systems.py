@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from ... import _ops
-from ..._terms.blur import half_spectrum
 from ..._terms.fields import add_up
-from ..._terms.operands import Smoother
+from ..._terms.operands import Filter, Smoother
 from .maps import Blur, RightSide, Views
 from .terms import Pointwise, Term
 
@@ -27,30 +26,18 @@ class Smooth(NamedTuple):
 
 
 class Deconvolve(NamedTuple):
-    """With a blur, the solve is a product with ``gain`` in the Fourier domain.
+    """With a blur, the solve is a product in the Fourier domain."""
 
-    ``gain`` holds the transforms' 1/N, and each value twice, so that the product is a real one.
-    """
-
-    gain: Tensor
-    transfer: Tensor | None  # of the blur, if a term looks at the blurred x
+    factors: Filter
     axes: int
 
     def solve(self, rhs: RightSide) -> Views:
-        spectra = []
-        if rhs.direct is not None:
-            shape = rhs.direct.shape
-            spectra.append(half_spectrum(rhs.direct, self.axes))
-        if rhs.blurred is not None and self.transfer is not None:
-            shape = rhs.blurred.shape
-            spectra.append(self.transfer.conj() * half_spectrum(rhs.blurred, self.axes))
-        spectrum = torch.view_as_complex(torch.view_as_real(add_up(spectra)) * self.gain)
-
-        size = shape[-self.axes :]
-        x = torch.fft.irfftn(spectrum, size, norm="forward")
-        if self.transfer is None:
-            return Views(x)
-        return Views(x, torch.fft.irfftn(self.transfer * spectrum, size, norm="forward"))
+        direct = rhs.direct
+        if direct is None:  # At the start, only the blurred fidelity has anything to say.
+            assert rhs.blurred is not None
+            direct = torch.zeros_like(rhs.blurred)
+        x, blurred = _ops.circulant(direct, rhs.blurred, self.factors, self.axes)
+        return Views(x, None if rhs.blurred is None else blurred)
 
 
 def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconvolve:
@@ -66,4 +53,4 @@ def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconv
     for term in others:
         if isinstance(term, Pointwise) and isinstance(term.map, Blur):
             transfer = term.map.transfer
-    return Deconvolve(torch.stack([gain, gain], -1), transfer, axes)
+    return Deconvolve(Filter(gain, transfer), axes)

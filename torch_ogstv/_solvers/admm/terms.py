@@ -4,7 +4,9 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..._terms.operands import Split
+from ... import _ops
+from ..._terms.fidelities import AbsoluteError, SquaredError
+from ..._terms.operands import Fit, Split
 from ..._terms.splitting import RELAXATION, reflect, relax
 from .maps import Blur, Differences, Identity, RightSide, Views
 
@@ -77,13 +79,34 @@ class Pointwise(NamedTuple):
         return self.map.add_transposed(rhs, self.weight, split.target), split
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
-        u = relax(self.map.apply(x), split, RELAXATION)
-        z = self.function.prox(u)
-        split = Split(target=reflect(u, z), v=z)
+        split = self.update(self.map.apply(x), split)
         return self.map.add_transposed(rhs, self.weight, split.target), split
+
+    def update(self, ax: Tensor, split: Split) -> Split:
+        u = relax(ax, split, RELAXATION)
+        z = self.function.prox(u)
+        return Split(target=reflect(u, z), v=z)
 
     def retuned(self, factor: Tensor) -> "Pointwise":
         own = factor**self.power
         return self._replace(
             weight=self.weight * own / factor, function=self.function.times(1 / own)
         )
+
+
+class FusedFit(Pointwise):
+    """A `SquaredError` or an `AbsoluteError`, whose update is one operator."""
+
+    __slots__ = ()
+
+    def fidelity(self) -> Fit:
+        assert isinstance(self.function, (SquaredError, AbsoluteError))
+        linear = isinstance(self.function, AbsoluteError)
+        return Fit(self.function.y, self.function.weights, linear)
+
+    def update(self, ax: Tensor, split: Split) -> Split:
+        return Split(*_ops.fit(ax, split, self.fidelity(), RELAXATION))
+
+
+def pointwise_type(function: Proximable) -> type[Pointwise]:
+    return FusedFit if isinstance(function, (SquaredError, AbsoluteError)) else Pointwise

@@ -131,6 +131,9 @@ def _multiply(
 @routine
 def _filter_columns(solver: Solver, height: int) -> None:
     columns = solver.columns
+    # The rows that fill up the last block would pass unfiltered, and grow from step to step.
+    for i in range(height * columns, (height + BLOCK_ROWS) * columns, WIDTH):
+        put(solver.spectrum, i, full(0, solver.spectrum))
     for i in range(0, columns, WIDTH):
         _average(solver, i, i, columns, height, False)
     for i in range(0, columns, WIDTH):
