@@ -18,15 +18,17 @@ from triton.runtime.jit import JITFunction
 
 import torch_ogstv.functional as F
 from torch_ogstv import _kernels
-from torch_ogstv._ops.schemas import Schema
 
 from .degrade import header, row
 
+_KERNEL = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+
 
 class Counter(TorchDispatchMode):
-    def __init__(self, kernels: Any) -> None:
+    def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
-        self.kernels, self.launches, self.bytes = kernels, 0, 0
+        self.launches = 0
+        self.bytes = 0
 
     def add(self, *args: Any, **kwargs: Any) -> None:
         self.launches += 1
@@ -38,8 +40,7 @@ class Counter(TorchDispatchMode):
     ) -> Any:
         if function.namespace == "torch_ogstv":
             with self:
-                schema = Schema(getattr(_kernels.portable, function._opname))
-                return getattr(self.kernels, schema.name)(*schema.bundle(args))
+                return function.redispatch(_KERNEL, *args)
         result = function(*args, **kwargs or {})
         if (
             not function.is_view
@@ -51,8 +52,13 @@ class Counter(TorchDispatchMode):
 
 
 def count(kernels: Any, layer: Callable[..., Tensor], y: Tensor, train: bool, steps: int) -> Tensor:
-    counter = Counter(kernels)
-    with mock.patch.object(JITFunction, "run", counter.add), counter:
+    counter = Counter()
+    with (
+        mock.patch.object(JITFunction, "run", counter.add),
+        # As on a GPU, no kernel takes a whole run, which then falls apart into its steps.
+        mock.patch.object(_kernels, "for_device", return_value=kernels),
+        counter,
+    ):
         x = layer(y.requires_grad_(train), iters=steps)
         if train:
             torch.autograd.grad(x, y, x)

@@ -123,15 +123,11 @@ def cliffs(device: torch.device) -> None:
         compare(layer.__name__, partial(layer, iters=20), lam, y, images)
 
     sizes = (3, 5, 9, 15)
-    header("cost, over that with K = 3", *(f"K = {size}" for size in sizes[1:]), "one thread")
+    header("cost, over that with K = 3", *(f"K = {size}" for size in sizes[1:]))
     for layer in (F.ogs_shrink2d, F.ogstv2d):
         base, *others = measure(
             *(partial(layer, y, 0.1 / size**2, size, iters=20) for size in sizes)
         )
-        threads = torch.get_num_threads()
-        torch.set_num_threads(1)
-        others += measure(partial(layer, y, 0.1 / 9, iters=20))
-        torch.set_num_threads(threads)
         row(f"`{layer.__name__}`", *(f"{other.median / base.median:.1f}" for other in others))
 
 
@@ -151,7 +147,7 @@ def run(y):
     x = {call}
     if y.requires_grad:
         x.sum().backward()
-run(torch.rand(1, 1, 80, 80, device="{device}", requires_grad={train}))
+run(torch.rand(1, 1, 160, 160, device="{device}", requires_grad={train}))
 y = torch.rand(1, 1, 1024, 1024, device="{device}", requires_grad={train})
 if y.is_cuda:
     before = torch.cuda.memory_allocated()
@@ -171,6 +167,7 @@ def memory(device: torch.device) -> None:
     for name, imports, call in (
         ("`tv2d`, 20 steps", "", "F.tv2d(y, 0.08, iters=20)"),
         ("`ogstv2d`, 20 steps", "", "F.ogstv2d(y, 0.015, iters=20)"),
+        ("`ogstv2d`, by default", "", "F.ogstv2d(y, 0.015)"),
         ("`ogstv2d`, `tol=1e-3`", "", "F.ogstv2d(y, 0.015, tol=1e-3)"),
         (
             "deepinv's `TVDenoiser`, 20 steps",
@@ -197,16 +194,25 @@ print(imported - start, time.perf_counter() - imported)
 
 
 def overheads(device: torch.device) -> None:
-    header("overhead", "a call on 8×8, one step", "first call, cold cache", "warm cache")
-    y, imports = torch.rand(8, 8, device=device), []
-    for name in ("tv1d", "gstv1d", "tv2d", "ogstv2d"):
+    header(
+        "overhead", "a default call on 32 samples or 8×8", "first call, cold cache", "warm cache"
+    )
+    imports = []
+    for name, lam in {
+        "tv1d": 0.5,
+        "gstv1d": 0.2,
+        "mtvd1d": 0.5,
+        "tv2d": 0.1,
+        "ogstv2d": 0.02,
+    }.items():
+        y = torch.randn(32) if name.endswith("1d") else torch.rand(8, 8)
         with tempfile.TemporaryDirectory() as cache:
             code = _FIRST_CALL.format(name=name, device=device)
             cold, warm = (
                 _python(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache) for _ in range(2)
             )
         imports.append(warm[0])
-        job = partial(getattr(F, name), y, 0.1, iters=1)
+        job = partial(getattr(F, name), y.to(device), lam)
         job()
         row(f"`{name}`", measure(job)[0], seconds(cold[1]), seconds(warm[1]))
     print(f"\nImporting the package takes {seconds(sorted(imports)[2])} after PyTorch.")

@@ -7,10 +7,13 @@ from pathlib import Path
 
 import torch
 
-from . import limits, races
+from . import limits, networks, races, threads
 from .timing import describe_machine
 
-SECTIONS = ("signals", "tv", "groups", "machine", "cliffs", "memory", "overheads", "compiled")
+SECTIONS = (
+    *("networks", "signals", "tv", "groups", "threads"),
+    *("machine", "cliffs", "memory", "overheads", "compiled"),
+)
 
 
 def main() -> None:
@@ -28,6 +31,7 @@ def main() -> None:
     torch.set_num_threads(options.threads)
     print(describe_machine(options.device))
     runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits)
+    runners |= {"networks": networks.networks, "threads": threads.threads}
     runners["tv"] = partial(races.total_variation, plot=options.plot)
     for section in options.only:
         torch.manual_seed(0)

@@ -66,6 +66,7 @@ def converge(solver: Solver, state: Any, steps: Steps, limit: Tensor) -> tuple[A
         state = solver.advance(state, stride)
         # NaN compares as false, so a sample that holds one is done at once.
         moving = _change(state, previous) > stride.length * limit
+        del previous  # It would be a third state beside the result.
         if not moving.all():
             _scatter(result, active, state)
             solver, state, active, limit = select((solver, state, active, limit), moving)
@@ -81,7 +82,11 @@ def warn_unconverged(message: str) -> None:
 
 def _change(state: object, previous: object) -> Tensor:
     pairs = zip(tensors(state), tensors(previous), strict=True)
-    return torch.stack([rms(new - old) for new, old in pairs]).amax(0)
+    return torch.stack([_rms_between(new, old) for new, old in pairs]).amax(0)
+
+
+def _rms_between(new: Tensor, old: Tensor) -> Tensor:
+    return (new - old).square_().flatten(1).mean(1).sqrt()
 
 
 def _rounding(x: Tensor) -> Tensor:

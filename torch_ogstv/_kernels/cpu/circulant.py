@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._terms.fields import empty, per_sample
+from ..._terms.fields import empty
 from ..._terms.operands import Filter, Smoother
 from .. import portable
 from ..portable.gradients import absent
@@ -50,17 +50,29 @@ class _Source(NamedTuple):
 
 
 class _Factors(NamedTuple):
-    """A `Filter`, as flat arrays. ``transfer`` has real and imaginary parts by turns."""
+    """A `Filter` or a `Smoother`, as flat arrays. Absent ones are empty."""
 
-    gain: Array
-    transfer: Array
-    shared: int  # how many consecutive channels have the same factors
+    gain: Array  # with a shift, the Laplacian's eigenvalues
+    transfer: Array  # real and imaginary parts by turns
+    shift: Array
+    shared: int  # how many consecutive channels have the same gain
+
+    @staticmethod
+    def of(factors: Filter | Smoother, like: Tensor) -> "_Factors":
+        batch, channels = like.shape[:2]
+        none = flat(None, like)
+        if isinstance(factors, Smoother):
+            laplacian = flat(factors.laplacian[0], like)
+            return _Factors(laplacian, none, flat(factors.shift, like), shared=batch * channels)
+        transfer = None if factors.transfer is None else torch.view_as_real(factors.transfer)
+        shared = channels // factors.gain.shape[1]
+        return _Factors(flat(factors.gain, like), flat(transfer, like), none, shared)
 
 
 class Transform:
     """The passes for fields of one shape, with their memory."""
 
-    def __init__(self, like: Tensor, factors: Filter, axes: int) -> None:
+    def __init__(self, like: Tensor, factors: Filter | Smoother, axes: int) -> None:
         batch, channels, depth, height, width = like.shape
         blocks = math.ceil(depth * height / ELEMENT)
         strips = math.ceil((width // 2 + 1) / WIDTH)
@@ -68,11 +80,11 @@ class Transform:
         self.absent = flat(None, like)
         size = batch * channels * strips * blocks * ELEMENT * ELEMENT
         self.direct = flat(like.new_empty(size), like)
-        self.blurred = flat(None if factors.transfer is None else like.new_empty(size), like)
+        self.factors = _Factors.of(factors, like)
+        self.blurred = (
+            flat(like.new_empty(size), like) if len(self.factors.transfer) else self.absent
+        )
         self.plans = tuple(fft.make_plan(n, self.direct.dtype) for n in (depth, height, width))
-        transfer = None if factors.transfer is None else torch.view_as_real(factors.transfer)
-        shared = channels // factors.gain.shape[1]
-        self.factors = _Factors(flat(factors.gain, like), flat(transfer, like), shared)
         self.from_rows = Launcher(_from_rows, batch * channels * blocks, 2 * like.numel())
         self.to_rows = Launcher(_to_rows, batch * channels * blocks, 2 * like.numel())
         self.in_strips = Launcher(_multiply, batch * channels * strips, 2 * like.numel())
@@ -96,15 +108,12 @@ def transformable(like: Tensor) -> bool:
     return all(max(fft.radices_of(n), default=1) <= fft.LARGEST_RADIX for n in like.shape[2:])
 
 
-def smoothing_filter(smoother: Smoother, like: Tensor) -> Filter:
-    eigenvalues = per_sample(smoother.shift, like) + smoother.laplacian
-    return Filter(gain=eigenvalues.mul_(math.prod(like.shape[2:])).reciprocal_(), transfer=None)
-
-
 def smooth(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
     if planes.fits_solve(rhs, axes):
         return planes.smooth(rhs, smoother)
-    x, _ = circulant(rhs, None, smoothing_filter(smoother, rhs), axes)
+    if not transformable(rhs):
+        return portable.smooth(rhs, smoother, axes)
+    x, _ = _solve(Transform(rhs, smoother, axes), rhs, None)
     return x
 
 
@@ -113,7 +122,10 @@ def circulant(
 ) -> tuple[Tensor, Tensor]:
     if not transformable(direct):
         return portable.circulant(direct, blurred, factors, axes)
-    transform = Transform(direct, factors, axes)
+    return _solve(Transform(direct, factors, axes), direct, blurred)
+
+
+def _solve(transform: Transform, direct: Tensor, blurred: Tensor | None) -> tuple[Tensor, Tensor]:
     transform.take_direct(flat(direct, direct), transform.absent)
     if blurred is not None:
         transform.take_blurred(flat(blurred, direct), transform.absent)
@@ -307,6 +319,8 @@ def _apply_factors(
     channel, strip = divmod(task, grid.strips)
     half_width = grid.width // 2 + 1
     count = half_width - strip * WIDTH
+    shift = factors.shift[channel // grid.channels] if len(factors.shift) else 0
+    volume = grid.depth * grid.height * grid.width
     for z in range(grid.depth):
         plane = channel // factors.shared * grid.depth + z
         for y in range(grid.height):
@@ -314,6 +328,8 @@ def _apply_factors(
             line = plans[0].positions[z] * grid.height + plans[1].positions[y]
             at = task * length + line * ELEMENT
             gain = load(factors.gain, source, count)
+            if len(factors.shift):
+                gain = (1 / volume) / (gain + shift)
             real, imaginary = get(direct, at), get(direct, at + WIDTH)
             if len(factors.transfer) == 0:
                 put(direct, at, gain * real)

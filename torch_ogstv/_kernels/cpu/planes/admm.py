@@ -5,15 +5,25 @@ from typing import NamedTuple
 from ...._terms.splitting import RELAXATION
 from ..jit import kernel, routine
 from ..launch import Array
-from ..registers import WIDTH, full, get, put
-from ..rows import Rows
-from .balls import fetch_profile, new_balls, project
-from .groups import fetch_groups, mm_step, new_groups, new_norms
+from ..registers import WIDTH, full, put
+from .balls import fetch_profile, new_balls
+from .groups import fetch_groups, new_groups, new_norms
 from .moves import distance
 from .operands import Images, Lam, Results, Run, enter, leave
 from .sheet import Sheet, buffers, clear, copy, deliver_all, fetch_all, wrap_ahead
 from .solve import new_solver, set_shift, solve
-from .steps import State, System, floor_at, new_state, outlier_limit, relax, solve_for, start
+from .steps import (
+    State,
+    Step,
+    System,
+    floor_at,
+    group_step,
+    new_state,
+    outlier_limit,
+    solve_for,
+    start,
+    threshold_step,
+)
 
 
 class Fields(NamedTuple):
@@ -65,14 +75,12 @@ def advance(
         fetch_all(state.y, sheet, bias, sample)
         _fetch_state(state, sheet, given, sample)
         for step in range(steps.length):
-            relax(state, state.x, state.v, sheet, relaxation)
             if len(floors):
-                floor = floors[sample * steps.length + step]
-                mm_step(state.v, state.u, state.v, sheet, groups, norms, strength, floor)
+                numbers = Step(strength, floors[sample * steps.length + step], relaxation)
+                group_step(state.v, state.x, state.v, state, sheet, groups, norms, numbers)
             else:
-                project(state.v, state.u, sheet, balls, strength)
-                _subtract_from(state.u, state.v, sheet)
-            solve_for(state.x, state, state.v, sheet, solver, 1.0)
+                threshold_step(state, sheet, balls, Step(strength, 0.0, relaxation))
+            solve_for(state.x, state, sheet, solver, 1.0)
         deliver_all(out.x, sample, sheet, state.x, 1.0)
         deliver_all(out.target, sample, sheet, state.target, 1.0)
         deliver_all(out.v, sample, sheet, state.v, 1.0)
@@ -105,10 +113,9 @@ def run(
         for step in range(steps.length):
             if step == steps.length - steps.watched:
                 copy(earlier, state.x, sheet)
-            relax(state, state.x, state.v, sheet, RELAXATION)
-            floor = floor_at(strength, step)
-            mm_step(state.v, state.u, state.v, sheet, groups, norms, strength, floor)
-            solve_for(state.x, state, state.v, sheet, solver, shift)
+            numbers = Step(strength, floor_at(strength, step), RELAXATION)
+            group_step(state.v, state.x, state.v, state, sheet, groups, norms, numbers)
+            solve_for(state.x, state, sheet, solver, shift)
         leave(out.x, sheet, state.x, images, sample)
         if steps.watched:
             out.move[sample] = images.unit[sample] * distance(state.x, earlier, sheet)
@@ -127,11 +134,3 @@ def _fetch_state(state: State, sheet: Sheet, given: Fields, sample: int) -> None
     fetch_all(state.v, sheet, given.v, sample)
     for channel in range(sheet.channels):
         wrap_ahead(state.x[channel], sheet)
-
-
-@routine
-def _subtract_from(u: Rows, v: Rows, sheet: Sheet) -> None:
-    """``v = u − v``."""
-    for k in range(sheet.components):
-        for i in range(0, sheet.length, WIDTH):
-            put(v[k], i, get(u[k], i) - get(v[k], i))

@@ -8,33 +8,34 @@ from ..jit import kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, put
 from ..rows import Rows, nth
-from ..vectors import head, if_negative, magnitude, total
+from ..vectors import Vector, head, if_negative, magnitude, total
 from .groups import (
     GroupGradients,
     Groups,
     Norms,
     Saved,
     deliver_gradients,
+    divide_backward,
     fetch_groups,
-    mm_step,
-    mm_step_backward,
     new_gradients,
     new_groups,
     new_norms,
     norms_of_step,
     start_gradients,
+    weigh_backward,
 )
 from .operands import Images, Lam, Run, enter
 from .sheet import Sheet, ahead, buffers, clear, deliver_all, fetch_all, transposed
 from .solve import Solver, new_solver, set_shift, solve
 from .steps import (
     State,
+    Step,
     System,
     differences,
     floor_at,
+    group_step,
     new_state,
     outlier_limit,
-    relax,
     solve_for,
     start,
 )
@@ -106,14 +107,13 @@ def _retrace(history: _History, state: State, sheet: Sheet, given: _Sample, coun
     v = nth(history.v, 0, sheet.components)
     start(x, v, state, sheet, given.solver, given.shift, given.outlier_limit)
     for step in range(count):
-        relax(state, x, v, sheet, RELAXATION)
         out = nth(history.v, step + 1, sheet.components)
         norms = norms_of_step(history.norms, sheet, step)
-        floor = floor_at(given.strength, step)
-        mm_step(out, state.u, v, sheet, given.groups, norms, given.strength, floor)
+        numbers = Step(given.strength, floor_at(given.strength, step), RELAXATION)
+        group_step(out, x, v, state, sheet, given.groups, norms, numbers)
         x = nth(history.x, step + 1, sheet.channels)
         v = out
-        solve_for(x, state, v, sheet, given.solver, given.shift)
+        solve_for(x, state, sheet, given.solver, given.shift)
 
 
 @routine
@@ -138,7 +138,6 @@ def _go_back(
     for step in range(count - 1, -1, -1):
         x = nth(history.x, step + 1, sheet.channels)
         d_shift += _solve_backward(d, state.y, x, sheet, given.solver)
-        _reflect_backward(d, sheet, 2.0)
         saved = Saved(
             v=nth(history.v, step, sheet.components),
             out=nth(history.v, step + 1, sheet.components),
@@ -146,11 +145,11 @@ def _go_back(
             strength=given.strength,
             floor=floor_at(given.strength, step),
         )
-        share, d_floor = mm_step_backward(d.u, d.v, saved, sheet, given.groups, d_groups)
+        share, d_floor = _group_step_backward(d, saved, sheet, given.groups, d_groups)
         d_strength += share
         if given.strength > 0:  # The floor is then in proportion to it.
             d_strength += d_floor * saved.floor / given.strength
-        _relax_backward(d, sheet)
+        transposed(d.rhs, sheet, d.y, 0.0, d.target, -RELAXATION)
     d_shift += _solve_backward(d, state.y, history.x, sheet, given.solver)
     _start_backward(d, state, sheet, given.shift, given.outlier_limit)
     return d_strength, d_shift
@@ -173,37 +172,43 @@ def _solve_backward(d: State, y: Rows, x: Rows, sheet: Sheet, solver: Solver) ->
 
 
 @routine
-def _reflect_backward(d: State, sheet: Sheet, slope: float) -> None:
-    """Back through ``Dᵀtarget``, and through the ``slope`` of the target for ``v``."""
-    for k in range(sheet.components):
-        channel, offset = ahead(sheet, k)
-        d_rhs = d.x[channel]
-        for i in range(0, sheet.length, WIDTH):
-            d_target = get(d.target[k], i) + (get(d_rhs, i + offset) - get(d_rhs, i))
-            put(d.target[k], i, d_target)
-            add_to(d.v[k], i, slope * d_target)
+def _target_backward(d: State, sheet: Sheet, k: int, i: int) -> Vector:
+    """The gradient for a target: from the next step, and through ``Dᵀtarget``."""
+    channel, offset = ahead(sheet, k)
+    return get(d.target[k], i) + (get(d.x[channel], i + offset) - get(d.x[channel], i))
 
 
 @routine
-def _relax_backward(d: State, sheet: Sheet) -> None:
-    for k in range(sheet.components):
-        for i in range(0, sheet.length, WIDTH):
-            d_u = get(d.u[k], i) - get(d.target[k], i)
-            put(d.target[k], i, 0 - d_u)
-            add_to(d.v[k], i, (2 - RELAXATION) * d_u)
-    transposed(d.rhs, sheet, d.y, 0.0, d.target, -RELAXATION)
+def _group_step_backward(
+    d: State, step: Saved, sheet: Sheet, groups: Groups, d_groups: GroupGradients
+) -> tuple[float, float]:
+    """Take ``d.target`` and ``d.v`` back. Returns the gradients of the strength and the floor."""
+    d_strength = full(0, d.v)
+    d_floor = 0.0
+    for index in range(len(step.norms.spread)):
+        for k in range(index * sheet.members, (index + 1) * sheet.members):
+            for i in range(0, sheet.length, WIDTH):
+                d_target = _target_backward(d, sheet, k, i)
+                d_out = get(d.v[k], i) + 2 * d_target
+                d_input, share = divide_backward(d_out, index, k, i, step, sheet, groups, d_groups)
+                d_strength += share
+                d_u = d_input - d_target
+                put(d.target[k], i, 0 - d_u)
+                put(d.v[k], i, (2 - RELAXATION) * d_u)
+        d_floor += weigh_backward(d.v, index, step, sheet, groups, d_groups)
+    return total(d_strength), d_floor
 
 
 @routine
 def _start_backward(d: State, state: State, sheet: Sheet, shift: float, limit: float) -> None:
     """Leave the gradient for ``y`` in ``d.rhs``."""
     if limit < math.inf:
-        _reflect_backward(d, sheet, 1.0)
         differences(state.u, state.y, state.rhs, sheet)
         for k in range(sheet.components):
             for i in range(0, sheet.length, WIDTH):
                 room = limit - magnitude(get(state.u[k], i))
-                put(d.v[k], i, if_negative(room, get(d.v[k], i), 0))
+                d_outlier = get(d.v[k], i) + _target_backward(d, sheet, k, i)
+                put(d.v[k], i, if_negative(room, d_outlier, 0))
     else:
         clear(d.v, sheet)
     transposed(d.rhs, sheet, d.y, shift, d.v, 1.0)

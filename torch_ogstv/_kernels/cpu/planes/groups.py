@@ -6,10 +6,19 @@ from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, put
 from ..rows import Rows, nth
-from ..vectors import peek, poke, reciprocal, rsqrt, total
+from ..vectors import Vector, peek, poke, reciprocal, total
 from .operands import Lam
 from .sheet import Sheet, buffers, clear, deliver, fetch, penalised_cells
-from .windows import Taps, add_tap_products, collect, count_taps, fetch_weights, new_taps, spread
+from .windows import (
+    Taps,
+    add_tap_products,
+    collect,
+    collect_inverse_norms,
+    count_taps,
+    fetch_weights,
+    new_taps,
+    spread,
+)
 
 
 class Groups(NamedTuple):
@@ -96,17 +105,21 @@ def mm_step(
 ) -> None:
     """``out`` may be ``v``."""
     for index in range(len(norms.spread)):
-        first = index * sheet.members
-        inverses = norms.inverses[index]
-        _pool_energy(v, first, sheet, groups, floor)
-        collect(inverses, groups.energy, sheet, groups.taps)
-        for i in range(-sheet.rim, sheet.length, WIDTH):
-            put(inverses, i, rsqrt(get(inverses, i) + groups.tiny))
-        spread(norms.spread[index], inverses, sheet, groups.taps)
-        for k in range(first, first + sheet.members):
+        pressure = weigh(norms, index, v, sheet, groups, floor)
+        for k in range(index * sheet.members, (index + 1) * sheet.members):
             for i in range(0, sheet.length, WIDTH):
-                stiffness = strength * get(groups.scale[k], i) * get(norms.spread[index], i)
+                stiffness = strength * get(groups.scale[k], i) * get(pressure, i)
                 put(out[k], i, get(u[k], i) * reciprocal(1 + stiffness))
+
+
+@routine
+def weigh(norms: Norms, index: int, v: Rows, sheet: Sheet, groups: Groups, floor: float) -> Rows:
+    """Fill in the norms of one set of members, and return their spread."""
+    inverses = norms.inverses[index]
+    _pool_energy(v, index * sheet.members, sheet, groups, floor)
+    collect_inverse_norms(inverses, groups.energy, sheet, groups.taps, groups.tiny)
+    spread(norms.spread[index], inverses, sheet, groups.taps)
+    return norms.spread[index]
 
 
 @routine
@@ -134,51 +147,78 @@ class Saved(NamedTuple):
 @routine
 def mm_step_backward(
     d_u: Rows, d_v: Rows, step: Saved, sheet: Sheet, groups: Groups, d: GroupGradients
-) -> tuple[float, float]:
-    """``d_v`` goes from the gradient for the result to that for ``v``.
-
-    Returns the gradients of the strength and of the floor.
-    """
-    strength = step.strength
-    d_strength = d_floor = full(0, d_v)
+) -> float:
+    """``d_v`` goes from the gradient for the result to that for ``v``. Returns the strength's."""
+    d_strength = full(0, d_v)
     for index in range(len(step.norms.spread)):
-        first = index * sheet.members
-        inverses = step.norms.inverses[index]
-        for k in range(first, first + sheet.members):
+        for k in range(index * sheet.members, (index + 1) * sheet.members):
             for i in range(0, sheet.length, WIDTH):
-                scale = get(groups.scale[k], i)
-                pressure = get(step.norms.spread[index], i)
-                d_input = get(d_v[k], i) * reciprocal(1 + strength * scale * pressure)
+                d_input, share = divide_backward(
+                    get(d_v[k], i), index, k, i, step, sheet, groups, d
+                )
+                d_strength += share
                 put(d_u[k], i, d_input)
-                d_stiffness = 0 - d_input * get(step.out[k], i)
-                d_strength += scale * pressure * d_stiffness
-                if sheet.profiles:
-                    add_to(d.scale[k], i, strength * pressure * d_stiffness)
-                d_spread = strength * scale * d_stiffness
-                if k > first:
-                    d_spread += get(d.pooled, i)
-                put(d.pooled, i, d_spread)
+                put(d_v[k], i, full(0, d_v))
+        weigh_backward(d_v, index, step, sheet, groups, d)
+    return total(d_strength)
 
-        collect(d.sums, d.pooled, sheet, groups.taps)
-        for i in range(-sheet.rim, sheet.length, WIDTH):
-            inverse = get(inverses, i)
-            put(d.sums, i, -0.5 * get(d.sums, i) * inverse * inverse * inverse)
-        spread(d.energy, d.sums, sheet, groups.taps)
-        if len(d.weights):
-            _pool_energy(step.v, first, sheet, groups, step.floor)
-            add_tap_products(d.weights, groups.energy, d.sums, sheet)
-            add_tap_products(d.weights, d.pooled, inverses, sheet)
 
-        for k in range(first, first + sheet.members):
-            for i in range(0, sheet.length, WIDTH):
-                value = get(step.v[k], i)
-                d_square = get(groups.scale[k], i) * get(d.energy, i)
-                put(d_v[k], i, 2 * value * d_square)
-                d_floor += d_square
-                if sheet.profiles:
-                    square = value * value + step.floor * step.floor
-                    add_to(d.scale[k], i, square * get(d.energy, i))
-    return total(d_strength), 2 * step.floor * total(d_floor)
+@routine
+def divide_backward(
+    d_out: Vector,
+    index: int,
+    k: int,
+    i: int,
+    step: Saved,
+    sheet: Sheet,
+    groups: Groups,
+    d: GroupGradients,
+) -> tuple[Vector, Vector]:
+    """For a vector of member ``k`` of a set: the gradients for ``u`` and the strength.
+
+    That for the spread is pooled over the members, for `weigh_backward`.
+    """
+    scale = get(groups.scale[k], i)
+    pressure = get(step.norms.spread[index], i)
+    d_u = d_out * reciprocal(1 + step.strength * scale * pressure)
+    d_stiffness = 0 - d_u * get(step.out[k], i)
+    if sheet.profiles:
+        add_to(d.scale[k], i, step.strength * pressure * d_stiffness)
+    d_spread = step.strength * scale * d_stiffness
+    if k > index * sheet.members:
+        d_spread += get(d.pooled, i)
+    put(d.pooled, i, d_spread)
+    return d_u, scale * pressure * d_stiffness
+
+
+@routine
+def weigh_backward(
+    d_v: Rows, index: int, step: Saved, sheet: Sheet, groups: Groups, d: GroupGradients
+) -> float:
+    """Add to ``d_v`` what reaches it through a set's norms. Returns the gradient of the floor."""
+    first = index * sheet.members
+    inverses = step.norms.inverses[index]
+    collect(d.sums, d.pooled, sheet, groups.taps)
+    for i in range(-sheet.rim, sheet.length, WIDTH):
+        inverse = get(inverses, i)
+        put(d.sums, i, -0.5 * get(d.sums, i) * inverse * inverse * inverse)
+    spread(d.energy, d.sums, sheet, groups.taps)
+    if len(d.weights):
+        _pool_energy(step.v, first, sheet, groups, step.floor)
+        add_tap_products(d.weights, groups.energy, d.sums, sheet)
+        add_tap_products(d.weights, d.pooled, inverses, sheet)
+
+    d_floor = full(0, d_v)
+    for k in range(first, first + sheet.members):
+        for i in range(0, sheet.length, WIDTH):
+            value = get(step.v[k], i)
+            d_square = get(groups.scale[k], i) * get(d.energy, i)
+            add_to(d_v[k], i, 2 * value * d_square)
+            d_floor += d_square
+            if sheet.profiles:
+                square = value * value + step.floor * step.floor
+                add_to(d.scale[k], i, square * get(d.energy, i))
+    return 2 * step.floor * total(d_floor)
 
 
 @routine

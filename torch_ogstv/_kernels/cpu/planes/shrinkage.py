@@ -109,8 +109,7 @@ def _there_and_back(
     for step in range(count - 1, -1, -1):
         kept = norms_of_step(norms, sheet, step)
         saved = Saved(nth(history, step, n), nth(history, step + 1, n), kept, strength, 0.0)
-        share, _ = mm_step_backward(d.input, d.v, saved, sheet, groups, d.groups)
-        d_strength += share
+        d_strength += mm_step_backward(d.input, d.v, saved, sheet, groups, d.groups)
         accumulate(d.y, d.input, sheet)
     accumulate(d.y, d.v, sheet)  # The first step starts from y.
     return d_strength

@@ -1,4 +1,4 @@
-"""The parts of ADMM's step other than the shrinkage, on buffers. See `_terms.splitting`."""
+"""The parts of ADMM's step, on buffers. See `_terms.splitting`."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,9 @@ from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, get, put
 from ..rows import Rows
-from ..vectors import if_negative
+from ..vectors import Vector, if_negative, reciprocal
+from .balls import Balls, project
+from .groups import Groups, Norms, weigh
 from .sheet import Sheet, ahead, buffers, clear, copy, transposed, wrap_ahead
 from .solve import Basis, Solver, solve
 
@@ -63,8 +65,7 @@ def start(
                 above = if_negative(limit - dy, dy - limit, 0)
                 put(v[k], i, if_negative(dy + limit, dy + limit, above))
     copy(state.target, v, sheet)
-    transposed(state.rhs, sheet, state.y, shift, state.target, 1.0)
-    solve(x, state.rhs, sheet, solver)
+    solve_for(x, state, sheet, solver, shift)
 
 
 @routine
@@ -79,20 +80,61 @@ def differences(v: Rows, image: Rows, work: Rows, sheet: Sheet) -> None:
             put(v[k], i, get(work[channel], i + offset) - get(work[channel], i))
 
 
-@routine
-def relax(state: State, x: Rows, v: Rows, sheet: Sheet, relaxation: float) -> None:
-    for k in range(sheet.components):
-        channel, offset = ahead(sheet, k)
-        for i in range(0, sheet.length, WIDTH):
-            moved = relaxation * (get(x[channel], i + offset) - get(x[channel], i))
-            put(state.u[k], i, moved + (2 - relaxation) * get(v[k], i) - get(state.target[k], i))
+class Step(NamedTuple):
+    strength: float
+    floor: float
+    relaxation: float
 
 
 @routine
-def solve_for(x: Rows, state: State, v: Rows, sheet: Sheet, solver: Solver, weight: float) -> None:
-    """Once ``u`` has been shrunk to ``v``: the new target, and the solve with ``weight·y``."""
+def _input(
+    state: State, x: Rows, v: Rows, sheet: Sheet, k: int, i: int, relaxation: float
+) -> Vector:
+    channel, offset = ahead(sheet, k)
+    moved = relaxation * (get(x[channel], i + offset) - get(x[channel], i))
+    return moved + (2 - relaxation) * get(v[k], i) - get(state.target[k], i)
+
+
+@routine
+def group_step(
+    out: Rows,
+    x: Rows,
+    v: Rows,
+    state: State,
+    sheet: Sheet,
+    groups: Groups,
+    norms: Norms,
+    step: Step,
+) -> None:
+    """The new ``v``, by one step of MM, and the new target. ``out`` may be ``v``."""
+    for index in range(len(norms.spread)):
+        pressure = weigh(norms, index, v, sheet, groups, step.floor)
+        for k in range(index * sheet.members, (index + 1) * sheet.members):
+            for i in range(0, sheet.length, WIDTH):
+                u = _input(state, x, v, sheet, k, i, step.relaxation)
+                stiffness = step.strength * get(groups.scale[k], i) * get(pressure, i)
+                shrunk = u * reciprocal(1 + stiffness)
+                put(out[k], i, shrunk)
+                put(state.target[k], i, 2 * shrunk - u)
+
+
+@routine
+def threshold_step(state: State, sheet: Sheet, balls: Balls, step: Step) -> None:
+    """`group_step` in place, with the soft threshold."""
     for k in range(sheet.components):
         for i in range(0, sheet.length, WIDTH):
-            put(state.target[k], i, 2 * get(v[k], i) - get(state.u[k], i))
+            put(state.u[k], i, _input(state, state.x, state.v, sheet, k, i, step.relaxation))
+    project(state.v, state.u, sheet, balls, step.strength)
+    for k in range(sheet.components):
+        for i in range(0, sheet.length, WIDTH):
+            u = get(state.u[k], i)
+            shrunk = u - get(state.v[k], i)
+            put(state.v[k], i, shrunk)
+            put(state.target[k], i, 2 * shrunk - u)
+
+
+@routine
+def solve_for(x: Rows, state: State, sheet: Sheet, solver: Solver, weight: float) -> None:
+    """The solve, with the state's target and ``weight·y``."""
     transposed(state.rhs, sheet, state.y, weight, state.target, 1.0)
     solve(x, state.rhs, sheet, solver)

@@ -13,7 +13,7 @@ from ..registers import WIDTH, full, get
 from ..rows import Rows, rows_in
 from ..simd import LANES, get_wide
 from ..simd import full as full_wide
-from ..vectors import peek, poke, put, total
+from ..vectors import Vector, peek, poke, put, rsqrt, total
 from .sheet import Sheet, buffers
 
 
@@ -45,14 +45,27 @@ def fetch_weights(taps: Taps, sheet: Sheet, weights: Array, sample: int) -> None
 @routine
 def collect(windows: Rows, cells: Rows, sheet: Sheet, taps: Taps) -> None:
     """``cells`` must be zero in the gap and the guard."""
-    _correlate(windows, cells, sheet, taps, -sheet.rim, 1)
+    _correlate(windows, cells, sheet, taps, -sheet.rim, 1, 0.0)
     if sheet.circular:
         _join_ends(windows, sheet)
 
 
 @routine
+def collect_inverse_norms(
+    windows: Rows, energy: Rows, sheet: Sheet, taps: Taps, tiny: float
+) -> None:
+    """``rsqrt(collect(energy) + tiny)``."""
+    if not sheet.circular:
+        _correlate(windows, energy, sheet, taps, -sheet.rim, 1, tiny)
+        return
+    collect(windows, energy, sheet, taps)
+    for i in range(-sheet.rim, sheet.length, LANES):
+        _finish(windows, i, get_wide(windows, i), tiny)
+
+
+@routine
 def spread(cells: Rows, windows: Rows, sheet: Sheet, taps: Taps) -> None:
-    _correlate(cells, windows, sheet, taps, 0, -1)
+    _correlate(cells, windows, sheet, taps, 0, -1, 0.0)
 
 
 @routine
@@ -68,11 +81,13 @@ def add_tap_products(sums: Rows, cells: Rows, windows: Rows, sheet: Sheet) -> No
 
 
 @routine
-def _correlate(out: Rows, source: Rows, sheet: Sheet, taps: Taps, start: int, sign: int) -> None:
+def _correlate(
+    out: Rows, source: Rows, sheet: Sheet, taps: Taps, start: int, sign: int, tiny: float
+) -> None:
     ky, kx = sheet.size
     if len(taps.weights) == 0:
-        _running_sums(taps.rows, source, -sheet.rim, sheet.length, kx, sign)
-        _running_sums(out, taps.rows, start, sheet.length, ky, sign * sheet.pitch)
+        _running_sums(taps.rows, source, -sheet.rim, sheet.length, kx, sign, 0.0)
+        _running_sums(out, taps.rows, start, sheet.length, ky, sign * sheet.pitch, tiny)
         return
     for i in range(start, sheet.length, LANES):
         sums = full_wide(0, out)
@@ -80,21 +95,29 @@ def _correlate(out: Rows, source: Rows, sheet: Sheet, taps: Taps, start: int, si
             for column in range(kx):
                 shifted = get_wide(source, i + sign * (row * sheet.pitch + column))
                 sums += peek(taps.weights, row * kx + column) * shifted
-        put(out, i, sums)
+        _finish(out, i, sums, tiny)
 
 
 @routine
-def _running_sums(out: Rows, source: Rows, start: int, stop: int, count: int, stride: int) -> None:
+def _running_sums(
+    out: Rows, source: Rows, start: int, stop: int, count: int, stride: int, tiny: float
+) -> None:
     if count == 3:  # The usual size is worth a loop of its own.
         for i in range(start, stop, LANES):
             sums = get_wide(source, i) + get_wide(source, i + stride)
-            put(out, i, sums + get_wide(source, i + 2 * stride))
+            _finish(out, i, sums + get_wide(source, i + 2 * stride), tiny)
         return
     for i in range(start, stop, LANES):
         sums = get_wide(source, i)
         for tap in range(1, count):
             sums += get_wide(source, i + tap * stride)
-        put(out, i, sums)
+        _finish(out, i, sums, tiny)
+
+
+@routine
+def _finish(out: Rows, at: int, sums: Vector, tiny: float) -> None:
+    """Write the sums or, unless ``tiny`` is zero, their inverse roots."""
+    put(out, at, rsqrt(sums + tiny) if tiny else sums)
 
 
 @routine

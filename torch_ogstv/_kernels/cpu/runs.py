@@ -8,12 +8,15 @@ from ..._terms.operands import BlurredFit, Filter, Fit, Smoother, Split
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
 from ..portable.deblur import Results, deblurring, fitting
-from .circulant import Transform, circulant, smoothing_filter, transformable
+from ..portable.denoise import alternating
+from .circulant import Transform, circulant, smooth, transformable
 from .launch import flat, short_runs
 from .planes import calls as planes
 from .pointwise import FitSteps, fit
 from .steps import GroupSteps, NumbaSteps
 
+# For sides with a large prime factor, which our FFT does not take.
+_denoise_by_steps = alternating(NumbaSteps().admm, smooth)
 _deblur_by_steps = deblurring(NumbaSteps().admm, circulant)
 _deblur_fit_by_steps = fitting(fit, NumbaSteps().admm, circulant)
 
@@ -29,8 +32,8 @@ def denoise(
     count: int,
 ) -> Results:
     if not (planes.fits(x, penalty, count=1) and planes.fits_solve(x, count_axes(split.v, x))):
-        factors = smoothing_filter(smoother, x)
-        return deblur(x, bias, split, penalty, floors, factors, relaxation, count)
+        steps = _least_squares if transformable(x) else _denoise_by_steps
+        return steps(x, bias, split, penalty, floors, smoother, relaxation, count)
     for run in short_runs(count, 4 * x[0].numel()):
         part = None if floors is None else floors[:, run.start : run.stop]
         x, target, v = planes.denoise(x, bias, split, penalty, part, smoother, relaxation, len(run))
@@ -48,8 +51,20 @@ def deblur(
     relaxation: float,
     count: int,
 ) -> Results:
-    if not transformable(x):
-        return _deblur_by_steps(x, bias, split, penalty, floors, factors, relaxation, count)
+    steps = _least_squares if transformable(x) else _deblur_by_steps
+    return steps(x, bias, split, penalty, floors, factors, relaxation, count)
+
+
+def _least_squares(
+    x: Tensor,
+    bias: Tensor,
+    split: Split,
+    penalty: Penalty,
+    floors: Tensor | None,
+    factors: Filter | Smoother,
+    relaxation: float,
+    count: int,
+) -> Results:
     axes = count_axes(split.v, x)
     groups = GroupSteps(split, penalty, floors, axes, relaxation)
     transform = Transform(x, factors, axes)

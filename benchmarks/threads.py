@@ -1,0 +1,59 @@
+"""What a second thread gains, and how the work would be shared between many."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from unittest import mock
+
+import torch
+
+import torch_ogstv.functional as F
+from torch_ogstv._kernels.cpu import launch
+
+from .degrade import header, noisy, row
+from .races import photograph
+from .timing import Job, measure
+
+_MANY = 32
+
+
+@contextmanager
+def _using(threads: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _shares(job: Job) -> list[int]:
+    """For each kernel, how many of `_MANY` threads would have work."""
+    shares = {}
+    run = launch.Launcher.__call__
+
+    def record(launcher: launch.Launcher, *args: object) -> None:
+        shares[launcher.kernel] = len(launcher.claims)
+        run(launcher, *args)
+
+    with (
+        mock.patch.object(torch, "get_num_threads", return_value=_MANY),
+        mock.patch.object(launch, "_openmp", return_value=None),
+        mock.patch.object(launch.Launcher, "__call__", record),
+    ):
+        job()
+    return sorted(shares.values())
+
+
+def threads(device: torch.device) -> None:
+    y = noisy(photograph(), 0.1).to(device)
+    header(
+        "512², 30 steps", "one thread", "all", "gain", f"tasks of each kernel, at {_MANY} threads"
+    )
+    for layer, lam in ((F.tv2d, 0.08), (F.ogstv2d, 0.015), (F.ogs_shrink2d, 0.02)):
+        job = partial(layer, y, lam, iters=30)
+        shares = ", ".join(map(str, _shares(job)))
+        alone, together = measure(_using(1)(job), job, rounds=5)
+        row(
+            f"`{layer.__name__}`", alone, together, f"{alone.median / together.median:.1f}×", shares
+        )
