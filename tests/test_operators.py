@@ -58,7 +58,9 @@ def test_registration(case, device):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shift", [1e-3, 0.1, 2.0, 1e12])
 @pytest.mark.parametrize(
-    "shape", [(2, 2, 1, 1, 1), (2, 1, 1, 3, 4), (1, 2, 3, 4, 5), (2, 1, 1, 150, 700)], ids=str
+    "shape",
+    [(2, 2, 1, 1, 1), (2, 1, 1, 3, 4), (1, 2, 3, 4, 5), (2, 1, 1, 150, 700), (1, 1, 1, 2000, 12)],
+    ids=str,
 )
 def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, split_work):
     x, axes = Draw(dtype, device).normal(*shape), 2 + (shape[2] > 1)

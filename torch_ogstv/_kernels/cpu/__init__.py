@@ -1,6 +1,5 @@
 """Numba kernels for the CPU."""
 
-from .circulant import circulant, smooth
 from .gstv import gstv, gstv_backward
 from .planes.calls import (
     run_denoising,
@@ -15,6 +14,7 @@ from .planes.calls import (
 )
 from .pointwise import fit
 from .runs import deblur, deblur_fit, denoise
+from .spectral.calls import circulant, smooth
 from .steps import NumbaSteps, fista_limit
 from .survey import survey
 from .tridiagonal import tridiagonal

@@ -9,10 +9,10 @@ from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
 from ..portable.deblur import Results, deblurring, fitting
 from ..portable.denoise import alternating
-from .circulant import Transform, circulant, smooth, transformable
 from .launch import flat, short_runs
 from .planes import calls as planes
 from .pointwise import FitSteps, fit
+from .spectral.calls import Transform, circulant, smooth, transformable
 from .steps import GroupSteps, NumbaSteps
 
 # For sides with a large prime factor, which our FFT does not take.
@@ -73,7 +73,7 @@ def _least_squares(
     for index in range(count):
         target = groups.take(result if index else given, index, count)
         transform.take_direct(constant, target)
-        transform.multiply()
+        transform.solve()
         transform.give(result, transform.direct)
     return new_x, *groups.new
 
@@ -103,7 +103,7 @@ def deblur_fit(
     for index in range(count):
         transform.take_blurred(fits.take(blurred), share)
         transform.take_direct(flat(None, x), groups.take(sharp, index, count))
-        transform.multiply()
+        transform.solve()
         sharp, blurred = results
         transform.give(sharp, transform.direct)
         transform.give(blurred, transform.blurred)

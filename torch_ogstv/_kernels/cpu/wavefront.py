@@ -65,9 +65,7 @@ def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
     pitch = (front.width // WIDTH + 2) * WIDTH
     ring = scratch(steps + 2, _LINES * front.channels * pitch, arrays.y)
     images = scratch(2 * steps, front.channels * pitch, arrays.y)  # two rows of x for each step
-    usual = (
-        front.channels == 1 and front.isotropic and len(arrays.profile) + len(arrays.anchor) == 0
-    )
+    usual = front.channels == 1 and len(arrays.profile) + len(arrays.anchor) == 0
     for task in range(first, last):
         sample, band = divmod(task, front.bands)
         top = height * band // front.bands
@@ -88,7 +86,7 @@ def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
                     if row > start:
                         line = _line(front, arrays, sample, row - 1, step, pitch)
                         if usual:
-                            _grey_step(ring[above], x_above, x, line)
+                            _grey_step(ring[above], x_above, x, line, front.isotropic)
                         else:
                             _step(ring[above], x_above, x, front, arrays, line)
                 slot = above
@@ -154,8 +152,8 @@ def _line(front: Front, arrays: Arrays, sample: int, row: int, step: int, pitch:
 
 
 @routine
-def _grey_step(lines: Array, x: Array, below: Array, line: _Line) -> None:
-    """`_step` for one channel, one radius and isotropic TV, where all of it fits in registers."""
+def _grey_step(lines: Array, x: Array, below: Array, line: _Line, isotropic: bool) -> None:
+    """`_step` for one channel and one radius, where all of it fits in registers."""
     pitch = line.pitch
     clear = min(line.downs, line.acrosses) - WIDTH
     for i in range(0, line.width, WIDTH):
@@ -167,9 +165,14 @@ def _grey_step(lines: Array, x: Array, below: Array, line: _Line) -> None:
         if i > clear:
             down = head(down, 0, line.downs - i)
             across = head(across, 0, line.acrosses - i)
-        gain = line.strength * rsqrt(line.tiny + down * down + across * across)
-        _project(lines, p, q, down, gain, line.beta)
-        _project(lines, p + pitch, q + pitch, across, gain, line.beta)
+        if isotropic:
+            down_gain = line.strength * rsqrt(line.tiny + down * down + across * across)
+            across_gain = down_gain
+        else:
+            down_gain = line.strength * rsqrt(line.tiny + down * down)
+            across_gain = line.strength * rsqrt(line.tiny + across * across)
+        _project(lines, p, q, down, down_gain, line.beta)
+        _project(lines, p + pitch, q + pitch, across, across_gain, line.beta)
 
 
 @routine

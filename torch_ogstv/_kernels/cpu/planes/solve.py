@@ -1,8 +1,7 @@
 """ADMM's solve, ``(shift + DᵀD) x = rhs``, on buffers.
 
 A product with the Hartley matrix, which is real and its own inverse, makes ``DᵀD`` diagonal along
-the rows. Each column then obeys ``(a + 2 − S − S⁻¹) x = f``, with ``S`` the circular shift. That
-operator is ``a`` times the inverses of two running averages, one in each direction.
+the rows. What is left for each column is solved by `averages`.
 """
 
 import functools
@@ -10,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..averages import share_kept
 from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
 from ..rows import Rows, aligned, rows_in
-from ..vectors import if_negative, peek, sqrt
+from ..vectors import peek
 from .sheet import BLOCK_ROWS, Sheet, wrap_ahead
 
 
@@ -70,11 +70,9 @@ def new_solver(sheet: Sheet, basis: Basis) -> Solver:
 
 @routine
 def set_shift(solver: Solver, sheet: Sheet, shift: float) -> None:
-    most = 1 - solver.least_rate
     for i in range(0, solver.columns, WIDTH):
         a = shift + get(solver.laplacian, i)
-        keep = 2 / (a * (1 + sqrt(1 + 4 / a)) + 2)
-        keep = if_negative(most - keep, most, keep)
+        keep = share_kept(a, solver.least_rate)
         weight = full(0, solver.keep)
         for _ in range(sheet.height):
             weight = keep * weight + (1 - keep)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import routine
-from .launch import Array
-from .registers import WIDTH, get, put
-from .rows import Rows
-from .vectors import Vector, peek
+from ..jit import routine
+from ..launch import Array
+from ..registers import WIDTH, get, put
+from ..rows import Rows
+from ..vectors import Vector, peek
 
 Complex = tuple[Vector, Vector]
 

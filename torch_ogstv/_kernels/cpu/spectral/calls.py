@@ -1,0 +1,107 @@
+"""Launching the passes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...._terms.fields import empty
+from ...._terms.operands import Filter, Smoother
+from ... import portable
+from ...portable.gradients import absent
+from ..launch import Array, Launcher, flat
+from ..planes import calls as planes
+from ..registers import WIDTH
+from . import fft, lines, strips
+from .fft import ELEMENT
+
+
+class Transform:
+    """The passes for fields of one shape, with their memory."""
+
+    def __init__(self, like: Tensor, factors: Filter | Smoother, axes: int) -> None:
+        batch, channels, depth, height, width = like.shape
+        blocks = math.ceil(depth * height / ELEMENT)
+        strip_count = math.ceil((width // 2 + 1) / WIDTH)
+        self.grid = lines.Grid(depth, height, width, blocks, strip_count, channels, axes)
+        size = batch * channels * strip_count * blocks * ELEMENT * ELEMENT
+        self.absent = flat(None, like)
+        self.direct = flat(like.new_empty(size), like)
+        self.blurred = self.absent
+        deep, down, self.across = (fft.make_plan(n, self.direct.dtype) for n in like.shape[2:])
+
+        self.operands: tuple[object, ...]
+        if isinstance(factors, Smoother):
+            solver = strips.smooth
+            self.operands = (deep, _eigenvalues(factors), self.direct)
+        else:
+            solver = strips.multiply
+            if factors.transfer is not None:
+                self.blurred = flat(like.new_empty(size), like)
+            self.operands = ((deep, down), _factors(factors, channels), (self.direct, self.blurred))
+
+        work = 2 * like.numel()
+        self.from_rows = Launcher(lines.from_rows, batch * channels * blocks, work)
+        self.to_rows = Launcher(lines.to_rows, batch * channels * blocks, work)
+        self.in_strips = Launcher(solver, batch * channels * strip_count, work)
+
+    def take_direct(self, field: Array, differences: Array) -> None:
+        source = lines.Source(field, self.absent, differences)
+        self.from_rows(self.grid, self.across, source, self.direct)
+
+    def take_blurred(self, field: Array, scale: Array) -> None:
+        source = lines.Source(field, scale, self.absent)
+        self.from_rows(self.grid, self.across, source, self.blurred)
+
+    def solve(self) -> None:
+        self.in_strips(self.grid, *self.operands)
+
+    def give(self, field: Array, spectrum: Array) -> None:
+        self.to_rows(self.grid, self.across, field, spectrum)
+
+
+def _eigenvalues(smoother: Smoother) -> strips.Eigenvalues:
+    shift = smoother.shift
+    laplacian = flat(smoother.laplacian[0, 0, :, 0], shift)
+    return strips.Eigenvalues(flat(shift, shift), laplacian, torch.finfo(shift.dtype).eps)
+
+
+def _factors(factors: Filter, channels: int) -> strips.Factors:
+    gain = factors.gain
+    transfer = None if factors.transfer is None else torch.view_as_real(factors.transfer)
+    return strips.Factors(flat(gain, gain), flat(transfer, gain), channels // gain.shape[1])
+
+
+def transformable(like: Tensor) -> bool:
+    return all(max(fft.radices_of(n), default=1) <= fft.LARGEST_RADIX for n in like.shape[2:])
+
+
+def smooth(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
+    if planes.fits_solve(rhs, axes):
+        return planes.smooth(rhs, smoother)
+    if not transformable(rhs):
+        return portable.smooth(rhs, smoother, axes)
+    x, _ = _solve(Transform(rhs, smoother, axes), rhs, None)
+    return x
+
+
+def circulant(
+    direct: Tensor, blurred: Tensor | None, factors: Filter, axes: int
+) -> tuple[Tensor, Tensor]:
+    if not transformable(direct):
+        return portable.circulant(direct, blurred, factors, axes)
+    return _solve(Transform(direct, factors, axes), direct, blurred)
+
+
+def _solve(transform: Transform, direct: Tensor, blurred: Tensor | None) -> tuple[Tensor, Tensor]:
+    transform.take_direct(flat(direct, direct), transform.absent)
+    if blurred is not None:
+        transform.take_blurred(flat(blurred, direct), transform.absent)
+    transform.solve()
+    x = empty(direct)
+    transform.give(flat(x, x), transform.direct)
+    if blurred is None:
+        return x, absent(x)
+    blurred_x = empty(direct)
+    transform.give(flat(blurred_x, x), transform.blurred)
+    return x, blurred_x
