@@ -114,7 +114,7 @@ class Problem(ABC):
         lam = self.lam.detach().flatten(1).mean(1)
         least = torch.minimum(_NOISE_PER_CONTRAST * scales.deviation / scales.excess, lam)
         noise = torch.maximum(scales.noise, least)
-        return torch.where(scales.excess > 1, noise / 2, noise)  # Outliers drift on slowly.
+        return noise / scales.excess.clamp(1, 2)  # Outliers drift on slowly.
 
     def penalty_of(
         self, lam: Tensor, windows: Windows, members: int, space: Sequence[int]

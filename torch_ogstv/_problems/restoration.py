@@ -31,7 +31,7 @@ from .._terms.units import Frame, normalise, unit_of
 from .observation import FidelityType
 from .padding import Padding
 
-_LEAST_VARIANCE = 1e-12
+_LEAST_CONTRAST = 1e-6
 
 
 class Restoration(NamedTuple):
@@ -173,16 +173,16 @@ def _of_order_one(problem: Restoration) -> tuple[Restoration, _Units]:
 
 
 def _sizes(problem: Restoration, units: _Units) -> Sizes:
-    unit = units.data.unit
+    scales = problem.scales
     if problem.kind.linear:  # Its rho follows the contrast smoothly, so that needs a gradient.
         centred = problem.y - problem.y.mean(SPACE, keepdim=True)
-        variance = centred.square().flatten(1).mean(1)
+        contrast = (centred.square().flatten(1).mean(1) + _LEAST_CONTRAST**2).sqrt()
     else:
-        variance = (problem.scales.deviation / unit).square()
-    sizes = Sizes(contrast=(variance + _LEAST_VARIANCE).sqrt(), slope=problem.scales.slope / unit)
+        contrast = (scales.deviation / units.data.unit).clamp(min=_LEAST_CONTRAST)
+    slope = scales.slope / units.data.unit
     if _suits_outliers(problem.kind):
-        return sizes
-    return Sizes(sizes.contrast / problem.scales.excess, sizes.slope / problem.scales.excess)
+        return Sizes(contrast, slope)
+    return Sizes(contrast / scales.excess, slope / scales.excess)
 
 
 def _rho(problem: Restoration, method: Method, units: _Units, sizes: Sizes) -> Tensor:

@@ -8,6 +8,7 @@ from .. import _ops
 from .._solvers.fbs import MoreauTV
 from .._solvers.mm import GroupSparseTV
 from .._terms.fields import as_field, total
+from .._terms.operands import Steps, Watch
 from .._terms.penalty import Penalty
 from . import checks as check
 from .base import Problem, mm_residual
@@ -102,6 +103,15 @@ class MoreauProblem(_SignalProblem):
 
     def solver(self) -> MoreauTV:
         return MoreauTV.of(self.y, self.lam, self.nonconvexity)
+
+    def run(self, watch: Watch) -> tuple[Tensor, Tensor]:
+        """From zero, the solver's start is one more step, and one operator then does it all."""
+        recorded = _ops.tracked((self.y, self.lam, self.nonconvexity))
+        if watch.watched or recorded or not self.y.is_cpu:
+            return super().run(watch)
+        solver = self.solver()
+        x = solver.advance(torch.zeros_like(solver.y), Steps(0, watch.length + 1))
+        return solver.solution(x), x.new_zeros(x.shape[0])
 
     def default_iters(self) -> int:
         return 25

@@ -32,10 +32,11 @@ class Frame(NamedTuple):
 
         Moving there makes no value larger, and gives float32 back the digits that an offset took.
         """
-        low = y.detach().amin(SPACE, keepdim=True)
-        high = y.detach().amax(SPACE, keepdim=True)
-        offset = (low.clamp(min=0) + high.clamp(max=0)).nan_to_num(0, 0, 0)
-        largest = torch.maximum(high - offset, offset - low).flatten(1).amax(1)
+        y = y.detach()
+        low = y.amin(SPACE, keepdim=True)
+        high = y.amax(SPACE, keepdim=True)
+        offset = low.relu().minimum(high).nan_to_num(0, 0, 0)
+        largest = torch.maximum(high - offset, offset - low).amax((1, *SPACE))
         return Frame(offset, _unit_for(largest, lam))
 
     def enter(self, x: Tensor) -> Tensor:
@@ -60,8 +61,8 @@ def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
 
 def power_of_two(size: Tensor) -> Tensor:
     """The nearest one, or 1 for zero and NaN. Being piecewise constant, it needs no gradient."""
-    exponent = size.log2().round().clamp(-_WIDEST_EXPONENT, _WIDEST_EXPONENT)
-    return torch.where(size > 0, exponent.exp2(), 1)
+    exponent = size.log2().round().nan_to_num(nan=0, neginf=0)
+    return exponent.clamp(-_WIDEST_EXPONENT, _WIDEST_EXPONENT).exp2()
 
 
 def _largest(x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
 from ..rows import Rows, aligned, rows_in
-from ..vectors import peek
+from ..vectors import Vector, peek
 from .sheet import BLOCK_ROWS, Sheet, wrap_ahead
 
 
@@ -34,6 +34,16 @@ class Solver(NamedTuple):
     closure: Rows  # what turns an average over one turn into that over all turns
     spectrum: Rows
     least_rate: float
+
+
+class _Block(NamedTuple):
+    """Where a block of a product reads its rows, and writes its result."""
+
+    source: int
+    pitch: int
+    target: int
+    out_pitch: int
+    column: int
 
 
 @functools.lru_cache(64)
@@ -96,41 +106,69 @@ def solve(x: Rows, rhs: Rows, sheet: Sheet, solver: Solver) -> None:
 def _multiply(
     out: Rows, out_pitch: int, rows: Rows, pitch: int, sheet: Sheet, solver: Solver
 ) -> None:
-    """``out = rows @ hartley``, on eight rows and one vector of columns at a time.
+    """``out = rows @ hartley``, eight vectors of the result at a time.
 
     The last vector of a row may run over into the next row, so it is written first.
     """
-    columns = solver.columns
-    for top in range(0, sheet.height, BLOCK_ROWS):
-        for column in range(columns - WIDTH, -1, -WIDTH):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = full(0, out)
-            for k in range(sheet.width):
-                line = get(solver.hartley, k * columns + column)
-                at = top * pitch + k
-                s0 += peek(rows, at) * line
-                s1 += peek(rows, at + pitch) * line
-                s2 += peek(rows, at + 2 * pitch) * line
-                s3 += peek(rows, at + 3 * pitch) * line
-                s4 += peek(rows, at + 4 * pitch) * line
-                s5 += peek(rows, at + 5 * pitch) * line
-                s6 += peek(rows, at + 6 * pitch) * line
-                s7 += peek(rows, at + 7 * pitch) * line
-            at = top * out_pitch + column
-            put(out, at, s0)
-            put(out, at + out_pitch, s1)
-            put(out, at + 2 * out_pitch, s2)
-            put(out, at + 3 * out_pitch, s3)
-            put(out, at + 4 * out_pitch, s4)
-            put(out, at + 5 * out_pitch, s5)
-            put(out, at + 6 * out_pitch, s6)
-            put(out, at + 7 * out_pitch, s7)
+    paired = solver.columns // (2 * WIDTH) * (2 * WIDTH)
+    if paired < solver.columns:
+        for top in range(0, sheet.height, BLOCK_ROWS):
+            block = _Block(top * pitch, pitch, top * out_pitch + paired, out_pitch, paired)
+            _eight_by_one(out, rows, block, sheet.width, solver)
+    for column in range(paired - 2 * WIDTH, -1, -2 * WIDTH):
+        for top in range(0, sheet.height, BLOCK_ROWS // 2):
+            block = _Block(top * pitch, pitch, top * out_pitch + column, out_pitch, column)
+            _four_by_two(out, rows, block, sheet.width, solver)
+
+
+@routine
+def _eight_by_one(out: Rows, rows: Rows, block: _Block, width: int, solver: Solver) -> None:
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = full(0, out)
+    for k in range(width):
+        line = get(solver.hartley, k * solver.columns + block.column)
+        at = block.source + k
+        s0 += peek(rows, at) * line
+        s1 += peek(rows, at + block.pitch) * line
+        s2 += peek(rows, at + 2 * block.pitch) * line
+        s3 += peek(rows, at + 3 * block.pitch) * line
+        s4 += peek(rows, at + 4 * block.pitch) * line
+        s5 += peek(rows, at + 5 * block.pitch) * line
+        s6 += peek(rows, at + 6 * block.pitch) * line
+        s7 += peek(rows, at + 7 * block.pitch) * line
+    _put_column(out, block.target, block.out_pitch, (s0, s1, s2, s3))
+    _put_column(out, block.target + 4 * block.out_pitch, block.out_pitch, (s4, s5, s6, s7))
+
+
+@routine
+def _four_by_two(out: Rows, rows: Rows, block: _Block, width: int, solver: Solver) -> None:
+    l0 = l1 = l2 = l3 = r0 = r1 = r2 = r3 = full(0, out)
+    for k in range(width):
+        left = get(solver.hartley, k * solver.columns + block.column)
+        right = get(solver.hartley, k * solver.columns + block.column + WIDTH)
+        at = block.source + k
+        l0 += peek(rows, at) * left
+        r0 += peek(rows, at) * right
+        l1 += peek(rows, at + block.pitch) * left
+        r1 += peek(rows, at + block.pitch) * right
+        l2 += peek(rows, at + 2 * block.pitch) * left
+        r2 += peek(rows, at + 2 * block.pitch) * right
+        l3 += peek(rows, at + 3 * block.pitch) * left
+        r3 += peek(rows, at + 3 * block.pitch) * right
+    _put_column(out, block.target + WIDTH, block.out_pitch, (r0, r1, r2, r3))
+    _put_column(out, block.target, block.out_pitch, (l0, l1, l2, l3))
+
+
+@routine
+def _put_column(out: Rows, at: int, pitch: int, vectors: tuple[Vector, ...]) -> None:
+    for row in range(len(vectors)):
+        put(out, at + row * pitch, vectors[row])
 
 
 @routine
 def _filter_columns(solver: Solver, height: int) -> None:
     columns = solver.columns
     # The rows that fill up the last block would pass unfiltered, and grow from step to step.
-    for i in range(height * columns, (height + BLOCK_ROWS) * columns, WIDTH):
+    for i in range(height * columns, (height + -height % BLOCK_ROWS) * columns, WIDTH):
         put(solver.spectrum, i, full(0, solver.spectrum))
     for i in range(0, columns, WIDTH):
         _average(solver, i, i, columns, height, False)
