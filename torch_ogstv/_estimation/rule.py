@@ -92,23 +92,32 @@ def _excess_over_noise(y: Tensor, axes: int) -> tuple[Tensor, Tensor]:
     mean_square = y.new_zeros(len(y))
     mean_log = y.new_zeros(len(y))
     for axis in last_axes(axes):
-        n = y.shape[axis]
-        lag = min(_LAG, n - 1)
-        difference = y.narrow(axis, lag, n - lag) - y.narrow(axis, 0, n - lag)
-        sizes = _without_outliers(difference.abs_().flatten(1))
-        squares = sizes.square_().div_(2)
-        mean_square += squares.nanmean(1) / axes
-        mean_log += squares.log1p_().nanmean(1) / axes
+        square, log = _means_along(y, axis)
+        mean_square += square / axes
+        mean_log += log / axes
     edges = _log_amplitude(mean_square - 1)
     texture = _log_amplitude(torch.expm1(mean_log - _MEAN_LOG_OF_NOISE))
     return edges, texture
 
 
-def _without_outliers(sizes: Tensor) -> Tensor:
-    """Clip the ``sizes (B, n)`` of any sample whose outliers would rule its mean square."""
-    clipped = torch.minimum(sizes, OUTLIER * typical_size(sizes)[:, None])
-    ruled = sizes.square().nanmean(1) > RULING**2 * clipped.square().nanmean(1)
-    return torch.where(ruled[:, None], clipped, sizes)
+def _means_along(y: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Of half the squared differences, and of ``log1p`` of that. In place, for large images."""
+    n = y.shape[axis]
+    lag = min(_LAG, n - 1)
+    sizes = (y.narrow(axis, lag, n - lag) - y.narrow(axis, 0, n - lag)).abs_().flatten(1)
+    count = sizes.isnan().logical_not_().sum(1)
+    squares = sizes.clamp_max_(_outlier_limit(sizes)).square_().div_(2)
+    mean_square = squares.nansum(1) / count
+    return mean_square, squares.log1p_().nansum(1) / count
+
+
+def _outlier_limit(sizes: Tensor) -> Tensor:
+    """Where to clip ``sizes (B, n)``: nowhere, unless outliers would rule the mean square."""
+    limit = OUTLIER * typical_size(sizes)[:, None]
+    limit = limit.nan_to_num(torch.inf)  # If all are zero.
+    clipped_energy = torch.minimum(sizes, limit).square_().nansum(1, keepdim=True)
+    ruled = sizes.square().nansum(1, keepdim=True) > RULING**2 * clipped_energy
+    return torch.where(ruled, limit, torch.inf)
 
 
 def _log_amplitude(power: Tensor) -> Tensor:
