@@ -26,7 +26,7 @@ def solve(problem: Problem) -> Tensor:
     if problem.trivial():
         return layout.unpack(layout.field + problem.zero())
     lam = problem.lam.detach()
-    if readable(lam) and lam.min() > 0:
+    if readable(lam) and lam.min() > 0:  # The usual case, in fewer operations.
         return layout.unpack(_minimiser(problem).contiguous())
     zero = lam.flatten(1).amax(1) == 0
     if readable(zero) and not zero.any():

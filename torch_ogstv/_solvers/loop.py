@@ -86,6 +86,7 @@ def _change(state: object, previous: object) -> Tensor:
 
 
 def _rms_between(new: Tensor, old: Tensor) -> Tensor:
+    """`rms`, in place: its second temporary would set the peak memory of a call with ``tol``."""
     return (new - old).square_().flatten(1).mean(1).sqrt()
 
 

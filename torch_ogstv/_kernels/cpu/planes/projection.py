@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ...portable.fista import DAMPING, STEP
+from ...portable.fista import STEP, momentum
 from ..jit import allocator, kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
@@ -24,6 +24,8 @@ from .sheet import (
     transposed,
     wrap_ahead,
 )
+
+_momentum = routine(momentum)
 
 
 class _State(NamedTuple):
@@ -162,11 +164,6 @@ def _start(state: _State, sheet: Sheet, balls: Balls, lam: Lam, sample: int) -> 
     clear(state.p, sheet)
     clear(state.q, sheet)
     fetch_profile(balls, sheet, lam, sample)
-
-
-@routine
-def _momentum(step: int) -> float:
-    return step / (step + DAMPING)
 
 
 @routine
