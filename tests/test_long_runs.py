@@ -30,7 +30,7 @@ def pulled_back(layer, y, lam, grad, **options):
     return torch.autograd.grad(layer(y, lam, **options), (y, lam), grad.to(y))
 
 
-@pytest.mark.parametrize("iters", [21, 300, 3000])
+@pytest.mark.parametrize("iters", [11, 300, 3000])
 @pytest.mark.parametrize("isotropic", [True, False])
 @pytest.mark.parametrize("kind", [kind for kind in INPUTS if kind != "gaps"])
 def test_no_direction_is_amplified(kind, isotropic, iters):
@@ -41,6 +41,14 @@ def test_no_direction_is_amplified(kind, isotropic, iters):
         direction = direction / direction.norm()
         (direction,) = torch.autograd.grad(x, y, direction, retain_graph=True)
         assert direction.norm() < 1.001
+
+
+@pytest.mark.parametrize("isotropic", [True, False])
+@pytest.mark.parametrize("kind", [kind for kind in INPUTS if kind != "gaps"])
+def test_a_short_run_amplifies_no_direction_by_much(kind, isotropic):
+    y, sigma, _ = INPUTS[kind]((14, 15))
+    jacobian = torch.func.jacrev(lambda y: F.tv2d(y, sigma, isotropic=isotropic, iters=10))(y)
+    assert torch.linalg.matrix_norm(jacobian.view(y.numel(), -1), 2) < 1.3
 
 
 @pytest.mark.parametrize("isotropic", [True, False])

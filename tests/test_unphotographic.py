@@ -108,6 +108,10 @@ def test_a_strong_lam_gives_the_mean(function):
     assert rms(function(y, 1000.0) - y.mean()) < 0.05 * 0.1
 
 
+def test_a_result_that_has_just_gone_flat_has_no_gradient_for_lam():
+    assert table.examine(table.LAYERS["`ogstv2d`, strong"], table.bilevel).lam_error < 0.05
+
+
 def test_a_wide_hole_fills():
     y, mask = cartoon((40, 40)) + 0.01 * torch.randn(40, 40), torch.ones(40, 40)
     mask[4:36, 6:37] = 0

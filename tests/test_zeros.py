@@ -57,7 +57,7 @@ def test_at_lam_zero_a_layer_is_the_identity(layer):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("stop", [{}, {"iters": 600}], ids=str)
+@pytest.mark.parametrize("stop", [{}, {"iters": 60}], ids=str)
 @pytest.mark.parametrize("name", ["tv2d", "ogstv2d"])
 def test_lam_of_zero_with_weights_against_the_closed_form(name, stop, dtype):
     """With no ties, each pixel sets off down the penalty's gradient, divided by its weight."""

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._ops import differentiated
 from .._solvers.admm.tuning import Kind, Sizes, choose_rho, default_iters
-from .._solvers.fista import DEFAULT_ITERS, LONGEST_SHORT_RUN, DualProjection
+from .._solvers.fista import DEFAULT_ITERS, DualProjection
 from .._solvers.protocol import Solver
 from .._solvers.runs import run_projection
 from .._terms.differences import differences
@@ -115,7 +115,7 @@ class ImageProblem(Problem):
         return make_admm(self._restoration(), self.method)
 
     def run(self, watch: Watch) -> tuple[Tensor, Tensor]:
-        if self._projects() and watch.length <= LONGEST_SHORT_RUN:
+        if self._projects() and not watch.watched:
             penalty = self.group_penalty()
             frame = Frame.around(self.y, penalty.strength)
             x = run_projection(self.y, frame, penalty.in_unit(frame.unit), watch.length)

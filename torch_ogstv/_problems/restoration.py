@@ -12,6 +12,8 @@ from .._solvers.admm.solver import ADMM, admm_for
 from .._solvers.admm.staged import Staged
 from .._solvers.admm.terms import Pointwise, Quadratic, Term, pointwise_type
 from .._solvers.admm.tuning import (
+    STAYING_FIT_RHO,
+    STAYING_RHO,
     Kind,
     Sizes,
     choose_fit_rho,
@@ -69,7 +71,7 @@ def make_admm(problem: Restoration, method: Method) -> Solver:
     problem, units = _of_order_one(problem)
     sizes = _sizes(problem, units)
     rho = _rho(problem, method, units, sizes)
-    fit_rho = choose_fit_rho(sizes, rho, problem.kind) if _splits_fidelity(problem) else None
+    fit_rho = _fit_rho(problem, sizes, rho)
     outlier_limit = _outlier_limit(problem, units)
 
     padding = Padding.of(problem.y, problem.penalty.windows.circular)
@@ -189,10 +191,23 @@ def _rho(problem: Restoration, method: Method, units: _Units, sizes: Sizes) -> T
     if method.rho is not None:
         return method.rho * (units.scene.unit / units.force)
     rho = choose_rho(sizes, problem.penalty, problem.kind)
+    rho = _unless_staying(problem, rho, STAYING_RHO)
     # The published shrinkages stop at a point that depends on rho, which tol must not move.
     if method.tol is None or method.shrink != "warm":
         return rho
     return rho * stiffening(problem.kind, method.tol)
+
+
+def _fit_rho(problem: Restoration, sizes: Sizes, rho: Tensor) -> Tensor | None:
+    if not _splits_fidelity(problem):
+        return None
+    return _unless_staying(problem, choose_fit_rho(sizes, rho, problem.kind), STAYING_FIT_RHO)
+
+
+def _unless_staying(problem: Restoration, chosen: Tensor, staying: float) -> Tensor:
+    if problem.staying is None or problem.kind.linear or not problem.kind.masked:
+        return chosen
+    return torch.where(problem.staying, staying, chosen)
 
 
 def _fidelity_term(problem: Restoration, rho: Tensor, fit_rho: Tensor | None) -> Term:

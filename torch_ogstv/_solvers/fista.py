@@ -10,14 +10,12 @@ from torch import Tensor
 from .. import _ops
 from .._terms.bundles import map_tensors
 from .._terms.differences import differences_transposed
+from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.operands import Dual, Steps
 from .._terms.penalty import Penalty
 from .._terms.units import Frame
 
 DEFAULT_ITERS = 300
-
-# Up to here, the derivative of the steps themselves amplifies no change by more than about 1.7.
-LONGEST_SHORT_RUN = 20
 
 _AXES = 2
 

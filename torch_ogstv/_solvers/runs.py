@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _ops
 from .._terms.fields import per_sample
+from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.operands import Pull, Watch
 from .._terms.penalty import Penalty
 from .._terms.units import Frame
@@ -21,8 +22,7 @@ from .mm import Shrinkage
 
 @_ops.fusion
 def run_projection(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> Tensor:
-    """A short run of `DualProjection`."""
-    solver = DualProjection(frame.enter(y), frame, penalty, short=True)
+    solver = DualProjection(frame.enter(y), frame, penalty, short=count <= LONGEST_SHORT_RUN)
     return unroll(solver, count).contiguous()
 
 

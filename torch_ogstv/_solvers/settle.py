@@ -22,6 +22,8 @@ MOST_STEPS = 5000
 
 # Of the noise level. An error that falls as one over the steps is three times the move, or less.
 _SETTLED_MOVE = 0.01
+_FINEST = 1 / 8  # of the noise level, for a result that is all but flat,
+_FINE_STEPS = 1000  # during this many steps
 _STAGES = 10  # in a round
 _SHORTEST_STAGE = 12
 
@@ -37,8 +39,7 @@ def settle(
 
     ``noise (B,)`` is in the units of the result. Values must be readable.
     """
-    # NaN compares as false, so a sample that holds one is done at once.
-    moving = move > _SETTLED_MOVE * noise
+    moving = _is_moving(result, move, noise, iters)
     if not moving.any():
         return result
 
@@ -55,7 +56,7 @@ def settle(
         before = x
         x = solver.solution(state)
         result = result.index_copy(0, active, x)
-        moving = distance(x, before) > _SETTLED_MOVE * noise
+        moving = _is_moving(x, distance(x, before), noise, taken)
         if not moving.any():
             return result
         if taken >= MOST_STEPS:
@@ -65,6 +66,16 @@ def settle(
             )
             return result
         solver, state, active, noise, x = select((solver, state, active, noise, x), moving)
+
+
+def _is_moving(x: Tensor, move: Tensor, noise: Tensor, taken: int) -> Tensor:
+    scale = noise
+    if taken < _FINE_STEPS:
+        # What is left in a nearly flat result may be all error, and so may its gradient for lam.
+        relief = x.detach().flatten(1).std(1, correction=0)
+        scale = relief.clamp(_FINEST * noise, noise)
+    # NaN compares as false, so a sample that holds one is done at once.
+    return move > _SETTLED_MOVE * scale
 
 
 def _round(solver: Solver, state: Any, stage: Steps) -> Any:

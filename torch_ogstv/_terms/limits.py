@@ -7,6 +7,9 @@ FIRST_FLOOR = 0.3  # times lam: what MM's first step adds to each entry of a gro
 # Where lam is zero the floors follow this. With none, the derivative for lam would be enormous.
 STAND_IN_STRENGTH = 0.1
 
+# Of dual projection. Up to here, the derivative of the steps amplifies no change by much.
+LONGEST_SHORT_RUN = 10
+
 
 def norm_floor(dtype: torch.dtype) -> float:
     """What is added to a squared norm before ``rsqrt``.

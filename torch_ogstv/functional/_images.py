@@ -24,7 +24,7 @@ def tv2d(
     """Total-variation restoration: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
 
     Plain denoising takes accelerated projection steps on the dual problem. Everything else, and
-    any call with ``tol``, takes ADMM steps, which cost more and gain more. Beyond 20
+    any call with ``tol``, takes ADMM steps, which cost more and gain more. Beyond 10
     projection steps, the gradient is that of their limit rather than of the steps themselves.
 
     Args:

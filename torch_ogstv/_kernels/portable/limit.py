@@ -18,7 +18,7 @@ from .fista import AXES, STEP, ascend, momentum
 from .gradients import project_backward
 
 # An anchor that is no further than this share outside its ball is taken to be inside.
-_MARGIN = 2e-5
+MARGIN = 2e-5
 
 
 def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
@@ -74,7 +74,7 @@ def limit_gradients(
 
 
 def _outside(anchor: Tensor, penalty: Penalty) -> Tensor:
-    return (1 + _MARGIN) * penalty.radius(anchor) * penalty.inverse_lengths(anchor) < 1
+    return (1 + MARGIN) * penalty.radius(anchor) * penalty.inverse_lengths(anchor) < 1
 
 
 def _with_value(value: Tensor, x: Tensor) -> Tensor:

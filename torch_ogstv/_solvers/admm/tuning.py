@@ -35,6 +35,10 @@ class _Reach(NamedTuple):
 _LINEAR_REACH = _Reach(threshold=0.5, groups=0.3)
 _SQUARED_REACH = _Reach(threshold=0.4, groups=0.2)
 
+# For L2 with weights, where the minimiser is all but the data itself.
+STAYING_RHO = 0.4
+STAYING_FIT_RHO = 1.0
+
 _STIFFER_BELOW = 1e-4  # the tol
 _STIFFENING_POWER = 0.35
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ...portable.limit import MARGIN
 from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, put
@@ -43,6 +44,19 @@ def project(p: Rows, u: Rows, sheet: Sheet, balls: Balls, strength: float) -> No
             gain = if_negative(1 - gain, 1, gain)
             for k in range(first, first + sheet.members):
                 put(p[k], i, gain * get(u[k], i) * get(balls.inside[k], i))
+
+
+@routine
+def keep_outside(u: Rows, sheet: Sheet, balls: Balls, strength: float) -> None:
+    """Set ``u`` to zero unless it is clearly outside its ball. See `portable.limit`."""
+    for first in range(0, sheet.components, sheet.members):
+        for i in range(0, sheet.length, WIDTH):
+            energy = full(balls.tiny, u)
+            for k in range(first, first + sheet.members):
+                energy += get(u[k], i) * get(u[k], i)
+            gain = (1 + MARGIN) * (strength * get(balls.profile, i)) * rsqrt(energy)
+            for k in range(first, first + sheet.members):
+                put(u[k], i, if_negative(gain - 1, get(u[k], i), 0))
 
 
 @routine

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ...._terms.limits import LONGEST_SHORT_RUN
 from ...portable.fista import STEP, momentum
 from ..jit import allocator, kernel, routine
 from ..launch import Array
@@ -9,7 +10,7 @@ from ..registers import WIDTH, full, get, put
 from ..rows import Rows, nth
 from ..vectors import total
 from ..wavefront import Arrays
-from .balls import Balls, fetch_profile, new_balls, project, project_backward
+from .balls import Balls, fetch_profile, keep_outside, new_balls, project, project_backward
 from .operands import Images, Lam, enter, leave
 from .sheet import (
     Sheet,
@@ -113,14 +114,19 @@ def run_backward(
     state = _new_state(sheet, grad)
     d = _new_state(sheet, grad)
     balls = new_balls(sheet, grad, tiny)
-    history = buffers(sheet, count * sheet.components, grad)
+    short = count <= LONGEST_SHORT_RUN
+    history = buffers(sheet, (count if short else 1) * sheet.components, grad)
     d_radius = buffers(sheet, 1, grad)
     for sample in range(first, last):
         strength = lam.strength[sample]
         _start(state, sheet, balls, lam, sample)
         enter(state.y, sheet, images, sample)
         fetch_all(d.y, sheet, grad, sample)
-        _there_and_back(d, d_radius, state, history, sheet, balls, strength)
+        if short:
+            _there_and_back(d, d_radius, state, history, sheet, balls, strength)
+        else:
+            _find_anchor(history, state, sheet, balls, strength, count)
+            _at_anchor(d, d_radius, history, sheet, balls, strength, count)
 
         # The frame's unit cancels in the gradient for y, but not in the others.
         unit = images.unit[sample]
@@ -157,6 +163,35 @@ def _there_and_back(
         project_backward(d.q, d_radius, nth(history, step, n), sheet, balls, strength)
         transposed(d.x, sheet, d.y, 0.0, d.q, STEP)
         accumulate(d.y, d.x, sheet)
+
+
+@routine
+def _find_anchor(
+    anchor: Rows, state: _State, sheet: Sheet, balls: Balls, strength: float, count: int
+) -> None:
+    for step in range(count):
+        _step(state.new_p, state, sheet, balls, strength, step)
+    copy(state.q, state.p, sheet)
+    _ascend(anchor, state, sheet, balls)
+    keep_outside(anchor, sheet, balls, strength)
+
+
+@routine
+def _at_anchor(
+    d: _State, d_radius: Rows, anchor: Rows, sheet: Sheet, balls: Balls, strength: float, count: int
+) -> None:
+    """As `_there_and_back`, for a long run: `portable.limit.limit_gradients`."""
+    clear(d.p, sheet)
+    clear(d.q, sheet)
+    for step in range(count):
+        clear(d_radius, sheet)
+        _ascend(d.new_p, d, sheet, balls)
+        project_backward(d.new_p, d_radius, anchor, sheet, balls, strength)
+        _run_on(d, sheet, _momentum(step))
+    transposed(d.x, sheet, d.y, 1.0, d.p, -1.0)
+    copy(d.y, d.x, sheet)
+    for i in range(0, sheet.length, WIDTH):
+        put(d_radius, i, get(d_radius, i) * (-1 / STEP))
 
 
 @routine
