@@ -34,27 +34,55 @@ class Task(NamedTuple):
         plain = self.layer is F.tv2d or (
             self.layer is F.ogstv2d and self.options.get("group_size") == 1
         )
-        return 100 if plain and "psf" not in self.options else 25
+        slower = {"psf", "fidelity", "nonconvexity", "opponent"} & set(self.options)
+        return 100 if plain and not slower else 25
 
     def observe(self) -> Tensor:
         psf = self.options.get("psf")
-        return noisy(self.clean if psf is None else blur(self.clean, psf), self.sigma)
+        seen = self.clean if psf is None else blur(self.clean, psf)
+        counted = self.options.get("fidelity") == "poisson"
+        return torch.poisson(seen.clamp(min=0)) if counted else noisy(seen, self.sigma)
 
     def score(self, y: Tensor, lam: Tensor) -> Tensor:
         return psnr(self.layer(y, lam, iters=self.iters, **self.options), self.clean)
 
 
-def best_lam(task: Task, y: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
-    """For each sample, the best ``lam`` and its PSNR, by parabolas through ever closer points."""
+def best_lam(
+    task: Task, y: Tensor, guess: Tensor, moving: Tensor | bool = True
+) -> tuple[Tensor, Tensor]:
+    """For each sample, the best ``lam`` and its PSNR, by parabolas through ever closer points.
+
+    Only the channels that are ``moving`` change.
+    """
+
+    def moved(lam: Tensor, logarithm: Tensor) -> Tensor:
+        return lam * (moving * logarithm.view(-1, *[1] * (lam.ndim - 1))).exp()
+
     lam, best = guess, task.score(y, guess)
+    one = torch.ones_like(best)
     for step in (1.0, 0.5, 0.2):
-        low, high = (task.score(y, lam * math.exp(sign * step)) for sign in (-1, 1))
+        low, high = (task.score(y, moved(lam, sign * step * one)) for sign in (-1, 1))
         vertex = (0.5 * (high - low) / (2 * best - low - high).clamp(min=1e-6)).clamp(-1.5, 1.5)
-        scores = [best, low, high, task.score(y, lam * (step * vertex).exp().view_as(lam))]
-        moves = torch.stack([0 * vertex, -torch.ones_like(vertex), torch.ones_like(vertex), vertex])
+        scores = [best, low, high, task.score(y, moved(lam, step * vertex))]
+        moves = torch.stack([0 * one, -one, one, vertex])
         best, index = torch.stack(scores).max(0)
-        lam = lam * (step * moves.gather(0, index[None])).exp().view_as(lam)
+        lam = moved(lam, step * moves.gather(0, index[None]))
     return lam, best
+
+
+def weight_of(task: Task, y: Tensor, lam: Tensor) -> Tensor:
+    """An error in the best ``lam`` matters as much as the PSNR curves there."""
+    curvature = 2 * task.score(y, lam) - task.score(y, lam * 1.5) - task.score(y, lam / 1.5)
+    return curvature.clamp(0.01, 1).sqrt()[:, None]
+
+
+def least_squares(parts: list[Tensor]) -> tuple[float, ...]:
+    """The coefficients that predict the last column from the others, with a light ridge."""
+    columns = parts[0].shape[1]
+    ridge = 0.01 * math.sqrt(sum(map(len, parts))) * torch.eye(columns - 1, columns)[1:]
+    table = torch.cat([*parts, ridge]).double()
+    solution = torch.linalg.lstsq(table[:, :-1], table[:, -1:], driver="gelsd").solution
+    return tuple(round(x, 3) + 0.0 for x in solution.flatten().tolist())
 
 
 def training_tasks(images: Tensor) -> Iterator[Task]:
@@ -114,20 +142,13 @@ def fit(images: list[Tensor]) -> None:
     for task in training_tasks(torch.stack([centre(x, 180) for x in images])):
         y = task.observe()
         problem: Any = pose(task.layer, y, 0.0, **task.options)
-        kind, features, unit = read_features(problem, task.sigma)
+        kind, features, unit, *_ = read_features(problem, task.sigma)
         guess = problem.layout.unpack_parameter(unit * (0.04 if kind == "blur" else 0.5))
-        lam, best = best_lam(task, y, guess)
-        # An error matters as much as the PSNR curves there.
-        curvature = 2 * best - task.score(y, lam * 1.5) - task.score(y, lam / 1.5)
-        weight = curvature.clamp(0.01, 1).sqrt()[:, None]
-        examples[kind].append(
-            weight * torch.cat([features, (lam.flatten() / unit).log()[:, None]], 1)
-        )
+        lam, _ = best_lam(task, y, guess)
+        example = torch.cat([features, (lam.flatten() / unit).log()[:, None]], 1)
+        examples[kind].append(weight_of(task, y, lam) * example)
     for kind, parts in examples.items():
-        ridge = 0.01 * math.sqrt(sum(map(len, parts))) * torch.eye(9, 10)[1:]
-        table = torch.cat([*parts, ridge]).double()
-        solution = torch.linalg.lstsq(table[:, :-1], table[:, -1:], driver="gelsd").solution
-        print(f'    "{kind}": {tuple(round(x, 3) + 0.0 for x in solution.flatten().tolist())},')
+        print(f'    "{kind}": {least_squares(parts)},')
 
 
 def testing_tasks(images: Tensor) -> Iterator[Task]:

@@ -59,6 +59,35 @@ def blocks(n: int) -> Tensor:
     return ((torch.arange(1, n + 1)[:, None] / n > places) * heights).sum(1)
 
 
+def trends(count: int, n: int) -> Tensor:
+    """Broken lines, smooth waves and chirps by turns, of unit variance and with 2 to 30 turns."""
+    t = torch.linspace(0, 1, n)
+    signals = []
+    for index in range(count):
+        turns = int(2 * 15 ** torch.rand(()))
+        places, sizes = torch.rand(turns, 1), torch.randn(turns, 1)
+        if index % 3 == 0:
+            signal = (sizes * (t - places).abs()).sum(0)
+        elif index % 3 == 1:
+            signal = (sizes * torch.exp(-((2 * turns * (t - places)) ** 2))).sum(0)
+        else:
+            signal = torch.sin(turns / (t + 0.25))
+        signals.append(signal / signal.std())
+    return torch.stack(signals)
+
+
+def depth_maps(count: int, side: int) -> Tensor:
+    """Gently curved discs in front of a curved ground, as ``(count, 1, side, side)``."""
+    i, j = torch.meshgrid(*[torch.linspace(-0.5, 0.5, side)] * 2, indexing="ij")
+    basis = torch.stack([torch.ones_like(i), 2 * i, 2 * j, 2 * i * i, 2 * i * j, 2 * j * j], -1)
+    scenes = torch.zeros(count, 1, side, side)
+    for radius in (2.0, 0.35, 0.25, 0.15):
+        top, left = torch.rand(2, count, 1, 1, 1) - 0.5
+        surfaces = 0.5 + 0.15 * (basis @ torch.randn(6, count)).movedim(-1, 0)[:, None]
+        scenes = torch.where(torch.hypot(i - top, j - left) < radius, surfaces, scenes)
+    return scenes
+
+
 def row(*cells: object) -> None:
     """Print a line of a Markdown table."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import torch_ogstv.functional as F
-from training.data import load_grey
+from training.data import load_image
 
 from .degrade import blocks, blur, box, gaussian, header, noisy, psnr, rms, row, salt_and_pepper
 
@@ -223,7 +223,7 @@ def find_images(folder: Path) -> dict[str, Tensor]:
     images = {}
     for name, stems in FILES.items():
         if path := next((paths[stem] for stem in stems if stem in paths), None):
-            images[name] = load_grey(path)
+            images[name] = load_image(path)
         else:
             print(f"Skipping {name}: no file is named {' or '.join(stems)}.")
     return images

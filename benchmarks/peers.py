@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import cvxpy
 import numpy as np
 import prox_tv
 import scipy.linalg
@@ -98,3 +99,16 @@ def ogstv(
             fit_multiplier = residual.clamp(-1 / fit_rho, 1 / fit_rho)
             data = fit_rho * blur.conj() * torch.fft.rfft2(y + residual - 2 * fit_multiplier)
     return x
+
+
+def trend_rows(y: Array, lam: float, tol: float) -> Array:
+    """One problem is set up, and then solved for each row."""
+    data = cvxpy.Parameter(y.shape[1])
+    x = cvxpy.Variable(y.shape[1])
+    cost = cvxpy.sum_squares(x) / 2 - data @ x + lam * cvxpy.norm1(cvxpy.diff(x, 2))
+    problem = cvxpy.Problem(cvxpy.Minimize(cost))
+    rows = []
+    for data.value in y:
+        problem.solve(cvxpy.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        rows.append(x.value)
+    return np.stack(rows)

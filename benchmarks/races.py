@@ -9,7 +9,7 @@ import prox_tv
 import skimage.data
 import skimage.restoration
 import torch
-from deepinv.models import TVDenoiser
+from deepinv.models import TGVDenoiser, TVDenoiser
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -18,7 +18,7 @@ import torch_ogstv.functional as F
 from torch_ogstv._terms.blur import transfer_function
 
 from . import peers
-from .degrade import blur, gaussian, header, noisy, rms, row, salt_and_pepper
+from .degrade import blur, gaussian, header, noisy, rms, row, salt_and_pepper, trends
 from .timing import Job, measure, once, require
 
 COLUMNS = ("work", "against", "ours", "theirs", "ratio")
@@ -225,3 +225,30 @@ def compiled(device: torch.device) -> None:
     ):
         theirs = torch_ogstv.portable_kernels()(torch.compile(layer, fullgraph=True, dynamic=False))
         race(work, "our portable kernels, compiled", partial(layer, y), partial(theirs, y), 1e-5)
+
+
+def second_order(device: torch.device) -> None:
+    header(*COLUMNS)
+    for name, shape in (("one signal of 10,000", (1, 10_000)), ("32×1000", (32, 1000))):
+        y = noisy(trends(*shape), 0.1).double()
+        lam = float(F.suggest_lam(F.trend1d, y).median())
+        minimiser = torch.tensor(peers.trend_rows(y.numpy(), lam, 1e-10))
+        data = y.to(device)
+        ours = fewest_steps(lambda n: F.trend1d(data, lam, iters=n), minimiser, 4, [])  # noqa: B023
+        # The loosest of its tolerances that comes as near.
+        jobs = (partial(peers.trend_rows, y.numpy(), lam, 10.0**-digits) for digits in range(1, 9))
+        theirs = next(job for job in jobs if gap(job(), minimiser) <= 1e-3)
+        race(f"`trend1d`, {name}, to 1e-3", "CVXPY with Clarabel", ours, theirs)
+
+    # Its strengths are 0.1 and 0.15 times its argument, and its differences are laid out otherwise.
+    y = noisy(photograph()[..., 128:384, 128:384], 0.1).to(device)
+
+    def tgv(steps: int) -> Tensor:
+        return F.tgv2d(y, 0.08, 1.5, iters=steps)
+
+    def peer(steps: int) -> Tensor:
+        return TGVDenoiser(n_it_max=steps, crit=0)(y, 0.8)
+
+    ours = fewest_steps(tgv, tgv(1000), 8, [])
+    theirs = fewest_steps(peer, peer(6000), 128, [])
+    race("`tgv2d`, 256², to 1e-3", "deepinv's `TGVDenoiser`", ours, theirs)

@@ -11,7 +11,7 @@ from . import limits, networks, races, threads
 from .timing import describe_machine
 
 SECTIONS = (
-    *("networks", "signals", "tv", "groups", "threads"),
+    *("networks", "signals", "tv", "groups", "second_order", "threads"),
     *("machine", "cliffs", "memory", "overheads", "compiled"),
 )
 

@@ -85,18 +85,25 @@ INPUTS = {
 
 class Layer(NamedTuple):
     function: Callable[..., Tensor]
-    lam: float  # over sigma, or by itself for L1
+    lam: float  # over the pull of the noise on the fidelity
     options: dict[str, Any]
-    axes: int = 2
+    axes: int = 2  # of the input
 
     @property
     def takes_mask(self) -> bool:
-        return self.function in (F.tv2d, F.ogstv2d, F.tv3d, F.ogstv3d)
+        return self.function not in (F.ogs_shrink1d, F.ogs_shrink2d)
+
+    @property
+    def fills_one_way(self) -> bool:
+        """Anisotropic TV has many ways to fill a hole, and so has any penalty in 1-D."""
+        along_rows = self.function in (F.tv1d, F.gstv1d, F.mtvd1d, F.trend1d)
+        return not along_rows and self.options.get("isotropic") is not False
 
     @property
     def is_prox(self) -> bool:
         """Whether it is a convex L2 denoiser, which never amplifies a gradient."""
-        return self.function is not F.mtvd1d and not {"psf", "fidelity"} & set(self.options)
+        others = {"psf", "fidelity", "nonconvexity"}
+        return self.function is not F.mtvd1d and not others & set(self.options)
 
 
 _TAPS = torch.tensor([0.15, 0.7, 0.15])
@@ -115,6 +122,14 @@ LAYERS = {
     "`ogstv3d`": Layer(F.ogstv3d, 0.12, {"group_size": 2}, axes=3),
     "`tv2d`, blur": Layer(F.tv2d, 0.5, {"psf": torch.outer(_TAPS, _TAPS)}),
     "`ogstv2d`, L1": Layer(F.ogstv2d, 0.15, {"fidelity": "l1"}),
+    "`trend1d`": Layer(F.trend1d, 2.0, {}),
+    "`tgv2d`": Layer(F.tgv2d, 0.9, {}),
+    "`gstv1d`, non-convex": Layer(F.gstv1d, 1.0, {"nonconvexity": 0.4}),
+    "`ogs_shrink2d`, non-convex": Layer(F.ogs_shrink2d, 0.3, {"nonconvexity": 0.4}),
+    "`ogstv2d`, non-convex": Layer(F.ogstv2d, 0.28, {"nonconvexity": 0.4}),
+    "`ogstv2d`, opponent": Layer(F.ogstv2d, 0.2, {"opponent": True}, axes=3),
+    "`tv3d`, axis weights": Layer(F.tv3d, 0.8, {"axis_weights": (0.4, 1, 1)}, axes=3),
+    "`tv2d`, Poisson": Layer(F.tv2d, 0.9, {"fidelity": "poisson"}),
 }
 
 
@@ -130,7 +145,11 @@ def problem(layer: Layer, make: Callable[[Shape], Input], seed: int) -> tuple[In
     """The input and ``lam``."""
     torch.manual_seed(seed)
     given = make((3, 14, 15) if layer.axes == 3 else (24, 25))
-    return given, layer.lam * (1 if "fidelity" in layer.options else given.sigma)
+    fidelity = layer.options.get("fidelity")
+    if fidelity == "poisson":
+        y = given.y.abs()
+        return given._replace(y=y), layer.lam * given.sigma / max(y.nanmedian().item(), given.sigma)
+    return given, layer.lam * (1 if fidelity == "l1" else given.sigma)
 
 
 def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Findings:
@@ -147,6 +166,8 @@ def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Find
     best = minimiser(exact, lam)
     # A result for half the lam stands in for the clean signal.
     d_loss = best - minimiser(exact, lam / 2)
+    unique = torch.tensor(True) if given.mask is None or layer.fills_one_way else given.mask
+    d_loss = d_loss * unique
 
     y = given.y.clone().requires_grad_()
     strength = torch.tensor(lam, requires_grad=True)
@@ -159,15 +180,13 @@ def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Find
     lam_error = abs(d_lam.item() - (along_lam * d_loss).sum().item())
     # Where lam no longer matters, the error is beside a small change of the result instead.
     least_change = 0.01 * given.sigma / lam * math.sqrt(y.numel())
-    lam_scale = max(along_lam.norm().item(), least_change) * d_loss.norm().item()
+    lam_scale = max((along_lam * unique).norm().item(), least_change) * d_loss.norm().item()
     y_error = math.nan
     if layer.is_prox and given.mask is None:
         step = 1e-3 * given.sigma
         ahead, behind = (minimiser(exact + sign * step * signs, lam) for sign in (1, -1))
         y_error = rms(d_y - (ahead - behind) / (2 * step))
-    error = x.detach() - best
-    if given.mask is not None and layer.options.get("isotropic") is False:
-        error = error[given.mask]  # Anisotropic TV has many ways to fill a hole.
+    error = (x.detach() - best).masked_select(unique)
     return Findings(
         distance=rms(error) / given.sigma,
         gain=rms(d_y),

@@ -6,6 +6,8 @@ import torch
 
 import torch_ogstv
 
+import samples
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="where the layers run, such as cuda")
@@ -26,6 +28,7 @@ def device(request):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+    samples.reseed()
 
 
 @pytest.fixture(params=["fast", "portable"])

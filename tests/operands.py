@@ -31,6 +31,11 @@ def tv(draw, batch, n, mapped=False):
     return draw.normal(batch, n), draw.positive(batch, n - 1 if mapped else 1)
 
 
+def diffuse(draw, batch, n):
+    weights = draw.positive(batch, n) * (torch.arange(n) % 3 == (n - 1) % 3).to(**draw.options)
+    return weights, 10 * draw.positive(batch, n - 1), draw.normal(batch, n)
+
+
 def gstv(draw, batch, n, size=3, weighted=False):
     profile = draw.positive(batch, n) if weighted else None
     weights = draw.positive(batch, size) if weighted else None
@@ -53,7 +58,8 @@ def admm(draw, shape, size, isotropic=False, extent=None, weighted=False):
     x, bias = draw.normal(*shape), draw.normal(*shape)
     split = Split(draw.normal(*field), draw.normal(*field))
     strength = 3 * draw.positive(batch)
-    profile = draw.positive(batch, 1 if exact else channels, *space) if weighted else None
+    profiles = 1 if exact else channels * (axes if weighted == "axes" else 1)
+    profile = draw.positive(batch, profiles, *space) if weighted else None
     weights = draw.positive(batch, *size) if weighted and not exact else None
     floor = None if exact else 0.1 * draw.positive(batch)
     windows = Windows(size, weights, circular=extent is None)
@@ -95,6 +101,8 @@ SMALL = [
     (admm, ((1, 1, 2, 2, 2), (1, 1, 1), False, None)),
     (fista, ((2, 2, 3, 4), True, False, True)),
     (fista, ((1, 1, 1, 2), False, True)),
+    *[(diffuse, size) for size in [(1, 1), (3, 2), (2, 9)]],
+    (admm, ((1, 2, 1, 3, 4), (1, 2, 2), True, (1, 3, 3), "axes")),
 ]
 
 

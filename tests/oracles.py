@@ -7,6 +7,9 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 import scipy.sparse as sparse
+import scipy.special
+
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [-1, 2, -1]]) / np.sqrt([[3], [2], [6]])
 
 
 def difference_matrix(shape, axis, circular):
@@ -45,10 +48,21 @@ def solve(objective, constraints=()):
     return problem.value
 
 
-def gstv1d(y, lam, weights):
+def weighted_error(x, y, mask):
+    weights = np.ones(len(y)) if mask is None else mask
+    return weights @ cp.square(x - np.nan_to_num(y)) / 2
+
+
+def gstv1d(y, lam, weights, mask=None):
     x = cp.Variable(len(y))
     penalty = group_norm([cp.multiply(lam, cp.diff(x))], (len(y) - 1,), weights, False)
-    cost = solve(cp.sum_squares(x - y) / 2 + penalty)
+    cost = solve(weighted_error(x, y, mask) + penalty)
+    return x.value, cost
+
+
+def trend1d(y, lam, mask=None):
+    x = cp.Variable(len(y))
+    cost = solve(weighted_error(x, y, mask) + cp.norm1(cp.multiply(lam, cp.diff(x, 2))))
     return x.value, cost
 
 
@@ -61,10 +75,42 @@ def shrink(y, lam, weights, circular=False):
     return x.value.reshape(y.shape), cost
 
 
+def generalised(images, shape, lam, ratio):
+    """TGV on a staggered grid. Each term is laid on the pixels, with zeros where it has none."""
+
+    def laid(term, top=0, left=0):
+        rows, columns = term.shape
+        placed = np.eye(shape[0], rows, -top) @ term @ np.eye(columns, shape[1], left)
+        return cp.vec(placed, "C")
+
+    edges, bends = [], []
+    for image in images:
+        image = cp.reshape(image, shape, "C")
+        down = cp.Variable((shape[0] - 1, shape[1]))
+        across = cp.Variable((shape[0], shape[1] - 1))
+        edges += [laid(cp.diff(image, axis=0) - down), laid(cp.diff(image, axis=1) - across)]
+        mixed = laid(cp.diff(down, axis=1) + cp.diff(across, axis=0)) / 2
+        bends += [laid(cp.diff(down, axis=0), top=1), laid(cp.diff(across, axis=1), left=1)]
+        bends += [mixed, mixed]
+    return lam @ (cp.norm(cp.vstack(edges), axis=0) + ratio * cp.norm(cp.vstack(bends), axis=0))
+
+
 def restore(
-    y, lam, weights, isotropic, psf=None, mask=None, fidelity="l2", bounds=None, boundary="free"
+    y,
+    lam,
+    weights,
+    isotropic,
+    psf=None,
+    mask=None,
+    fidelity="l2",
+    bounds=None,
+    boundary="free",
+    axis_weights=None,
+    opponent=False,
+    couple_channels=True,
+    ratio=None,
 ):
-    """``y`` has a first axis of coupled channels. Complex ones are split in two."""
+    """``y`` has a first axis of channels. Complex ones are split in two. A ``ratio`` is TGV's."""
     if np.iscomplexobj(y):
         parts, pairs = np.concatenate([y.real, y.imag]), len(y)
     else:
@@ -74,7 +120,12 @@ def restore(
     if psf is not None and not circular:
         margins = [(k - 1 - k // 2, k // 2) for k in psf.shape[1:]]
     shape = tuple(n + sum(margin) for n, margin in zip(seen, margins, strict=True))
-    lam = np.pad(np.broadcast_to(lam, parts.shape), [(0, 0), *margins], "edge")
+
+    def on_scene(field):
+        field = np.broadcast_to(field, y.shape)
+        field = np.concatenate([field, field]) if pairs else field
+        return np.pad(field, [(0, 0), *margins], "edge").reshape(len(parts), -1)
+
     x = cp.Variable((len(parts), int(np.prod(shape))))
 
     def blur(channel):
@@ -89,25 +140,44 @@ def restore(
             [scipy.signal.convolve(i, kernel, "valid", "direct").ravel() for i in impulses], 1
         )
 
-    residuals = [blur(c) @ x[c] - np.nan_to_num(parts[c]).ravel() for c in range(len(parts))]
+    mask = np.broadcast_to(1.0 if mask is None else mask, y.shape).reshape(len(y), -1)
+    data = np.nan_to_num(parts).reshape(len(parts), -1)
+    predictions = [blur(c) @ x[c] for c in range(len(parts))]
+    residuals = [z - values for z, values in zip(predictions, data, strict=True)]
+    constraints = [] if bounds is None else [x >= bounds[0], x <= bounds[1]]
     if fidelity == "l2":
         terms = [cp.square(r) / 2 for r in residuals]
+    elif fidelity == "poisson":
+        # The relative entropy is y·log(y/z), and is zero for a count of zero if z ≥ 0.
+        terms = [
+            z + cp.rel_entr(counts, z) - scipy.special.xlogy(counts, counts)
+            for z, counts in zip(predictions, data, strict=True)
+        ]
     elif pairs:
         terms = [cp.norm(cp.vstack(residuals[c::pairs]), 2, axis=0) for c in range(pairs)]
     else:
         terms = [cp.abs(r) for r in residuals]
-    objective = sum((np.ones(seen) if mask is None else mask).ravel() @ term for term in terms)
+    objective = sum(mask[c % len(y)] @ term for c, term in enumerate(terms))
 
-    by_axis = [
-        [
-            cp.multiply(lam[c].ravel(), difference_matrix(shape, axis, circular) @ x[c])
-            for c in range(len(parts))
+    penalised = np.kron(np.eye(len(parts) // 3), OPPONENT) @ x if opponent else x
+    strengths = [on_scene(lam * factor) for factor in axis_weights or [1] * len(shape)]
+    channels = range(len(parts))
+    sets = [channels] if couple_channels else [channels[c :: len(y)] for c in range(len(y))]
+    for members in sets:
+        if ratio is not None:
+            images = [penalised[c] for c in members]
+            objective += generalised(images, shape, strengths[0][members[0]], ratio)
+            continue
+        by_axis = [
+            [
+                cp.multiply(strength[c], difference_matrix(shape, axis, circular) @ penalised[c])
+                for c in members
+            ]
+            for axis, strength in enumerate(strengths)
         ]
-        for axis in range(len(shape))
-    ]
-    for members in [[m for axis in by_axis for m in axis]] if isotropic else by_axis:
-        objective += group_norm(members, shape, weights, circular)
-    cost = solve(objective, [] if bounds is None else [x >= bounds[0], x <= bounds[1]])
+        for group in [[m for axis in by_axis for m in axis]] if isotropic else by_axis:
+            objective += group_norm(group, shape, weights, circular)
+    cost = solve(objective, constraints)
     crop = (slice(None), *(slice(m[0], m[0] + n) for m, n in zip(margins, seen, strict=True)))
     x = x.value.reshape(-1, *shape)[crop]
     return (x[:pairs] + 1j * x[pairs:] if pairs else x), cost

@@ -14,7 +14,7 @@ import torch_ogstv.functional as F
 from torch_ogstv.adapters.deepinv import OGSTVDenoiser, OGSTVPrior, TVDenoiser, TVPrior
 from torch_ogstv.adapters.torchvision import Restore
 
-from layers import psnr
+from layers import psnr, rms
 
 CLEAN = torch.tensor(skimage.data.astronaut()[80:112, 190:222] / 255).float().movedim(-1, 0)
 BATCH = CLEAN[:, None].contiguous()
@@ -39,13 +39,25 @@ def test_denoiser_takes_the_noise_level(denoiser):
 @PRIORS
 def test_prior_has_a_value_and_an_exact_prox(prior, layer, lam):
     gamma, y = lam * STRENGTHS, BATCH + 0.1 * torch.randn_like(BATCH)
-    assert_close(
-        prior().prox(y, None, gamma=gamma),
-        layer(y.double(), gamma.view(3, 1, 1, 1), tol=1e-7).float(),
-        rtol=0,
-        atol=5e-4,
-    )
+    exact = layer(y.double(), gamma.view(3, 1, 1, 1), tol=1e-7).float()
+    assert_close(prior(tol=1e-5).prox(y, None, gamma=gamma), exact, rtol=0, atol=5e-4)
+    assert rms(prior().prox(y, None, gamma=gamma) - exact) < 0.01 * 0.1
     assert_close(prior()(y, None), F.cost(layer, y, y, 1.0)[:, 0])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"opponent": True}, {"axis_weights": (0.3, 1)}, {"nonconvexity": 0.4}, {"bounds": (0.3, 0.6)}],
+    ids=str,
+)
+def test_options_reach_the_layer(options):
+    y = CLEAN[None] + 0.1 * torch.randn_like(CLEAN)
+    lam = F.suggest_lam(F.ogstv2d, y, sigma=0.1, **options)
+    assert_close(OGSTVDenoiser(**options)(y, 0.1), F.ogstv2d(y, lam, **options))
+    assert_close(TVDenoiser(lam_per_sigma=1, **options)(y, 0.1), F.tv2d(y, 0.1, **options))
+    prior = TVPrior(**options)
+    assert_close(prior.prox(y, gamma=0.1), F.tv2d(y, 0.1, **options))
+    assert_close(prior(y), F.cost(F.tv2d, y, y, 1.0, **options).sum()[None])
 
 
 def test_tv_prior_has_the_value_of_deepinvs_own():

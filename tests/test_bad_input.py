@@ -51,7 +51,7 @@ ROW = torch.rand(2, 8)
 )
 def test_common_arguments(layer, change, error, message):
     with pytest.raises(error, match=message):
-        layer(**{"y": IMAGES} | change)
+        layer.resized(layer.space)(**{"y": IMAGES} | change)
 
 
 @pytest.mark.parametrize(
@@ -97,6 +97,25 @@ def test_common_arguments(layer, change, error, message):
             ValueError,
             "rho has the value 0; pass finite, positive",
         ),
+        (lambda: F.tv1d(ROW, 1, mask=ROW[0, 1:]), ValueError, "mask has shape"),
+        (lambda: F.gstv1d(ROW, 1, mask=-ROW), ValueError, "mask has the value -"),
+        (lambda: F.trend1d(ROW, ROW), ValueError, r"lam has shape \(2, 8\).*\(2, 6\)"),
+        (lambda: F.tgv2d(IMAGES, 1, 0), ValueError, "ratio has the value 0"),
+        (lambda: F.tgv2d(IMAGES, IMAGES, couple_channels=True), ValueError, "lam differs between"),
+        (lambda: F.tv2d(ROW, 1, opponent=True), ValueError, "opponent is True.*red, green"),
+        (lambda: F.tv2d(IMAGES, 1, opponent="yes"), TypeError, "opponent is 'yes'"),
+        (lambda: F.tv2d(IMAGES, 1, axis_weights=(1, 1, 1)), ValueError, "axis_weights has 3"),
+        (lambda: F.tv2d(IMAGES, 1, axis_weights=0.5), TypeError, "axis_weights is a float"),
+        (lambda: F.tv2d(IMAGES, 1, axis_weights=(1, -1)), ValueError, "axis_weights has the value"),
+        (lambda: F.tv2d(IMAGES, 1, axis_weights=(1, ROW)), ValueError, "axis_weights has shape"),
+        (lambda: F.tv2d(-IMAGES, 1, fidelity="poisson"), ValueError, "y has the value -.*counts"),
+        (lambda: F.tv2d(IMAGES + 0j, 1, fidelity="poisson"), TypeError, "pass real data"),
+        (lambda: F.tv2d(IMAGES, 1, nonconvexity=1), ValueError, "nonconvexity has the value 1"),
+        (lambda: F.tv2d(IMAGES, 1, nonconvexity=0.4, psf=ROW), ValueError, "not be convex"),
+        (lambda: F.tv2d(IMAGES, 1, nonconvexity=0.4, fidelity="l1"), ValueError, "not be convex"),
+        (lambda: F.tv2d_penalty(ROW, smoothing=-1), ValueError, "smoothing has the value -1"),
+        (lambda: F.tv2d_penalty(ROW, smoothing=1, nonconvexity=0.1), ValueError, "just one"),
+        (lambda: F.sure_lam(F.tv2d, ROW, fidelity="poisson"), ValueError, "pass it to suggest_lam"),
         (lambda: F.ogstv2d(IMAGES, 1, shrink="cold"), ValueError, "shrink is 'cold'"),
         (lambda: F.ogstv2d(IMAGES, 1, inner_iters=0), ValueError, "inner_iters is 0"),
         (lambda: F.solve_tridiagonal(ROW, ROW, ROW, ROW), ValueError, "lower has shape.*length 7"),

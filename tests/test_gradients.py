@@ -15,15 +15,22 @@ def arguments(layer, device, mapped):
     """Every tensor that the layer can be differentiated for."""
     y = layer.data(2, device=device)
     shape = [2, *layer.space] if mapped else [2] + [1] * len(layer.space)
-    shape[-1] -= mapped and layer.function in (F.tv1d, F.gstv1d, F.mtvd1d)
+    shape[-1] -= mapped * layer.order
     found = {"y": y, "lam": layer.lam * (0.5 + torch.rand(shape))}
     names = layer.function.__code__.co_varnames
     if "group_weights" in names:
         found["group_weights"] = 0.5 + torch.rand(
-            [layer.options.get("group_size", 3)] * len(layer.space)
+            [layer.options.get("group_size", 3)] * layer.module.axes
         )
-    if "nonconvexity" in names:
-        found["nonconvexity"] = torch.tensor([[0.3], [0.7]])
+    for_each = [2] + [1] * len(layer.space)
+    if layer.function is F.mtvd1d or "nonconvexity" in layer.options:
+        found["nonconvexity"] = torch.tensor([0.3, 0.7]).view(for_each)
+    if "ratio" in names:
+        found["ratio"] = torch.tensor([0.8, 2.1]).view(for_each)
+    if "axis_weights" in layer.options:
+        found["axis_weights"] = 0.5 + torch.rand(layer.module.axes, *shape)
+    if "mask" in layer.options:
+        found["mask"] = 0.5 + torch.rand(layer.space)
     if "rho" in names and mapped:
         found["rho"] = torch.tensor(0.8)
     if "psf" in layer.options:

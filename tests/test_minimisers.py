@@ -12,38 +12,13 @@ from numpy.testing import assert_allclose
 import torch_ogstv.functional as F
 
 import oracles
+from samples import blocky, check, kernel, reseed, rng, uneven
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
 )
 
-rng = np.random.default_rng(0)
-
-
-def blocky(*shape):
-    return (rng.random(shape) < 0.2).cumsum(-1) % 2 + 0.15 * rng.standard_normal(shape)
-
-
-def uneven(*shape):
-    return 0.3 + rng.random(shape)
-
-
-def kernel(*shape):
-    taps = 0.2 * rng.random(shape)
-    taps[(..., *(k // 2 for k in shape[1:]))] += 1
-    return taps / taps.sum(tuple(range(1, len(shape))), keepdims=True)
-
-
-def check(layer, y, lam, expected, device, **options):
-    y, lam = (torch.as_tensor(np.asarray(x), device=device) for x in (y, lam))
-    options = {
-        k: torch.as_tensor(v, device=device) if isinstance(v, np.ndarray) else v
-        for k, v in options.items()
-    }
-    x = layer(y, lam, tol=1e-9, **options)
-    assert_allclose(x.cpu(), expected[0], rtol=0, atol=1e-5)
-    if "psf" not in options or options.get("boundary") == "circular":
-        assert_allclose(F.cost(layer, x, y, lam, **options).item(), expected[1], rtol=1e-6)
+reseed()  # for the tables below
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 8, 37])
@@ -127,6 +102,17 @@ IMAGE_OPTIONS = {
         "lam": 2.3,
         "isotropic": True,
     },
+    "axes": {"axis_weights": (0.3, 1.5), "isotropic": True},
+    "axes-maps": {"shape": (2, 5, 6), "axis_weights": (uneven(1, 5, 6), uneven(2, 1, 1))},
+    "axes-free": {"shape": (1, 3, 4, 4), "axis_weights": (0, 1, 2), "isotropic": True},
+    "axes-psf": {
+        "axis_weights": (uneven(1, 6, 7), 1),
+        "psf": kernel(1, 3, 2),
+        "lam": uneven(1, 6, 7),
+    },
+    "poisson": {"fidelity": "poisson", "lam": 3.0, "isotropic": True},
+    "poisson-holes": {"fidelity": "poisson", "lam": 2.0, "mask": HOLES, "isotropic": True},
+    "poisson-psf": {"fidelity": "poisson", "psf": kernel(1, 3, 3), "isotropic": True},
     "volume": {"shape": (1, 3, 4, 4)},
     "volume-psf": {"shape": (2, 3, 3, 4), "psf": kernel(1, 2, 1, 3), "isotropic": True},
 }
@@ -136,10 +122,12 @@ IMAGE_OPTIONS = {
 @pytest.mark.parametrize("groups", [False, True], ids=["tv", "ogstv"])
 @pytest.mark.parametrize("name", IMAGE_OPTIONS)
 def test_restoration(name, groups, boundary, device):
-    rng.bit_generator.state = np.random.default_rng(1).bit_generator.state
+    reseed(1)
     options = {"isotropic": False, "boundary": boundary, **IMAGE_OPTIONS[name]}
     shape = options.pop("shape", (1, 6, 7))
     y = blocky(*shape) + 1j * blocky(*shape) if options.pop("complex", False) else blocky(*shape)
+    if options.get("fidelity") == "poisson":
+        y = rng.poisson(5 * np.abs(y)).astype(float)
     if "mask" in options:
         y[:, options["mask"] == 0] = np.nan
     axes, lam = len(shape) - 1, options.pop("lam", 1.0) * (0.03 if groups else 0.1)
@@ -149,6 +137,29 @@ def test_restoration(name, groups, boundary, device):
         options |= {"group_size": weights.shape, "group_weights": weights}
     layer = getattr(F, f"{'ogs' * groups}tv{axes}d")
     check(layer, y, lam, expected, device, couple_channels=True, **options)
+
+
+OPPONENT_OPTIONS = {
+    "plain": {},
+    "shared": {"psf": kernel(1, 2, 3), "mask": uneven(4, 5), "isotropic": True},
+    "complex": {"complex": True, "isotropic": True},
+    "bounds": {"bounds": (0.1, 0.8), "isotropic": True},
+    "mosaic": {"mask": uneven(3, 4, 5) * (rng.random((3, 4, 5)) < 0.6), "isotropic": True},
+    "psf-axes": {"psf": kernel(3, 2, 2), "axis_weights": (0.5, uneven(3, 1, 1))},
+    "l1-complex": {"fidelity": "l1", "complex": True, "isotropic": True, "lam": 5},
+}
+
+
+@pytest.mark.parametrize("coupled", [False, True], ids=["apart", "coupled"])
+@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("name", OPPONENT_OPTIONS)
+def test_opponent_channels(name, size, coupled, device):
+    reseed(2)
+    options = {"isotropic": False, "couple_channels": coupled, **OPPONENT_OPTIONS[name]}
+    y = blocky(3, 4, 5) + (1j * blocky(3, 4, 5) if options.pop("complex", False) else 0)
+    lam = options.pop("lam", 1) * np.array([0.05, 0.15, 0.1])[:, None, None] / size
+    expected = oracles.restore(y, lam, np.ones((size, size)), opponent=True, **options)
+    check(F.ogstv2d, y, lam, expected, device, group_size=size, opponent=True, **options)
 
 
 def test_tv2d_against_scikit_image(device):

@@ -18,8 +18,9 @@ MODULES = [getattr(T, name) for name in T.__all__ if hasattr(getattr(T, name), "
 
 def learnable(layer):
     names = inspect.signature(layer.function).parameters
-    found = [name for name in ("lam", "nonconvexity", "group_weights", "rho") if name in names]
-    return (*found, "psf") if "psf" in layer.options else tuple(found)
+    found = [name for name in ("lam", "group_weights", "ratio", "rho") if name in names]
+    found += [name for name in ("nonconvexity", "axis_weights", "psf") if name in layer.options]
+    return (*found, "nonconvexity") if layer.function is F.mtvd1d else tuple(found)
 
 
 @pytest.mark.parametrize("module", MODULES)

@@ -13,10 +13,12 @@ from torch_ogstv._terms.differences import laplacian_spectrum
 from torch_ogstv._terms.operands import BlurredFit, Filter, Fit, Smoother, Split
 
 import operands
-from operands import SMALL, Draw, admm, fista, gstv, shrink, tridiagonal, tv
+from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagonal, tv
 
 LARGE = [
     *[(tridiagonal, size) for size in [(4, 63), (9, 5000)]],
+    (diffuse, (9, 5000)),
+    (admm, ((1, 2, 3, 40, 130), (2, 2, 3), False, (3, 40, 129), "axes")),
     *[(tv, args) for args in [(30, 500), (3, 1000, True)]],
     *[(gstv, args) for args in [(33, 63), (65, 1280, 2, True), (2, 1281), (3, 9001, 6, True)]],
     *[(shrink, ((3, 1, 1, 1, n), (1, 1, 4), n % 2 == 0, True)) for n in (31, 32, 33, 40_000)],

@@ -37,8 +37,10 @@ def test_result_is_free_of_batch_mates_and_earlier_calls(layer, stop, device):
 @each(LAYERS)
 def test_scaling_data_and_lam_scales_the_result(layer, scale, device):
     y, lam, options = layer.data(2, dtype=torch.float32, device=device), layer.lam * scale, {}
-    if "bounds" in layer.options:  # L1 leaves lam without units.
-        lam, options = layer.lam, {"bounds": tuple(scale * x for x in layer.options["bounds"])}
+    if "bounds" in layer.options:
+        options = {"bounds": tuple(scale * x for x in layer.options["bounds"])}
+    if "fidelity" in layer.options:  # It leaves lam without units.
+        lam = layer.lam
     assert_close(
         layer(scale * y, lam, iters=8, **options) / scale, layer(y, iters=8), rtol=0, atol=2e-5
     )
@@ -56,6 +58,8 @@ def test_zero_lam_returns_the_input(layer, device):
 def test_an_enormous_lam_flattens(layer, device):
     y = layer.data(2, dtype=torch.float32, device=device)
     x = layer(y, 1e35)
+    if layer.function in (F.trend1d, F.tgv2d):
+        x = x.diff()
     assert x.flatten(1).std(1).max() < 0.02 * y.std()
 
 
@@ -86,13 +90,14 @@ def test_bad_values_stay_in_their_sample(layer, stop, poison, device):
 @pytest.mark.parametrize("size", [0, 1, 2])
 @each(LAYERS)
 def test_tiny_and_empty_inputs(layer, size, kernels, device):
+    layer = layer.resized([size] * len(layer.space))
     for batch in (0, 2):
-        y = torch.rand(batch, *[size] * len(layer.space), device=device, requires_grad=True)
+        y = torch.rand(batch, *layer.space, device=device, requires_grad=True)
         lam = torch.tensor(layer.lam, device=device, requires_grad=True)
         x = layer(y, lam, iters=3)
         assert x.shape == y.shape
         assert all(grad.isfinite().all() for grad in torch.autograd.grad(x.sum(), (y, lam)))
-        assert F.cost(layer.function, x, y, lam).shape == (batch,)
+        assert F.cost(layer.function, x, y, lam, **layer.options).shape == (batch,)
 
 
 @each(LAYERS)
@@ -108,10 +113,10 @@ def test_inputs_are_left_alone_and_any_strides_work(layer, device):
     assert_close(layer(y[0, 0], iters=4), x[0, 0])
 
 
-@each(DENOISERS, "tv1d", "gstv1d", "mtvd1d", "shrink1d")
+@each(DENOISERS, "tv1d", "gstv1d", "mtvd1d", "trend1d", "shrink1d")
 def test_dim(layer, device):
     y = layer.data(2, 3, device=device)
-    lam = layer.lam * torch.rand(2, 1, 11 - (layer.function is not F.ogs_shrink1d)).to(y)
+    lam = layer.lam * torch.rand(2, 1, 11 - layer.order).to(y)
     assert_close(layer(y.movedim(-1, 0), lam.movedim(-1, 0), dim=0), layer(y, lam).movedim(-1, 0))
 
 

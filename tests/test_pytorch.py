@@ -157,9 +157,11 @@ class OnlyOn(TorchDispatchMode):
 @pytest.mark.triton
 @each(LAYERS)
 def test_forward_on_fake_cuda(layer):
+    space = layer.resized([70] * len(layer.space)).space
     with FakeTensorMode():
-        y = torch.empty(2, *[70] * len(layer.space), device="cuda")
-        options = {"psf": torch.empty(2, 3, device="cuda")} if "psf" in layer.options else {}
+        y = torch.empty(2, *space, device="cuda")
+        shapes = {"psf": (2, 3), "mask": space}
+        options = {k: torch.empty(shapes[k], device="cuda") for k in shapes if k in layer.options}
         with OnlyOn("cuda"):
             x = layer.function(y, layer.lam, iters=2, **layer.options | options)
     assert (x.shape, x.device.type) == (y.shape, "cuda")

@@ -100,8 +100,7 @@ def test_lam_of_zero_in_a_restoration(option, function, stop):
 def test_zeros_of_a_map(layer, stop, dtype):
     space = (*layer.space[:-1], 12)
     y = layer._replace(space=space).data(2).float().double()
-    on_differences = layer.function in (F.tv1d, F.gstv1d, F.mtvd1d)
-    lam = torch.full((2, *space[:-1], 12 - on_differences), layer.lam / 3, dtype=dtype)
+    lam = torch.full((2, *space[:-1], 12 - layer.order), layer.lam / 3, dtype=dtype)
     lam[..., :6] = 0
 
     def call(lam):

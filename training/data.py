@@ -16,16 +16,17 @@ def add_image_options(parser: argparse.ArgumentParser, crop: int) -> None:
     parser.add_argument("--crop", type=int, default=crop, help="the side of a training crop")
 
 
-def load_grey(path: Path) -> Tensor:
-    """An image as ``(1, H, W)`` in [0, 1]."""
+def load_image(path: Path, colour: bool = False) -> Tensor:
+    """An image in [0, 1], as ``(1, H, W)`` or, in colour, ``(3, H, W)``."""
     with Image.open(path) as file:
         image = ImageOps.exif_transpose(file)
     white = 65535 if image.mode.startswith("I") else 1 if image.mode == "F" else 255
-    pixels = np.asarray(image.convert("L") if white == 255 else image)
-    return torch.from_numpy(pixels.astype(np.float32) / white)[None]
+    pixels = np.atleast_3d(image.convert("RGB" if colour else "L") if white == 255 else image)
+    planes = torch.from_numpy(pixels.astype(np.float32) / white).movedim(-1, 0)
+    return planes.expand(3 if colour else 1, -1, -1).contiguous()
 
 
-def load_folder(folder: Path, least_side: int = 1) -> list[Tensor]:
+def load_folder(folder: Path, least_side: int = 1, colour: bool = False) -> list[Tensor]:
     """Every image under a folder, in the order of their names. Exits if there is a bad one."""
     if not folder.is_dir():
         sys.exit(f"{folder} is not a folder; give a folder of images.")
@@ -36,7 +37,7 @@ def load_folder(folder: Path, least_side: int = 1) -> list[Tensor]:
     for path in sorted(folder.rglob("*")):
         if path.suffix.lower() in suffixes and path.is_file() and not path.name.startswith("."):
             try:
-                images.append(load_grey(path))
+                images.append(load_image(path, colour))
             except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
                 sys.exit(f"{path} cannot be read as an image ({error}); repair or remove it.")
             if min(images[-1].shape[1:]) < least_side:

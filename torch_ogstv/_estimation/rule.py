@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
 from .._problems.signals import GroupSparseProblem
-from .._terms.fields import SPACE, last_axes, per_sample
-from .._terms.scales import OUTLIER, RULING, typical_size
-from .background import noisy_part
-from .noise import checked_noise
+from .._terms.colour import CHANNELS
+from .._terms.fields import SPACE
+from .evidence import Evidence, axis_means, excess_over_noise, gather_evidence
 
 Ruled = GroupSparseProblem | ImageProblem
 
@@ -23,103 +23,139 @@ _RULES = {
     "volume": (-1.454, 0.174, -0.456, -0.099, 0.002, 0.003, 0.412, 0.454, 0.0),
     "blur": (-0.276, -0.276, -0.316, -0.281, 0.051, 0.061, 0.531, 0.563, 1.31),
 }
-_DENOISING_RULES = {1: "signal", 2: "image", 3: "volume"}
+# Each option adds a term of its own to that. `benchmarks/correct_lam.py` prints this table.
+_CORRECTIONS = {
+    "nonconvex signal": (0.387, 0.005, -0.058, 0.634),
+    "nonconvex": (0.434, 0.264, -0.017, 0.533),
+    "brightness": (-0.07, -0.083, 0.005, 0.0),
+    "colour": (0.282, 0.13, -0.029, -0.067),
+    "coupled brightness": (0.059, -0.077, 0.004, 0.0),
+    "coupled colour": (0.557, -0.152, 0.069, 0.127),
+    "second order": (-0.047, -0.055, 0.0, 0.106),
+    "counts": (-0.077, 0.046, -0.005, 0.466),
+    "blurred counts": (-0.157, 0.025, 0.136, 0.156),
+}
+_DENOISING_RULES = ("signal", "image", "volume")
 _LARGEST_FITTED_GROUP = {1: 8, 2: 27, 3: 27}
-
-_LAG = 3  # between the samples whose differences measure the scene
-_MEAN_LOG_OF_NOISE = 0.5335  # E log(1 + z²) for a standard normal z
+_HALF_NONCONVEX = 0.15  # Even this much nonconvexity spares the strongest edges.
 
 
 class Reading(NamedTuple):
     rule: str
     features: Tensor  # (B, 9)
     unit: Tensor  # the lam at which the rule reads zero
+    axis_strengths: Tensor  # (B, axes), of which the largest is one
+    corrections: dict[str, Tensor]  # the features (B, 4) of each that applies
 
 
 def lam_by_rule(problem: Ruled, sigma: Scalar | None) -> Tensor:
-    """``lam (B,)``."""
+    """``lam``, for each sample or for each of its opponent channels."""
     reading = read_features(problem, sigma)
-    coefficients = reading.features.new_tensor(_RULES[reading.rule])
-    return reading.unit * torch.exp(reading.features @ coefficients)
+    logarithm = plain_logarithm(reading)
+    for name, features in reading.corrections.items():
+        logarithm = logarithm + (features * features.new_tensor(_CORRECTIONS[name])).sum(1)
+    return reading.unit * logarithm.exp()
+
+
+def plain_logarithm(reading: Reading) -> Tensor:
+    """As an axis weakens, the rule passes over to that for one axis less."""
+    features = reading.features
+
+    def by(rule: str) -> Tensor:
+        return (features * features.new_tensor(_RULES[rule])).sum(1)
+
+    if reading.rule == "blur":
+        return by("blur")
+    ranked = reading.axis_strengths.sort(1, descending=True).values
+    shares = ranked - pad(ranked[:, 1:], (0, 1))
+    rules = _DENOISING_RULES[: shares.shape[1]]
+    return (shares * torch.stack([by(rule) for rule in rules], 1)).sum(1)
 
 
 @torch.no_grad()
 def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
-    layout = problem.layout
-    y = layout.field
-    psf = None
-    isotropic = False
-    weight = y.new_ones(len(y))
-    if isinstance(problem, ImageProblem):
-        psf = problem.observation.psf
-        isotropic = problem.isotropic
-        if problem.kind.masked and problem.observation.mask is not None:
-            mask = problem.crop(problem.observation.mask)
-            y = y.masked_fill(mask == 0, torch.nan)
-            # The fidelity's weight is a divisor of lam.
-            weight = mask.masked_fill(mask == 0, torch.nan).flatten(1).nanmean(1).nan_to_num(1)
-    noise = checked_noise(y) if sigma is None else layout.per_sample(sigma, "sigma")
-    edges, texture = _excess_over_noise(noisy_part(y) / per_sample(noise, y), layout.axes)
+    axes = problem.layout.axes
+    evidence = gather_evidence(problem, sigma)
+    scene = evidence.scene
+    one = torch.ones_like(evidence.force)
+
+    strongest, axis_strengths = _axis_strengths(problem, one)
+    active_axes = axis_strengths.sum(1)
+    edges, texture = excess_over_noise(scene, axis_strengths / active_axes[:, None])
 
     windows = problem.windows
-    weights = y.new_ones(len(y), *windows.size) if windows.weights is None else windows.weights
-    energy = weights.flatten(1).sum(1)
-    taps_that_matter = energy.square() / weights.flatten(1).square().sum(1)
-    size = taps_that_matter.clamp(max=_LARGEST_FITTED_GROUP[layout.axes]).log()
+    weights = one.new_ones(1, *windows.size) if windows.weights is None else windows.weights
+    weights = _for_each(weights.flatten(1), one)
+    energy = weights.sum(1)
+    taps_that_matter = energy.square() / weights.square().sum(1)
+    size = taps_that_matter.clamp(max=_LARGEST_FITTED_GROUP[axes]).log()
 
-    one = torch.ones_like(size)
-    rule = _DENOISING_RULES[layout.axes]
+    rule = _DENOISING_RULES[axes - 1]
     gain = one
     sharpness = 0 * one
-    if psf is not None:
-        rule = "blur"
-        gain = psf.sum(SPACE).abs().mean(1)
-        sharpness = (psf.square().sum(SPACE).mean(1).sqrt() / gain).log()
-    joined_axes = isotropic * math.log(layout.axes) * one
-    joined_channels = math.log(y.shape[1]) * one
+    joined_axes = 0 * one
+    if isinstance(problem, ImageProblem):
+        joined_axes = problem.isotropic * active_axes.log()
+        psf = problem.observation.psf
+        if psf is not None:
+            rule = "blur"
+            gain = _for_each(psf.sum(SPACE).abs().mean(1), one)
+            sharpness = (_for_each(psf.square().sum(SPACE).mean(1).sqrt(), one) / gain).log()
+    joined_channels = math.log(scene.shape[1]) * one
 
-    scene = [one, edges, texture]
     groups = [size, size * size, texture * size, joined_axes, joined_channels]
-    features = torch.stack([*scene, *groups, sharpness], 1)
-    return Reading(rule, features, unit=weight * noise * gain / energy.sqrt())
+    return Reading(
+        rule=rule,
+        features=torch.stack([one, edges, texture, *groups, sharpness], 1),
+        unit=evidence.force * gain / (energy.sqrt() * strongest),
+        axis_strengths=axis_strengths,
+        corrections=_corrections(problem, evidence, torch.stack([one, texture, size], 1)),
+    )
 
 
-def _excess_over_noise(y: Tensor, axes: int) -> tuple[Tensor, Tensor]:
-    """How far a scene in units of its noise stands above it, in logarithms: edges and texture.
+def _corrections(problem: Ruled, evidence: Evidence, usual: Tensor) -> dict[str, Tensor]:
+    """Each has the ``usual (B, 3)`` features, and one of its own.
 
-    Edges rule the mean square of the differences, and texture their mean logarithm.
+    The edges are not among them. In photographs they go with the texture, so a fit would lean on
+    the difference, which is huge in a drawing or a field of stars.
     """
-    mean_square = y.new_zeros(len(y))
-    mean_log = y.new_zeros(len(y))
-    for axis in last_axes(axes):
-        square, log = _means_along(y, axis)
-        mean_square += square / axes
-        mean_log += log / axes
-    edges = _log_amplitude(mean_square - 1)
-    texture = _log_amplitude(torch.expm1(mean_log - _MEAN_LOG_OF_NOISE))
-    return edges, texture
+    found = {}
+
+    def with_own(feature: Tensor) -> Tensor:
+        return torch.cat([usual, _for_each(feature, usual)[:, None]], 1)
+
+    if problem.nonconvexity is not None:
+        a = _for_each(problem.nonconvexity, usual)
+        name = "nonconvex signal" if problem.layout.axes == 1 else "nonconvex"
+        found[name] = with_own(a) * (a / (a + _HALF_NONCONVEX))[:, None]
+    if not isinstance(problem, ImageProblem):
+        return found
+    if evidence.photons is not None:
+        darkness = torch.log1p(1 / evidence.photons.clamp(min=0.05))
+        found["blurred counts" if problem.kind.blurred else "counts"] = with_own(darkness)
+    if problem.ratio is not None:
+        found["second order"] = with_own(1 / problem.ratio.clamp(min=0.25))
+    if problem.opponent:
+        coupled = problem.layout.coupled and problem.opponent_sets != CHANNELS
+        prefix = "coupled " if coupled else ""
+        brightness_texture = usual[::CHANNELS, 1]
+        is_brightness = torch.arange(len(usual), device=usual.device)[:, None] % CHANNELS == 0
+        found[prefix + "brightness"] = with_own(0 * brightness_texture) * is_brightness
+        found[prefix + "colour"] = with_own(brightness_texture) * ~is_brightness
+    return found
 
 
-def _means_along(y: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """Of half the squared differences, and of ``log1p`` of that. In place, for large images."""
-    n = y.shape[axis]
-    lag = min(_LAG, n - 1)
-    sizes = (y.narrow(axis, lag, n - lag) - y.narrow(axis, 0, n - lag)).abs_().flatten(1)
-    count = sizes.isnan().logical_not_().sum(1)
-    squares = sizes.clamp_max_(_outlier_limit(sizes)).square_().div_(2)
-    mean_square = squares.nansum(1) / count
-    return mean_square, squares.log1p_().nansum(1) / count
+def _axis_strengths(problem: Ruled, one: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean factor on the strongest axis, and those on all axes beside it."""
+    axes = problem.layout.axes
+    if not isinstance(problem, ImageProblem) or problem.axis_factors is None:
+        return one, one[:, None].expand(-1, axes)
+    means = _for_each(axis_means(problem.axis_factors, axes), one)
+    means = torch.where(means.any(1, keepdim=True), means, 1)  # If none counts, any lam will do.
+    strongest = means.amax(1)
+    return strongest, means / strongest[:, None]
 
 
-def _outlier_limit(sizes: Tensor) -> Tensor:
-    """Where to clip ``sizes (B, n)``: nowhere, unless outliers would rule the mean square."""
-    limit = OUTLIER * typical_size(sizes)[:, None]
-    limit = limit.nan_to_num(torch.inf)  # If all are zero.
-    clipped_energy = torch.minimum(sizes, limit).square_().nansum(1, keepdim=True)
-    ruled = sizes.square().nansum(1, keepdim=True) > RULING**2 * clipped_energy
-    return torch.where(ruled, limit, torch.inf)
-
-
-def _log_amplitude(power: Tensor) -> Tensor:
-    """Within the range of the fit."""
-    return 0.5 * power.nan_to_num().clamp(0.01, 1e6).log()
+def _for_each(values: Tensor, like: Tensor) -> Tensor:
+    """What holds for a whole image, for each of the samples that it is read as."""
+    return values.repeat_interleave(len(like) // len(values), 0)

@@ -12,7 +12,7 @@ from .background import noisy_part
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
 _LOWEST = 0.003  # lam over sigma
-_HIGHEST = 30  # or twice the root of the longest side, which flattens pure noise
+_HIGHEST = 30  # or what leaves nothing of pure noise along the longest side
 _PROBED_VALUES = 4096  # Short signals get several probes, for about this many values in all.
 _MOST_PROBES = 16
 _PROBE_STEP = 0.05  # times sigma
@@ -20,8 +20,11 @@ _TRIALS = 11  # They narrow the search to a two-hundredth of its interval.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def lam_by_sure(denoise: Denoiser, y: Tensor, sigma: Tensor) -> Tensor:
-    """The ``lam (B,)`` of least estimated error for ``denoise(y, lam)``, on fields."""
+def lam_by_sure(denoise: Denoiser, y: Tensor, sigma: Tensor, order: int) -> Tensor:
+    """The ``lam (B,)`` of least estimated error for ``denoise(y, lam)``, on fields.
+
+    ``order`` is that of the differences that are penalised.
+    """
     # A background without noise adds to the error, but not to the divergence.
     noisy = noisy_part(y).isfinite()
     probes = [probe * noisy for probe in _probes(y)]
@@ -38,7 +41,7 @@ def lam_by_sure(denoise: Denoiser, y: Tensor, sigma: Tensor) -> Tensor:
         return total(terms - 1)
 
     low = torch.full_like(sigma, math.log(_LOWEST))
-    high = torch.full_like(sigma, math.log(max(_HIGHEST, 2 * math.sqrt(max(y.shape[2:])))))
+    high = torch.full_like(sigma, math.log(max(_HIGHEST, 2 * max(y.shape[2:]) ** (order - 0.5))))
     return sigma * _golden_section(risk, low, high).exp()
 
 

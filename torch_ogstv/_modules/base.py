@@ -8,13 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from .._problems import checks as check
+from .._terms.colour import CHANNELS
 from .ranges import range_of
-from .starts import for_each_channel, starting_value
+from .starts import for_each_channel, stacked, starting_value
 
 Learn = str | Iterable[str]
 Strength = float | Sequence[float] | Tensor
 
-_LEARNABLE = ("lam", "nonconvexity", "group_weights", "rho", "psf")
+_LEARNABLE = (
+    *("lam", "nonconvexity", "group_weights", "axis_weights"),
+    *("ratio", "smoothing", "rho", "psf"),
+)
 _TENSORS = (*_LEARNABLE, "mask")
 _HALF_TYPES = (torch.float16, torch.bfloat16)
 
@@ -24,7 +28,8 @@ class Layer(nn.Module):
 
     An argument ``name`` that is learned is the parameter ``raw_<name>``, on an unconstrained scale;
     ``module.name`` reads and sets its value. An `nn.Parameter` is held as it is, under its own
-    name. Other tensor arguments are buffers.
+    name. Other tensor arguments are buffers. One that is off, at its default of zero, is a buffer
+    of ``None``, and so has no entry in a ``state_dict``.
     """
 
     function: ClassVar[Callable[..., Tensor]]
@@ -36,7 +41,7 @@ class Layer(nn.Module):
         learn = arguments["learn"]
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
         self.channels = arguments["channels"]
-        self._names = tuple(inspect.signature(type(self).function).parameters)[1:]
+        self._read_signature()
         for name in self.learn:
             check.option(name, "learn", tuple(x for x in _LEARNABLE if x in self._names))
         self._check({name: arguments[name] for name in self._names})
@@ -44,6 +49,9 @@ class Layer(nn.Module):
         for name in self._names:
             if name not in _TENSORS:
                 setattr(self, name, arguments[name])
+                continue
+            if name in self._off and name not in self.learn and check.is_zero(arguments[name]):
+                self.register_buffer(name, None)
                 continue
             value = starting_value(name, arguments, self.axes, learned=name in self.learn)
             if name in self.learn and value is not None:
@@ -54,9 +62,20 @@ class Layer(nn.Module):
             else:
                 self.register_buffer(name, value)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A module that was pickled before its function had an argument takes the default."""
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        known = self._names
+        for name, default in self._read_signature().items():
+            if name not in known and name in _TENSORS:
+                self.register_buffer(name, None)
+            elif name not in known:
+                setattr(self, name, default)
+
     def __getattr__(self, name: str) -> Any:
         if name not in self.__dict__.get("learn", ()):
-            return super().__getattr__(name)
+            value = super().__getattr__(name)
+            return 0.0 if value is None and name in self.__dict__.get("_off", ()) else value
         raw = super().__getattr__("raw_" + name)
         assert isinstance(raw, Tensor)
         raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
@@ -82,13 +101,25 @@ class Layer(nn.Module):
                 shown.append(f"{name}={value}")
         return ", ".join(shown)
 
+    def _read_signature(self) -> dict[str, Any]:
+        """Note the function's arguments after the first, and return their defaults."""
+        _, *parameters = inspect.signature(type(self).function).parameters.values()
+        defaults = {parameter.name: parameter.default for parameter in parameters}
+        self._names = tuple(defaults)
+        self._off = tuple(name for name, default in defaults.items() if check.is_zero(default))
+        return defaults
+
     def _as_tensor(self, name: str, value: Any) -> Any:
         """A number or a sequence, as a tensor to replace the one that is held."""
         if value is None or isinstance(value, nn.Parameter):
             return value
+        if name in self._off and check.is_zero(value):
+            return None
+        if name == "axis_weights":
+            value = stacked(value, self.axes)
         if not isinstance(value, Tensor):
             held = getattr(self, name)
-            floating = held is not None and held.is_floating_point()
+            floating = isinstance(held, Tensor) and held.is_floating_point()
             value = held.new_tensor(value) if floating else torch.tensor(value, dtype=torch.float64)
         if name == "lam" and self.channels is not None and value.shape != (self.channels,):
             return for_each_channel(value, self.channels)
@@ -134,11 +165,11 @@ class Layer(nn.Module):
 
     def _check(self, arguments: dict[str, Any]) -> None:
         """Fail now rather than at the first call, by calling the function on an empty batch."""
-        probe = {k: v for k, v in arguments.items() if k != "dim" and not isinstance(v, Tensor)}
+        probe = {k: v for k, v in arguments.items() if k != "dim" and not _holds_tensors(v)}
         if probe.get("lam") is None or isinstance(probe["lam"], (tuple, list)):
             probe["lam"] = 0.0
         with torch.device("cpu"):
-            type(self).function(torch.empty(0, *[1] * self.axes), **probe)
+            type(self).function(torch.empty(0, CHANNELS, *[1] * self.axes), **probe)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Layer":
         fixed = [x for x in self._buffers.values() if x is not None]
@@ -154,6 +185,11 @@ class Layer(nn.Module):
             return converted
 
         return super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
+
+
+def _holds_tensors(value: object) -> bool:
+    parts = value if isinstance(value, (tuple, list)) else [value]
+    return any(isinstance(part, Tensor) for part in parts)
 
 
 def _show(value: object) -> str:

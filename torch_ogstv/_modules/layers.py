@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .. import functional as F
-from .._problems.checks import Bounds, Scalar, Size, Weights
+from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
 from .base import Layer, Learn, Strength
 
 
@@ -11,6 +11,12 @@ class _Denoiser(Layer):
     def forward(self, y: Tensor, lam: Scalar | None = None) -> Tensor:
         """Denoise ``y``. A ``lam`` given here, such as a map from another network, wins."""
         return self._call(y, lam=lam)
+
+
+class _SignalDenoiser(Layer):
+    def forward(self, y: Tensor, lam: Scalar | None = None, mask: Tensor | None = None) -> Tensor:
+        """Denoise ``y``. A ``lam`` or a ``mask`` given here wins."""
+        return self._call(y, lam=lam, mask=mask)
 
 
 class _Restorer(Layer):
@@ -25,14 +31,28 @@ class _Restorer(Layer):
         return self._call(y, lam=lam, psf=psf, mask=mask)
 
 
-class TV1d(_Denoiser):
+class _AxisRestorer(Layer):
+    def forward(
+        self,
+        y: Tensor,
+        lam: Scalar | None = None,
+        psf: Tensor | None = None,
+        mask: Tensor | None = None,
+        axis_weights: AxisWeights | None = None,
+    ) -> Tensor:
+        """Restore ``y``. Whatever else is given here, such as maps from another network, wins."""
+        return self._call(y, lam=lam, psf=psf, mask=mask, axis_weights=axis_weights)
+
+
+class TV1d(_SignalDenoiser):
     """Total-variation denoising of signals: `functional.tv1d` as a module.
 
     Every module takes its function's arguments after ``y``, and two more.
 
     Args:
         learn: the names of the arguments that are parameters, out of ``"lam"``, ``"nonconvexity"``,
-            ``"group_weights"``, ``"rho"`` and ``"psf"``. No optimiser can make them invalid.
+            ``"group_weights"``, ``"axis_weights"``, ``"ratio"``, ``"smoothing"``, ``"rho"`` and
+            ``"psf"``. No optimiser can make them invalid.
         channels: hold one ``lam`` for each of this many channels.
 
     >>> layer = TV1d(0.1, learn=("lam",), channels=4)
@@ -49,6 +69,7 @@ class TV1d(_Denoiser):
         lam: Strength | None = None,
         *,
         method: str = "exact",
+        mask: Tensor | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
@@ -58,7 +79,7 @@ class TV1d(_Denoiser):
         super().__init__(locals())
 
 
-class GSTV1d(_Denoiser):
+class GSTV1d(_SignalDenoiser):
     """Group-sparse TV denoising of signals: `functional.gstv1d`, held as in `TV1d`."""
 
     function = F.gstv1d
@@ -70,6 +91,8 @@ class GSTV1d(_Denoiser):
         group_size: int = 3,
         *,
         group_weights: Weights | None = None,
+        nonconvexity: Scalar = 0.0,
+        mask: Tensor | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
@@ -79,7 +102,7 @@ class GSTV1d(_Denoiser):
         super().__init__(locals())
 
 
-class MTVD1d(_Denoiser):
+class MTVD1d(_SignalDenoiser):
     """Moreau-enhanced TV denoising of signals: `functional.mtvd1d`, held as in `TV1d`."""
 
     function = F.mtvd1d
@@ -90,6 +113,27 @@ class MTVD1d(_Denoiser):
         lam: Strength | None = None,
         nonconvexity: Scalar = 0.7,
         *,
+        mask: Tensor | None = None,
+        iters: int | None = None,
+        tol: float | None = None,
+        dim: int = -1,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+class Trend1d(_SignalDenoiser):
+    """Trend filtering of signals: `functional.trend1d`, held as in `TV1d`."""
+
+    function = F.trend1d
+    axes = 1
+
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        *,
+        mask: Tensor | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
@@ -111,6 +155,7 @@ class OGSShrink1d(_Denoiser):
         group_size: int = 3,
         *,
         group_weights: Weights | None = None,
+        nonconvexity: Scalar = 0.0,
         method: str = "mm",
         boundary: str = "zeros",
         iters: int | None = None,
@@ -135,6 +180,7 @@ class OGSShrink2d(_Denoiser):
         *,
         group_weights: Weights | None = None,
         couple_channels: bool = False,
+        nonconvexity: Scalar = 0.0,
         method: str = "mm",
         boundary: str = "zeros",
         iters: int | None = None,
@@ -145,13 +191,16 @@ class OGSShrink2d(_Denoiser):
         super().__init__(locals())
 
 
-class _TV(_Restorer):
+class _TV(_AxisRestorer):
     def __init__(
         self,
         lam: Strength | None = None,
         *,
         isotropic: bool = True,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
         psf: Tensor | None = None,
         mask: Tensor | None = None,
         fidelity: str = "l2",
@@ -165,7 +214,7 @@ class _TV(_Restorer):
         super().__init__(locals())
 
 
-class _OGSTV(_Restorer):
+class _OGSTV(_AxisRestorer):
     def __init__(
         self,
         lam: Strength | None = None,
@@ -174,6 +223,9 @@ class _OGSTV(_Restorer):
         group_weights: Weights | None = None,
         isotropic: bool = False,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
         psf: Tensor | None = None,
         mask: Tensor | None = None,
         fidelity: str = "l2",
@@ -223,3 +275,25 @@ class OGSTV3d(_OGSTV):
 
     function = F.ogstv3d
     axes = 3
+
+
+class TGV2d(_Restorer):
+    """Total generalised variation for images: `functional.tgv2d`, held as in `TV1d`."""
+
+    function = F.tgv2d
+    axes = 2
+
+    def __init__(
+        self,
+        lam: Strength | None = None,
+        ratio: Scalar = 2.0,
+        *,
+        couple_channels: bool = False,
+        psf: Tensor | None = None,
+        mask: Tensor | None = None,
+        iters: int | None = None,
+        tol: float | None = None,
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())

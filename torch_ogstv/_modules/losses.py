@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .._problems import checks as check
-from .._problems.checks import Scalar, Size, Weights
+from .._problems.checks import AxisWeights, Scalar, Size, Weights
 from .base import Layer, Learn, Strength
 
 
@@ -42,6 +42,7 @@ class TV1dLoss(_Loss):
         self,
         lam: Strength = 1.0,
         *,
+        smoothing: Scalar = 0.0,
         dim: int = -1,
         reduction: str = "mean",
         learn: Learn = (),
@@ -62,6 +63,8 @@ class GSTV1dLoss(_Loss):
         group_size: int = 3,
         *,
         group_weights: Weights | None = None,
+        nonconvexity: Scalar = 0.0,
+        smoothing: Scalar = 0.0,
         dim: int = -1,
         reduction: str = "mean",
         learn: Learn = (),
@@ -101,6 +104,8 @@ class OGS1dLoss(_Loss):
         group_size: int = 3,
         *,
         group_weights: Weights | None = None,
+        nonconvexity: Scalar = 0.0,
+        smoothing: Scalar = 0.0,
         boundary: str = "zeros",
         dim: int = -1,
         reduction: str = "mean",
@@ -123,6 +128,8 @@ class OGS2dLoss(_Loss):
         *,
         group_weights: Weights | None = None,
         couple_channels: bool = False,
+        nonconvexity: Scalar = 0.0,
+        smoothing: Scalar = 0.0,
         boundary: str = "zeros",
         reduction: str = "mean",
         learn: Learn = (),
@@ -138,6 +145,10 @@ class _TVLoss(_Loss):
         *,
         isotropic: bool = True,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
+        smoothing: Scalar = 0.0,
         boundary: str = "free",
         reduction: str = "mean",
         learn: Learn = (),
@@ -169,6 +180,10 @@ class _OGSTVLoss(_Loss):
         group_weights: Weights | None = None,
         isotropic: bool = False,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
+        smoothing: Scalar = 0.0,
         boundary: str = "free",
         reduction: str = "mean",
         learn: Learn = (),

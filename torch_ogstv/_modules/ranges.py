@@ -90,6 +90,9 @@ def _reflect(raw: Tensor) -> Tensor:
 _RANGES = {
     "lam": _Positive(),
     "rho": _Positive(),
+    "ratio": _Positive(),
+    "smoothing": _Positive(),
+    "axis_weights": _NonNegative(),
     "nonconvexity": _Fraction(),
     "group_weights": _NonNegative(),
 }

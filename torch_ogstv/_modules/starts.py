@@ -15,6 +15,8 @@ _TYPICAL_LAM = 0.02  # for a learned rho, if lam is to be given at the call
 def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: bool) -> Tensor | None:
     """The checked argument ``name``, as a tensor of the module's own, or the user's parameter."""
     given = arguments[name]
+    if name == "axis_weights" and given is not None:
+        given = stacked(given, axes)
     if given is None and not learned:
         return None
     value = _default_start(name, arguments, axes) if given is None else given
@@ -26,7 +28,7 @@ def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: boo
 
     if name == "group_weights":
         check.group_weights(value, check.group_size(arguments["group_size"], axes))
-    elif name in ("lam", "rho", "nonconvexity"):
+    elif name not in ("psf", "mask"):
         check.in_range(value, name)
     if name == "lam" and arguments["channels"] is not None:
         value = for_each_channel(value, arguments["channels"])
@@ -47,6 +49,8 @@ def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: boo
 def _default_start(name: str, arguments: dict[str, Any], axes: int) -> Tensor | float:
     if name == "group_weights":
         return torch.ones(check.group_size(arguments["group_size"], axes))
+    if name == "axis_weights":
+        return torch.ones(axes)
     if name != "rho":
         raise ValueError(f"{name} is None, but is to be learned; pass a value to start from.")
     lam = _TYPICAL_LAM if arguments["lam"] is None else arguments["lam"]
@@ -59,6 +63,17 @@ def _default_start(name: str, arguments: dict[str, Any], axes: int) -> Tensor | 
         blurred=arguments["psf"] is not None,
         masked=arguments["mask"] is not None,
     )
+
+
+def stacked(axis_weights: check.AxisWeights, axes: int) -> check.AxisWeights:
+    """Weights that hold any tensor, as one tensor whose first axis runs over the spatial axes."""
+    weights = check.axis_weights(axis_weights, axes)
+    tensors = [weight for weight in weights if isinstance(weight, Tensor)]
+    if isinstance(axis_weights, Tensor) or not tensors:
+        return axis_weights
+    exact_type = torch.promote_types(tensors[0].dtype, torch.float32)
+    parts = [torch.as_tensor(x, dtype=exact_type, device=tensors[0].device) for x in weights]
+    return torch.stack(torch.broadcast_tensors(*parts))
 
 
 def for_each_channel(lam: Tensor, channels: int) -> Tensor:

@@ -19,7 +19,7 @@ from .fields import (
 )
 from .fusion import fusion
 from .modes import differentiated, readable, tracked, transforming
-from .signals import gstv, moreau, segment_mean, tridiagonal, tv
+from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
     "admm",
@@ -28,6 +28,7 @@ __all__ = [
     "deblur_fit",
     "denoise",
     "differentiated",
+    "diffuse",
     "fista",
     "fista_limit",
     "fit",
@@ -44,4 +45,5 @@ __all__ = [
     "transforming",
     "tridiagonal",
     "tv",
+    "weighted_jumps",
 ]

@@ -45,6 +45,8 @@ _RUNS = {
 _SCHEMAS = {
     "tridiagonal": ("Tensor lower, Tensor diag, Tensor upper, Tensor rhs", 1),
     "tv": ("Tensor y, Tensor lam", 2),
+    "weighted_jumps": ("Tensor y, Tensor weights, Tensor lam", 1),
+    "diffuse": ("Tensor weights, Tensor stiffness, Tensor rhs", 1),
     "segment_mean": ("Tensor x, Tensor ends", 1),
     "gstv": (_GSTV, 2),
     "gstv_backward": (f"Tensor d_v, Tensor d_z, {_GSTV}", 6),

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._kernels import portable
 from .._kernels.portable.moreau import stepping
-from .._kernels.portable.tv import cuts, from_signs
+from .._kernels.portable.tv import from_signs
 from .._terms.fields import empty
+from .._terms.jumps import cuts
 from .._terms.operands import Bands
 from .._terms.penalty import RowPenalty
 from .operator import Gradients, Needed, Rule, operator
@@ -37,6 +38,32 @@ def _tridiagonal_backward(needed: Needed, grad: Tensor, bands: Bands, x: Tensor)
 
 tridiagonal = operator(
     portable.tridiagonal, _tridiagonal_result, Rule(_save_bands_and_solution, _tridiagonal_backward)
+)
+
+# ---- diffuse
+
+
+def _diffuse_result(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
+    return empty(rhs)
+
+
+def _save_matrix_and_solution(
+    x: Tensor, weights: Tensor, stiffness: Tensor, rhs: Tensor
+) -> tuple[Any, ...]:
+    return weights, stiffness, x
+
+
+def _diffuse_backward(
+    needed: Needed, grad: Tensor, weights: Tensor, stiffness: Tensor, x: Tensor
+) -> Gradients:
+    adjoint = diffuse(weights, stiffness, grad)
+    d_weights = -adjoint * x if "weights" in needed else None
+    d_stiffness = -adjoint.diff() * x.diff() if "stiffness" in needed else None
+    return d_weights, d_stiffness, adjoint
+
+
+diffuse: Callable[[Tensor, Tensor, Tensor], Tensor] = operator(
+    portable.diffuse, _diffuse_result, Rule(_save_matrix_and_solution, _diffuse_backward)
 )
 
 # ---- segment_mean
@@ -87,6 +114,15 @@ def _tv_differentiable(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
 
 
 tv = operator(portable.tv, _tv_results, Rule(_save_jumps, _tv_backward), _tv_differentiable)
+
+# ---- weighted_jumps
+
+
+def _signs_result(y: Tensor, weights: Tensor, lam: Tensor) -> Tensor:
+    return y.new_empty(lam.shape, dtype=torch.int8)
+
+
+weighted_jumps = operator(portable.weighted_jumps, _signs_result)
 
 # ---- moreau
 

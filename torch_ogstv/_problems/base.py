@@ -1,13 +1,15 @@
 """A checked problem: what a layer solves, and what its penalty, cost and history are read from."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Self, cast
 
 import torch
 from torch import Tensor
 
 from .. import _ops
-from .._solvers.loop import iterates, watched_run
+from .._solvers.loop import Run, iterates, watched_run
 from .._solvers.protocol import SETTLED, Restartable, Solver
 from .._terms.fields import total
 from .._terms.operands import Watch
@@ -30,6 +32,8 @@ class Problem(ABC):
     y: Tensor
     lam: Tensor
     direct = False  # Whether `solve_directly` stands in for the solver.
+    nonconvexity: Tensor | None = None  # (B,)
+    smoothing: Tensor | None = None  # (B,), for the penalty's value alone
 
     def __init__(self, layout: Layout, iters: int | None, tol: float | None) -> None:
         check.stopping(iters, tol)
@@ -37,6 +41,14 @@ class Problem(ABC):
         self.iters = iters
         self.tol = tol
         self.known_scales: Scales | None = None
+
+    def shape_penalty(self, nonconvexity: check.Scalar, smoothing: check.Scalar) -> None:
+        if not check.is_zero(nonconvexity):
+            self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity")
+        if not check.is_zero(smoothing):
+            self.smoothing = self.layout.per_sample(smoothing, "smoothing")
+        if self.nonconvexity is not None and self.smoothing is not None:
+            raise ValueError("nonconvexity and smoothing are both given; pass just one of them.")
 
     # ---- What a subclass provides
 
@@ -48,6 +60,18 @@ class Problem(ABC):
 
     @abstractmethod
     def default_iters(self) -> int: ...
+
+    def convex_penalty(self, x: Tensor) -> Tensor:
+        """What a nonconvexity takes the envelope of."""
+        raise NotImplementedError
+
+    def convex_denoising(self, y: Tensor) -> Self:
+        """The problem for other data, with no nonconvexity and no constraint."""
+        twin = copy.copy(self)
+        twin.y = y
+        twin.known_scales = None
+        twin.nonconvexity = None
+        return twin
 
     def solve_directly(self) -> Tensor:
         raise NotImplementedError
@@ -93,12 +117,28 @@ class Problem(ABC):
         """Whether the usual steps are known to be enough, without a look."""
         return False
 
-    def run(self, watch: Watch) -> tuple[Tensor, Tensor]:
-        """The solver's solution, and how far its last steps moved each sample."""
+    def run(self, watch: Watch) -> Run:
         return watched_run(self.solver(), watch)
 
     def hiding_mask(self) -> Tensor | None:
         return None
+
+    def curvature(self) -> Tensor | float:
+        """Of the fidelity, roughly: the ``lam (B,)`` that moves the result by about one."""
+        return self.typical_weight()
+
+    def typical_weight(self) -> Tensor | float:
+        mask = self.hiding_mask()
+        if mask is None:
+            return 1.0
+        mask = mask.detach().flatten(1)
+        return (mask.sum(1) / (mask > 0).sum(1)).nan_to_num(1)
+
+    def contrast(self, solver: Solver) -> Tensor:
+        """What a ``tol`` is relative to, in the solver's units."""
+        # The solver's y may be padded, which hardly changes its deviation.
+        deviation = solver.y.detach().flatten(1).std(1, correction=0)
+        return deviation / self.scales().excess
 
     def scales(self) -> Scales:
         if self.known_scales is None:
@@ -111,8 +151,11 @@ class Problem(ABC):
     def noise(self) -> Tensor:
         """The noise level beside which a default call has to settle, in the units of ``x``."""
         scales = self.scales()
-        lam = self.lam.detach().flatten(1).mean(1)
-        least = torch.minimum(_NOISE_PER_CONTRAST * scales.deviation / scales.excess, lam)
+        move = self.lam.detach().flatten(1).mean(1)
+        curvature = self.curvature()
+        if isinstance(curvature, Tensor):
+            move = move / curvature
+        least = torch.minimum(_NOISE_PER_CONTRAST * scales.deviation / scales.excess, move)
         noise = torch.maximum(scales.noise, least)
         return noise / scales.excess.clamp(1, 2)  # Outliers drift on slowly.
 
@@ -171,7 +214,7 @@ class Problem(ABC):
     def _totals(self, compute: Callable[[], Tensor]) -> Tensor:
         """One number for each sample, which is zero if the problem is trivial."""
         if self.trivial():
-            return self.layout.unpack_totals(0 * total(self.layout.field) + self.zero())
+            return self.layout.unpack_totals(0 * total(self.crop(self.y)) + self.zero())
         return self.layout.unpack_totals(compute())
 
     def zero(self) -> Tensor:
@@ -179,6 +222,7 @@ class Problem(ABC):
         return 0 * self.lam.sum()
 
 
-def mm_residual(solver: Restartable, x: Tensor) -> Tensor:
+def mm_residual(solver: Solver, x: Tensor) -> Tensor:
     """How far one MM step moves the scene ``x``."""
-    return solver.solution(solver.advance(solver.start_at(x), SETTLED)) - x
+    state = cast(Restartable, solver).start_at(x)
+    return solver.solution(solver.advance(state, SETTLED)) - x

@@ -14,6 +14,7 @@ from .._warning import warn
 Scalar = float | Tensor
 Size = int | Sequence[int]
 Weights = Tensor | Sequence[Any]
+AxisWeights = Tensor | Sequence[Scalar]
 Bounds = tuple[float | None, float | None]
 
 
@@ -32,7 +33,11 @@ class _Interval(NamedTuple):
 
 
 # All other parameters are non-negative.
-_INTERVALS = {"rho": _Interval(with_zero=False), "nonconvexity": _Interval(end=1)}
+_INTERVALS = {
+    "rho": _Interval(with_zero=False),
+    "ratio": _Interval(with_zero=False),
+    "nonconvexity": _Interval(end=1),
+}
 
 
 def data(y: object, name: str, axes: int, complex_ok: bool) -> None:
@@ -122,6 +127,33 @@ def group_weights(weights: Tensor, size: tuple[int, ...]) -> None:
             "two with the same shape."
         )
     in_range(weights, "group_weights")
+
+
+def axis_weights(weights: Any, axes: int) -> list[Scalar]:
+    """One for each axis, each of which has yet to be checked."""
+    advice = f"pass {axes} numbers or tensors, one for each spatial axis in order"
+    if isinstance(weights, Tensor):
+        if weights.ndim == 0 or weights.shape[0] != axes:
+            raise ValueError(f"axis_weights has shape {tuple(weights.shape)}; {advice}.")
+        return list(weights.unbind())
+    if not isinstance(weights, (tuple, list)):
+        raise TypeError(f"axis_weights is a {type(weights).__name__}; {advice}.")
+    if len(weights) != axes:
+        raise ValueError(f"axis_weights has {len(weights)} entries; {advice}.")
+    return list(weights)
+
+
+def counts(y: Tensor) -> None:
+    if readable(y) and (y < 0).any():
+        raise ValueError(
+            f"y has the value {y[y < 0].min().item():g}, but fidelity is 'poisson'; pass counts, "
+            "such as y.clamp(min=0)."
+        )
+
+
+def is_zero(value: object) -> bool:
+    """Whether it is the plain number that turns an option off."""
+    return _is_number(value) and value == 0
 
 
 def bounds(value: Any) -> tuple[float, float] | None:

@@ -74,11 +74,11 @@ class Layout:
         """The inverse of `per_sample`."""
         return values.reshape(self._parameter_shape())
 
-    def lam(self, lam: check.Scalar, differences: bool = False) -> Tensor:
-        """``lam`` as a field. With ``differences``, a map has one entry less than the signal."""
+    def lam(self, lam: check.Scalar, differences: int = 0, name: str = "lam") -> Tensor:
+        """``lam`` as a field. A map has this many entries less than a signal."""
         shape = list(self.shape)
         shape[self.dim] = max(shape[self.dim] - differences, 0)
-        return self.pack_operand(check.parameter(lam, "lam", self.field, shape))
+        return self.pack_operand(check.parameter(lam, name, self.field, shape))
 
     def windows(self, size: check.Size, weights: check.Weights | None, circular: bool) -> Windows:
         size = check.group_size(size, self.axes)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from .._ops import differentiated
 from .._terms.blur import convolve, transfer_function
-from .._terms.fidelities import AbsoluteError, Fidelity, ModulusError, SquaredError
+from .._terms.fidelities import AbsoluteError, Fidelity, ModulusError, PhotonNoise, SquaredError
 from .._terms.fields import SPACE
 from . import checks as check
 from .layout import Layout
@@ -17,9 +17,10 @@ from .layout import Layout
 FidelityType = Callable[[Tensor, Tensor], Fidelity]
 
 # For each name, the fidelity of real data and that of complex data.
-_FIDELITIES: dict[str, tuple[FidelityType, FidelityType]] = {
+_FIDELITIES: dict[str, tuple[FidelityType, FidelityType | None]] = {
     "l2": (SquaredError, SquaredError),
     "l1": (AbsoluteError, ModulusError),
+    "poisson": (PhotonNoise, None),
 }
 
 
@@ -72,6 +73,9 @@ def observe(
 ) -> Observation:
     check.option(fidelity, "fidelity", tuple(_FIDELITIES))
     for_real, for_complex = _FIDELITIES[fidelity]
+    fidelity_type = for_complex if layout.complex else for_real
+    if fidelity_type is None:
+        raise TypeError(f"fidelity is {fidelity!r}, but y is {layout.dtype}; pass real data.")
     field = layout.field
     margins = Margins()
     if psf is not None:
@@ -82,27 +86,31 @@ def observe(
 
     data = None
     if mask is not None:
-        mask = _checked_mask(mask, layout)
-        # A hidden value still sets the gradient for its weight, unless there is no value.
-        if differentiated(mask):
-            mask = torch.where((mask == 0) & ~field.isfinite(), 0, mask)
+        mask = checked_mask(mask, layout)
         data = margins.extend(field)
         field = _fill_unseen(field, mask)
     elif psf is not None and not circular:
         mask = torch.ones_like(field[:, :1])
+    if fidelity_type is PhotonNoise:
+        check.counts(field)
     return Observation(
         y=margins.extend(field),
         data=data,
         psf=psf,
         mask=None if mask is None else margins.extend(mask, "constant"),
-        fidelity_type=for_complex if layout.complex else for_real,
+        fidelity_type=fidelity_type,
         margins=margins,
     )
 
 
-def _checked_mask(mask: Tensor, layout: Layout) -> Tensor:
+def checked_mask(mask: Tensor, layout: Layout) -> Tensor:
+    """As a field."""
     mask = check.parameter(_full_rank(mask, "mask", layout), "mask", layout.field, layout.shape)
-    return layout.pack_operand(mask).expand(-1, -1, *layout.field.shape[2:])
+    mask = layout.pack_operand(mask).expand(-1, -1, *layout.field.shape[2:])
+    if not differentiated(mask):
+        return mask
+    # A hidden value still sets the gradient for its weight, unless there is no value.
+    return torch.where((mask == 0) & ~layout.field.isfinite(), 0, mask)
 
 
 def _checked_psf(psf: Tensor, layout: Layout) -> Tensor:
@@ -122,7 +130,9 @@ def _full_rank(operand: Tensor, name: str, layout: Layout) -> Tensor:
             f"{name} has shape {tuple(operand.shape)}; pass one with {layout.axes} axes "
             f"for all samples, or with {rank}, as y has, for each sample or channel."
         )
-    return operand[(None,) * (rank - operand.ndim)]
+    if operand.ndim == rank:
+        return operand
+    return operand[(None,) * (rank - operand.ndim)].movedim(-1, layout.dim)
 
 
 def _fill_unseen(y: Tensor, mask: Tensor) -> Tensor:

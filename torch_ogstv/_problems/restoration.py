@@ -1,4 +1,4 @@
-"""An image problem as ADMM's terms: its units and its penalty parameters."""
+"""An image problem as ADMM's terms: which they are, and their penalty parameters."""
 
 from typing import NamedTuple
 
@@ -6,50 +6,36 @@ import torch
 from torch import Tensor
 
 from .._ops import readable
+from .._solvers.admm.generalised import Generalised
 from .._solvers.admm.groups import Groups, PublishedGroups
 from .._solvers.admm.maps import Blur, Differences, Identity
-from .._solvers.admm.solver import ADMM, admm_for
-from .._solvers.admm.staged import Staged
+from .._solvers.admm.opponent import OpponentGroups
+from .._solvers.admm.solver import admm_for
 from .._solvers.admm.terms import Pointwise, Quadratic, Term, pointwise_type
 from .._solvers.admm.tuning import (
     STAYING_FIT_RHO,
     STAYING_RHO,
-    Kind,
     Sizes,
+    choose_bend_stiffness,
     choose_fit_rho,
     choose_rho,
+    envelope_stiffening,
     fit_rho_power,
     stiffening,
 )
-from .._solvers.protocol import Solver
+from .._solvers.enhanced import Enhanced
+from .._solvers.protocol import Retunable, Solver
 from .._solvers.runs import run_denoising
+from .._solvers.staged import Staged
 from .._terms.blur import transfer_function
 from .._terms.constraints import Box
-from .._terms.fields import SPACE, per_sample
+from .._terms.fields import per_sample
 from .._terms.operands import Pull, Watch
 from .._terms.penalty import Penalty
 from .._terms.scales import Scales
-from .._terms.units import Frame, normalise, unit_of
-from .observation import FidelityType
+from .._terms.units import Frame
 from .padding import Padding
-
-_LEAST_CONTRAST = 1e-6
-
-
-class Restoration(NamedTuple):
-    """An image problem on scenes."""
-
-    y: Tensor  # with whatever the mask hides filled in
-    data: Tensor | None  # as it was given, if there is a mask
-    scales: Scales
-    penalty: Penalty
-    fidelity_type: FidelityType
-    psf: Tensor | None
-    mask: Tensor | None
-    bounds: tuple[float, float] | None
-    axes: int
-    kind: Kind
-    staying: Tensor | None  # (B,): the samples whose minimiser is known to be close to y
+from .scaling import Restoration, Units, of_order_one, sizes_of
 
 
 class Method(NamedTuple):
@@ -58,18 +44,12 @@ class Method(NamedTuple):
     shrink: str
     inner_iters: int
     rho: Tensor | None
-    tol: float | None
-
-
-class _Units(NamedTuple):
-    data: Frame
-    scene: Frame
-    force: Tensor  # of the fidelity's gradient, and so of lam
+    tol: float | None = None
 
 
 def make_admm(problem: Restoration, method: Method) -> Solver:
-    problem, units = _of_order_one(problem)
-    sizes = _sizes(problem, units)
+    problem, units = of_order_one(problem)
+    sizes = sizes_of(problem, units)
     rho = _rho(problem, method, units, sizes)
     fit_rho = _fit_rho(problem, sizes, rho)
     outlier_limit = _outlier_limit(problem, units)
@@ -84,8 +64,14 @@ def make_admm(problem: Restoration, method: Method) -> Solver:
     terms = [_fidelity_term(problem, rho, fit_rho)]
     if problem.bounds is not None:
         terms.append(_bounds_term(problem.bounds, problem.y, units))
-    terms.append(_group_term(problem, rho, method, outlier_limit))
-    admm = admm_for(problem.y, units.scene, terms, problem.axes)
+    groups = _penalty_term(problem, rho, method, outlier_limit)
+    admm: Retunable = admm_for(problem.y, units.scene, [*terms, groups], problem.axes)
+    if problem.nonconvexity is not None:
+        zeros = torch.zeros_like(problem.y)
+        fit = _fidelity_term(problem._replace(y=zeros, data=None), rho, fit_rho)
+        envelope = admm_for(zeros, units.scene, [fit, groups], problem.axes)
+        envelope = envelope.retuned(torch.full_like(rho, envelope_stiffening(problem.kind)))
+        admm = Enhanced(admm, envelope, problem.nonconvexity)
     # The published shrinkages stop at a point that depends on rho, so it must not change.
     return _staged(admm, problem, method) if method.shrink == "warm" else admm
 
@@ -93,9 +79,9 @@ def make_admm(problem: Restoration, method: Method) -> Solver:
 def denoise(problem: Restoration, method: Method, watch: Watch) -> tuple[Tensor, Tensor]:
     """A run of `make_admm`'s solver as one operator, for plain denoising of images with groups."""
     frame = Frame.around(problem.y, problem.penalty.strength)
-    units = _Units(frame, frame, force=frame.unit)
+    units = Units(frame, frame, force=frame.unit)
     penalty = problem.penalty.in_unit(frame.unit)
-    rho = _rho(problem._replace(penalty=penalty), method, units, _sizes(problem, units))
+    rho = _rho(problem._replace(penalty=penalty), method, units, sizes_of(problem, units))
     padding = Padding.of(problem.y, penalty.windows.circular)
     penalty = padding.penalty(penalty._replace(strength=penalty.strength / rho))
     pull = Pull(shift=1 / rho, outlier_limit=_outlier_limit(problem, units))
@@ -113,15 +99,11 @@ def _splits_fidelity(problem: Restoration) -> bool:
     return problem.kind.linear or problem.mask is not None
 
 
-def _suits_outliers(kind: Kind) -> bool:
-    return kind.blurred and not kind.linear
-
-
 def _surely_ordinary(scales: Scales) -> bool:
     return readable(scales.excess) and scales.excess.max().item() == 1
 
 
-def _outlier_limit(problem: Restoration, units: _Units) -> Tensor | None:
+def _outlier_limit(problem: Restoration, units: Units) -> Tensor | None:
     if problem.kind.blurred or _surely_ordinary(problem.scales):
         return None
     limit = problem.scales.outlier_limit() / units.data.unit
@@ -130,10 +112,10 @@ def _outlier_limit(problem: Restoration, units: _Units) -> Tensor | None:
     return None if problem.staying is None else torch.where(problem.staying, limit, torch.inf)
 
 
-def _staged(admm: ADMM, problem: Restoration, method: Method) -> Staged:
+def _staged(admm: Retunable, problem: Restoration, method: Method) -> Staged:
     excess = problem.scales.excess
     one = torch.ones_like(excess)
-    if _suits_outliers(problem.kind):
+    if problem.kind.suits_outliers:
         return Staged(admm, lowest=one, highest=excess, ramps=False)
     if not _splits_fidelity(problem):
         return Staged(admm, lowest=one, highest=one, ramps=False)
@@ -142,52 +124,10 @@ def _staged(admm: ADMM, problem: Restoration, method: Method) -> Staged:
     return Staged(admm, lowest, highest=one, ramps=ramps)
 
 
-# ---- Units and terms
+# ---- Parameters and terms
 
 
-def _of_order_one(problem: Restoration) -> tuple[Restoration, _Units]:
-    """Change units so that ``y``, the blur's gain and the mask are all of order one."""
-    kind = problem.kind
-    lam_is_in_units_of_y = not (kind.linear or kind.blurred or kind.masked)
-    frame = Frame.around(problem.y, problem.penalty.strength if lam_is_in_units_of_y else None)
-    y = frame.enter(problem.y)
-    data = problem.data
-    if data is not None:
-        data = frame.enter(data)
-        data = torch.where(data.isfinite(), data, y)
-
-    force = torch.ones_like(frame.unit) if kind.linear else frame.unit
-    mask = problem.mask
-    if mask is not None:
-        mask, mask_unit = normalise(mask)
-        force = force * mask_unit
-    scene = frame
-    psf = problem.psf
-    if psf is not None:
-        assert frame.offset is not None
-        gain = unit_of(psf.abs().sum(SPACE))
-        scene = Frame(frame.offset / psf.sum(SPACE, keepdim=True), frame.unit / gain)
-        psf = psf / per_sample(gain, psf)
-        force = force * gain
-    penalty = problem.penalty.in_unit(force)
-    scaled = problem._replace(y=y, data=data, penalty=penalty, psf=psf, mask=mask)
-    return scaled, _Units(frame, scene, force)
-
-
-def _sizes(problem: Restoration, units: _Units) -> Sizes:
-    scales = problem.scales
-    if problem.kind.linear:  # Its rho follows the contrast smoothly, so that needs a gradient.
-        centred = problem.y - problem.y.mean(SPACE, keepdim=True)
-        contrast = (centred.square().flatten(1).mean(1) + _LEAST_CONTRAST**2).sqrt()
-    else:
-        contrast = (scales.deviation / units.data.unit).clamp(min=_LEAST_CONTRAST)
-    slope = scales.slope / units.data.unit
-    if _suits_outliers(problem.kind):
-        return Sizes(contrast, slope)
-    return Sizes(contrast / scales.excess, slope / scales.excess)
-
-
-def _rho(problem: Restoration, method: Method, units: _Units, sizes: Sizes) -> Tensor:
+def _rho(problem: Restoration, method: Method, units: Units, sizes: Sizes) -> Tensor:
     if method.rho is not None:
         return method.rho * (units.scene.unit / units.force)
     rho = choose_rho(sizes, problem.penalty, problem.kind)
@@ -205,7 +145,7 @@ def _fit_rho(problem: Restoration, sizes: Sizes, rho: Tensor) -> Tensor | None:
 
 
 def _unless_staying(problem: Restoration, chosen: Tensor, staying: float) -> Tensor:
-    if problem.staying is None or problem.kind.linear or not problem.kind.masked:
+    if problem.staying is None or problem.kind.linear or not _splits_fidelity(problem):
         return chosen
     return torch.where(problem.staying, staying, chosen)
 
@@ -225,7 +165,7 @@ def _fidelity_term(problem: Restoration, rho: Tensor, fit_rho: Tensor | None) ->
     return term_type(view, weight, fidelity, guess=y, power=fit_rho_power(problem.kind))
 
 
-def _bounds_term(bounds: tuple[float, float], y: Tensor, units: _Units) -> Term:
+def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Units) -> Term:
     assert units.data.offset is not None
     assert units.scene.offset is not None
     unit = per_sample(units.scene.unit, y)
@@ -236,10 +176,25 @@ def _bounds_term(bounds: tuple[float, float], y: Tensor, units: _Units) -> Term:
     return Pointwise(Identity(), torch.ones_like(unit), Box(low, high), guess)
 
 
-def _group_term(
+def _penalty_term(
     problem: Restoration, rho: Tensor, method: Method, outlier_limit: Tensor | None
 ) -> Term:
     penalty = problem.penalty._replace(strength=problem.penalty.strength / rho)
+    if problem.ratio is not None:
+        stiffness = choose_bend_stiffness(problem.ratio)
+        return Generalised.of(problem.y, penalty, problem.ratio, stiffness, outlier_limit)
+    sets = problem.opponent_sets
+    if sets is None:
+        return _group_term(problem, penalty, method, outlier_limit)
+    penalty = penalty.apart(sets, channels=problem.y.shape[1])
+    if outlier_limit is not None:
+        outlier_limit = outlier_limit.repeat_interleave(sets)
+    return OpponentGroups.of(_group_term(problem, penalty, method, outlier_limit), sets)
+
+
+def _group_term(
+    problem: Restoration, penalty: Penalty, method: Method, outlier_limit: Tensor | None
+) -> Groups | PublishedGroups:
     view = Differences(problem.axes)
     if method.shrink == "warm":
         return Groups(view, penalty, outlier_limit, exact=problem.kind.threshold)

@@ -1,8 +1,12 @@
 """The overlapping-group shrinkage problem."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
+from .._solvers.enhanced import Enhanced
+from .._solvers.loop import Run
 from .._solvers.mm import Shrinkage
 from .._solvers.runs import run_shrinkage
 from .._terms.fields import SPACE
@@ -11,7 +15,8 @@ from .._terms.penalty import Penalty
 from .._terms.scales import typical_size
 from .._terms.units import Frame
 from . import checks as check
-from .base import Problem, mm_residual
+from .base import Problem
+from .envelope import enhanced_penalty, enhanced_residual
 from .layout import Layout
 
 _REFLECTED_WINDOWS = 4  # The influence of the zeros beyond dies away within a few windows.
@@ -27,6 +32,8 @@ class ShrinkProblem(Problem):
         *,
         group_weights: check.Weights | None = None,
         couple_channels: bool = False,
+        nonconvexity: check.Scalar = 0.0,
+        smoothing: check.Scalar = 0.0,
         method: str = "mm",
         boundary: str = "zeros",
         iters: int | None = None,
@@ -43,9 +50,8 @@ class ShrinkProblem(Problem):
             self.margins = [_REFLECTED_WINDOWS * (k - 1) for k in self.windows.size]
         self.y = self.extend(layout.field)
         self.lam = layout.lam(lam)
-        # For windows of one, the formula is the exact soft threshold.
-        thresholds = self.windows.single and self.lam.shape[1] == 1
-        self.direct = method == "explicit" or thresholds
+        self.shape_penalty(nonconvexity, smoothing)
+        self.direct = method == "explicit" or self._thresholds()
 
     def extend(self, field: Tensor) -> Tensor:
         for axis, margin in zip(SPACE, self.margins, strict=True):
@@ -63,29 +69,46 @@ class ShrinkProblem(Problem):
                 scene = scene.narrow(axis, margin, self.layout.field.shape[axis])
         return scene
 
-    def solver(self) -> Shrinkage:
-        return Shrinkage.of(self.y, self._penalty())
+    def convex_denoising(self, y: Tensor) -> Self:
+        twin = super().convex_denoising(y)
+        twin.direct = self._thresholds()
+        return twin
 
-    def run(self, watch: Watch) -> tuple[Tensor, Tensor]:
+    def solver(self) -> Shrinkage | Enhanced:
+        solver = Shrinkage.of(self.y, self._penalty())
+        if self.nonconvexity is None:
+            return solver
+        return Enhanced(solver, solver.without_data(), self.nonconvexity)
+
+    def run(self, watch: Watch) -> Run:
+        if self.nonconvexity is not None:
+            return super().run(watch)
         penalty = self._penalty()
         frame = Frame.around_zero(self.y, penalty.strength)
-        return run_shrinkage(self.y, frame, penalty.in_unit(frame.unit), watch)
+        return Run(*run_shrinkage(self.y, frame, penalty.in_unit(frame.unit), watch))
 
     def default_iters(self) -> int:
         return 40
 
     def solve_directly(self) -> Tensor:
-        solver = self.solver()
-        return solver.solution(solver.penalty.explicit(solver.y))
+        solver = Shrinkage.of(self.y, self._penalty())
+        return solver.solution(solver.penalty.explicit(solver.y, self.nonconvexity))
 
     def penalised_size(self) -> Tensor:
         return typical_size(self.y.detach().flatten(1).abs()).nan_to_num(0)
 
+    def convex_penalty(self, x: Tensor) -> Tensor:
+        return self._penalty().value(x, self.smoothing)
+
     def scene_penalty(self, x: Tensor) -> Tensor:
-        return self._penalty().value(x)
+        return enhanced_penalty(self, x)
 
     def scene_residual(self, x: Tensor) -> Tensor:
-        return self.crop(mm_residual(self.solver(), x))
+        return self.crop(enhanced_residual(self, x))
+
+    def _thresholds(self) -> bool:
+        """Whether the explicit formula is exact."""
+        return self.windows.single and self.lam.shape[1] == 1
 
     def _penalty(self) -> Penalty:
         uniform = all(n == 1 for n in self.lam.shape[2:])

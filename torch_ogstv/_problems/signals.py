@@ -1,35 +1,89 @@
 """The 1-D total-variation problems."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _ops
-from .._solvers.fbs import MoreauTV
+from .._solvers.enhanced import Enhanced
+from .._solvers.fbs import MoreauTV, WeightedMoreauTV
+from .._solvers.loop import Run
 from .._solvers.mm import GroupSparseTV
+from .._solvers.protocol import Solver
+from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, total
 from .._terms.operands import Steps, Watch
-from .._terms.penalty import Penalty
+from .._terms.penalty import Penalty, RowPenalty
+from .._terms.units import Frame
 from . import checks as check
-from .base import Problem, mm_residual
+from .base import Problem
+from .envelope import enhanced_penalty, enhanced_residual
+from .gaps import Gaps
 from .layout import Layout
 
 _QUICK_NONCONVEXITY = 0.75  # The usual steps then leave less than a thousandth of the first error.
 
 
-class _SignalProblem(Problem):
+class SignalProblem(Problem):
+    order = 1  # of the differences that are penalised
+
     def __init__(
-        self, y: Tensor, lam: check.Scalar, iters: int | None, tol: float | None, dim: int
+        self,
+        y: Tensor,
+        lam: check.Scalar,
+        mask: Tensor | None,
+        iters: int | None,
+        tol: float | None,
+        dim: int,
     ) -> None:
         super().__init__(Layout(y, 1, dim=dim), iters, tol)
         self.y = self.layout.field
-        self.lam = self.layout.lam(lam, differences=True)
+        self.lam = self.layout.lam(lam, differences=self.order)
+        self.gaps = None if mask is None else Gaps.of(self.layout, mask)
+        if self.gaps is not None and self.y.numel() > 0:
+            self.y = self.gaps.bridge(self.y)
 
     def trivial(self) -> bool:
-        return super().trivial() or self.y.shape[-1] == 1
+        return super().trivial() or self.y.shape[-1] <= self.order
+
+    def unpenalised(self) -> Tensor:
+        return self.y
+
+    def hiding_mask(self) -> Tensor | None:
+        return None if self.gaps is None else self.gaps.mask
+
+    def convex_denoising(self, y: Tensor) -> Self:
+        twin = super().convex_denoising(y)
+        twin.gaps = None if self.gaps is None else self.gaps._replace(hidden=None)
+        return twin
+
+    def scene_fidelity(self, x: Tensor) -> Tensor:
+        y = self.y if self.gaps is None else self.gaps.data(self.y)
+        return 0.5 * total(self.forces(x, y) * (y - x))
+
+    def forces(self, x: Tensor, y: Tensor) -> Tensor:
+        """How hard the data ``y`` pulls on each sample."""
+        return y - x if self.gaps is None else self.gaps.mask * (y - x)
+
+    def exact_tv(self, y: Tensor, lam: Tensor) -> Tensor:
+        """Plain TV with this problem's weights, on fields."""
+        if self.gaps is None:
+            x, _ = _ops.tv(y.flatten(1), lam.flatten(1))
+            return as_field(x)
+        frame = Frame.around(y, None)
+        fit = self.gaps.weighted(y, frame)
+        tv = WeightedTV.of(fit.weights, _in_unit(lam, fit.unit))
+        return frame.leave(as_field(tv.prox(fit.data)))
+
+    def sign_residual(self, x: Tensor, y: Tensor) -> Tensor:
+        """Zero just when the running sum of the forces is in ``lam·sign(Dx)`` and ends at zero."""
+        dual = -self.forces(x, y).cumsum(-1)
+        return dual - pad(torch.clamp(dual[..., :-1] + x.diff(), -self.lam, self.lam), (0, 1))
 
 
-class GroupSparseProblem(_SignalProblem):
+class GroupSparseProblem(SignalProblem):
     def __init__(
         self,
         y: Tensor,
@@ -37,24 +91,43 @@ class GroupSparseProblem(_SignalProblem):
         group_size: int,
         *,
         group_weights: check.Weights | None = None,
+        nonconvexity: check.Scalar = 0.0,
+        smoothing: check.Scalar = 0.0,
+        mask: Tensor | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
     ) -> None:
-        super().__init__(y, lam, iters, tol, dim)
+        super().__init__(y, lam, mask, iters, tol, dim)
         self.windows = self.layout.windows(group_size, group_weights, circular=False)
+        self.shape_penalty(nonconvexity, smoothing)
 
-    def solver(self) -> GroupSparseTV:
-        return GroupSparseTV.of(self.y, self._penalty())
+    def solver(self) -> Solver:
+        solver = self._convex_solver()
+        if self.nonconvexity is None:
+            return solver
+        return Enhanced(solver, solver.without_data(), self.nonconvexity)
 
     def default_iters(self) -> int:
         return 200 if self.windows.single else 40
 
+    def convex_penalty(self, x: Tensor) -> Tensor:
+        return self._penalty().value(x.diff(), self.smoothing)
+
     def scene_penalty(self, x: Tensor) -> Tensor:
-        return self._penalty().value(x.diff())
+        return enhanced_penalty(self, x)
 
     def scene_residual(self, x: Tensor) -> Tensor:
-        return mm_residual(self.solver(), x)
+        return enhanced_residual(self, x)
+
+    def _convex_solver(self) -> GroupSparseTV | WeightedGroupSparseTV:
+        penalty = self._penalty()
+        if self.gaps is None:
+            return GroupSparseTV.of(self.y, penalty)
+        frame = Frame.around(self.y, penalty.strength / self.curvature())
+        fit = self.gaps.weighted(self.y, frame)
+        rows = RowPenalty.of(penalty.in_unit(fit.unit))
+        return WeightedGroupSparseTV(fit.y, frame, rows, fit.weights, fit.weights * fit.data)
 
     def _penalty(self) -> Penalty:
         space = (1, 1, self.y.shape[-1] - 1)
@@ -68,50 +141,60 @@ class TVProblem(GroupSparseProblem):
         lam: check.Scalar,
         *,
         method: str = "exact",
+        smoothing: check.Scalar = 0.0,
+        mask: Tensor | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
     ) -> None:
-        super().__init__(y, lam, 1, iters=iters, tol=tol, dim=dim)
+        super().__init__(y, lam, 1, smoothing=smoothing, mask=mask, iters=iters, tol=tol, dim=dim)
         check.option(method, "method", ("exact", "mm"))
         self.direct = method == "exact"
 
     def solve_directly(self) -> Tensor:
-        x, _ = _ops.tv(self.y.flatten(1), self.lam.flatten(1))
-        return as_field(x)
+        return self.exact_tv(self.y, self.lam)
 
     def scene_penalty(self, x: Tensor) -> Tensor:
-        return _total_variation(x, self.lam)
+        return _total_variation(x, self.lam) if self.smoothing is None else self.convex_penalty(x)
 
     def scene_residual(self, x: Tensor) -> Tensor:
-        return _sign_residual(x, self.y, self.lam)
+        return self.sign_residual(x, self.y)
 
 
-class MoreauProblem(_SignalProblem):
+class MoreauProblem(SignalProblem):
+    nonconvexity: Tensor
+
     def __init__(
         self,
         y: Tensor,
         lam: check.Scalar,
         nonconvexity: check.Scalar,
         *,
+        mask: Tensor | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
     ) -> None:
-        super().__init__(y, lam, iters, tol, dim)
-        self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity")[:, None]
+        super().__init__(y, lam, mask, iters, tol, dim)
+        self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity")
 
-    def solver(self) -> MoreauTV:
-        return MoreauTV.of(self.y, self.lam, self.nonconvexity)
+    def solver(self) -> MoreauTV | WeightedMoreauTV:
+        a = self.nonconvexity[:, None]
+        if self.gaps is None:
+            return MoreauTV.of(self.y, self.lam, a)
+        frame = Frame.around(self.y, None)
+        fit = self.gaps.weighted(self.y, frame)
+        tv = WeightedTV.of(fit.weights, _in_unit(self.lam, fit.unit))
+        return WeightedMoreauTV(fit.y, frame, fit.data, tv, a)
 
-    def run(self, watch: Watch) -> tuple[Tensor, Tensor]:
+    def run(self, watch: Watch) -> Run:
         """From zero, the solver's start is one more step, and one operator then does it all."""
         recorded = _ops.tracked((self.y, self.lam, self.nonconvexity))
-        if watch.watched or recorded or not self.y.is_cpu:
+        if watch.watched or recorded or self.gaps is not None or not self.y.is_cpu:
             return super().run(watch)
         solver = self.solver()
         x = solver.advance(torch.zeros_like(solver.y), Steps(0, watch.length + 1))
-        return solver.solution(x), x.new_zeros(x.shape[0])
+        return Run(solver.solution(x), x.new_zeros(x.shape[0]))
 
     def default_iters(self) -> int:
         return 25
@@ -124,25 +207,24 @@ class MoreauProblem(_SignalProblem):
     def scene_penalty(self, x: Tensor) -> Tensor:
         # The envelope is the least ‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖², which v = tv(x, lam/a) attains.
         # That v is flat once a is small enough, so a tiny a stands in for zero.
-        rows = x.flatten(1)
-        lam = self.lam.flatten(1)
         a = self.nonconvexity
-        nearest, _ = _ops.tv(rows, lam / a.clamp(min=torch.finfo(a.dtype).eps ** 2))
-        envelope = _total_variation(nearest, lam) + 0.5 * total(a * (rows - nearest).square())
-        return _total_variation(rows, lam) - envelope
+        inner = self.convex_denoising(x)
+        least = torch.finfo(a.dtype).eps ** 2
+        nearest = inner.exact_tv(x, self.lam / as_field(a.clamp(min=least)[:, None]))
+        envelope = _total_variation(nearest, self.lam) + a * inner.scene_fidelity(nearest)
+        return _total_variation(x, self.lam) - envelope
 
     def scene_residual(self, x: Tensor) -> Tensor:
         solver = self.solver()
         lift = solver.envelope_gradient(solver.frame.enter(x).flatten(1))
         lift = as_field(lift * solver.frame.unit[:, None])
-        return _sign_residual(x, self.y + lift, self.lam)
+        return self.sign_residual(x, self.y + lift)
 
 
 def _total_variation(x: Tensor, lam: Tensor) -> Tensor:
     return total(lam * x.diff().abs())
 
 
-def _sign_residual(x: Tensor, y: Tensor, lam: Tensor) -> Tensor:
-    """Zero just when ``cumsum(x − y)`` is in ``lam·sign(Dx)`` and ends at zero."""
-    dual = (x - y).cumsum(-1)
-    return dual - pad(torch.clamp(dual[..., :-1] + x.diff(), -lam, lam), (0, 1))
+def _in_unit(lam: Tensor, unit: Tensor) -> Tensor:
+    """As rows. It stays finite, since infinity has a meaning of its own."""
+    return (lam.flatten(1) / unit[:, None]).clamp(max=torch.finfo(lam.dtype).max)

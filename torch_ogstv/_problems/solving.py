@@ -24,7 +24,7 @@ def solve(problem: Problem) -> Tensor:
     """The layer's result, in the shape and the type of its input."""
     layout = problem.layout
     if problem.trivial():
-        return layout.unpack(layout.field + problem.zero())
+        return layout.unpack(problem.crop(problem.y) + problem.zero())
     lam = problem.lam.detach()
     if readable(lam) and lam.min() > 0:  # The usual case, in fewer operations.
         return layout.unpack(_minimiser(problem).contiguous())
@@ -45,24 +45,19 @@ def _minimiser(problem: Problem) -> Tensor:
     elif checks:
         solution = _until_settled(problem)
     else:
-        solution, _ = problem.run(Watch(problem.iters or problem.default_iters(), watched=0))
+        solution = problem.run(Watch(problem.iters or problem.default_iters(), watched=0)).x
     return problem.crop(problem.as_scene(solution))
 
 
 def _to_tolerance(problem: Problem, tol: float) -> Tensor:
     solver = cast(Linearisable, problem.solver())
-    # The solver's y may be padded, which hardly changes its deviation.
-    deviation = solver.y.detach().flatten(1).std(1, correction=0)
-    contrast = deviation / problem.scales().excess
-    return minimise(solver, Stopping(problem.iters or _DEFAULT_CAP, tol, contrast))
+    return minimise(solver, Stopping(problem.iters or _DEFAULT_CAP, tol, problem.contrast(solver)))
 
 
 def _until_settled(problem: Problem) -> Tensor:
     iters = problem.default_iters()
-    x, move = problem.run(first_watch(iters))
-    if not readable(move):
-        return x
-    return settle(x, move, problem.noise(), problem.solver, iters)
+    run = problem.run(first_watch(iters))
+    return settle(run, problem.noise(), problem.solver, iters) if readable(run.move) else run.x
 
 
 def _outgrows_float32(problem: Problem) -> bool:
@@ -95,7 +90,7 @@ def _minimiser_with_zeros(problem: Problem, zero: Tensor) -> Tensor:
 
     tiny = least_lam(y.dtype) * problem.penalised_size()
     nearby = copy.copy(problem)
-    nearby.lam = problem.lam + samples * per_sample(tiny, y)
+    nearby.lam = problem.lam + samples * per_sample(tiny * problem.curvature(), y)
     converges = problem.tol is not None or problem.iters is None
     nearby.look_closely(zero, tiny, converges)
     if exact is None:

@@ -8,6 +8,7 @@ from .. import _ops
 from .._terms.fields import as_field
 from .._terms.operands import Steps
 from .._terms.units import Frame
+from .weighted import WeightedTV
 
 
 class MoreauTV(NamedTuple):
@@ -45,3 +46,31 @@ class MoreauTV(NamedTuple):
     def _tv(self, rows: Tensor) -> Tensor:
         x, _ = _ops.tv(rows, self.lam)
         return x
+
+
+class WeightedMoreauTV(NamedTuple):
+    """The same iteration, in the norm of the fidelity's weights."""
+
+    y: Tensor  # bridged across the gaps
+    frame: Frame
+    data: Tensor  # with what they hide
+    tv: WeightedTV
+    nonconvexity: Tensor
+
+    def start(self) -> Tensor:
+        return self.tv.prox(self.data)
+
+    def advance(self, x: Tensor, steps: Steps) -> Tensor:
+        for _ in steps.numbers():
+            x = self.tv.prox(self.data + self.envelope_gradient(x))
+        return x
+
+    def solution(self, x: Tensor) -> Tensor:
+        return self.frame.leave(as_field(x))
+
+    def linearised(self, x: Tensor) -> tuple["WeightedMoreauTV", Tensor]:
+        return self, x
+
+    def envelope_gradient(self, x: Tensor) -> Tensor:
+        scaled = self.nonconvexity * x
+        return scaled - self.tv.prox(scaled)

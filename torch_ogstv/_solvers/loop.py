@@ -1,11 +1,12 @@
 """Running a solver for a number of steps, or until each sample has converged."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._ops import readable, transforming
 from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import empty, rms
 from .._terms.operands import Steps, Watch
@@ -14,6 +15,8 @@ from .._warning import warn
 from .protocol import Solver
 
 _STRIDE = 10  # Steps between looks at the change, which cost a read-back.
+_LONGEST_APPROACH = 5000
+_BLIND_APPROACH = 4  # times the usual steps
 
 
 class ConvergenceWarning(UserWarning):
@@ -24,16 +27,22 @@ def unroll(solver: Solver, iters: int) -> Tensor:
     return solver.solution(solver.advance(solver.start(), Steps(0, iters)))
 
 
-def watched_run(solver: Solver, watch: Watch) -> tuple[Tensor, Tensor]:
-    """The solution, and the `distance` that the watched steps moved it."""
+class Run(NamedTuple):
+    x: Tensor
+    move: Tensor  # the `distance` that the watched steps moved x
+    end: tuple[Solver, Any] | None = None  # the solver and its state, if they were kept
+
+
+def watched_run(solver: Solver, watch: Watch) -> Run:
     if watch.watched == 0:
         x = unroll(solver, watch.length)
-        return x, x.new_zeros(x.shape[0])
+        return Run(x, x.new_zeros(x.shape[0]))
     last = Steps(watch.length - watch.watched, watch.watched)
     state = solver.advance(solver.start(), Steps(0, last.first))
     before = solver.solution(state).detach()
-    x = solver.solution(solver.advance(state, last))
-    return x, distance(x, before)
+    state = solver.advance(state, last)
+    x = solver.solution(state)
+    return Run(x, distance(x, before), end=(solver, state))
 
 
 def distance(x: Tensor, other: Tensor) -> Tensor:
@@ -74,6 +83,14 @@ def converge(solver: Solver, state: Any, steps: Steps, limit: Tensor) -> tuple[A
                 return result, 0
     _scatter(result, active, state)
     return result, len(active)
+
+
+def approach(solver: Solver, limit: Tensor, usual_steps: int) -> Any:
+    """The state that `converge` ends in or, if values cannot be read, that of a long run."""
+    if transforming() or not readable(solver.y):
+        return solver.advance(solver.start(), Steps(0, _BLIND_APPROACH * usual_steps))
+    state, _ = converge(solver, solver.start(), Steps(0, _LONGEST_APPROACH), limit)
+    return state
 
 
 def warn_unconverged(message: str) -> None:

@@ -55,8 +55,17 @@ class GroupSparseTV(NamedTuple):
         floors = floors_of(self.penalty.strength, steps)
         return Differences(*_ops.gstv(self.dy, state.v, self.penalty, floors))
 
+    def estimate(self, state: Differences) -> Tensor:
+        return self.y + pad(state.z, (1, 1)).diff()
+
     def solution(self, state: Differences) -> Tensor:
-        return self.frame.leave(as_field(self.y + pad(state.z, (1, 1)).diff()))
+        return self.frame.leave(as_field(self.estimate(state)))
+
+    def shifted(self, change: Tensor) -> "GroupSparseTV":
+        return self._replace(y=self.y + change, dy=self.dy + change.diff())
+
+    def without_data(self) -> "GroupSparseTV":
+        return self._replace(y=torch.zeros_like(self.y), dy=torch.zeros_like(self.dy))
 
     def linearised(self, state: Differences) -> tuple["GroupSparseTV", Differences]:
         """With the ``dy`` for which the next step lets no entry of ``v`` grow."""
@@ -94,8 +103,17 @@ class Shrinkage(NamedTuple):
             x = _ops.shrink(self.y, x, self.penalty)
         return x
 
+    def estimate(self, x: Tensor) -> Tensor:
+        return x
+
     def solution(self, x: Tensor) -> Tensor:
         return self.frame.leave(x)
+
+    def shifted(self, change: Tensor) -> "Shrinkage":
+        return self._replace(y=self.y + change)
+
+    def without_data(self) -> "Shrinkage":
+        return self._replace(y=torch.zeros_like(self.y))
 
     def linearised(self, x: Tensor) -> tuple["Shrinkage", Tensor]:
         return self._replace(y=self.penalty.without_growth(self.y, x)), x

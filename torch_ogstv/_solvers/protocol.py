@@ -1,6 +1,6 @@
 """What the loop asks of a solver."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from torch import Tensor
 
@@ -36,8 +36,18 @@ class Solver(Protocol):
 class Linearisable(Solver, Protocol):
     """A solver that can run to a ``tol``."""
 
-    def linearised(self, state: Any) -> tuple[Solver, Any]:
+    def linearised(self, state: Any) -> tuple[Self, Any]:
         """A nearby solver and state, at which the powers of a step's derivative do not grow."""
+
+
+class Retunable(Linearisable, Protocol):
+    """ADMM, whose ``rho`` may change on the way."""
+
+    def retuned(self, factor: Tensor) -> Self:
+        """The same problem, with ``rho`` times ``factor (B,)``."""
+
+    def rescaled(self, state: Any, factor: Tensor) -> Any:
+        """A state of this solver, as one of the `retuned` solver."""
 
 
 class Restartable(Solver, Protocol):

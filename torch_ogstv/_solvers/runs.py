@@ -28,7 +28,7 @@ def run_projection(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> Ten
 
 @_ops.fusion
 def run_shrinkage(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> tuple[Tensor, Tensor]:
-    x, move = watched_run(Shrinkage(frame.enter(y), frame, penalty), watch)
+    x, move, _ = watched_run(Shrinkage(frame.enter(y), frame, penalty), watch)
     return x.contiguous(), move
 
 
@@ -40,5 +40,5 @@ def run_denoising(
     y = frame.enter(y)
     fit = Quadratic.of(Identity(), per_sample(pull.shift, y), y)
     groups = Groups(Differences(axes=2), penalty, pull.outlier_limit, exact=False)
-    x, move = watched_run(admm_for(y, frame, [fit, groups], axes=2), watch)
+    x, move, _ = watched_run(admm_for(y, frame, [fit, groups], axes=2), watch)
     return x.contiguous(), move

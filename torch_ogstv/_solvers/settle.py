@@ -4,6 +4,7 @@ A sample has settled once its last round of steps has moved it by little beside 
 look is at the last quarter of the usual steps. Each further round adds half as many again.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,9 @@ from torch.utils.checkpoint import checkpoint
 from .. import _ops
 from .._terms.bundles import select, tensors
 from .._terms.operands import Steps, Watch
-from .admm.staged import Staged
-from .loop import distance, warn_unconverged
+from .loop import Run, distance, warn_unconverged
 from .protocol import Solver
+from .staged import Staged
 
 MOST_STEPS = 5000
 
@@ -24,7 +25,7 @@ MOST_STEPS = 5000
 _SETTLED_MOVE = 0.01
 _FINEST = 1 / 8  # of the noise level, for a result that is all but flat,
 _FINE_STEPS = 1000  # during this many steps
-_STAGES = 10  # in a round
+_STAGES = 10  # in a sweep of rho, and at most in any round
 _SHORTEST_STAGE = 12
 
 
@@ -32,27 +33,25 @@ def first_watch(iters: int) -> Watch:
     return Watch(iters, watched=iters // 4)
 
 
-def settle(
-    result: Tensor, move: Tensor, noise: Tensor, make_solver: Callable[[], Solver], iters: int
-) -> Tensor:
-    """Go on from the ``result`` and the ``move`` of a run with `first_watch`.
+def settle(run: Run, noise: Tensor, make_solver: Callable[[], Solver], iters: int) -> Tensor:
+    """Go on from a run with `first_watch`.
 
     ``noise (B,)`` is in the units of the result. Values must be readable.
     """
-    moving = _is_moving(result, move, noise, iters)
+    result = run.x
+    moving = _is_moving(result, run.move, noise, iters)
     if not moving.any():
         return result
 
-    # That run kept no state, so the samples that go on take the usual steps again.
-    solver, active, noise, x = select(
-        (make_solver(), torch.arange(len(result)), noise, result), moving
-    )
-    state = _saving_little(solver.advance, solver, solver.start(), Steps(0, iters))
+    active, noise, x = select((torch.arange(len(result)), noise, result), moving)
+    if run.end is None:  # The samples that go on take the usual steps again.
+        solver = select(make_solver(), moving)
+        state = _saving_little(solver.advance, solver, solver.start(), Steps(0, iters))
+    else:
+        solver, state = select(run.end, moving)
     taken = iters
     while True:
-        stage = max(taken // (2 * _STAGES), _SHORTEST_STAGE)
-        state = _round(solver, state, Steps(taken, stage))
-        taken += _STAGES * stage
+        state, taken = _round(solver, state, taken)
         before = x
         x = solver.solution(state)
         result = result.index_copy(0, active, x)
@@ -78,15 +77,18 @@ def _is_moving(x: Tensor, move: Tensor, noise: Tensor, taken: int) -> Tensor:
     return move > _SETTLED_MOVE * scale
 
 
-def _round(solver: Solver, state: Any, stage: Steps) -> Any:
-    for index in range(_STAGES):
+def _round(solver: Solver, state: Any, taken: int) -> tuple[Any, int]:
+    """The state, and the count of steps taken, after one more round."""
+    length = max(taken // (2 * _STAGES), _SHORTEST_STAGE)
+    stages = _STAGES if isinstance(solver, Staged) else math.ceil(taken // 2 / length)
+    for index in range(stages):
+        stage = Steps(taken + index * length, length)
         if isinstance(solver, Staged):
             phase = index / (_STAGES - 1)
             state = _saving_little(solver.advance_in_sweep, solver, state, stage, phase)
         else:
             state = _saving_little(solver.advance, solver, state, stage)
-        stage = Steps(stage.first + stage.length, stage.length)
-    return state
+    return state, taken + stages * length
 
 
 def _saving_little(advance: Callable[..., Any], solver: Solver, *arguments: Any) -> Any:

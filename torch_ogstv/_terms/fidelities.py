@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .fields import total
 from .limits import norm_floor
+from .scales import typical_size
+from .units import power_of_two
 
 
 class Fidelity(Protocol):
@@ -92,3 +94,39 @@ class ModulusError(NamedTuple):
 
     def times(self, factor: Tensor) -> "ModulusError":
         return self._replace(weights=factor * self.weights)
+
+
+class PhotonNoise(NamedTuple):
+    """``Σ weights · (z − y·log z)``, with ``z ≥ 0``: the likelihood of Poisson counts ``y``."""
+
+    y: Tensor
+    weights: Tensor
+
+    @property
+    def degree(self) -> int:
+        return 1  # Up to a term without z.
+
+    def value(self, z: Tensor) -> Tensor:
+        counted = (self.y > 0) & (self.weights > 0)
+        logarithms = torch.where(counted, z, 1).clamp(min=0).log()
+        return total(self.weights * (z - self.y * logarithms))
+
+    def prox(self, u: Tensor) -> Tensor:
+        """The positive root of ``z² − (u − weights)·z − weights·y``, without cancellation."""
+        middle = u - self.weights
+        product = self.weights * self.y
+        root = torch.sqrt(middle * middle + 4 * product + norm_floor(u.dtype))
+        larger = 0.5 * (root + middle.abs())
+        z = torch.where(middle > 0, larger, product / larger)
+        # What was not observed is not constrained.
+        return torch.where((self.weights > 0) | (u > 0), z, u)
+
+    def times(self, factor: Tensor) -> "PhotonNoise":
+        return self._replace(weights=factor * self.weights)
+
+
+def count_level(y: Tensor) -> Tensor:
+    """The mean count of each sample, unless a few bright places rule it."""
+    mean = y.flatten(1).nanmean(1).clamp(min=torch.finfo(y.dtype).tiny ** 0.5)
+    typical = typical_size(y.detach().flatten(1)).nan_to_num(1)
+    return mean * power_of_two((4 * typical / mean.detach()).clamp(max=1))

@@ -64,14 +64,33 @@ class Penalty(NamedTuple):
         extent = v.shape[2:] if self.extent is None else self.extent
         return self._replace(inside=inside_extent(v, axes, extent))
 
-    def value(self, v: Tensor) -> Tensor:
-        """The penalty ``(B,)``, at any scale of ``v``. A group of zeros has a zero gradient."""
+    def apart(self, sets: int, channels: int) -> "Penalty":
+        """The penalty for images whose ``channels`` are dealt out to ``sets`` samples each."""
+        profile = self.profile
+        if profile is not None and profile.shape[1] == 1:
+            profile = profile.repeat_interleave(sets, 0)
+        elif profile is not None:
+            profile = profile.unflatten(1, (-1, sets, channels // sets)).transpose(1, 2)
+            profile = profile.flatten(2, 3).flatten(0, 1)
+        strength = self.strength.repeat_interleave(sets, 0)
+        return self._replace(
+            strength=strength, profile=profile, windows=self.windows.repeated(sets)
+        )
+
+    def value(self, v: Tensor, smoothing: Tensor | None = None) -> Tensor:
+        """The penalty ``(B,)``, at any scale of ``v``. A group of zeros has a zero gradient.
+
+        With a ``smoothing (B,)`` of ``s``, each norm ``r`` of ``v`` becomes ``sqrt(r² + s²) − s``.
+        """
         v, unit = normalise(v)
         squared_norms = self.windows.collect(self.pool(self.scale(v) * v * v))
-        squared_norms = self.windows.distinct(squared_norms)
-        zero = squared_norms == 0
-        norms = torch.where(zero, 1, squared_norms).sqrt() * ~zero
-        return unit * (self.strength * total(norms))
+        if smoothing is None:
+            norms = _root(squared_norms)
+        else:
+            s = per_sample(smoothing / unit, v) * self._group_profile(v)
+            divisors = _root(squared_norms + s * s) + s
+            norms = squared_norms / torch.where(divisors == 0, 1, divisors)
+        return unit * (self.strength * total(self.windows.distinct(norms)))
 
     def stiffness(self, v: Tensor, floor: Tensor | None = None) -> Tensor:
         """The papers' ``λΛ(v)``: the curvature of the quadratic that touches the penalty at ``v``.
@@ -104,8 +123,11 @@ class Penalty(NamedTuple):
         gain = self.radius(u) * self.inverse_lengths(u)
         return self.mask(u) * self.share(gain.clamp(max=1))
 
-    def explicit(self, u: Tensor) -> Tensor:
-        """Formula 2 of Liu et al.: threshold each group as if it were alone, and average."""
+    def explicit(self, u: Tensor, nonconvexity: Tensor | None = None) -> Tensor:
+        """Formula 2 of Liu et al.: threshold each group as if it were alone, and average.
+
+        With a ``nonconvexity (B,)`` the threshold is firm, and leaves large groups as they are.
+        """
         windows = self.windows
         scale = self.scale(u)
         losses = per_sample(self.strength, u) * self.inverse_norms(self.pool(scale * u * u))
@@ -113,11 +135,18 @@ class Penalty(NamedTuple):
         if weights is None:
             weights = u.new_ones(u.shape[0], *windows.size)
         most = per_sample(1 / total(weights), u)
+
+        def limited(loss: Tensor) -> Tensor:
+            if nonconvexity is not None:
+                a = per_sample(nonconvexity, u)
+                loss = ((loss - a * most) / (1 - a)).clamp(min=0)
+            return torch.minimum(loss, most)
+
         if self.profile is None:
-            return u * (1 - scale * self.share(windows.spread(torch.minimum(losses, most))))
+            return u * (1 - scale * self.share(windows.spread(limited(losses))))
         # With a profile, a group takes a different share from each of its samples.
         taps = zip(weights.flatten(1).unbind(1), windows.taps(self.share(losses)), strict=True)
-        shares = [per_sample(w, u) * torch.minimum(scale * loss, most) for w, loss in taps]
+        shares = [per_sample(w, u) * limited(scale * loss) for w, loss in taps]
         return u * (1 - sum(shares))
 
     def scale(self, v: Tensor) -> Tensor | float:
@@ -153,6 +182,15 @@ class Penalty(NamedTuple):
         """The transpose of `pool`: give each member the value of its set."""
         return pooled if self.members == 1 else pooled.repeat_interleave(self.members, 1)
 
+    def _group_profile(self, v: Tensor) -> Tensor | float:
+        """The RMS of the profile over each group."""
+        if self.profile is None:
+            return 1.0
+        ones = torch.ones_like(v)
+        weights = self.windows.collect(self.pool(self.mask(ones)))
+        squares = self.windows.collect(self.pool(self.scale(v) * ones))
+        return _root(squares / torch.where(weights == 0, 1, weights))
+
 
 class RowPenalty(NamedTuple):
     """A `Penalty` on signals ``(B, n)``, with ``profile (B, n)`` and ``weights (B, size)``."""
@@ -181,3 +219,9 @@ class RowPenalty(NamedTuple):
 
 def floored_squares(v: Tensor, floor: Tensor | None) -> Tensor:
     return v * v if floor is None else v * v + per_sample(floor * floor, v)
+
+
+def _root(x: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero."""
+    zero = x == 0
+    return torch.where(zero, 1, x).sqrt() * ~zero

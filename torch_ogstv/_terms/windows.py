@@ -28,6 +28,12 @@ class Windows(NamedTuple):
         """Whether each window holds one place, so that no two overlap."""
         return max(self.size) == 1
 
+    def repeated(self, times: int) -> "Windows":
+        """The windows for a batch in which each sample has become this many."""
+        if self.weights is None:
+            return self
+        return self._replace(weights=self.weights.repeat_interleave(times, 0))
+
     def collect(self, samples: Tensor) -> Tensor:
         """For each window, the weighted sum of its samples."""
         return self._correlate(self._extend(samples), self.weights)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .._extras import needs_extra
-from .._problems.checks import Scalar, Size
+from .._problems.checks import AxisWeights, Bounds, Scalar, Size, is_zero
 
 with needs_extra("deepinv"):
     from deepinv.models import Denoiser
@@ -30,6 +30,8 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
     torch.Size([3, 1, 32, 32])
     """
 
+    bounds: Bounds | None = None  # for one that was pickled without
+
     def __init__(
         self,
         group_size: Size = 3,
@@ -37,6 +39,10 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
         lam_per_sigma: float | None = None,
         isotropic: bool = False,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
+        bounds: Bounds | None = None,
         iters: int | None = None,
         tol: float | None = None,
     ) -> None:
@@ -46,7 +52,11 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
             "group_size": group_size,
             "isotropic": isotropic,
             "couple_channels": couple_channels,
+            "opponent": opponent,
+            "axis_weights": axis_weights,
+            "nonconvexity": nonconvexity,
         }
+        self.bounds = bounds
         self.iters = iters
         self.tol = tol
 
@@ -58,7 +68,9 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
         if ratio is None:
             level = sigma.detach().clamp(min=1e-30)
             ratio = F.suggest_lam(layer, x, sigma=level, **self.options) / level
-        return layer(x, ratio * sigma, iters=self.iters, tol=self.tol, **self.options)
+        return layer(
+            x, ratio * sigma, bounds=self.bounds, iters=self.iters, tol=self.tol, **self.options
+        )
 
 
 class TVDenoiser(OGSTVDenoiser):
@@ -70,6 +82,10 @@ class TVDenoiser(OGSTVDenoiser):
         lam_per_sigma: float | None = None,
         isotropic: bool = True,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
+        bounds: Bounds | None = None,
         iters: int | None = None,
         tol: float | None = None,
     ) -> None:
@@ -78,6 +94,10 @@ class TVDenoiser(OGSTVDenoiser):
             lam_per_sigma=lam_per_sigma,
             isotropic=isotropic,
             couple_channels=couple_channels,
+            opponent=opponent,
+            axis_weights=axis_weights,
+            nonconvexity=nonconvexity,
+            bounds=bounds,
             iters=iters,
             tol=tol,
         )
@@ -86,8 +106,9 @@ class TVDenoiser(OGSTVDenoiser):
 class OGSTVPrior(Prior):  # type: ignore[misc]
     """The overlapping-group TV penalty as a deepinv prior, with its value and its proximal map.
 
-    The arguments are as in `ogstv2d`. By default the proximal map is solved to a tolerance and
-    differentiated implicitly; ``tol=None`` unrolls ``iters`` steps instead.
+    The arguments are as in `ogstv2d`. The proximal map keeps within the ``bounds``, which add
+    nothing to the value. With a ``nonconvexity``, the penalty's shape follows ``gamma``, so deepinv
+    is told that there is no fixed cost to track.
 
     >>> x = torch.rand(3, 1, 16, 16)
     >>> prior = OGSTVPrior()
@@ -95,22 +116,32 @@ class OGSTVPrior(Prior):  # type: ignore[misc]
     True
     """
 
+    bounds: Bounds | None = None  # for one that was pickled without
+
     def __init__(
         self,
         group_size: Size = 3,
         *,
         isotropic: bool = False,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
+        bounds: Bounds | None = None,
         iters: int | None = None,
-        tol: float | None = 1e-5,
+        tol: float | None = None,
     ) -> None:
         super().__init__()
-        self.explicit_prior = True
+        self.explicit_prior = is_zero(nonconvexity)
         self.options = {
             "group_size": group_size,
             "isotropic": isotropic,
             "couple_channels": couple_channels,
+            "opponent": opponent,
+            "axis_weights": axis_weights,
+            "nonconvexity": nonconvexity,
         }
+        self.bounds = bounds
         self.iters = iters
         self.tol = tol
 
@@ -122,7 +153,8 @@ class OGSTVPrior(Prior):  # type: ignore[misc]
     def prox(self, x: Tensor, *args: Any, gamma: Scalar = 1.0, **kwargs: Any) -> Tensor:
         """``argmin_z ½‖z − x‖² + gamma·fn(z)``, with ``gamma`` a number or one for each sample."""
         layer = _pick(x, F.ogstv2d, F.ogstv3d)
-        return layer(x, _per_sample(gamma, x), iters=self.iters, tol=self.tol, **self.options)
+        lam = _per_sample(gamma, x)
+        return layer(x, lam, bounds=self.bounds, iters=self.iters, tol=self.tol, **self.options)
 
 
 class TVPrior(OGSTVPrior):
@@ -133,11 +165,23 @@ class TVPrior(OGSTVPrior):
         *,
         isotropic: bool = True,
         couple_channels: bool = False,
+        opponent: bool = False,
+        axis_weights: AxisWeights | None = None,
+        nonconvexity: Scalar = 0.0,
+        bounds: Bounds | None = None,
         iters: int | None = None,
-        tol: float | None = 1e-5,
+        tol: float | None = None,
     ) -> None:
         super().__init__(
-            1, isotropic=isotropic, couple_channels=couple_channels, iters=iters, tol=tol
+            1,
+            isotropic=isotropic,
+            couple_channels=couple_channels,
+            opponent=opponent,
+            axis_weights=axis_weights,
+            nonconvexity=nonconvexity,
+            bounds=bounds,
+            iters=iters,
+            tol=tol,
         )
 
 

@@ -1,7 +1,7 @@
 """The layers as functions, with their penalties, costs and the choice of ``lam``."""
 
 from ._diagnostics import cost, cost_history, optimality_residual
-from ._images import ogstv2d, ogstv3d, tv2d, tv3d
+from ._images import ogstv2d, ogstv3d, tgv2d, tv2d, tv3d
 from ._penalties import (
     gstv1d_penalty,
     mtvd1d_penalty,
@@ -15,7 +15,7 @@ from ._penalties import (
 )
 from ._selection import estimate_noise, suggest_lam, sure_lam
 from ._shrinkage import ogs_shrink1d, ogs_shrink2d
-from ._signals import gstv1d, mtvd1d, tv1d
+from ._signals import gstv1d, mtvd1d, trend1d, tv1d
 from ._tridiagonal import solve_tridiagonal
 
 __all__ = [
@@ -38,6 +38,8 @@ __all__ = [
     "solve_tridiagonal",
     "suggest_lam",
     "sure_lam",
+    "tgv2d",
+    "trend1d",
     "tv1d",
     "tv1d_penalty",
     "tv2d",

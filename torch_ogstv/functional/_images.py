@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from .._problems.checks import Bounds, Scalar, Size, Weights
+from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
+from .._problems.generalised import GeneralisedProblem
 from .._problems.images import ImageProblem
 from .._problems.solving import solve
 
@@ -13,6 +14,9 @@ def tv2d(
     *,
     isotropic: bool = True,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
     fidelity: str = "l2",
@@ -34,12 +38,18 @@ def tv2d(
         isotropic: ``‖∇x‖`` is the Euclidean norm; if false, the sum of absolute values.
         couple_channels: put the axis before the last two into that norm, so that channels share
             their edges.
+        opponent: for red, green and blue on that axis, penalise brightness and two colour
+            differences instead. A ``lam`` for each channel then refers to those.
+        axis_weights: a factor on ``lam`` for each spatial axis in order: numbers, or tensors that
+            are shaped as ``lam`` may be. Pass ``1 / spacing`` for voxels; 0 frees an axis.
+        nonconvexity: as in `mtvd1d`, for L2 without a ``psf``. It keeps the contrast of edges.
         psf: a convolution kernel centred at ``size // 2``: ``(h, w)``, or with as many axes as
             ``y`` for one for each sample or channel.
         mask: weights of the fidelity, ``(H, W)`` or with as many axes as ``y``. Where it is zero,
             ``y`` is ignored, NaN included.
-        fidelity: ``"l2"``, or ``"l1"`` for ``‖psf * x − y‖₁``, which suits impulse noise and leaves
-            ``lam`` without units.
+        fidelity: ``"l2"``; ``"l1"`` for ``‖psf * x − y‖₁``, which suits impulse noise; or
+            ``"poisson"`` for ``Σ z − y·log z`` with ``z = psf * x``, which suits counts. The last
+            two leave ``lam`` without units.
         bounds: ``(low, high)``, which ``x`` stays within. Either may be ``None``.
         boundary: ``"free"`` assumes nothing outside the image, and solves for as much of the scene
             as the blur reaches. ``"circular"`` wraps everything around.
@@ -56,6 +66,9 @@ def tv2d(
         lam,
         isotropic=isotropic,
         couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
         psf=psf,
         mask=mask,
         fidelity=fidelity,
@@ -75,6 +88,9 @@ def ogstv2d(
     group_weights: Weights | None = None,
     isotropic: bool = False,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
     fidelity: str = "l2",
@@ -116,6 +132,9 @@ def ogstv2d(
         group_weights=group_weights,
         isotropic=isotropic,
         couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
         psf=psf,
         mask=mask,
         fidelity=fidelity,
@@ -130,12 +149,48 @@ def ogstv2d(
     return solve(problem)
 
 
+def tgv2d(
+    y: Tensor,
+    lam: Scalar,
+    ratio: Scalar = 2.0,
+    *,
+    couple_channels: bool = False,
+    psf: Tensor | None = None,
+    mask: Tensor | None = None,
+    iters: int | None = None,
+    tol: float | None = None,
+) -> Tensor:
+    """Total generalised variation, for scenes of smooth slopes between edges, such as depth maps.
+
+    The penalty is ``lam · min_w (‖∇x − w‖₂,₁ + ratio·‖sym ∇w‖₂,₁)``, so a plane costs nothing
+    (Bredies, Kunisch and Pock, 2010). The boundary is free.
+
+    Args:
+        lam: as in `tv2d`, but the same for all coupled channels.
+        ratio: the cost of a bend over that of a step: a number, or one for each sample.
+
+    The other arguments are as in `tv2d`.
+
+    >>> plane = torch.arange(3.0) + torch.arange(2.0)[:, None]
+    >>> tgv2d(plane, 0.5, tol=1e-6).abs().round(decimals=2)
+    tensor([[0., 1., 2.],
+            [1., 2., 3.]])
+    """
+    problem = GeneralisedProblem(
+        y, lam, ratio, couple_channels=couple_channels, psf=psf, mask=mask, iters=iters, tol=tol
+    )
+    return solve(problem)
+
+
 def tv3d(
     y: Tensor,
     lam: Scalar,
     *,
     isotropic: bool = True,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
     fidelity: str = "l2",
@@ -155,6 +210,9 @@ def tv3d(
         lam,
         isotropic=isotropic,
         couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
         psf=psf,
         mask=mask,
         fidelity=fidelity,
@@ -174,6 +232,9 @@ def ogstv3d(
     group_weights: Weights | None = None,
     isotropic: bool = False,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
     fidelity: str = "l2",
@@ -198,6 +259,9 @@ def ogstv3d(
         group_weights=group_weights,
         isotropic=isotropic,
         couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
         psf=psf,
         mask=mask,
         fidelity=fidelity,

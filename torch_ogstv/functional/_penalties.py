@@ -2,23 +2,27 @@
 
 Each returns one value for each signal, image or volume: the shape of ``x`` without the axes that
 the penalty spans. The gradient is zero on flat regions.
+
+With a ``smoothing`` of ``s``, in the units of ``x``, each norm ``r`` becomes ``sqrt(r² + s²) − s``
+before ``lam`` multiplies it. With a ``nonconvexity``, the value holds a solve of its own, and has
+first derivatives only.
 """
 
 from torch import Tensor
 
-from .._problems.checks import Scalar, Size, Weights
+from .._problems.checks import AxisWeights, Scalar, Size, Weights
 from .._problems.images import ImageProblem
 from .._problems.shrinkage import ShrinkProblem
 from .._problems.signals import GroupSparseProblem, MoreauProblem, TVProblem
 
 
-def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, dim: int = -1) -> Tensor:
+def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, smoothing: Scalar = 0.0, dim: int = -1) -> Tensor:
     """``‖lam ∘ Dx‖₁``, the penalty of `tv1d`, for each signal.
 
     >>> tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor([3., 0.])
     """
-    return TVProblem(x, lam, dim=dim).penalty()
+    return TVProblem(x, lam, smoothing=smoothing, dim=dim).penalty()
 
 
 def gstv1d_penalty(
@@ -27,10 +31,20 @@ def gstv1d_penalty(
     group_size: int = 3,
     *,
     group_weights: Weights | None = None,
+    nonconvexity: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
     dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ Dx)``, the penalty of `gstv1d`, for each signal."""
-    return GroupSparseProblem(x, lam, group_size, group_weights=group_weights, dim=dim).penalty()
+    return GroupSparseProblem(
+        x,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        nonconvexity=nonconvexity,
+        smoothing=smoothing,
+        dim=dim,
+    ).penalty()
 
 
 def mtvd1d_penalty(
@@ -46,12 +60,22 @@ def ogs1d_penalty(
     group_size: int = 3,
     *,
     group_weights: Weights | None = None,
+    nonconvexity: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
     boundary: str = "zeros",
     dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink1d`, for each signal."""
     return ShrinkProblem(
-        1, x, lam, group_size, group_weights=group_weights, boundary=boundary, dim=dim
+        1,
+        x,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        nonconvexity=nonconvexity,
+        smoothing=smoothing,
+        boundary=boundary,
+        dim=dim,
     ).penalty()
 
 
@@ -62,6 +86,8 @@ def ogs2d_penalty(
     *,
     group_weights: Weights | None = None,
     couple_channels: bool = False,
+    nonconvexity: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
     boundary: str = "zeros",
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink2d`, for each image."""
@@ -72,6 +98,8 @@ def ogs2d_penalty(
         group_size,
         group_weights=group_weights,
         couple_channels=couple_channels,
+        nonconvexity=nonconvexity,
+        smoothing=smoothing,
         boundary=boundary,
     ).penalty()
 
@@ -82,11 +110,24 @@ def tv2d_penalty(
     *,
     isotropic: bool = True,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
     """``Σ lam·‖∇x‖``, the penalty of `tv2d`, for each image."""
     return ogstv2d_penalty(
-        x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+        x,
+        lam,
+        1,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
+        smoothing=smoothing,
+        boundary=boundary,
     )
 
 
@@ -98,6 +139,10 @@ def ogstv2d_penalty(
     group_weights: Weights | None = None,
     isotropic: bool = False,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv2d`, for each image."""
@@ -109,6 +154,10 @@ def ogstv2d_penalty(
         group_weights=group_weights,
         isotropic=isotropic,
         couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
+        smoothing=smoothing,
         boundary=boundary,
     ).penalty()
 
@@ -119,11 +168,24 @@ def tv3d_penalty(
     *,
     isotropic: bool = True,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
     """``Σ lam·‖∇x‖``, the penalty of `tv3d`, for each volume."""
     return ogstv3d_penalty(
-        x, lam, 1, isotropic=isotropic, couple_channels=couple_channels, boundary=boundary
+        x,
+        lam,
+        1,
+        isotropic=isotropic,
+        couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
+        smoothing=smoothing,
+        boundary=boundary,
     )
 
 
@@ -135,6 +197,10 @@ def ogstv3d_penalty(
     group_weights: Weights | None = None,
     isotropic: bool = False,
     couple_channels: bool = False,
+    opponent: bool = False,
+    axis_weights: AxisWeights | None = None,
+    nonconvexity: Scalar = 0.0,
+    smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv3d`, for each volume."""
@@ -146,5 +212,9 @@ def ogstv3d_penalty(
         group_weights=group_weights,
         isotropic=isotropic,
         couple_channels=couple_channels,
+        opponent=opponent,
+        axis_weights=axis_weights,
+        nonconvexity=nonconvexity,
+        smoothing=smoothing,
         boundary=boundary,
     ).penalty()

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._estimation.knots import lam_for_trend
 from .._estimation.noise import checked_noise, noise_level
 from .._estimation.rule import lam_by_rule
 from .._estimation.sure import lam_by_sure
@@ -13,6 +14,7 @@ from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
 from .._problems.layout import Layout
 from .._problems.signals import GroupSparseProblem
+from .._problems.trend import TrendProblem
 from ._registry import Layer, pose
 
 
@@ -42,17 +44,17 @@ def estimate_noise(y: Tensor, axes: int = 2) -> Tensor:
 def suggest_lam(
     layer: Layer, y: Tensor, *args: Any, sigma: Scalar | None = None, **kwargs: Any
 ) -> Tensor:
-    """A ``lam`` for each sample of ``layer(y, lam, *args, **kwargs)``, under white Gaussian noise.
+    """A ``lam`` for each sample of ``layer(y, lam, *args, **kwargs)``, under white noise.
 
     The rule was fitted on photographs, for the least squared error. It uses the noise level, how
-    far the data's own variation stands above it, the groups, the dimension, and the ``psf`` if
-    there is one. It costs a few passes over ``y``, and scales with the data. Gaps and flat
-    backgrounds are left out, and the weights of a ``mask`` scale the result.
+    far the data's own variation stands above it, and the layer's arguments. It costs a few passes
+    over ``y``, and scales with the data. Gaps and flat backgrounds are left out, and the weights of
+    a ``mask`` scale the result. With ``opponent=True`` there is a ``lam`` for each channel.
 
     Args:
-        layer: `tv1d`, `gstv1d`, `tv2d`, `ogstv2d`, `tv3d` or `ogstv3d`.
+        layer: `tv1d`, `gstv1d`, `trend1d`, or any of the 2-D and 3-D TV layers.
         sigma: the noise's standard deviation: a number, or one for each sample. By default it comes
-            from `estimate_noise`.
+            from `estimate_noise`. With ``fidelity="poisson"`` it is that at the mean count.
 
     >>> y = torch.rand(2, 1, 64, 64)
     >>> ogstv2d(y, suggest_lam(ogstv2d, y, group_size=5), group_size=5).shape
@@ -60,17 +62,22 @@ def suggest_lam(
     """
     problem = pose(layer, y, 0.0, *args, **kwargs)
     layout = problem.layout
-    if not isinstance(problem, (GroupSparseProblem, ImageProblem)):
+    if not isinstance(problem, (GroupSparseProblem, ImageProblem, TrendProblem)):
         raise ValueError(
             f"layer is {layer.__name__}, which has no fitted rule; pass it to sure_lam instead."
         )
     if isinstance(problem, ImageProblem) and problem.kind.linear:
         raise ValueError(
-            "fidelity is 'l1', but the rule is for Gaussian noise; pass fidelity='l2'."
+            "fidelity is 'l1', but the rule is for Gaussian and Poisson noise; pass fidelity='l2'."
         )
     if problem.trivial():
         return layout.unpack_parameter(layout.field.new_zeros(len(layout.field)))
-    return layout.unpack_parameter(lam_by_rule(problem, sigma))
+    if isinstance(problem, TrendProblem):
+        return layout.unpack_parameter(lam_for_trend(problem, sigma))
+    lam = lam_by_rule(problem, sigma)
+    if isinstance(problem, ImageProblem) and problem.opponent:
+        return lam.view(*y.shape[: -layout.axes], *[1] * layout.axes)
+    return layout.unpack_parameter(lam)
 
 
 @torch.no_grad()
@@ -100,6 +107,11 @@ def sure_lam(
                 f"{name} is given, but this estimate is for denoising; pass it to suggest_lam "
                 "instead."
             )
+    if kwargs.get("fidelity") == "poisson":
+        raise ValueError(
+            "fidelity is 'poisson', but this estimate is for Gaussian noise; pass it to "
+            "suggest_lam instead."
+        )
     if problem.trivial():
         return layout.unpack_parameter(layout.field.new_zeros(len(layout.field)))
     if readable(y) and not y.isfinite().all():
@@ -114,4 +126,5 @@ def sure_lam(
         return layout.pack(layer(data, layout.unpack_parameter(lam), *args, **kwargs))
 
     noise = checked_noise(layout.field) if sigma is None else layout.per_sample(sigma, "sigma")
-    return layout.unpack_parameter(lam_by_sure(denoise, layout.field, noise))
+    order = 2 if isinstance(problem, TrendProblem) else 1
+    return layout.unpack_parameter(lam_by_sure(denoise, layout.field, noise, order))

@@ -5,6 +5,7 @@ from torch import Tensor
 from .._problems.checks import Scalar, Weights
 from .._problems.signals import GroupSparseProblem, MoreauProblem, TVProblem
 from .._problems.solving import solve
+from .._problems.trend import TrendProblem
 
 
 def tv1d(
@@ -12,6 +13,7 @@ def tv1d(
     lam: Scalar,
     *,
     method: str = "exact",
+    mask: Tensor | None = None,
     iters: int | None = None,
     tol: float | None = None,
     dim: int = -1,
@@ -24,6 +26,8 @@ def tv1d(
             A map has one entry for each difference, ``n - 1``.
         method: ``"exact"`` is direct, with linear time and an exact linear-time gradient, so it
             meets any ``iters`` or ``tol``. ``"mm"`` is `gstv1d` with groups of one.
+        mask: weights of the fidelity, ``(n,)`` or with as many axes as ``y``. Where it is zero,
+            ``y`` is ignored, NaN included, and ``x`` fills the gap.
         iters: the number of steps, whose gradient is that of an unrolled network. With ``tol``,
             the most steps to take. With neither, each sample runs until it is near its minimiser,
             if values can be read; otherwise, for a usual count of steps.
@@ -34,7 +38,7 @@ def tv1d(
     >>> tv1d(torch.tensor([0.0, 1.0]), 0.2)
     tensor([0.2000, 0.8000])
     """
-    problem = TVProblem(y, lam, method=method, iters=iters, tol=tol, dim=dim)
+    problem = TVProblem(y, lam, method=method, mask=mask, iters=iters, tol=tol, dim=dim)
     return solve(problem)
 
 
@@ -44,6 +48,8 @@ def gstv1d(
     group_size: int = 3,
     *,
     group_weights: Weights | None = None,
+    nonconvexity: Scalar = 0.0,
+    mask: Tensor | None = None,
     iters: int | None = None,
     tol: float | None = None,
     dim: int = -1,
@@ -57,6 +63,7 @@ def gstv1d(
     Args:
         group_size: the length ``K`` of the windows. Every window that overlaps the data counts.
         group_weights: ``w``, of shape ``(group_size,)``; ones by default.
+        nonconvexity: as in `mtvd1d`: ``φ`` minus its Moreau envelope. Zero is convex.
 
     The other arguments are as in `tv1d`.
 
@@ -64,7 +71,15 @@ def gstv1d(
     tensor([0.0500, 0.0900, 0.9100, 0.9500])
     """
     problem = GroupSparseProblem(
-        y, lam, group_size, group_weights=group_weights, iters=iters, tol=tol, dim=dim
+        y,
+        lam,
+        group_size,
+        group_weights=group_weights,
+        nonconvexity=nonconvexity,
+        mask=mask,
+        iters=iters,
+        tol=tol,
+        dim=dim,
     )
     return solve(problem)
 
@@ -74,6 +89,7 @@ def mtvd1d(
     lam: Scalar,
     nonconvexity: Scalar = 0.7,
     *,
+    mask: Tensor | None = None,
     iters: int | None = None,
     tol: float | None = None,
     dim: int = -1,
@@ -94,5 +110,31 @@ def mtvd1d(
     >>> mtvd1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.2).abs().round(decimals=3)
     tensor([0., 0., 1., 1.])
     """
-    problem = MoreauProblem(y, lam, nonconvexity, iters=iters, tol=tol, dim=dim)
+    problem = MoreauProblem(y, lam, nonconvexity, mask=mask, iters=iters, tol=tol, dim=dim)
+    return solve(problem)
+
+
+def trend1d(
+    y: Tensor,
+    lam: Scalar,
+    *,
+    mask: Tensor | None = None,
+    iters: int | None = None,
+    tol: float | None = None,
+    dim: int = -1,
+) -> Tensor:
+    """Trend filtering: ``argmin_x ½‖x − y‖² + ‖lam ∘ D²x‖₁``, which is piecewise linear.
+
+    Each ADMM step is one exact `tv1d` of the slopes and one tridiagonal solve (Ramdas and
+    Tibshirani, 2016).
+
+    Args:
+        lam: as in `tv1d`, but a map has one entry for each second difference, ``n - 2``.
+
+    The other arguments are as in `tv1d`.
+
+    >>> trend1d(torch.tensor([0.0, 1.0, 0.0]), 0.1, tol=1e-6)
+    tensor([0.1000, 0.8000, 0.1000])
+    """
+    problem = TrendProblem(y, lam, mask=mask, iters=iters, tol=tol, dim=dim)
     return solve(problem)

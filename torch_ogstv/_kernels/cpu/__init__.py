@@ -1,5 +1,6 @@
 """Numba kernels for the CPU."""
 
+from .diffusion import diffuse
 from .gstv import gstv, gstv_backward
 from .planes.calls import (
     run_denoising,
@@ -18,7 +19,7 @@ from .spectral.calls import circulant, smooth
 from .steps import NumbaSteps, fista_limit
 from .survey import survey
 from .tridiagonal import tridiagonal
-from .tv import moreau, segment_mean, tv
+from .tv import moreau, segment_mean, tv, weighted_jumps
 
 _steps = NumbaSteps()
 admm = _steps.admm
@@ -36,6 +37,7 @@ __all__ = [
     "deblur",
     "deblur_fit",
     "denoise",
+    "diffuse",
     "fista",
     "fista_backward",
     "fista_limit",
@@ -60,4 +62,5 @@ __all__ = [
     "survey",
     "tridiagonal",
     "tv",
+    "weighted_jumps",
 ]

@@ -132,6 +132,7 @@ def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
         ahead = width * (1 if y < height - 1 else 1 - height)
     else:
         ahead = 1
+    profile = component if grid.profiles > grid.channels else min(channel, grid.profiles - 1)
     volume = depth * height * width
     place = (z * height + y) * width + x0
     return Span(
@@ -139,7 +140,7 @@ def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
         penalised=min(grid.extent[2] - (open_axis == 2), tile.stop[2]) - x0 if inside else 0,
         field=(tile.sample * grid.components + component) * volume + place,
         image=(tile.sample * grid.channels + channel) * volume + place,
-        profile=(tile.sample * grid.profiles + min(channel, grid.profiles - 1)) * volume + place,
+        profile=(tile.sample * grid.profiles + profile) * volume + place,
         buffer=(z - z0) * grid.plane + (y - y0) * grid.pitch,
         ahead=ahead,
         unwrapped=width - x0 - (axis == 2),

@@ -48,6 +48,12 @@ def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     return x, signs
 
 
+def weighted_jumps(y: Tensor, weights: Tensor, lam: Tensor) -> Tensor:
+    signs = y.new_zeros(lam.shape, dtype=torch.int8)
+    launch(_find_jumps, len(y), 16 * y.numel(), array(y), array(weights), array(lam), array(signs))
+    return signs
+
+
 def moreau(y: Tensor, x: Tensor, lam: Tensor, nonconvexity: Tensor, count: int) -> Tensor:
     if y.shape[1] >= 2 * _PIECE:  # Such a row is shared between threads.
         return stepping(tv)(y, x, lam, nonconvexity, count)
@@ -76,6 +82,17 @@ def _average(first: int, last: int, x: Array, ends: Array, means: Array) -> None
                 means[row, start : i + 1] = total / (i + 1 - start)
                 start = i + 1
                 total = 0.0
+
+
+@kernel
+def _find_jumps(first: int, last: int, y: Array, weights: Array, lam: Array, signs: Array) -> None:
+    n = y.shape[1]
+    x = np.empty(n, y.dtype)
+    work = np.empty((4, 2 * n))
+    for row in range(first, last):
+        _programme(
+            Row(y[row], lam[row], x, signs[row]), weights[row], Stretch(0, n, 0.0, 0.0), work
+        )
 
 
 @kernel
@@ -128,6 +145,11 @@ def _at(lam: Array, i: int) -> float:
     return np.float64(lam[np.uint64(i if len(lam) > 1 else 0)])
 
 
+@routine
+def _weight(weights: Array, i: int) -> float:
+    return np.float64(weights[np.uint64(i)]) if len(weights) else 1.0
+
+
 @allocator
 def _seam(row: Row, piece: int) -> tuple[int, int]:
     """A sample near the start of a piece that certainly follows a jump, and that jump's sign.
@@ -166,7 +188,7 @@ def _probe(row: Row, start: int, stop: int) -> tuple[int, int]:
 def _solve(row: Row, stretch: Stretch) -> None:
     rest = _search(row, stretch)
     if rest.start < rest.stop:
-        _programme(row, rest, np.empty((4, 2 * (rest.stop - rest.start))))
+        _programme(row, row.y[:0], rest, np.empty((4, 2 * (rest.stop - rest.start))))
 
 
 @routine
@@ -222,12 +244,14 @@ def _search(row: Row, stretch: Stretch) -> Stretch:
 
 
 @routine
-def _programme(row: Row, stretch: Stretch, work: Array) -> None:
+def _programme(row: Row, weights: Array, stretch: Stretch, work: Array) -> None:
     """Johnson's dynamic programme.
 
     The least cost of the samples up to ``i``, as a function of ``x[i]``, has a piecewise linear
     derivative. Its knots are kept in a deque, each with the change of slope there. Passing on to
     the next sample clips it to ``±lam``, which drops knots at both ends and adds one at each.
+
+    Empty ``weights`` stand for ones. Samples that an infinite ``lam`` joins count as one.
     """
     knots, slopes, lows, highs = work[0], work[1], work[2], work[3]
     start = stretch.start
@@ -236,15 +260,20 @@ def _programme(row: Row, stretch: Stretch, work: Array) -> None:
     # No dual variable exceeds this, and a lam far above it would only round the data away.
     cap = 2 * (abs(stretch.left) + abs(stretch.right))
     for i in range(start, stretch.stop):
-        cap += 2 * abs(row.y[i] - origin)
+        cap += 2 * _weight(weights, i) * abs(row.y[i] - origin)
     origin += 0 * cap  # The comparisons below would hide a NaN.
     head = tail = n  # The deque is knots[head:tail].
     below = above = -stretch.left  # The clipped derivative beyond the first and the last knot.
+    weight = datum = 0.0
     for i in range(n):
-        datum = row.y[start + i] - origin
+        weight += _weight(weights, start + i)
+        datum += _weight(weights, start + i) * (row.y[start + i] - origin)
+        if i < n - 1 and _at(row.lam, start + i) == np.inf:
+            lows[i], highs[i] = -np.inf, np.inf
+            continue
         slack = min(_at(row.lam, start + i), cap) if i < n - 1 else -stretch.right
 
-        low_slope = 1.0
+        low_slope = weight
         offset = below - datum
         while head < tail and low_slope * knots[head] + offset < -slack:
             low_slope += slopes[head]
@@ -254,7 +283,7 @@ def _programme(row: Row, stretch: Stretch, work: Array) -> None:
         if i == n - 1:
             break
 
-        high_slope = 1.0
+        high_slope = weight
         offset = above - datum
         while head < tail and high_slope * knots[tail - 1] + offset > slack:
             tail -= 1
@@ -269,6 +298,7 @@ def _programme(row: Row, stretch: Stretch, work: Array) -> None:
         slopes[tail] = -high_slope
         tail += 1
         below, above = -slack, slack
+        weight = datum = 0.0
 
     level = lows[n - 1]
     row.x[stretch.stop - 1] = origin + level

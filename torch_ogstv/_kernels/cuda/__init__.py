@@ -1,11 +1,11 @@
 """Triton kernels for CUDA. They have run under Triton's interpreter, but not yet on a GPU."""
 
-from ..portable import circulant, fista_limit, fit, smooth, survey
+from ..portable import circulant, fista_limit, fit, smooth, survey, weighted_jumps
 from ..portable.deblur import deblurring, fitting
 from ..portable.denoise import alternating
 from ..portable.moreau import stepping
 from .steps import TritonSteps
-from .tridiagonal import gstv, gstv_backward, tridiagonal
+from .tridiagonal import diffuse, gstv, gstv_backward, tridiagonal
 from .tv import segment_mean, tv
 
 _steps = TritonSteps()
@@ -28,6 +28,7 @@ __all__ = [
     "deblur",
     "deblur_fit",
     "denoise",
+    "diffuse",
     "fista",
     "fista_backward",
     "fista_limit",
@@ -43,4 +44,5 @@ __all__ = [
     "survey",
     "tridiagonal",
     "tv",
+    "weighted_jumps",
 ]

@@ -18,7 +18,7 @@ from torch import Tensor
 from ..._terms.limits import growth_limit
 from ..._terms.operands import Bands
 from .. import portable
-from ..portable.tridiagonal import dual_equations, equations_of
+from ..portable.tridiagonal import diffusion_equations, dual_equations, equations_of
 from .launch import WARP, Block, Integer, Pointer, blocks, launch
 
 BLOCK = 256
@@ -35,6 +35,10 @@ class _Equation(NamedTuple):
 
 def tridiagonal(bands: Bands, rhs: Tensor) -> Tensor:
     return _solve(torch.stack(equations_of(bands, rhs)), row_sums=False)
+
+
+def diffuse(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
+    return _solve(torch.stack(diffusion_equations(weights, stiffness, rhs)), row_sums=True)
 
 
 def _solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:

@@ -5,7 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..portable.tv import cuts, jump_signs, pull
+from ..._terms.jumps import cuts, pull
+from ..portable.tv import jump_signs
 from .launch import WARP, Block, Integer, Pointer, blocks, launch
 
 BLOCK = 256

@@ -15,8 +15,8 @@ from .moreau import moreau
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .survey import survey
-from .tridiagonal import tridiagonal
-from .tv import segment_mean, tv
+from .tridiagonal import diffuse, tridiagonal
+from .tv import segment_mean, tv, weighted_jumps
 
 __all__ = [
     "admm",
@@ -25,6 +25,7 @@ __all__ = [
     "deblur",
     "deblur_fit",
     "denoise",
+    "diffuse",
     "fista",
     "fista_backward",
     "fista_limit",
@@ -40,4 +41,5 @@ __all__ = [
     "survey",
     "tridiagonal",
     "tv",
+    "weighted_jumps",
 ]

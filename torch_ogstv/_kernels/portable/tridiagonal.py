@@ -36,6 +36,18 @@ def solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
     return _reduce(dual_equations(compliance, rhs), row_sums=True)
 
 
+def diffuse(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
+    """Solve ``(diag(weights) + Dᵀ diag(stiffness) D) x = rhs``, by row sums as in `solve_dual`.
+
+    The stiffness is positive, and however large it is, the weights are not rounded away.
+    """
+    return _reduce(diffusion_equations(weights, stiffness, rhs), row_sums=True)
+
+
+def diffusion_equations(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Equations:
+    return equations_of(Bands(-stiffness, weights, -stiffness), rhs)
+
+
 def equations_of(bands: Bands, rhs: Tensor) -> Equations:
     return Equations(pad(bands.lower, (1, 0)), bands.diag, pad(bands.upper, (0, 1)), rhs)
 

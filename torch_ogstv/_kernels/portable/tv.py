@@ -11,6 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._terms.gaps import last_marked, next_marked
+from ..._terms.jumps import cuts, pull
+
 
 def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     """The minimiser for ``y (B, n)`` and ``lam (B, 1 or n - 1)``, and the signs of its jumps."""
@@ -18,29 +21,32 @@ def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     return from_signs(y, lam, signs), signs
 
 
+def weighted_jumps(y: Tensor, weights: Tensor, lam: Tensor) -> Tensor:
+    """The signs of the jumps, with ``weights (B, n)`` on the fidelity and ``lam (B, n - 1)``.
+
+    An infinite ``lam`` joins two samples. Each run of joined samples has a weight above zero.
+    """
+    return jump_signs(y, lam, weights)
+
+
 def from_signs(y: Tensor, lam: Tensor, signs: Tensor) -> Tensor:
     """Each jump pulls its two sides together by ``lam``; each segment is level at its mean."""
     return segment_mean(y + pull(lam, signs), cuts(lam, signs))
-
-
-def cuts(lam: Tensor, signs: Tensor) -> Tensor:
-    """Where segments end. With no penalty, neighbours are free even if they happen to be equal."""
-    return (signs != 0) | (lam == 0)
 
 
 def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
     """Average ``x (B, n)`` between the places marked in ``ends (B, n - 1)``."""
     n = x.shape[-1]
     index = torch.arange(n, device=x.device)
-    first = torch.where(pad(ends, (1, 0), value=True), index, 0).cummax(-1).values
-    last = _next_marked(pad(ends, (0, 1), value=True))
+    first = last_marked(pad(ends, (1, 0), value=True))
+    last = next_marked(pad(ends, (0, 1), value=True))
     # Sums by doubling stay accurate on long segments, and need no atomic additions.
     for shift in _doublings(n):
         x = x + torch.where(index - shift >= first, x.roll(shift, -1), 0)
     return x.gather(-1, last) / (last - first + 1)
 
 
-def jump_signs(y: Tensor, lam: Tensor) -> Tensor:
+def jump_signs(y: Tensor, lam: Tensor, weights: Tensor | None = None) -> Tensor:
     """The sign of each of the minimiser's differences, by bisection on every sample's level."""
     y = y - y[:, :1]
     low = y.amin(-1, keepdim=True)
@@ -49,8 +55,10 @@ def jump_signs(y: Tensor, lam: Tensor) -> Tensor:
     step = (high - low) / 2
     signs = torch.zeros_like(y[:, 1:], dtype=torch.int8)
     bits = 1 - round(math.log2(torch.finfo(y.dtype).eps))
+    finite_lam = lam.nan_to_num(posinf=0)
     for _ in range(bits + 1):
-        gains = y + pull(lam, signs) - level
+        excess = y - level if weights is None else weights * (y - level)
+        gains = excess + pull(finite_lam, signs)
         above = _best_labels(gains, torch.where(signs == 0, lam, 0))
         signs = torch.where(signs == 0, above.to(torch.int8).diff(), signs)
         step = step / 2
@@ -76,19 +84,7 @@ def _best_labels(gains: Tensor, lam: Tensor) -> Tensor:
     advantage = bounds[0]  # The first map is constant, so by now both bounds are its value.
     # A sample whose advantage is too small to pay for a jump copies its right neighbour.
     decided = pad(advantage[:, :-1].abs() > lam, (0, 1), value=True)
-    return (advantage > 0).gather(-1, _next_marked(decided))
-
-
-def pull(lam: Tensor, signs: Tensor) -> Tensor:
-    """The force of the jumps on the samples beside them."""
-    return pad(lam * signs, (1, 1)).diff()
-
-
-def _next_marked(marks: Tensor) -> Tensor:
-    """For each place, the index of the first mark at or after it."""
-    n = marks.shape[-1]
-    index = torch.where(marks, torch.arange(n, device=marks.device), n)
-    return index.flip(-1).cummin(-1).values.flip(-1)
+    return (advantage > 0).gather(-1, next_marked(decided))
 
 
 def _doublings(n: int) -> list[int]:

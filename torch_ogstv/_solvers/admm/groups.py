@@ -11,7 +11,7 @@ from ..._terms.fields import per_sample
 from ..._terms.limits import STAND_IN_STRENGTH
 from ..._terms.operands import Split, Steps
 from ..._terms.penalty import Penalty
-from ..._terms.splitting import RELAXATION, reflect, relax
+from ..._terms.splitting import RELAXATION, reflect, relax, rescaled
 from ..mm import floors_of
 from .maps import Differences, RightSide, Views
 
@@ -28,10 +28,6 @@ class Groups(NamedTuple):
     def weight(self) -> float:
         return 1.0
 
-    @property
-    def power(self) -> float:
-        return 1.0
-
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
         return _start(rhs, like, self.map, self.outlier_limit)
 
@@ -44,6 +40,9 @@ class Groups(NamedTuple):
 
     def retuned(self, factor: Tensor) -> "Groups":
         return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
+
+    def rescaled(self, split: Split, factor: Tensor) -> Split:
+        return rescaled(split, factor)
 
     def without_growth(self, x: Views, split: Split) -> Split:
         """The nearby split from which a step lets no entry of ``v`` grow."""
@@ -72,10 +71,6 @@ class PublishedGroups(NamedTuple):
     def weight(self) -> float:
         return 1.0
 
-    @property
-    def power(self) -> float:
-        return 1.0
-
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
         return _start(rhs, like, self.map, self.outlier_limit)
 
@@ -91,6 +86,12 @@ class PublishedGroups(NamedTuple):
 
     def retuned(self, factor: Tensor) -> "PublishedGroups":
         return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
+
+    def rescaled(self, split: Split, factor: Tensor) -> Split:
+        return rescaled(split, factor)
+
+    def without_growth(self, x: Views, split: Split) -> Split:
+        return split
 
     def _shrink(self, u: Tensor) -> Tensor:
         penalty = self.penalty.on_differences(u, self.map.axes)
@@ -114,9 +115,7 @@ def _one_set_a_sample(penalty: Penalty, u: Tensor, sets: int) -> Penalty:
     if profile is not None:
         profile = profile.repeat(1, u.shape[1] // profile.shape[1], 1, 1, 1)
         profile = profile.view(u.shape[0] * sets, penalty.members, *u.shape[2:])
-    windows = penalty.windows
-    if windows.weights is not None:
-        windows = windows._replace(weights=windows.weights.repeat_interleave(sets, 0))
+    windows = penalty.windows.repeated(sets)
     return Penalty(penalty.strength.repeat_interleave(sets, 0), profile, windows, penalty.members)
 
 

@@ -4,7 +4,7 @@ The solve works on spectra, where a blur costs no further transform. So it is th
 applies the blur and its transpose, and `Blur` only picks up and hands in the fields.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -28,6 +28,11 @@ class RightSide(NamedTuple):
         return RightSide(direct if self.direct is None else self.direct + direct, self.blurred)
 
 
+class Map(Protocol):
+    def spectrum(self, like: Tensor) -> Tensor:
+        """The half spectrum of ``AᵀA``, on the grid of ``like``."""
+
+
 class Identity(NamedTuple):
     def apply(self, x: Views) -> Tensor:
         return x.sharp
@@ -39,7 +44,6 @@ class Identity(NamedTuple):
         return RightSide(_add_product(rhs.direct, weight, z), rhs.blurred)
 
     def spectrum(self, like: Tensor) -> Tensor:
-        """The half spectrum of ``AᵀA``, on the grid of ``like``."""
         return like.new_ones(())
 
 

@@ -13,19 +13,19 @@ Every ``A`` is a convolution, so the last line is one division in the Fourier do
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 from torch import Tensor
 
 from ... import _ops
 from ..._terms.fields import per_sample
 from ..._terms.operands import BlurredFit, Split, Steps
-from ..._terms.splitting import RELAXATION, rescaled
+from ..._terms.splitting import RELAXATION
 from ..._terms.units import Frame
 from .groups import Groups
 from .maps import RightSide, Views
 from .systems import Deconvolve, Smooth, system_of
-from .terms import FusedFit, Quadratic, Term
+from .terms import FusedFit, PenaltyTerm, Quadratic, Term
 
 
 class State(NamedTuple):
@@ -58,29 +58,31 @@ class ADMM(NamedTuple):
             x = self.system.solve(rhs)
         return State(x, tuple(splits))
 
+    def estimate(self, state: State) -> Tensor:
+        return state.x.sharp
+
     def solution(self, state: State) -> Tensor:
         return self.frame.leave(state.x.sharp)
 
+    def shifted(self, change: Tensor) -> Self:
+        """For L2 denoising."""
+        fit, *others = self.terms
+        assert isinstance(fit, (Quadratic, FusedFit))
+        return self._replace(y=self.y + change, terms=(fit.shifted(change), *others))
+
     def linearised(self, state: State) -> tuple[Self, State]:
         *others, split = state.splits
-        groups = self.terms[-1]
-        if isinstance(groups, Groups):
-            split = groups.without_growth(state.x, split)
+        split = cast(PenaltyTerm, self.terms[-1]).without_growth(state.x, split)
         return self, State(state.x, (*others, split))
 
     def retuned(self, factor: Tensor) -> Self:
-        """The same problem, with ``rho`` times ``factor (B,)``."""
         terms = tuple(term.retuned(per_sample(factor, self.y)) for term in self.terms)
         return self._replace(terms=terms, system=system_of(terms, self.y, self.system.axes))
 
     def rescaled(self, state: State, factor: Tensor) -> State:
-        """A state of this solver, as one of the `retuned` solver."""
         factor = per_sample(factor, self.y)
-        splits = [
-            None if split is None else rescaled(split, factor**term.power)
-            for term, split in zip(self.terms, state.splits, strict=True)
-        ]
-        return State(state.x, tuple(splits))
+        pairs = zip(self.terms, state.splits, strict=True)
+        return State(state.x, tuple(term.rescaled(split, factor) for term, split in pairs))
 
 
 class LeastSquares(ADMM):

@@ -10,7 +10,7 @@ from torch import Tensor
 from ... import _ops
 from ..._terms.fields import add_up
 from ..._terms.operands import Filter, Smoother
-from .maps import Blur, RightSide, Views
+from .maps import Blur, Differences, RightSide, Views
 from .terms import Pointwise, Term
 
 
@@ -26,7 +26,7 @@ class Smooth(NamedTuple):
 
 
 class Deconvolve(NamedTuple):
-    """With a blur, the solve is a product in the Fourier domain."""
+    """With a blur or second differences, the solve is a product in the Fourier domain."""
 
     factors: Filter
     axes: int
@@ -45,7 +45,8 @@ def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconv
     *others, groups = terms
     laplacian = groups.map.spectrum(like)
     rest = add_up([term.weight * term.map.spectrum(like) for term in others])
-    if not any(isinstance(term.map, Blur) for term in others):
+    blurred = any(isinstance(term.map, Blur) for term in others)
+    if isinstance(groups.map, Differences) and not blurred:
         return Smooth(Smoother(rest.flatten(), laplacian), axes)
 
     gain = (1 / math.prod(like.shape[2:])) / (laplacian + rest)

@@ -7,22 +7,18 @@ from torch import Tensor
 from ... import _ops
 from ..._terms.fidelities import AbsoluteError, SquaredError
 from ..._terms.operands import Fit, Split
-from ..._terms.splitting import RELAXATION, reflect, relax
-from .maps import Blur, Differences, Identity, RightSide, Views
+from ..._terms.splitting import RELAXATION, reflect, relax, rescaled
+from .maps import Blur, Identity, Map, RightSide, Views
 
 
 class Term(Protocol):
     """``f(Ax)``, as a bundle."""
 
     @property
-    def map(self) -> Identity | Blur | Differences: ...
+    def map(self) -> Map: ...
 
     @property
     def weight(self) -> Tensor | float: ...
-
-    @property
-    def power(self) -> float:
-        """Its own penalty parameter is best kept in proportion to this power of ``rho``."""
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Any]:
         """Add ``weight·Aᵀ(z − b)`` to the solve's right side. Returns that, and the `Split`."""
@@ -32,6 +28,16 @@ class Term(Protocol):
 
     def retuned(self, factor: Tensor) -> "Term":
         """The term for ``rho`` times ``factor (B, 1, 1, 1, 1)``."""
+
+    def rescaled(self, split: Any, factor: Tensor) -> Any:
+        """Its split, as that of the `retuned` term."""
+
+
+class PenaltyTerm(Term, Protocol):
+    """The last of the terms, whose weight is one."""
+
+    def without_growth(self, x: Views, split: Any) -> Any:
+        """The nearby split from which a step lets no collapsed group grow."""
 
 
 class Proximable(Protocol):
@@ -51,10 +57,6 @@ class Quadratic(NamedTuple):
     def of(map: Identity | Blur, weight: Tensor, y: Tensor) -> "Quadratic":
         return Quadratic(map, weight, weight * map.transposed(y))
 
-    @property
-    def power(self) -> float:
-        return 0.0
-
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, None]:
         return rhs.plus(self.bias), None
 
@@ -64,6 +66,12 @@ class Quadratic(NamedTuple):
     def retuned(self, factor: Tensor) -> "Quadratic":
         return Quadratic(self.map, self.weight / factor, self.bias / factor)
 
+    def rescaled(self, split: None, factor: Tensor) -> None:
+        return None
+
+    def shifted(self, change: Tensor) -> "Quadratic":
+        return self._replace(bias=self.bias.addcmul(self.weight, self.map.transposed(change)))
+
 
 class Pointwise(NamedTuple):
     """A fidelity or a constraint, already divided by its penalty parameter."""
@@ -72,7 +80,7 @@ class Pointwise(NamedTuple):
     weight: Tensor
     function: Proximable
     guess: Tensor  # z at the start, when b is zero
-    power: float = 1.0
+    power: float = 1.0  # of rho, to which its own penalty parameter is best kept in proportion
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
         split = Split(target=self.guess, v=self.guess)
@@ -93,6 +101,9 @@ class Pointwise(NamedTuple):
             weight=self.weight * own / factor, function=self.function.times(1 / own)
         )
 
+    def rescaled(self, split: Split, factor: Tensor) -> Split:
+        return rescaled(split, factor**self.power)
+
 
 class FusedFit(Pointwise):
     """A `SquaredError` or an `AbsoluteError`, whose update is one operator."""
@@ -103,6 +114,11 @@ class FusedFit(Pointwise):
         assert isinstance(self.function, (SquaredError, AbsoluteError))
         linear = isinstance(self.function, AbsoluteError)
         return Fit(self.function.y, self.function.weights, linear)
+
+    def shifted(self, change: Tensor) -> "Pointwise":
+        assert isinstance(self.function, SquaredError)
+        function = self.function._replace(y=self.function.y + change)
+        return self._replace(function=function, guess=self.guess + change)
 
     def update(self, ax: Tensor, split: Split) -> Split:
         return Split(*_ops.fit(ax, split, self.fidelity(), RELAXATION))

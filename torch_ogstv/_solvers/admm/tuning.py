@@ -20,6 +20,13 @@ class Kind(NamedTuple):
     blurred: bool
     masked: bool  # by the user, rather than by the margin of a free boundary
     threshold: bool  # whether the group step is an exact soft threshold
+    counts: bool = False  # whether the noise is Poisson's
+    second_order: bool = False
+
+    @property
+    def suits_outliers(self) -> bool:
+        """Whether ``rho`` is chosen for them. Only a small one can sharpen them through a blur."""
+        return self.blurred and not self.linear
 
 
 class _Reach(NamedTuple):
@@ -34,10 +41,12 @@ class _Reach(NamedTuple):
 
 _LINEAR_REACH = _Reach(threshold=0.5, groups=0.3)
 _SQUARED_REACH = _Reach(threshold=0.4, groups=0.2)
+_COUNTS_REACH = _Reach(threshold=0.2, groups=0.1)
 
 # For L2 with weights, where the minimiser is all but the data itself.
 STAYING_RHO = 0.4
 STAYING_FIT_RHO = 1.0
+
 
 _STIFFER_BELOW = 1e-4  # the tol
 _STIFFENING_POWER = 0.35
@@ -63,8 +72,9 @@ def choose_rho(sizes: Sizes, penalty: Penalty, kind: Kind) -> Tensor:
     force = _force(penalty)
     if kind.linear:
         return _snap(force) / (_LINEAR_REACH.of(kind) * sizes.contrast)
-    if kind.blurred or kind.masked:
-        return _snap(force / sizes.contrast.detach()) / _SQUARED_REACH.of(kind)
+    if kind.blurred or kind.masked or kind.counts:
+        reach = _COUNTS_REACH if kind.counts else _SQUARED_REACH
+        return _snap(force / sizes.contrast.detach()) / reach.of(kind)
     # The solve smooths over about √rho pixels, which should match how far the penalty does.
     ratio = _snap(force / (sizes.slope + 1e-15))
     weak = 0.2 * ratio / (ratio + 0.02)
@@ -90,13 +100,34 @@ def choose_fit_rho(sizes: Sizes, rho: Tensor, kind: Kind) -> Tensor:
     if kind.linear:
         return 4.5 / sizes.contrast
     if kind.blurred:
-        return 0.02 + 0.3 * rho.sqrt()
+        return 0.02 + (0.6 if kind.counts else 0.3) * rho.sqrt()
     return 0.4 * rho
 
 
 def fit_rho_power(kind: Kind) -> float:
     """The power of ``rho`` that `choose_fit_rho` follows."""
     return 0.5 if kind.blurred and not kind.linear else 1.0
+
+
+def envelope_stiffening(kind: Kind) -> float:
+    """A factor on the parameter of the envelope's solver, whose data is small beside ``lam``."""
+    return 4.0 if kind.threshold else 8.0
+
+
+def choose_bend_stiffness(ratio: Tensor) -> Tensor:
+    """TGV's second parameter, over its first."""
+    return 3 * _snap(ratio.detach().clamp(0.1, 30)) ** 2
+
+
+def choose_trend_rho(lam: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
+    """The parameter ``(B, 1)`` of trend filtering, whose solve smooths over about ``√rho`` samples.
+
+    That should be a share of the distance between knots, which the length of a row limits.
+    """
+    weight = _snap(weights.detach().mean(1))
+    ratio = _snap(lam.detach().mean(1) / (weight * noise + 1e-30), widest=60)
+    rho = (1.5 * ratio**0.8).clamp(min=1e-3, max=weights.shape[1] ** 2 / 32)
+    return (weight * rho)[:, None]
 
 
 def _force(penalty: Penalty) -> Tensor:
@@ -109,7 +140,7 @@ def _force(penalty: Penalty) -> Tensor:
     return (lam * (energy / penalty.members) ** 0.5).detach()
 
 
-def _snap(ratio: Tensor) -> Tensor:
-    """Round a ratio to half an octave. Being piecewise constant, it needs no gradient."""
-    half_octaves = (2 * ratio.log2()).round().clamp(-80, 20)
+def _snap(ratio: Tensor, widest: int = 10) -> Tensor:
+    """Round a ratio to half an octave, up to ``widest`` octaves. That needs no gradient."""
+    half_octaves = (2 * ratio.log2()).round().clamp(-80, 2 * widest)
     return (half_octaves / 2).exp2()

@@ -4,16 +4,16 @@ A step moves ``x`` by about ``lam / rho``, so large features need a small ``rho`
 a large one. Between stages the state is always in the terms' own ``rho``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._terms.bundles import map_tensors
-from ..._terms.fields import per_sample
-from ..._terms.operands import Steps
-from ..._terms.units import Frame
-from .solver import ADMM, State
+from .._terms.bundles import map_tensors
+from .._terms.fields import per_sample
+from .._terms.operands import Steps
+from .._terms.units import Frame
+from .protocol import Retunable
 
 _SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
 
@@ -30,7 +30,7 @@ class Staged(NamedTuple):
     The one suits the outliers, and the other the rest of the data.
     """
 
-    admm: ADMM
+    admm: Retunable
     lowest: Tensor
     highest: Tensor
     ramps: bool  # whether the first stages rise from the lowest to the terms' own rho
@@ -43,10 +43,10 @@ class Staged(NamedTuple):
     def frame(self) -> Frame:
         return self.admm.frame
 
-    def start(self) -> State:
+    def start(self) -> Any:
         return self.admm.start()
 
-    def advance(self, state: State, steps: Steps) -> State:
+    def advance(self, state: Any, steps: Steps) -> Any:
         first = steps.first
         stop = first + steps.length
         while self.ramps and first < min(stop, _HOLD + _RAMP_STAGES * _RAMP_STAGE):
@@ -59,23 +59,23 @@ class Staged(NamedTuple):
             return state
         return self.admm.advance(state, Steps(first, stop - first))
 
-    def advance_in_sweep(self, state: State, steps: Steps, phase: float) -> State:
+    def advance_in_sweep(self, state: Any, steps: Steps, phase: float) -> Any:
         """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
         octaves = torch.lerp((self.lowest / _SWEEP).log2(), (self.highest * _SWEEP).log2(), phase)
         factor = octaves.exp2()
         state = self._advance_with(state, steps, factor)
         # A derivative can grow with each change of rho. After so wide a change, it starts afresh.
-        far_below = per_sample(factor < 0.5 / _SWEEP, self.y)
-        return map_tensors(lambda x: torch.where(far_below, x.detach(), x), state)
+        far_below = factor < 0.5 / _SWEEP
+        return map_tensors(lambda x: torch.where(per_sample(far_below, x), x.detach(), x), state)
 
-    def solution(self, state: State) -> Tensor:
+    def solution(self, state: Any) -> Tensor:
         return self.admm.solution(state)
 
-    def linearised(self, state: State) -> tuple["Staged", State]:
+    def linearised(self, state: Any) -> tuple["Staged", Any]:
         admm, state = self.admm.linearised(state)
         return self._replace(admm=admm), state
 
-    def _advance_with(self, state: State, steps: Steps, factor: Tensor) -> State:
+    def _advance_with(self, state: Any, steps: Steps, factor: Tensor) -> Any:
         retuned = self.admm.retuned(factor)
         state = retuned.advance(self.admm.rescaled(state, factor), steps)
         return retuned.rescaled(state, 1 / factor)

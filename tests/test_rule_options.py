@@ -1,0 +1,86 @@
+"""The rule for ``lam`` with each option: near the best, and the same in any units."""
+
+import pytest
+import skimage.data
+import torch
+from torch.testing import assert_close
+
+import torch_ogstv.functional as F
+from benchmarks.degrade import blur, depth_maps, gaussian, noisy, trends
+
+from layers import psnr
+
+COLOUR = torch.tensor(skimage.data.astronaut()[40:232:2, 140:332:2] / 255).float().movedim(-1, 0)
+GREY = COLOUR.mean(0)
+
+
+def shortfall(layer, y, clean, **options):
+    lam = F.suggest_lam(layer, y, **options)
+    scores = [psnr(layer(y, k * lam, **options), clean) for k in (1, 0.4, 0.6, 0.8, 1.3, 1.7, 2.5)]
+    return max(scores) - scores[0]
+
+
+@pytest.mark.parametrize(
+    ("layer", "clean", "options"),
+    [
+        (F.ogstv2d, GREY, {"nonconvexity": 0.4}),
+        (F.gstv1d, GREY[::8].flatten(), {"nonconvexity": 0.4}),
+        (F.ogstv2d, COLOUR, {"opponent": True}),
+        (F.tv2d, COLOUR, {"opponent": True, "couple_channels": True}),
+        (F.tv2d, COLOUR, {"opponent": True, "bounds": (0, 1)}),
+        (F.tv2d, GREY, {"axis_weights": (10, 30)}),
+        (F.tgv2d, GREY, {}),
+    ],
+    ids=lambda value: str(value) if isinstance(value, dict) else "",
+)
+def test_photographs(layer, clean, options):
+    assert shortfall(layer, noisy(clean, 0.08), clean, **options) < 0.3
+
+
+def test_smooth_scenes():
+    signals, scenes = trends(9, 1000), depth_maps(2, 64)
+    assert shortfall(F.trend1d, noisy(signals, 0.1), signals) < 0.5
+    assert shortfall(F.tgv2d, noisy(scenes, 0.02), scenes) < 1
+
+
+def test_opponent_channels_have_a_lam_each_and_gain():
+    y = noisy(COLOUR.expand(2, -1, -1, -1), 0.1)
+    lam = F.suggest_lam(F.ogstv2d, y, opponent=True)
+    assert lam.shape == (2, 3, 1, 1)
+    assert_close(F.suggest_lam(F.ogstv2d, y, opponent=True, bounds=(0, 1)), lam)
+    coupled = F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, couple_channels=True), couple_channels=True)
+    assert psnr(F.ogstv2d(y, lam, opponent=True), COLOUR) > psnr(coupled, COLOUR) + 0.7
+
+
+def test_a_freed_axis_leaves_the_rule_for_slices():
+    y = noisy(GREY.expand(6, -1, -1), 0.1)
+    expected = F.suggest_lam(F.tv2d, y).mean() / 2
+    assert F.suggest_lam(F.tv3d, y, axis_weights=(0, 2, 2)) == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("psf", [None, gaussian(5, 1)], ids=["sharp", "blurred"])
+@pytest.mark.parametrize("peak", [2, 200])
+def test_photons(peak, psf):
+    y = torch.poisson(peak * (GREY if psf is None else blur(GREY, psf)))
+    options = {"fidelity": "poisson", "psf": psf, "boundary": "circular"}
+    assert shortfall(F.tv2d, y, peak * GREY, **options) < 0.4
+    lam = F.suggest_lam(F.tv2d, y, **options)
+    assert_close(F.suggest_lam(F.tv2d, y / 77, **options), lam, rtol=0.01, atol=0)
+    y[5, 7] = 1e6
+    assert_close(F.suggest_lam(F.tv2d, y, **options), lam, rtol=0.5, atol=0)
+
+
+def test_stars_are_not_dimmed_for_the_sake_of_the_sky():
+    sky = torch.full((96, 96), 2.0)
+    sky[torch.randint(96, (20,)), torch.randint(96, (20,))] += torch.logspace(2, 4.5, 20)
+    sky = blur(sky, gaussian(9, 1.2))
+    assert shortfall(F.tv2d, torch.poisson(sky), sky, fidelity="poisson") < 1
+
+
+@pytest.mark.parametrize("layer", [F.tv1d, F.gstv1d, F.trend1d])
+def test_signals_with_gaps_and_weights(layer):
+    y = noisy(trends(3, 4000), 0.1)
+    mask = torch.rand_like(y) < 0.9
+    expected = F.suggest_lam(layer, y)
+    found = F.suggest_lam(layer, y.masked_fill(~mask, -9999), mask=1e-3 * mask)
+    assert_close(found, 1e-3 * expected, rtol=0.3, atol=0)

@@ -1,0 +1,45 @@
+"""The rule for trend filtering, whose best ``lam`` grows as the distance between knots does."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._problems.checks import Scalar
+from .._problems.trend import TrendProblem
+from .evidence import gather_evidence
+
+# log(lam / noise), at a length of one and for each doubling. See `benchmarks/correct_lam.py`.
+_RULE = (-0.88, 1.122)
+_MOST_EXCESS = 100.0  # of one bend over the noise, in squares. An outlier counts for no more.
+
+
+@torch.no_grad()
+def lam_for_trend(problem: TrendProblem, sigma: Scalar | None) -> Tensor:
+    evidence = gather_evidence(problem, sigma)
+    start, growth = _RULE
+    return evidence.force * torch.exp(start + growth * straight_octaves(evidence.scene.flatten(1)))
+
+
+def straight_octaves(rows: Tensor) -> Tensor:
+    """Over how many doublings of their length the stretches of ``rows`` look straight.
+
+    The rows are in units of their noise. Three stretches look straight while the second difference
+    of their means is no more than noise.
+    """
+    counts = rows.isfinite().double()
+    sums = (rows.double() - rows.nanmean(1, keepdim=True)).nan_to_num(0, 0, 0)
+    octaves = rows.new_zeros(len(rows))
+    straightness = torch.ones_like(octaves)
+    for octave in range(int(math.log2(rows.shape[1] / 3)) + 1):
+        length = 1 << octave
+        means = (sums / counts).unfold(1, 2 * length + 1, 1)[..., ::length]
+        variances = (1 / counts).unfold(1, 2 * length + 1, 1)[..., ::length]
+        bends = means[..., 0] - 2 * means[..., 1] + means[..., 2]
+        noise = variances[..., 0] + 4 * variances[..., 1] + variances[..., 2]
+        excess = (bends.square() / noise).clamp(max=_MOST_EXCESS).nanmean(1).nan_to_num(1)
+        straightness = torch.minimum(straightness, (1 / excess).to(rows.dtype))
+        octaves += straightness
+        sums = sums[:, length:] + sums[:, :-length]
+        counts = counts[:, length:] + counts[:, :-length]
+    return octaves

@@ -1,0 +1,53 @@
+"""The problem of total generalised variation."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._solvers.admm.generalised import AXES, Generalised, SlopeSearch, bend_penalty
+from .._solvers.admm.tuning import choose_bend_stiffness
+from .._solvers.loop import approach
+from .._terms.bundles import map_tensors
+from .._terms.differences import differences
+from .._terms.fields import rms
+from .._terms.strain import strain
+from .._terms.units import Frame
+from . import checks as check
+from .envelope import inner_tolerance
+from .images import ImageProblem
+
+_SEARCH_THRESHOLD = 0.25  # of the RMS difference
+
+
+class GeneralisedProblem(ImageProblem):
+    ratio: Tensor
+
+    def __init__(self, y: Tensor, lam: check.Scalar, ratio: check.Scalar, **options: Any) -> None:
+        super().__init__(AXES, y, lam, isotropic=True, **options)
+        if self.lam.shape[1] > 1:
+            raise ValueError(
+                "lam differs between channels, but couple_channels is True; pass one lam for all "
+                "the channels of a pixel, or couple_channels=False."
+            )
+        self.ratio = self.layout.per_sample(ratio, "ratio")
+        self.kind = self.kind._replace(second_order=True)
+
+    def convex_penalty(self, x: Tensor) -> Tensor:
+        """At the best slopes, the first derivatives are those with the slopes held still."""
+        w = self._best_slopes(x.detach())
+        edges = self.valued_penalty().on_differences(w, AXES)
+        bends = bend_penalty(edges, self.ratio, w)
+        return edges.value(differences(x, AXES) - w) + bends.value(strain(w))
+
+    def _best_slopes(self, x: Tensor) -> Tensor:
+        frame = Frame.around(x, None)
+        x = frame.enter(x)
+        # The slopes do not depend on the size of lam, which here is just ADMM's threshold.
+        threshold = _SEARCH_THRESHOLD * rms(differences(x, AXES))
+        edges = self.group_penalty()._replace(strength=threshold)
+        stiffness = choose_bend_stiffness(self.ratio)
+        term = Generalised.of(x, edges, self.ratio, stiffness, limit=None)
+        search = map_tensors(Tensor.detach, SlopeSearch(x, Frame(None, frame.unit), term))
+        return search.solution(
+            approach(search, inner_tolerance(x) * threshold, self.default_iters())
+        )

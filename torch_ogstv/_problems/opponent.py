@@ -1,0 +1,52 @@
+"""Penalties on opponent channels.
+
+An L2 fidelity that treats the three channels alike is the same in any orthonormal channels. Then
+the data changes its channels once, in the layout. Otherwise ADMM changes them in each step.
+"""
+
+import torch
+from torch import Tensor
+
+from .._terms.colour import CHANNELS, from_opponent, to_opponent
+from . import checks as check
+from .layout import Layout
+
+
+class OpponentLayout(Layout):
+    """Folds an input as its opponent channels."""
+
+    def __init__(self, y: Tensor, axes: int, coupled: bool, masked: bool) -> None:
+        super().__init__(y, axes, coupled=coupled, complex_ok=True)
+        self.input = None if masked else y
+
+    def pack(self, x: Tensor) -> Tensor:
+        return super().pack(to_opponent(x.to(self._working_type(x)), -self.axes - 1))
+
+    def unpack(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """Where it can, it adds the change to the input, which spares that a rounding."""
+        change = field if self.input is None else field - self.field
+        x = super().unpack(change, torch.promote_types(self.dtype, torch.float32))
+        x = from_opponent(x, -self.axes - 1)
+        return (x if self.input is None else self.input + x).to(dtype or self.dtype)
+
+    def unpack_totals(self, totals: Tensor) -> Tensor:
+        totals = super().unpack_totals(totals)
+        return totals if self.coupled else totals.sum(-1)
+
+    @staticmethod
+    def _working_type(x: Tensor) -> torch.dtype:
+        return torch.promote_types(x.dtype, torch.float32)
+
+
+def check_channels(y: Tensor, axes: int) -> None:
+    check.data(y, "y", axes, complex_ok=True)
+    if y.ndim <= axes or y.shape[-axes - 1] != CHANNELS:
+        raise ValueError(
+            f"opponent is True, but the input has shape {tuple(y.shape)}; pass red, green and blue "
+            "on the axis just before the spatial ones."
+        )
+
+
+def shared_by_channels(operand: object, axes: int) -> bool:
+    """Of a ``psf`` or a ``mask``, which has yet to be checked."""
+    return not isinstance(operand, Tensor) or operand.ndim <= axes or operand.shape[-axes - 1] == 1

@@ -1,0 +1,94 @@
+"""Moreau enhancement of any convex denoiser.
+
+With the denoiser as ``prox`` and the nonconvexity as ``a``, the minimiser obeys
+``x = prox(y + a·x − prox(a·x))`` (Selesnick, 2017). Solving each ``prox`` afresh would cost many
+whole solves. So two solvers run side by side, and every few steps each hands the other new data.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from .._terms.fields import per_sample
+from .._terms.operands import Steps
+from .._terms.units import Frame
+from .protocol import Linearisable
+
+_STRIDE = 4  # It divides the number of the SETTLED step, which therefore includes an exchange.
+
+
+class Denoiser(Linearisable, Protocol):
+    def estimate(self, state: Any) -> Tensor:
+        """The state's ``x``, in the shape and the units of ``y``."""
+
+    def shifted(self, change: Tensor) -> Self:
+        """The same solver, for the data ``y + change``."""
+
+
+class Pair(NamedTuple):
+    outer: Any  # on its way to x
+    inner: Any  # on its way to prox(a·x)
+    lift: Tensor  # a·x − prox(a·x), at the last exchange
+
+
+class Enhanced(NamedTuple):
+    outer: Any  # a `Denoiser` of the data
+    inner: Any  # one whose data is zero
+    nonconvexity: Tensor  # (B,)
+
+    @property
+    def y(self) -> Tensor:
+        return self.outer.y
+
+    @property
+    def frame(self) -> Frame:
+        return self.outer.frame
+
+    def start(self) -> Pair:
+        outer = self.outer.start()
+        inner = self.inner.shifted(self._scaled(self.outer, outer)).start()
+        return Pair(outer, inner, lift=torch.zeros_like(self.y))
+
+    def advance(self, state: Pair, steps: Steps) -> Pair:
+        outer, inner, lift = state
+        lifted = self.outer.shifted(lift)
+        first = steps.first
+        stop = first + steps.length
+        while first < stop:
+            if first % _STRIDE == 0:
+                scaled = self._scaled(lifted, outer)
+                envelope = self.inner.shifted(scaled)
+                inner = envelope.advance(inner, Steps(first, _STRIDE))
+                lift = scaled - envelope.estimate(inner)
+                lifted = self.outer.shifted(lift)
+            length = min(_STRIDE - first % _STRIDE, stop - first)
+            outer = lifted.advance(outer, Steps(first, length))
+            first += length
+        return Pair(outer, inner, lift)
+
+    def solution(self, state: Pair) -> Tensor:
+        return self.outer.shifted(state.lift).solution(state.outer)
+
+    def linearised(self, state: Pair) -> tuple[Self, Pair]:
+        scaled = self._scaled(self.outer.shifted(state.lift), state.outer)
+        outer, outer_state = _linearised(self.outer, state.lift, state.outer)
+        inner, inner_state = _linearised(self.inner, scaled, state.inner)
+        return self._replace(outer=outer, inner=inner), Pair(outer_state, inner_state, state.lift)
+
+    def retuned(self, factor: Tensor) -> Self:
+        """If the solvers are ADMM."""
+        return self._replace(outer=self.outer.retuned(factor), inner=self.inner.retuned(factor))
+
+    def rescaled(self, state: Pair, factor: Tensor) -> Pair:
+        outer = self.outer.rescaled(state.outer, factor)
+        return Pair(outer, self.inner.rescaled(state.inner, factor), state.lift)
+
+    def _scaled(self, solver: Denoiser, state: Any) -> Tensor:
+        x = solver.estimate(state)
+        return per_sample(self.nonconvexity, x) * x
+
+
+def _linearised(solver: Denoiser, change: Tensor, state: Any) -> tuple[Any, Any]:
+    nearby, state = solver.shifted(change).linearised(state)
+    return nearby.shifted(-change), state

@@ -1,0 +1,14 @@
+"""The jumps of 1-D total variation, from whose signs its minimiser follows in closed form."""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def pull(lam: Tensor, signs: Tensor) -> Tensor:
+    """The force of the jumps on the samples beside them."""
+    return pad(lam * signs, (1, 1)).diff()
+
+
+def cuts(lam: Tensor, signs: Tensor) -> Tensor:
+    """Where segments end. With no penalty, neighbours are free even if they happen to be equal."""
+    return (signs != 0) | (lam == 0)
