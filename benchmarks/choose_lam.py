@@ -18,7 +18,19 @@ from torch_ogstv._estimation.rule import read_features
 from torch_ogstv.functional._registry import pose
 from training.data import load_folder
 
-from .degrade import blur, box, centre, gaussian, header, noisy, psnr, row, shake
+from .degrade import (
+    blur,
+    box,
+    centre,
+    depth_maps,
+    gaussian,
+    header,
+    noisy,
+    psnr,
+    row,
+    shake,
+    trends,
+)
 
 
 class Task(NamedTuple):
@@ -158,6 +170,11 @@ def testing_tasks(images: Tensor) -> Iterator[Task]:
         yield Task("`gstv1d`, image rows", F.gstv1d, rows, sigma, {})
         yield Task("`tv2d`", F.tv2d, images, sigma, {})
         yield Task("`ogstv2d`", F.ogstv2d, images, sigma, {})
+        yield Task("`ogstv2d`, non-convex", F.ogstv2d, images, sigma, {"nonconvexity": 0.4})
+        yield Task("`tgv2d`, simulated depth maps", F.tgv2d, depth_maps(6, 96), sigma / 3, {})
+        yield Task("`trend1d`, simulated curves", F.trend1d, trends(24, 2000), sigma, {})
+    for peak in (1, 10, 100):
+        yield Task("`tv2d`, Poisson", F.tv2d, peak * images, 0, {"fidelity": "poisson"})
     for psf, sigma in ((gaussian(7, 2), 0.003), (box(9), 0.01), (shake(13, 5), 0.03)):
         for layer in (F.tv2d, F.ogstv2d):
             yield Task(
@@ -175,7 +192,7 @@ def test(images: list[Tensor]) -> None:
         y = task.observe()
         known, estimated = (
             F.suggest_lam(task.layer, y, sigma=sigma, **task.options)
-            for sigma in (task.sigma, None)
+            for sigma in (task.sigma or None, None)
         )
         best = best_lam(task, y, known)[1]
         sure = (

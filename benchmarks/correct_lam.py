@@ -43,7 +43,7 @@ def tasks(photographs: Tensor) -> Iterator[Task]:
         for coupled in (False, True):
             options = groups | {"opponent": True, "couple_channels": coupled}
             yield Task("", F.ogstv2d, colour(12, 192), sigma, options)
-    for sigma, ratio in itertools.product(LEVELS, (0.5, 1.0, 2.0, 4.0)):
+    for sigma, ratio in itertools.product((3 / 255, *LEVELS), (0.5, 1.0, 2.0, 4.0)):
         yield Task(
             "", F.tgv2d, torch.cat([grey(6, 64), depth_maps(6, 64)]), sigma, {"ratio": ratio}
         )

@@ -137,6 +137,7 @@ class Findings(NamedTuple):
     distance: float  # from the minimiser, over sigma
     gain: float  # the size of the gradient for y, over that of the one that came in
     y_error: float  # of that gradient, relative; NaN unless the layer is a prox
+    kink: float  # how far its two one-sided values lie apart, likewise
     lam_error: float  # of the gradient for lam under a squared-error loss, relative
     warned: bool
 
@@ -181,16 +182,18 @@ def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Find
     # Where lam no longer matters, the error is beside a small change of the result instead.
     least_change = 0.01 * given.sigma / lam * math.sqrt(y.numel())
     lam_scale = max((along_lam * unique).norm().item(), least_change) * d_loss.norm().item()
-    y_error = math.nan
+    y_error = kink = math.nan
     if layer.is_prox and given.mask is None:
         step = 1e-3 * given.sigma
         ahead, behind = (minimiser(exact + sign * step * signs, lam) for sign in (1, -1))
         y_error = rms(d_y - (ahead - behind) / (2 * step))
+        kink = rms(ahead - 2 * best + behind) / step
     error = (x.detach() - best).masked_select(unique)
     return Findings(
         distance=rms(error) / given.sigma,
         gain=rms(d_y),
         y_error=y_error,
+        kink=kink,
         lam_error=lam_error / lam_scale if lam_scale > 1e-6 * given.sigma else math.nan,
         warned=any(w.category is ConvergenceWarning for w in said),
     )

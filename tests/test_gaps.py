@@ -31,10 +31,16 @@ def with_gaps(n):
 def test_exact_tv(seed, strength, mapped, kernels, device):
     reseed(seed)
     y, mask = with_gaps(50)
-    y = (2 * y).round() if seed == 2 else y
     lam = strength * (rng.integers(0, 4, 49) if mapped else 1)
     expected = oracles.gstv1d(y, lam, np.ones(1), mask)
     check(F.tv1d, y, lam, expected, device, where=mask > 0, mask=mask)
+
+
+@pytest.mark.parametrize("lam", [0.25, 0.5, 1.0, 2.0])
+def test_exact_tv_among_ties(lam, kernels):
+    y, mask = torch.randint(3, (2, 200, 30)).double()
+    x = F.tv1d(y, lam, mask=mask)
+    assert F.optimality_residual(F.tv1d, x, y, lam, mask=mask).max() < 1e-12
 
 
 @pytest.mark.parametrize("weights", [np.ones(1), np.ones(3), uneven(4)], ids=len)

@@ -110,7 +110,7 @@ def test_channels_last_gives_the_same(name):
 def test_default_calls_watch_the_same_move(function, monkeypatch):
     moves = []
     monkeypatch.setattr(
-        "torch_ogstv._problems.solving.settle", lambda x, move, *_: moves.append(move) or x
+        "torch_ogstv._problems.solving.settle", lambda run, *_: moves.append(run.move) or run.x
     )
     y = torch.randn(3, 9, 10, dtype=torch.float64)
     function(y, 0.3)

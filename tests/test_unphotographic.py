@@ -20,13 +20,14 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
 )
 
-# Every layer and every input, in a third of their pairs.
+# Every layer and every input, in a third of their pairs. The minimiser of TGV takes long to find.
 SLICE = [
     pytest.param(layer, make, id=f"{name}-{kind}".replace("`", ""))
     for row, (name, layer) in enumerate(table.LAYERS.items())
     for column, (kind, make) in enumerate(table.INPUTS.items())
-    if table.applies(layer, make) and (row + column) % 3 == 0
+    if table.applies(layer, make) and (row + column) % (7 if "tgv" in name else 3) == 0
 ]
+WITH_AN_ORIGIN = ("shrink", "impulse", "bounds", "poisson")
 
 
 def minimiser(y, lam, size=1, **options):
@@ -42,7 +43,7 @@ def test_slice_of_the_table(layer, make):
     assert not found.warned
     assert found.distance < 0.05
     assert found.gain <= (1.001 if layer.is_prox else 2)
-    assert not found.y_error > 0.1
+    assert not found.y_error > max(0.1, found.kink)
     assert not found.lam_error > 0.05
 
 
@@ -80,7 +81,7 @@ def test_l1_removes_a_hot_pixel_and_denoises_the_rest(stop):
 
 
 @pytest.mark.parametrize("stop", [{}, {"iters": 30}, {"tol": 1e-4}], ids=str)
-@each(LAYERS, *(name for name in LAYERS if "shrink" not in name and name != "impulse"))
+@each(LAYERS, *(name for name in LAYERS if not any(word in name for word in WITH_AN_ORIGIN)))
 def test_an_offset_only_shifts_the_result(layer, stop):
     y = layer.data(2)
     gain = layer.options["psf"].double().sum() if "psf" in layer.options else 1

@@ -1,5 +1,6 @@
 """What the rule for ``lam`` reads in the data: its noise, and how far the scene stands above it."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -63,7 +64,7 @@ def gather_evidence(problem: Problem, sigma: Scalar | None) -> Evidence:
     return Evidence(noisy_part(y) / per_sample(noise, y), weight * noise, photons)
 
 
-def excess_over_noise(scene: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def excess_over_noise(scene: Tensor, shares: Tensor, order: int = 1) -> tuple[Tensor, Tensor]:
     """How far a scene in units of its noise stands above it, in logarithms: edges and texture.
 
     Edges rule the mean square of the differences, and texture their mean logarithm. The axes count
@@ -72,7 +73,7 @@ def excess_over_noise(scene: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     mean_square = scene.new_zeros(len(scene))
     mean_log = scene.new_zeros(len(scene))
     for axis, share in zip(last_axes(shares.shape[1]), shares.unbind(1), strict=True):
-        square, log = _means_along(scene, axis)
+        square, log = _means_along(scene, axis, order)
         mean_square += share * square
         mean_log += share * log
     edges = _log_amplitude(mean_square - 1)
@@ -121,13 +122,15 @@ def _brightness(y: Tensor) -> Tensor:
     return (y[..., 1:] * y[..., :-1]).flatten(1).nanmean(1) / y.flatten(1).nanmean(1)
 
 
-def _means_along(y: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """Of half the squared differences, and of ``log1p`` of that. In place, for large images."""
-    n = y.shape[axis]
-    lag = min(_LAG, n - 1)
-    sizes = (y.narrow(axis, lag, n - lag) - y.narrow(axis, 0, n - lag)).abs_().flatten(1)
+def _means_along(y: Tensor, axis: int, order: int) -> tuple[Tensor, Tensor]:
+    """Of the squared differences over their noise, and of ``log1p`` of that. It works in place."""
+    lag = min(_LAG, (y.shape[axis] - 1) // order)
+    for _ in range(order):
+        length = y.shape[axis] - lag
+        y = y.narrow(axis, lag, length) - y.narrow(axis, 0, length)
+    sizes = y.abs_().flatten(1)
     count = sizes.isnan().logical_not_().sum(1)
-    squares = sizes.clamp_max_(_outlier_limit(sizes)).square_().div_(2)
+    squares = sizes.clamp_max_(_outlier_limit(sizes)).square_().div_(math.comb(2 * order, order))
     mean_square = squares.nansum(1) / count
     return mean_square, squares.log1p_().nansum(1) / count
 

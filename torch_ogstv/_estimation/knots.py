@@ -10,7 +10,8 @@ from .._problems.trend import TrendProblem
 from .evidence import gather_evidence
 
 # log(lam / noise), at a length of one and for each doubling. See `benchmarks/correct_lam.py`.
-_RULE = (-0.88, 1.122)
+_RULE = (-1.16, 1.063)
+_HALF_STRAIGHT = 3.0  # the power of the bends, over that of the noise
 _MOST_EXCESS = 100.0  # of one bend over the noise, in squares. An outlier counts for no more.
 
 
@@ -38,7 +39,9 @@ def straight_octaves(rows: Tensor) -> Tensor:
         bends = means[..., 0] - 2 * means[..., 1] + means[..., 2]
         noise = variances[..., 0] + 4 * variances[..., 1] + variances[..., 2]
         excess = (bends.square() / noise).clamp(max=_MOST_EXCESS).nanmean(1).nan_to_num(1)
-        straightness = torch.minimum(straightness, (1 / excess).to(rows.dtype))
+        # The square forgives a small error in the noise level, which every octave would repeat.
+        here = 1 / (1 + ((excess - 1).clamp(min=0) / _HALF_STRAIGHT).square())
+        straightness = torch.minimum(straightness, here.to(rows.dtype))
         octaves += straightness
         sums = sums[:, length:] + sums[:, :-length]
         counts = counts[:, length:] + counts[:, :-length]

@@ -31,9 +31,9 @@ _CORRECTIONS = {
     "colour": (0.282, 0.13, -0.029, -0.067),
     "coupled brightness": (0.059, -0.077, 0.004, 0.0),
     "coupled colour": (0.557, -0.152, 0.069, 0.127),
-    "second order": (-0.047, -0.055, 0.0, 0.106),
-    "counts": (-0.077, 0.046, -0.005, 0.466),
-    "blurred counts": (-0.157, 0.025, 0.136, 0.156),
+    "second order": (0.027, 0.366, -0.378, 0.088),
+    "counts": (0.077, 0.038, -0.021, 0.4),
+    "blurred counts": (-0.097, 0.049, 0.119, 0.212),
 }
 _DENOISING_RULES = ("signal", "image", "volume")
 _LARGEST_FITTED_GROUP = {1: 8, 2: 27, 3: 27}
@@ -134,7 +134,9 @@ def _corrections(problem: Ruled, evidence: Evidence, usual: Tensor) -> dict[str,
         darkness = torch.log1p(1 / evidence.photons.clamp(min=0.05))
         found["blurred counts" if problem.kind.blurred else "counts"] = with_own(darkness)
     if problem.ratio is not None:
-        found["second order"] = with_own(1 / problem.ratio.clamp(min=0.25))
+        _, bends = excess_over_noise(evidence.scene, usual.new_full((len(usual), 2), 0.5), order=2)
+        features = [usual[:, 0], usual[:, 1], bends, 1 / problem.ratio.clamp(min=0.25)]
+        found["second order"] = torch.stack(features, 1)
     if problem.opponent:
         coupled = problem.layout.coupled and problem.opponent_sets != CHANNELS
         prefix = "coupled " if coupled else ""

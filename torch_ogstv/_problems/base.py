@@ -19,8 +19,6 @@ from .._terms.windows import Windows
 from . import checks as check
 from .layout import Layout
 
-_NOISE_PER_CONTRAST = 1 / 64  # what data without noise is taken to have, unless lam is less
-
 
 class Problem(ABC):
     """``argmin_x fidelity(x, y) + penalty(x)``.
@@ -32,6 +30,7 @@ class Problem(ABC):
     y: Tensor
     lam: Tensor
     direct = False  # Whether `solve_directly` stands in for the solver.
+    noise_per_contrast = 1 / 64  # what data without noise is taken to have, unless lam is less
     nonconvexity: Tensor | None = None  # (B,)
     smoothing: Tensor | None = None  # (B,), for the penalty's value alone
 
@@ -155,7 +154,7 @@ class Problem(ABC):
         curvature = self.curvature()
         if isinstance(curvature, Tensor):
             move = move / curvature
-        least = torch.minimum(_NOISE_PER_CONTRAST * scales.deviation / scales.excess, move)
+        least = torch.minimum(self.noise_per_contrast * scales.deviation / scales.excess, move)
         noise = torch.maximum(scales.noise, least)
         return noise / scales.excess.clamp(1, 2)  # Outliers drift on slowly.
 

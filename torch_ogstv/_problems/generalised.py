@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._solvers.admm.generalised import AXES, Generalised, SlopeSearch, bend_penalty
+from .._solvers.admm.generalised import AXES, Generalised, SlopeSearch, bend_penalty, bends_inside
 from .._solvers.admm.tuning import choose_bend_stiffness
 from .._solvers.loop import approach
 from .._terms.bundles import map_tensors
 from .._terms.differences import differences
-from .._terms.fields import rms
+from .._terms.fields import SPACE, last_axes, rms
 from .._terms.strain import strain
 from .._terms.units import Frame
 from . import checks as check
@@ -32,11 +33,15 @@ class GeneralisedProblem(ImageProblem):
         self.ratio = self.layout.per_sample(ratio, "ratio")
         self.kind = self.kind._replace(second_order=True)
 
+    def look_closely(self, samples: Tensor, size: Tensor, converges: bool) -> None:
+        """However small ``lam`` is, the slopes are as large as the data's."""
+
     def convex_penalty(self, x: Tensor) -> Tensor:
         """At the best slopes, the first derivatives are those with the slopes held still."""
+        x = x - _plane_of(x.detach())
         w = self._best_slopes(x.detach())
         edges = self.valued_penalty().on_differences(w, AXES)
-        bends = bend_penalty(edges, self.ratio, w)
+        bends = bend_penalty(edges, self.ratio, bends_inside(edges, x))
         return edges.value(differences(x, AXES) - w) + bends.value(strain(w))
 
     def _best_slopes(self, x: Tensor) -> Tensor:
@@ -51,3 +56,12 @@ class GeneralisedProblem(ImageProblem):
         return search.solution(
             approach(search, inner_tolerance(x) * threshold, self.default_iters())
         )
+
+
+def _plane_of(x: Tensor) -> Tensor:
+    """The plane with the mean slopes of ``x``. It costs nothing, but would slow the search."""
+    plane = torch.zeros_like(x)
+    for axis in last_axes(AXES):
+        slope = x.diff(dim=axis).mean(SPACE, keepdim=True).nan_to_num(0, 0, 0)
+        plane = plane + slope * torch.ones_like(x).cumsum(axis)
+    return plane

@@ -73,7 +73,11 @@ def make_admm(problem: Restoration, method: Method) -> Solver:
         envelope = envelope.retuned(torch.full_like(rho, envelope_stiffening(problem.kind)))
         admm = Enhanced(admm, envelope, problem.nonconvexity)
     # The published shrinkages stop at a point that depends on rho, so it must not change.
-    return _staged(admm, problem, method) if method.shrink == "warm" else admm
+    if method.shrink != "warm":
+        return admm
+    return _staged(admm, problem, method)._replace(
+        dips=method.tol is not None and method.rho is None
+    )
 
 
 def denoise(problem: Restoration, method: Method, watch: Watch) -> tuple[Tensor, Tensor]:
@@ -121,7 +125,7 @@ def _staged(admm: Retunable, problem: Restoration, method: Method) -> Staged:
         return Staged(admm, lowest=one, highest=one, ramps=False)
     ramps = method.rho is None and not _surely_ordinary(problem.scales)
     lowest = 1 / excess if problem.staying is None else torch.where(problem.staying, 1, 1 / excess)
-    return Staged(admm, lowest, highest=one, ramps=ramps)
+    return Staged(admm, lowest, highest=one, ramps=ramps, outliers_follow_lam=problem.kind.counts)
 
 
 # ---- Parameters and terms

@@ -14,6 +14,7 @@ from .._terms.units import Frame, normalise, unit_of
 from .observation import FidelityType
 
 _LEAST_CONTRAST = 1e-6
+_MOST_SLOPE = 4  # over the noise
 
 
 class Restoration(NamedTuple):
@@ -83,6 +84,8 @@ def sizes_of(problem: Restoration, units: Units) -> Sizes:
     slope = scales.slope / units.data.unit
     if problem.kind.suits_outliers:
         return Sizes(contrast, slope)
+    if problem.kind.second_order:  # A steep plane is no harder than a level one.
+        slope = torch.minimum(slope, _MOST_SLOPE * scales.excess * scales.noise / units.data.unit)
     return Sizes(contrast / scales.excess, slope / scales.excess)
 
 

@@ -10,6 +10,7 @@ from .._solvers.staged import Staged
 from .._solvers.trend import TrendFilter
 from .._terms.fields import as_field, total
 from .._terms.gaps import last_marked, next_marked
+from .._terms.scales import NOISE_PER_MEAN
 from .._terms.units import Frame
 from . import checks as check
 from .gaps import Gaps
@@ -20,6 +21,7 @@ _STRONGEST = 1e20  # On data of order one, this leaves a straight line at any le
 
 class TrendProblem(SignalProblem):
     order = 2
+    noise_per_contrast = 2.0**-14  # A steep trend has a contrast far beyond its noise.
 
     def __init__(
         self,
@@ -41,7 +43,7 @@ class TrendProblem(SignalProblem):
         gaps = self.gaps or Gaps(torch.ones_like(self.y), hidden=None)
         fit = gaps.weighted(self.y, frame)
         lam = (self.lam.flatten(1) / fit.unit[:, None]).clamp(max=_STRONGEST)
-        rho = choose_trend_rho(lam, self.noise() / frame.unit, fit.weights)
+        rho = choose_trend_rho(lam, self._roughness(fit.y, frame), fit.weights)
         span = self._span()
         if span is not None:
             first, last = span
@@ -62,6 +64,15 @@ class TrendProblem(SignalProblem):
         """Zero just when the twice-summed force is in ``lam·sign(D²x)``, and ends in two zeros."""
         dual = self.forces(x, self.y).cumsum(-1).cumsum(-1)
         return dual - pad(torch.clamp(dual[..., :-2] + x.diff(n=2), -self.lam, self.lam), (0, 2))
+
+    def _roughness(self, rows: Tensor, frame: Frame) -> Tensor:
+        """The noise in the frame's unit, which scales exactly with data that has no outliers."""
+        scales = self.scales()
+        by_bends = NOISE_PER_MEAN * rows.detach().diff(n=2).abs().mean(1)
+        noise = torch.where(scales.excess > 1, scales.noise / frame.unit, by_bends)
+        return noise.clamp(
+            min=self.noise_per_contrast * scales.deviation / scales.excess / frame.unit
+        )
 
     def _span(self) -> tuple[Tensor, Tensor] | None:
         """The first and the last place that was seen, ``(B, 1)``, if the solver is to stop there.

@@ -10,8 +10,7 @@ from torch import Tensor
 
 from .fields import total
 from .limits import norm_floor
-from .scales import typical_size
-from .units import power_of_two
+from .scales import OUTLIER, typical_size
 
 
 class Fidelity(Protocol):
@@ -126,7 +125,7 @@ class PhotonNoise(NamedTuple):
 
 
 def count_level(y: Tensor) -> Tensor:
-    """The mean count of each sample, unless a few bright places rule it."""
-    mean = y.flatten(1).nanmean(1).clamp(min=torch.finfo(y.dtype).tiny ** 0.5)
-    typical = typical_size(y.detach().flatten(1)).nan_to_num(1)
-    return mean * power_of_two((4 * typical / mean.detach()).clamp(max=1))
+    """The mean count of each sample, to which a few bright places add little."""
+    ceiling = OUTLIER * typical_size(y.detach().flatten(1)).nan_to_num(0)
+    mean = y.flatten(1).clamp(max=ceiling[:, None]).nanmean(1)
+    return mean.clamp(min=torch.finfo(y.dtype).tiny ** 0.5)

@@ -36,13 +36,13 @@ def strain_transposed(e: Tensor) -> Tensor:
     return torch.cat([down, across], 1)
 
 
-def strain_inside(w: Tensor, extent: Sequence[int]) -> Tensor:
-    """1 for each entry of ``Ew`` that is made of slopes within ``extent`` alone, else 0."""
+def strain_inside(x: Tensor, extent: Sequence[int]) -> Tensor:
+    """1 for each entry of the strain of images ``x`` that lies wholly within ``extent``, else 0."""
     _, height, width = extent
-    i = torch.arange(w.shape[_DOWN], device=w.device)[:, None]
-    j = torch.arange(w.shape[_ACROSS], device=w.device)
+    i = torch.arange(x.shape[_DOWN], device=x.device)[:, None]
+    j = torch.arange(x.shape[_ACROSS], device=x.device)
     vertical = (i > 0) & (i < height - 1) & (j < width)
     horizontal = (j > 0) & (j < width - 1) & (i < height)
     mixed = (i < height - 1) & (j < width - 1)
     masks = torch.stack([vertical, horizontal, mixed])[:, None]
-    return masks.repeat_interleave(w.shape[1] // 2, 0).to(w.dtype)
+    return masks.repeat_interleave(x.shape[1], 0).to(x.dtype)

@@ -68,7 +68,7 @@ def suggest_lam(
         )
     if isinstance(problem, ImageProblem) and problem.kind.linear:
         raise ValueError(
-            "fidelity is 'l1', but the rule is for Gaussian and Poisson noise; pass fidelity='l2'."
+            "fidelity is 'l1', but the rule is for Gaussian noise or counts; pass fidelity='l2'."
         )
     if problem.trivial():
         return layout.unpack_parameter(layout.field.new_zeros(len(layout.field)))

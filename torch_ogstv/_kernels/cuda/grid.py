@@ -88,7 +88,7 @@ def member_at(grid: Grid, site: Site, index: Integer) -> Member:
     return Member(
         (site.set * grid.members + index) * grid.volume + site.place,
         (sample * grid.channels + channel) * grid.volume + site.place,
-        (sample * grid.profiles + channel % grid.profiles) * grid.volume + site.place,
+        (sample * grid.profiles + component % grid.profiles) * grid.volume + site.place,
         component // grid.channels + 3 - grid.axes,
     )
 

@@ -56,15 +56,15 @@ class Generalised(NamedTuple):
     map: Curvature
     edges: Penalty  # already divided by rho
     ratio: Tensor  # (B,)
+    inside: Tensor  # `bends_inside`
     outlier_limit: Tensor | None
 
     @staticmethod
     def of(
         like: Tensor, edges: Penalty, ratio: Tensor, stiffness: Tensor, limit: Tensor | None
     ) -> "Generalised":
-        return Generalised(
-            Curvature(stiffness, laplacian_spectrum(like, AXES)), edges, ratio, limit
-        )
+        curvature = Curvature(stiffness, laplacian_spectrum(like, AXES))
+        return Generalised(curvature, edges, ratio, bends_inside(edges, like), limit)
 
     @property
     def weight(self) -> float:
@@ -93,7 +93,7 @@ class Generalised(NamedTuple):
         direct, target, v = _ops.admm(x.sharp, bias, moved, self.edges, None, RELAXATION)
 
         u = relax(strain(w), splits.bends, RELAXATION)
-        bends = bend_penalty(self.edges, self.ratio / self.map.stiffness, w).threshold(u)
+        bends = bend_penalty(self.edges, self.ratio / self.map.stiffness, self.inside).threshold(u)
         splits = self.loaded(Split(target, v), Split(reflect(u, bends), bends))
         return self._add(RightSide(direct, rhs.blurred), splits), splits
 
@@ -141,11 +141,12 @@ class SlopeSearch(NamedTuple):
         return self.frame.leave(self.term.slopes(self.y, splits))
 
 
-def bend_penalty(edges: Penalty, factor: Tensor, w: Tensor) -> Penalty:
+def bends_inside(edges: Penalty, like: Tensor) -> Tensor:
+    extent: Sequence[int] = like.shape[2:] if edges.extent is None else edges.extent
+    return strain_inside(like, extent).expand(like.shape[0], -1, -1, -1, -1)
+
+
+def bend_penalty(edges: Penalty, factor: Tensor, inside: Tensor) -> Penalty:
     """The penalty of ``Ew``, which is ``factor (B,)`` times as strong as that of the edges."""
-    extent: Sequence[int] = w.shape[2:] if edges.extent is None else edges.extent
-    return edges._replace(
-        strength=factor * edges.strength,
-        members=edges.members // AXES * COMPONENTS,
-        inside=strain_inside(w, extent),
-    )
+    members = edges.members // AXES * COMPONENTS
+    return edges._replace(strength=factor * edges.strength, members=members, inside=inside)

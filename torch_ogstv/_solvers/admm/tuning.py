@@ -88,9 +88,9 @@ def stiffening(kind: Kind, tol: float) -> float:
     It slows everything else, which a weaker fidelity than that of denoising can afford less.
     """
     factor = max(_STIFFER_BELOW / tol, 1.0) ** _STIFFENING_POWER
-    if kind.linear:
+    if kind.linear or kind.counts:
         return min(factor, 2.0)
-    if kind.blurred:
+    if kind.blurred or kind.second_order:
         return min(factor, 4.0)
     return min(factor, 32.0)
 
