@@ -14,10 +14,6 @@ from .scales import OUTLIER, typical_size
 
 
 class Fidelity(Protocol):
-    @property
-    def degree(self) -> int:
-        """Scaling ``y`` and ``z`` by ``s`` scales the value by ``s`` to this power."""
-
     def value(self, z: Tensor) -> Tensor:
         """The weighted sum over each sample."""
 
@@ -32,10 +28,6 @@ class SquaredError(NamedTuple):
 
     y: Tensor
     weights: Tensor
-
-    @property
-    def degree(self) -> int:
-        return 2
 
     def value(self, z: Tensor) -> Tensor:
         return total(self.weights * (0.5 * (z - self.y).square()))
@@ -52,10 +44,6 @@ class AbsoluteError(NamedTuple):
 
     y: Tensor
     weights: Tensor
-
-    @property
-    def degree(self) -> int:
-        return 1
 
     def value(self, z: Tensor) -> Tensor:
         return total(self.weights * (z - self.y).abs())
@@ -75,10 +63,6 @@ class ModulusError(NamedTuple):
 
     y: Tensor
     weights: Tensor
-
-    @property
-    def degree(self) -> int:
-        return 1
 
     def value(self, z: Tensor) -> Tensor:
         residual = z - self.y
@@ -100,10 +84,6 @@ class PhotonNoise(NamedTuple):
 
     y: Tensor
     weights: Tensor
-
-    @property
-    def degree(self) -> int:
-        return 1  # Up to a term without z.
 
     def value(self, z: Tensor) -> Tensor:
         counted = (self.y > 0) & (self.weights > 0)
