@@ -1,5 +1,4 @@
 import contextlib
-import os
 
 import pytest
 import torch
@@ -14,8 +13,6 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    if not torch.cuda.is_available():
-        os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported.
     if hasattr(config, "workerinput"):  # The workers already fill the cores.
         torch.set_num_threads(1)
 

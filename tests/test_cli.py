@@ -14,7 +14,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, ImageOps
 
-from torch_ogstv._cli import main, restorer, writers
+from torch_ogstv._cli import main, writers
 
 CLEAN = skimage.data.astronaut()[60:140, 180:276] / 255
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -236,7 +236,7 @@ def test_tiny_and_flat_images(shape, options, run):
 def test_windows_leave_no_seams(run, monkeypatch):
     save("a.npy", noisy(1, "f4", skimage.data.camera()[:300, :420] / 255))
     run("a.npy", "whole.npy")
-    monkeypatch.setattr(restorer, "_WINDOW", 200)
+    monkeypatch.setattr("torch_ogstv._problems.pieces.SIDE", 200)
     run("a.npy", "pieces.npy")
     assert 0 < np.abs(load("whole.npy") - load("pieces.npy")).max() < 0.5 / 255
 

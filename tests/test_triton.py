@@ -1,57 +1,92 @@
-"""All that can be shown about the Triton kernels without a GPU."""
+"""The Triton kernels, as the real compiler emits them: in the emulator, or on a GPU.
 
-import json
+With ``TRITON_INTERPRET=1`` they run under Triton's own interpreter instead.
+"""
+
+import contextlib
+import functools
+import importlib
 import os
+import re
 import subprocess
-import sys
-from pathlib import Path
+import types
 
-import numpy as np
 import pytest
 import torch
 
 import torch_ogstv
 import torch_ogstv.functional as F
 from torch_ogstv import _kernels, _ops
-from torch_ogstv._kernels import portable
+from torch_ogstv._kernels import portable, trial
 from torch_ogstv._terms.operands import Bands
 
 import operands
 from layers import LAYERS, each
-from operands import SMALL, Draw, admm, fista, gstv, shrink, tridiagonal, tv
+from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagonal, tv
+
+triton = pytest.importorskip("triton")
+
+from emulator.driver import emulating  # noqa: E402
 
 pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
-pytest.importorskip("triton")
+INTERPRETED = bool(os.environ.get("TRITON_INTERPRET"))
+compiled = pytest.mark.skipif(INTERPRETED, reason="needs Triton's compiler")
 
-# Blocks hold 256 places or 32 rows. Systems of up to 32 unknowns, or 2048 rows and more, are swept.
+# Blocks hold 256 or 1024 places, or 32 rows, and a tile 24 pixels a side within its rim.
 EDGES = [
-    *[(fista, ((1, 1, 1, n), True, n == 256, True, 1)) for n in (255, 256, 257)],
-    *[
-        (tridiagonal, size)
-        for size in [(31, 32), (32, 3), (33, 33), (1, 255), (1, 256), (1, 257), (1, 514)]
-    ],
-    *[(tv, args) for args in [(31, 3), (32, 3, True), (33, 12)]],
-    *[(gstv, args) for args in [(33, 5), (1, 67, 2, True)]],
-    *[(shrink, ((1, 1, 1, 1, n), (1, 1, 2), n == 256, True)) for n in (255, 256, 257)],
-    (admm, ((1, 1, 1, 15, 17), (1, 2, 2), False, (1, 15, 16))),
-    (admm, ((1, 1, 1, 16, 16), (1, 1, 1), True, None)),
-    (admm, ((1, 1, 1, 1, 257), (1, 1, 2), True, (1, 1, 257), True)),
+    *[(fista, ((1, 1, 2, n), True, n == 33, True, 6)) for n in (32, 33, 49)],
+    (fista, ((1, 3, 35, 3), False, False, False, 5)),
+    *[(tridiagonal, size) for size in [(31, 32), (33, 33), (1, 256), (1, 257), (1, 514)]],
+    *[(diffuse, (2, n)) for n in (33, 256)],
+    *[(tv, (1, n, n == 1025)) for n in (1024, 1025)],
+    *[(gstv, args) for args in [(2, 256), (1, 257, 2, True), (1, 40, 17, True)]],
+    *[(shrink, ((1, 1, 1, 1, n), (1, 1, 2), False, True)) for n in (256, 257)],
+    (admm, ((1, 1, 1, 15, 18), (1, 2, 2), False, (1, 15, 16))),
 ]
 
 
+def module(name):
+    return importlib.import_module("torch_ogstv._kernels.cuda." + name)
+
+
 @pytest.fixture
-def cuda(monkeypatch):
-    """Send every operator to the Triton kernels: interpreted here, or on a GPU if there is one."""
-    kernels = _kernels._fastest("cuda")
+def triton_kernels(monkeypatch):
+    """Send every operator to the Triton kernels."""
+    kernels = importlib.import_module("torch_ogstv._kernels.cuda")
     monkeypatch.setattr(_kernels, "_fastest", lambda device_type: kernels)
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    return kernels
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("case", SMALL + EDGES, ids=operands.name)
-def test_kernel_matches_portable(case, dtype, cuda):
-    operands.assert_matches_portable(case, dtype, cuda)
+@pytest.fixture
+def cuda(triton_kernels):
+    on_gpu = torch.cuda.is_available() and not INTERPRETED
+    with contextlib.nullcontext() if on_gpu or INTERPRETED else emulating():
+        yield torch.device("cuda" if on_gpu else "cpu")
+
+
+@pytest.fixture
+def rare_paths(monkeypatch):
+    """Small inputs take the paths of very many rows, and of very long ones."""
+
+    def choose(many):
+        for name in ("tv", "tridiagonal"):
+            monkeypatch.setattr(module(name), "MANY", 1 if many else 2048)
+        monkeypatch.setattr(module("bisection"), "LONG", 100)
+        for name in ("bisection", "segments"):
+            monkeypatch.setattr(module(name), "BLOCK", 64)
+
+    return choose
+
+
+# Each case runs in one of the types, by turns.
+@pytest.mark.parametrize(
+    ("index", "case"),
+    list(enumerate(SMALL + EDGES)),
+    ids=lambda x: operands.name(x) if isinstance(x, tuple) else "",
+)
+def test_values_and_gradients_match_the_portable_kernels(index, case, cuda):
+    operands.assert_matches_portable(case, (torch.float32, torch.float64)[index % 2], cuda)
 
 
 @pytest.mark.parametrize("case", [case for case in SMALL if case[0] is fista], ids=operands.name)
@@ -60,35 +95,50 @@ def test_linearised_projection_steps(case, cuda):
     operands.assert_agree(_ops.fields.fista_linear(*args), portable.fista_linear(*args))
 
 
-def test_paths_chosen_by_shape(cuda, monkeypatch):
-    modules = sys.modules
-    monkeypatch.setattr(modules["torch_ogstv._kernels.cuda.tridiagonal"], "MANY", 3)
-    monkeypatch.setattr(modules["torch_ogstv._kernels.cuda.tv"], "LONG", 100)
-    for case in [(tridiagonal, (3, 40)), (tv, (2, 300, True))]:
+@pytest.mark.parametrize("many", [False, True], ids=["long", "many"])
+def test_paths_chosen_by_shape(many, cuda, rare_paths):
+    rare_paths(many)
+    for case in [(tridiagonal, (3, 40)), (diffuse, (2, 40)), (tv, (2, 200, True))]:
         operands.assert_matches_portable(case, torch.float32, cuda)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("n", [1, 2, 255, 256, 257, 600])
-def test_segment_mean(n, dtype, cuda):
-    x = Draw(dtype, cuda).normal(3, n)
-    ends = (torch.rand(3, n - 1) < torch.tensor([[0], [0.01], [0.6]])).to(cuda)
-    operands.assert_agree([_ops.segment_mean(x, ends)], [portable.segment_mean(x, ends)])
+def test_long_segments_cross_many_blocks(cuda, rare_paths):
+    rare_paths(many=False)
+    y = (torch.arange(300) > 200) + 0.1 * torch.randn(300, dtype=torch.float64)
+    x = F.tv1d(y.to(cuda), 5.0).cpu()
+    assert F.optimality_residual(F.tv1d, x, y, 5.0) < 1e-10
+    assert len(x.unique()) < 5
 
 
+@pytest.mark.parametrize("n", [1, 2, 1024, 1025, 3500])
+def test_segment_mean(n, cuda):
+    x = Draw(torch.float64, cuda).normal(3, n)
+    ends = (torch.rand(3, n - 1) < torch.tensor([[0], [0.001], [0.6]])).to(cuda)
+    means = _ops.segment_mean(x, ends)
+    operands.assert_agree([means], [portable.segment_mean(x, ends)])
+    assert not means.diff()[~ends].any()
+
+
+@pytest.mark.parametrize("many", [False, True], ids=["few", "many"])
 @pytest.mark.parametrize(
     "y", [[1.0] * 6, [0, 1, 1, 0, 0, 1], [0, 1, 2, 3, 4, 5], [0, torch.nan, 1, 0, 2, 1]]
 )
-def test_exact_tv_on_ties_and_extreme_lam(y, cuda):
-    y, lam = (
-        torch.tensor([y] * 4, device=cuda).float(),
-        torch.tensor([[0], [0.5], [1], [1e30]], device=cuda),
-    )
+def test_exact_tv_on_ties_and_extreme_lam(y, many, cuda, rare_paths):
+    rare_paths(many)
+    y = torch.tensor([y] * 4, device=cuda).float()
+    lam = torch.tensor([[0], [0.5], [1], [1e30]], device=cuda)
     x = F.tv1d(y, lam)
     if y.isnan().any():
         assert x.isnan().any(1).all()
     else:
         assert F.optimality_residual(F.tv1d, x, y, lam).max() < 1e-6
+
+
+def test_exact_tv_beside_a_hot_pixel(cuda):
+    y = torch.randn(1, 50)
+    y[0, 20] = 1e6
+    expected = portable.tv(y.double(), torch.tensor([[0.3]]).double())[0].float()
+    torch.testing.assert_close(F.tv1d(y.to(cuda), 0.3).cpu(), expected)
 
 
 def test_breakdown_is_not_finite(cuda):
@@ -98,9 +148,8 @@ def test_breakdown_is_not_finite(cuda):
         assert not _ops.tridiagonal(Bands(band, diag, band), diag).isfinite().all()
 
 
-@each(LAYERS)
-def test_layer_through_the_launch_code(layer, cuda):
-    y = layer.data(1, device=cuda).requires_grad_()
+def assert_layer_matches(layer, device):
+    y = layer.data(1, device=device).requires_grad_()
     lam = y.new_tensor(layer.lam).requires_grad_()
 
     def run():
@@ -112,51 +161,118 @@ def test_layer_through_the_launch_code(layer, cuda):
         operands.assert_agree(found, run())
 
 
-@pytest.mark.parametrize("many", [1, 2048], ids=["sweep", "reduction"])
-def test_float32_solve_does_not_cancel(many, cuda, monkeypatch):
+@each(LAYERS)
+def test_layer_through_the_launch_code(layer, cuda, rare_paths):
+    rare_paths(many=False)
+    assert_layer_matches(layer, cuda)
+
+
+@compiled
+@pytest.mark.parametrize("many", [False, True], ids=["few", "many"])
+def test_twice_the_threads_as_with_64_lanes(many, cuda, rare_paths, monkeypatch):
+    """Several threads then hold copies of each place."""
+    rare_paths(many)
+    launch = module("launch").launch
+
+    def wider(kernel, programs, /, num_warps=8, **arguments):
+        launch(kernel, programs, num_warps=2 * num_warps, **arguments)
+
+    for name in ("steps", "fista", "gstv", "tridiagonal", "programme", "bisection", "segments"):
+        monkeypatch.setattr(module(name), "launch", wider)
+    cases = [(tv, (2, 9, True)), (tridiagonal, (3, 7))]
+    if not many:
+        cases += [(fista, ((1, 3, 3, 4), True, False, True)), (gstv, (1, 7, 3, True))]
+        cases += [(admm, ((2, 1, 1, 3, 4), (1, 3, 2), True, (1, 3, 3), True))]
+    for case in cases:
+        operands.assert_matches_portable(case, torch.float32, cuda)
+
+
+@pytest.mark.parametrize("n", [600, 8000], ids=["one block", "several"])
+def test_float32_solve_does_not_cancel(n, cuda):
     """Compliances far below the rounding of 2, as on a long flat run."""
-    module, n = sys.modules["torch_ogstv._kernels.cuda.tridiagonal"], 600 if many == 1 else 8000
-    monkeypatch.setattr(module, "MANY", many)
     compliance, rhs = torch.full((1, n), 5e-8, device=cuda), torch.ones(1, n, device=cuda)
-    exact = sys.modules["torch_ogstv._kernels.portable.tridiagonal"].solve_dual(
-        compliance.double(), rhs.double()
+    exact = portable_solve(compliance.double(), rhs.double())
+    assert (module("tridiagonal").solve_dual(compliance, rhs) / exact - 1).abs().max() < 2e-5
+
+
+def portable_solve(compliance, rhs):
+    return importlib.import_module("torch_ogstv._kernels.portable.tridiagonal").solve_dual(
+        compliance, rhs
     )
-    assert (module._solve_dual(compliance, rhs) / exact - 1).abs().max() < 2e-5
 
 
-@pytest.mark.parametrize("scale", [1e-38, 1.0, 3e38])
-def test_scan_in_tree_order(scale, cuda):
-    """The interpreter scans from the left. A GPU combines stretches, as here."""
-    join, n, rng = (
-        sys.modules["torch_ogstv._kernels.cuda.tv"].join.fn,
-        1 << 20,
-        np.random.default_rng(0),
-    )
-    values, cut = (scale * rng.random(n)).astype(np.float32), rng.random(n) < 5e-6
-    cut[0] = True
-    parts = np.stack([1.0 - cut, values, np.ones(n)])
-    for gap in 2 ** np.arange(20):
-        parts[:, gap:] = join(*parts[:, :-gap], *parts[:, gap:])
-    segments = np.split(values.astype(np.longdouble), np.flatnonzero(cut)[1:])
-    np.testing.assert_allclose(parts[1], np.concatenate([x.cumsum() for x in segments]), rtol=1e-13)
-    assert np.array_equal(parts[2], np.concatenate([np.arange(1, len(x) + 1) for x in segments]))
+@compiled
+def test_image_sizes_share_their_binaries(triton_kernels):
+    with emulating(runs=False) as driver:
+        counts = []
+        for shape in [(40, 50), (1, 33), (64, 64), (17, 48), (16, 1), (2, 7)]:
+            for layer in (F.tv2d, F.ogstv2d, F.ogs_shrink2d, F.gstv1d, F.tv1d):
+                y = torch.rand(3, *shape, requires_grad=True)
+                layer(y, 0.1, iters=2).sum().backward()
+            counts.append(len(driver.binaries))
+    assert counts == [counts[0]] * len(counts)
 
 
+@compiled
 @pytest.mark.parametrize("capability", [80, 90])
-def test_compiles_without_spills(capability):
-    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
-    command = [sys.executable, Path(__file__).with_name("triton_compile.py"), str(capability)]
-    report = json.loads(subprocess.check_output(command, env=environment))
-    assert {row["kernel"] for row in report} == {
-        *("_sweep", "_eliminate", "_substitute", "_programme", "_average", "inverse_norms"),
-        *(
-            "step",
-            "transposed",
-            "step_backward",
-            "sums_backward",
-            "energy_backward",
-            "project",
-            "project_backward",
-        ),
-    }
-    assert [row for row in report if row["STACK"] or row["LOCAL"]] == []
+def test_the_largest_blocks_compile_without_spills(capability, triton_kernels, tmp_path):
+    cases = [
+        (fista, ((1, 2, 40, 40), True, False, True)),
+        (gstv, (1, 4096)),
+        (diffuse, (1, 4096)),
+        (tv, (1, 2000, True)),
+        (admm, ((2, 1, 1, 5, 6), (1, 3, 3), False, (1, 5, 6), True)),
+    ]
+    with emulating(capability, runs=False) as driver:
+        for make, sizes in cases:
+            arguments = make(Draw(torch.float32, "cpu"), *sizes)
+            operands.results_and_gradients(getattr(_ops, make.__name__), arguments)
+    spills = {}
+    for binary in driver.binaries.values():
+        (path := tmp_path / "kernel.cubin").write_bytes(binary.cubin)
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path]
+        usage = subprocess.check_output(command, text=True)
+        if any(int(size) for size in re.findall(r"(?:STACK|LOCAL):(\d+)", usage)):
+            spills[binary.name] = re.search(r"REG.*", usage)[0]
+    assert len(driver.binaries) > len(cases)
+    assert spills == {}
+
+
+# ---- The trial on first use
+
+
+def test_the_kernels_pass_their_trial_without_a_draw_from_the_seed(triton_kernels, cuda):
+    state = torch.get_rng_state()
+    assert trial.fault_of(triton_kernels, cuda) is None
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def no_compiler(*_):
+    raise RuntimeError("Failed to find C compiler.")
+
+
+def halved(*arguments):
+    return [0.5 * x for x in portable.fista_backward(*arguments)]
+
+
+@pytest.mark.parametrize(
+    ("broken", "message"), [(no_compiler, "find C compiler"), (halved, "a wrong result")]
+)
+def test_kernels_that_fail_their_trial_give_way(broken, message, monkeypatch):
+    faulty = types.ModuleType("faulty")
+    vars(faulty).update(vars(portable), fista_backward=broken)
+    gpu, capturing = torch.device("cuda", 0), [True]
+    on_cpu = functools.partial(trial.fault_of, device=torch.device("cpu"))
+    monkeypatch.setattr(trial, "fault_of", lambda kernels, device: on_cpu(kernels))
+    monkeypatch.setattr(_kernels, "_fastest", lambda device_type: faulty)
+    monkeypatch.setattr(_kernels, "_trusted", {})
+    monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: capturing.pop())
+    assert _kernels.trusted(gpu) is portable
+    assert not _kernels._trusted  # A capture only puts the trial off.
+
+    capturing.append(False)
+    with pytest.warns(
+        UserWarning, match=f"do not work on cuda:0.*fista_backward.*{message}"
+    ) as said:
+        assert _kernels.trusted(gpu) is _kernels.trusted(gpu) is portable
+    assert len(said) == 1

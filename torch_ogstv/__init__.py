@@ -1,5 +1,8 @@
 """Total-variation denoising and restoration as differentiable PyTorch layers."""
 
+from . import _interrupts  # noqa: F401
+
+# isort: split
 from . import functional
 from ._modules.layers import (
     GSTV1d,

@@ -16,14 +16,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     restore = parser.add_subparsers(dest="command", required=True).add_parser(
         "restore",
         help="denoise, deblur or inpaint an image, or a folder of them",
-        description="Restore PNG, JPEG, TIFF and .npy images. With no options, it estimates the "
-        "noise and removes it. --lam and --sigma take white as 1 in integer images, and floats as "
-        "they are.",
+        description="Restore PNG, JPEG, TIFF, BMP, WebP, PNM and .npy images. With no options, it "
+        "estimates the noise and removes it. --lam and --sigma take white as 1 in integer images, "
+        "and floats as they are.",
     )
     restore.add_argument("input", type=Path, help="an image, or a folder of them")
-    restore.add_argument(
-        "output", type=Path, help="a file, whose extension picks the format, or a folder"
-    )
+    restore.add_argument("output", help="a file, whose extension picks the format, or a folder")
     blur = restore.add_mutually_exclusive_group()
     blur.add_argument(
         "--psf", type=Path, metavar="FILE", help="undo the blur kernel in this image or .npy"

@@ -1,9 +1,10 @@
 """An image file's contents, apart from its format."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,37 +13,109 @@ Array = NDArray[Any]
 
 MAX_PIXELS = 500_000_000
 
+# What a channel after the colours may be. Only bands are restored.
+ALPHA = "alpha"
+PREMULTIPLIED = "premultiplied alpha"
+BAND = "band"
+
+# The metadata that several formats can hold, by the names that the user is told.
+PROFILE = "the colour profile"
+RESOLUTION = "the resolution"
+EXIF = "EXIF"
+XMP = "XMP"
+IPTC = "IPTC"
+TEXT = "text"  # a dictionary, with PNG's keywords
+NODATA = "the nodata value"
+VALID = "the mask of valid pixels"
+
 
 class Refusal(Exception):
     """A fault in what the user gave, in one line."""
 
 
-@dataclass
-class Picture:
-    """Upright frames ``(H, W, C)``, whose channels after the first ``colours`` pass through."""
+class Native(NamedTuple):
+    """Metadata that only one format can hold or, if that is ``None``, none of those written."""
 
-    frames: list[Array]
+    format: str | None
+    value: Any = None
+
+
+class Resolution(NamedTuple):
+    """Pixels to a unit."""
+
+    across: float
+    down: float
+    unit: str | None = "inch"  # or "centimeter"; None if only the ratio is known
+
+    def per_inch(self) -> tuple[float, float] | None:
+        factor = {"inch": 1.0, "centimeter": 2.54}.get(self.unit or "")
+        return None if factor is None else (factor * self.across, factor * self.down)
+
+
+@dataclass
+class Frame:
+    """One page."""
+
+    pixels: Array  # (H, W, C)
     model: str = "grey"  # or "rgb", "cmyk", or "negative" for grey whose zero is white
-    stack: tuple[int, ...] = ()  # how the frames are arranged, if they are one array
-    icc: bytes | None = None
-    exif: bytes | None = None
-    dpi: tuple[float, float] | None = None
-    native: dict[str, Any] = field(default_factory=dict)  # what only the same format can keep
-    notes: list[str] = field(default_factory=list)  # for the user
+    extras: tuple[str, ...] = ()  # Channels beyond the colours and these are alpha.
+    bits: int | None = None  # if the file's integers are narrower than the array's
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        unnamed = self.pixels.shape[2] - self.colours - len(self.extras)
+        self.extras = (*self.extras, *[ALPHA] * unnamed)
 
     @property
     def colours(self) -> int:
         return {"rgb": 3, "cmyk": 4}.get(self.model, 1)
 
     @property
+    def restored(self) -> list[int]:
+        """The channels that are."""
+        bands = [i for i, extra in enumerate(self.extras, self.colours) if extra == BAND]
+        return [*range(self.colours), *bands]
+
+    @property
     def white(self) -> float:
-        """The top of the range. Sixteen bits that never use their top four hold 12-bit data."""
-        dtype = self.frames[0].dtype
+        dtype = self.pixels.dtype
         if dtype.kind == "f":
             return 1.0
-        if dtype == np.uint16 and all(x[..., : self.colours].max() < 4096 for x in self.frames):
-            return 4095.0
-        return float(np.iinfo(dtype).max)
+        return float(np.iinfo(dtype).max if self.bits is None else 2**self.bits - 1)
+
+    def without_data(self) -> Array:
+        """Which values the file says are none, as ``(H, W, C)``."""
+        marks = np.zeros(self.pixels.shape, bool)
+        if NODATA in self.metadata:
+            nodata = self.metadata[NODATA]
+            marks |= np.isnan(self.pixels) if math.isnan(nodata) else self.pixels == nodata
+        if VALID in self.metadata:
+            marks |= ~self.metadata[VALID][..., None]
+        return marks
+
+    def turn_upright(self, orientation: int) -> None:
+        """Apply an EXIF orientation to the pixels, and to all that goes with them."""
+        self.pixels = _upright(self.pixels, orientation)
+        metadata = self.metadata
+        if VALID in metadata:
+            metadata[VALID] = _upright(metadata[VALID], orientation)
+        if RESOLUTION in metadata and orientation in _SIDEWAYS:
+            across, down, unit = metadata[RESOLUTION]
+            metadata[RESOLUTION] = Resolution(down, across, unit)
+        if XMP in metadata:
+            metadata[XMP] = re.sub(rb"(tiff:Orientation(?:=.|>))\d", rb"\g<1>1", metadata[XMP])
+
+
+@dataclass
+class Picture:
+    frames: list[Frame]
+    stack: tuple[int, ...] = ()  # how the frames are arranged, if they are one array
+    layout: dict[str, Any] = field(default_factory=dict)  # for a writer of the same format
+    notes: list[str] = field(default_factory=list)  # for the user
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -54,12 +127,14 @@ def check_size(shape: Sequence[int]) -> None:
         raise Refusal("the image is empty")
 
 
-def upright(frame: Array, orientation: int) -> Array:
-    """Apply an EXIF orientation."""
-    if orientation in (5, 6, 7, 8):
-        frame = frame.swapaxes(0, 1)
+_SIDEWAYS = (5, 6, 7, 8)
+
+
+def _upright(pixels: Array, orientation: int) -> Array:
+    if orientation in _SIDEWAYS:
+        pixels = pixels.swapaxes(0, 1)
     if orientation in (3, 4, 7, 8):
-        frame = frame[::-1]
+        pixels = pixels[::-1]
     if orientation in (2, 3, 6, 7):
-        frame = frame[:, ::-1]
-    return frame
+        pixels = pixels[:, ::-1]
+    return pixels

@@ -12,9 +12,12 @@ import os
 from collections.abc import Iterator
 from types import ModuleType
 
-from . import forks, portable
+import torch
 
-__all__ = ["for_device", "forks", "portable", "portable_forced", "portable_kernels"]
+from .._warning import warn
+from . import forks, portable, trial
+
+__all__ = ["for_device", "forks", "portable", "portable_forced", "portable_kernels", "trusted"]
 
 
 def _portable_requested() -> bool:
@@ -26,6 +29,7 @@ def _portable_requested() -> bool:
 
 # Not thread-local: CUDA runs the backward pass on threads of its own.
 _forced = _portable_requested()
+_trusted: dict[torch.device, ModuleType] = {}
 
 
 @contextlib.contextmanager
@@ -58,10 +62,38 @@ def for_device(device_type: str) -> ModuleType:
     return portable if _forced else _fastest(device_type)
 
 
+def trusted(device: torch.device) -> ModuleType:
+    """`for_device`, unless those kernels have failed their trial on this GPU."""
+    kernels = for_device(device.type)
+    if kernels is portable or device.type != "cuda":
+        return kernels
+    if device not in _trusted:
+        if torch.cuda.is_current_stream_capturing():  # A trial would read values back.
+            return portable
+        _trusted[device] = _after_trial(kernels, device)
+    return _trusted[device]
+
+
+def _after_trial(kernels: ModuleType, device: torch.device) -> ModuleType:
+    fault = trial.fault_of(kernels, device)
+    if fault is None:
+        return kernels
+    warn(f"The Triton kernels do not work on {device}, so slower ones will serve: {fault}")
+    return portable
+
+
 @functools.cache
 def _fastest(device_type: str) -> ModuleType:
     if device_type == "cpu":
         available = not importlib.import_module("numba").config.DISABLE_JIT
     else:
         available = device_type == "cuda" and importlib.util.find_spec("triton") is not None
-    return importlib.import_module(f"{__name__}.{device_type}") if available else portable
+    if not available:
+        return portable
+    try:
+        return importlib.import_module(f"{__name__}.{device_type}")
+    except Exception as error:
+        if device_type == "cpu":
+            raise
+        warn(f"The Triton kernels cannot be imported, so slower ones will serve: {error!r}")
+        return portable

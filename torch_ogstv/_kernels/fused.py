@@ -6,13 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._terms.differences import differences
 from .._terms.fields import empty
-from .._terms.operands import Dual, Split, Steps
+from .._terms.operands import Split
 from .._terms.penalty import Penalty
 from .._terms.splitting import count_axes
-from .portable.fista import AXES, STEP, retrace
-from .portable.gradients import Gradients, absent, fold_profile
+from .portable.gradients import Gradients
 
 # At this relaxation, the input of a step does not depend on the old v, as in plain shrinkage.
 _NO_MEMORY = 2.0
@@ -74,17 +72,6 @@ class Step(NamedTuple):
     relaxation: float
 
 
-class Ascent(NamedTuple):
-    """The fields of the way back through one step of `fista`."""
-
-    x: Tensor  # y − Dᵀq
-    q: Tensor
-    d_x: Tensor
-    d_p: Tensor  # updated in place
-    d_u: Tensor  # updated in place; on entry, the gradient for q is d_u − D d_x
-    d_profile: Tensor  # filled for each component
-
-
 class FusedSteps(ABC):
     """A backend provides the abstract methods. The others are the kernels that they make up."""
 
@@ -101,52 +88,6 @@ class FusedSteps(ABC):
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
     ) -> None:
         """``out = bias + scale·Dᵀfield``."""
-
-    @abstractmethod
-    def ascend(
-        self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
-    ) -> Dual:
-        """Take these steps of `fista` or, with an ``anchor``, of `fista_linear`."""
-
-    @abstractmethod
-    def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
-        """Go back through one of them, and return the gradient of the strength."""
-
-    def fista(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
-        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, None)
-        return dual.p, dual.q
-
-    def fista_linear(
-        self, y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
-    ) -> tuple[Tensor, Tensor]:
-        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, anchor)
-        return dual.p, dual.q
-
-    def fista_backward(
-        self, d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
-    ) -> tuple[Tensor, ...]:
-        groups = Groups.of(dual.p, penalty, AXES, floor=None)
-        d_y = y.new_zeros(y.shape)
-        d_strength = y.new_zeros(len(y))
-        d_profile = absent(y) if penalty.profile is None else d_p.new_zeros(d_p.shape)
-        fields = Ascent(
-            x=empty(y),
-            q=dual.q,
-            d_x=y.new_zeros(y.shape),
-            d_p=empty(d_p).copy_(d_p),
-            d_u=empty(d_q).copy_(d_q),
-            d_profile=empty(d_profile),
-        )
-        for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
-            self.transposed(groups.geometry, q, -1.0, y, fields.x)
-            d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
-            self.transposed(groups.geometry, fields.d_u, STEP, None, fields.d_x)
-            d_y += fields.d_x
-            d_profile += fields.d_profile
-        if penalty.profile is not None:
-            d_profile = fold_profile(d_profile, penalty.profile)
-        d_q = fields.d_u.sub_(differences(fields.d_x, AXES))
-        return d_y, fields.d_p, d_q, d_strength, d_profile
 
     def shrink(self, u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
         groups = Groups.of(v, penalty, axes=0, floor=torch.zeros_like(penalty.strength))

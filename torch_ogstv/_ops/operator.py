@@ -85,7 +85,7 @@ def operator(
         operands = schema.bundle(arguments)
         if fits is not None and not fits(*operands):
             return transparent(*operands)
-        return getattr(_kernels.for_device(first.device.type), schema.name)(*operands)
+        return getattr(_kernels.trusted(first.device), schema.name)(*operands)
 
     def autograd(*arguments: Any) -> Any:
         if modes.has_tangent(arguments):

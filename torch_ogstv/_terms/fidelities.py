@@ -12,6 +12,8 @@ from .fields import total
 from .limits import norm_floor
 from .scales import OUTLIER, typical_size
 
+_STEEPEST = 4  # the slope of the proximal map for a count of zero
+
 
 class Fidelity(Protocol):
     def value(self, z: Tensor) -> Tensor:
@@ -93,7 +95,9 @@ class PhotonNoise(NamedTuple):
     def prox(self, u: Tensor) -> Tensor:
         """The positive root of ``z² − (u − weights)·z − weights·y``, without cancellation."""
         middle = u - self.weights
-        product = self.weights * self.y
+        # At a count of zero, the slope for y is weights / |middle|, and middle tends to vanish.
+        steep = (self.y == 0) & (self.weights > _STEEPEST * middle.abs())
+        product = torch.where(steep, _STEEPEST * middle.abs(), self.weights) * self.y
         root = torch.sqrt(middle * middle + 4 * product + norm_floor(u.dtype))
         larger = 0.5 * (root + middle.abs())
         z = torch.where(middle > 0, larger, product / larger)

@@ -17,12 +17,14 @@ __all__ = ["Restore"]
 
 
 class Restore(v2.Transform):  # type: ignore[misc]
-    """Restore images and videos with `ogstv2d`, and leave masks, boxes and labels alone.
+    """Restore images and videos, and leave masks, boxes and labels alone.
 
     Integer tensors and PIL images are scaled to [0, 1], restored, and returned as they came.
 
     Args:
-        lam: the strength, on that scale. By default `suggest_lam` chooses it for each image.
+        lam: the strength, on that scale. With neither this nor any ``options``, `denoise` estimates
+            the noise in each image and removes it. Otherwise `ogstv2d` runs, by default with the
+            ``lam`` of `suggest_lam`.
         group_size: 1 is plain TV.
         couple_channels: as in `ogstv2d`, but on by default.
         options: any other keyword arguments of `ogstv2d`.
@@ -77,6 +79,9 @@ class Restore(v2.Transform):  # type: ignore[misc]
         return (x * limits.max).round().clamp(limits.min, limits.max).to(image.dtype)
 
     def _restore_floats(self, y: Tensor) -> Tensor:
+        if self.lam is None and not self.options:
+            images = y if self.couple_channels else y.unsqueeze(-3)
+            return F.denoise(images, group_size=self.group_size).view_as(y)
         options = {
             "group_size": self.group_size,
             "couple_channels": self.couple_channels,

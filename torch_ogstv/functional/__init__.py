@@ -1,5 +1,6 @@
 """The layers as functions, with their penalties, costs and the choice of ``lam``."""
 
+from ._blind import denoise, noise_map
 from ._diagnostics import cost, cost_history, optimality_residual
 from ._images import ogstv2d, ogstv3d, tgv2d, tv2d, tv3d
 from ._penalties import (
@@ -21,11 +22,13 @@ from ._tridiagonal import solve_tridiagonal
 __all__ = [
     "cost",
     "cost_history",
+    "denoise",
     "estimate_noise",
     "gstv1d",
     "gstv1d_penalty",
     "mtvd1d",
     "mtvd1d_penalty",
+    "noise_map",
     "ogs1d_penalty",
     "ogs2d_penalty",
     "ogs_shrink1d",

@@ -1,17 +1,19 @@
 """Launching the passes of the operators on fields."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._terms.differences import differences
 from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
-from ..fused import Ascent, FusedSteps, Geometry, Groups, Step
-from ..portable.fista import AXES, momentum
+from ..fused import FusedSteps, Geometry, Groups, Step
+from ..portable.fista import AXES, STEP, momentum, retrace
 from ..portable.gradients import Gradients, absent, fold_profile
 from . import projection, shrinkage, stencils, wavefront
 from .jit import Kernel
@@ -22,6 +24,17 @@ from .tiles import Grid, make_grid
 _CACHE = 1 << 20  # bytes, for each core
 _LINES_PER_STEP = 7  # of the wavefront, for each channel
 _FEWEST_STEPS = 8  # in one pass of the wavefront
+
+
+class Ascent(NamedTuple):
+    """The fields of the way back through one step of `fista`."""
+
+    x: Tensor  # y − Dᵀq
+    q: Tensor
+    d_x: Tensor
+    d_p: Tensor  # updated in place
+    d_u: Tensor  # updated in place; on entry, the gradient for q is d_u − D d_x
+    d_profile: Tensor  # filled for each component
 
 
 class NumbaSteps(FusedSteps):
@@ -49,6 +62,42 @@ class NumbaSteps(FusedSteps):
             d_weights = sums[..., shrinkage.WEIGHTS :].sum(1).view(groups.weights.shape)
         d_floor = absent(v) if groups.floor is None else sums[..., shrinkage.FLOOR].sum(1)
         return Gradients(sums[..., shrinkage.STRENGTH].sum(1), d_profile, d_weights, d_floor)
+
+    def fista(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
+        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, None)
+        return dual.p, dual.q
+
+    def fista_linear(
+        self, y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
+    ) -> tuple[Tensor, Tensor]:
+        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, anchor)
+        return dual.p, dual.q
+
+    def fista_backward(
+        self, d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
+    ) -> tuple[Tensor, ...]:
+        groups = Groups.of(dual.p, penalty, AXES, floor=None)
+        d_y = y.new_zeros(y.shape)
+        d_strength = y.new_zeros(len(y))
+        d_profile = absent(y) if penalty.profile is None else d_p.new_zeros(d_p.shape)
+        fields = Ascent(
+            x=empty(y),
+            q=dual.q,
+            d_x=y.new_zeros(y.shape),
+            d_p=empty(d_p).copy_(d_p),
+            d_u=empty(d_q).copy_(d_q),
+            d_profile=empty(d_profile),
+        )
+        for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
+            self.transposed(groups.geometry, q, -1.0, y, fields.x)
+            d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
+            self.transposed(groups.geometry, fields.d_u, STEP, None, fields.d_x)
+            d_y += fields.d_x
+            d_profile += fields.d_profile
+        if penalty.profile is not None:
+            d_profile = fold_profile(d_profile, penalty.profile)
+        d_q = fields.d_u.sub_(differences(fields.d_x, AXES))
+        return d_y, fields.d_p, d_q, d_strength, d_profile
 
     def ascend(
         self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None

@@ -1,19 +1,19 @@
-"""Triton kernels for CUDA. They have run under Triton's interpreter, but not yet on a GPU."""
+"""Triton kernels for CUDA. They have run in an emulator, but not yet on a GPU."""
 
-from ..portable import circulant, fista_limit, fit, smooth, survey, weighted_jumps
+from ..portable import circulant, fista_limit, fit, smooth, survey
 from ..portable.deblur import deblurring, fitting
 from ..portable.denoise import alternating
 from ..portable.moreau import stepping
+from .fista import fista, fista_backward, fista_linear
+from .gstv import gstv, gstv_backward
+from .segments import segment_mean
 from .steps import TritonSteps
-from .tridiagonal import diffuse, gstv, gstv_backward, tridiagonal
-from .tv import segment_mean, tv
+from .tridiagonal import diffuse, tridiagonal
+from .tv import tv, weighted_jumps
 
 _steps = TritonSteps()
 admm = _steps.admm
 admm_backward = _steps.admm_backward
-fista = _steps.fista
-fista_backward = _steps.fista_backward
-fista_linear = _steps.fista_linear
 shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
 moreau = stepping(tv)

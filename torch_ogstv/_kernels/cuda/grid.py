@@ -9,27 +9,68 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
+from ..fused import Geometry
 from .launch import Block, Integer, Pointer
 
 
-class Grid(NamedTuple):
+class Layout(NamedTuple):
+    """What the host says of a field. `grid_of` reads it.
+
+    Triton compiles a kernel anew for integers that are one, or a multiple of 16, and no option
+    reaches inside a tuple. So each size ``n`` travels as ``2n + 3``. The rest are constants.
+    """
+
     depth: int
     height: int
     width: int
-    volume: int
-    kz: int  # the size of a window
-    ky: int
-    kx: int
-    windows: int  # in one set
     ez: int  # the penalised extent
     ey: int
     ex: int
-    sets: int  # in one sample
-    members: int  # in one set
-    channels: int  # components for each axis
-    axes: int  # along which the components are differences; 0 if they are not
-    profiles: int  # channels of the profile
-    open: int  # 1 if the boundary is free, 0 if it is circular
+    kz: tl.constexpr  # the size of a window
+    ky: tl.constexpr
+    kx: tl.constexpr
+    sets: tl.constexpr  # in one sample
+    members: tl.constexpr  # in one set
+    channels: tl.constexpr  # components for each axis
+    axes: tl.constexpr  # along which the components are differences; 0 if they are not
+    profiles: tl.constexpr  # channels of the profile
+    open: tl.constexpr  # 1 if the boundary is free, 0 if it is circular
+
+    @staticmethod
+    def of(geometry: Geometry) -> "Layout":
+        sizes = (2 * n + 3 for n in (*geometry.shape, *geometry.extent))
+        constants = (
+            *geometry.size,
+            geometry.components // geometry.members,
+            geometry.members,
+            geometry.components // max(geometry.axes, 1),
+            geometry.axes,
+            max(geometry.profiles, 1),
+            int(not geometry.circular),
+        )
+        return Layout._make([*sizes, *map(tl.constexpr, constants)])
+
+
+class Grid(NamedTuple):
+    """A `Layout` inside a kernel."""
+
+    depth: Integer
+    height: Integer
+    width: Integer
+    volume: Integer
+    windows: Integer  # in one set
+    ez: Integer
+    ey: Integer
+    ex: Integer
+    kz: Integer
+    ky: Integer
+    kx: Integer
+    sets: Integer
+    members: Integer
+    channels: Integer
+    axes: Integer
+    profiles: Integer
+    open: Integer
 
 
 class Site(NamedTuple):
@@ -49,6 +90,33 @@ class Member(NamedTuple):
     image: Block
     profile: Block
     axis: Block
+
+
+@triton.jit
+def grid_of(layout: Layout) -> Grid:
+    depth = layout.depth // 2 - 1
+    height = layout.height // 2 - 1
+    width = layout.width // 2 - 1
+    planes = (depth + layout.kz - 1).to(tl.int64)
+    return Grid(
+        depth,
+        height,
+        width,
+        depth.to(tl.int64) * height * width,
+        planes * (height + layout.ky - 1) * (width + layout.kx - 1),
+        layout.ez // 2 - 1,
+        layout.ey // 2 - 1,
+        layout.ex // 2 - 1,
+        layout.kz,
+        layout.ky,
+        layout.kx,
+        layout.sets,
+        layout.members,
+        layout.channels,
+        layout.axes,
+        layout.profiles,
+        layout.open,
+    )
 
 
 @triton.jit

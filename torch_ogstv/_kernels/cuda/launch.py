@@ -1,4 +1,8 @@
-"""Launching a kernel."""
+"""Launching a kernel.
+
+A GPU with wider warps has more threads than a block has places, and then several hold copies of one
+place. So a kernel that updates memory in place has a barrier between its loads and its stores.
+"""
 
 from typing import Any, TypeAlias
 
@@ -13,11 +17,11 @@ Pointer: TypeAlias = tl.tensor
 
 WARP = 32
 _WARPS = 8  # A thread to each place of a block keeps registers low.
+_ROW_BLOCKS = (256, 1024, 4096)  # They are few, so that a new length seldom compiles anything.
 
 
 def launch(kernel: Any, programs: int, /, num_warps: int = _WARPS, **arguments: Any) -> None:
     """Launch on the current stream of the first argument's device, with contiguous tensors."""
-    # By position, because Triton keeps the keyword `grid` for itself.
     ordered = [arguments[name] for name in kernel.arg_names]
     ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in ordered]
     with torch.cuda.device_of(ordered[0]):
@@ -26,3 +30,17 @@ def launch(kernel: Any, programs: int, /, num_warps: int = _WARPS, **arguments: 
 
 def blocks(n: int, size: int) -> int:
     return -(-n // size)
+
+
+def largest_block(dtype: torch.dtype) -> int:
+    """The most places whose state one program can keep in registers."""
+    return 4096 if dtype == torch.float32 else 1024
+
+
+def row_block(n: int, dtype: torch.dtype) -> int | None:
+    """The block that holds a whole row, if there is one."""
+    return next((block for block in _ROW_BLOCKS if n <= block <= largest_block(dtype)), None)
+
+
+def warps_for(block: int) -> int:
+    return _WARPS if block < 1024 else 2 * _WARPS

@@ -9,8 +9,10 @@ import triton.language as tl
 
 from .grid import (
     Grid,
+    Layout,
     Site,
     count_taps,
+    grid_of,
     locate,
     locate_windows,
     member_at,
@@ -47,10 +49,11 @@ def inverse_norms(
     weights: Pointer,
     floor: Pointer,
     inverses: Pointer,
-    grid: Grid,
+    layout: Layout,
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    grid = grid_of(layout)
     window, live = locate_windows(grid, BLOCK)
     sums = tl.zeros([BLOCK], v.dtype.element_ty)
     for tap in range(count_taps(grid)):
@@ -65,10 +68,11 @@ def sums_backward(
     weights: Pointer,
     inverses: Pointer,
     d_sums: Pointer,
-    grid: Grid,
+    layout: Layout,
     BLOCK: tl.constexpr,
 ) -> None:
     """Back through the inverse square root, for each window."""
+    grid = grid_of(layout)
     window, live = locate_windows(grid, BLOCK)
     d_inverse = tl.zeros([BLOCK], d_sums.dtype.element_ty)
     for tap in range(count_taps(grid)):
@@ -78,6 +82,13 @@ def sums_backward(
     at = window.set * grid.windows + window.place
     inverse = tl.load(inverses + at, live, 0)
     tl.store(d_sums + at, -0.5 * d_inverse * inverse * inverse * inverse, live)
+
+
+@triton.jit
+def _add_to(at: Pointer, value: Block, live: Block) -> None:
+    value += tl.load(at, live, 0)
+    tl.debug_barrier()
+    tl.store(at, value, live)
 
 
 @triton.jit
@@ -93,10 +104,11 @@ def energy_backward(
     d_profile: Pointer,
     d_weights: Pointer,
     d_floor: Pointer,
-    grid: Grid,
+    layout: Layout,
     BLOCK: tl.constexpr,
 ) -> None:
     """Back through the window sums. ``d_weights`` and ``d_floor`` get sums from each program."""
+    grid = grid_of(layout)
     site, live = locate(grid, BLOCK)
     program = tl.program_id(0).to(tl.int64)
     least = tl.load(floor + sample_of(grid, site))
@@ -108,11 +120,10 @@ def energy_backward(
         scale = profile_at(profile, member, penalised(grid, site, member, live))
         value = tl.load(v + at, live, 0)
         d_scaled = 2 * scale * d_energy
-        tl.store(d_v + at, tl.load(d_v + at, live, 0) + d_scaled * scale * value, live)
+        _add_to(d_v + at, d_scaled * scale * value, live)
         d_least += d_scaled * scale
         if profile is not None:
-            d_scale = d_scaled * (value * value + least * least)
-            tl.store(d_profile + at, tl.load(d_profile + at, live, 0) + d_scale, live)
+            _add_to(d_profile + at, d_scaled * (value * value + least * least), live)
     tl.store(d_floor + program, least * tl.sum(d_least))
 
     if weights is not None:

@@ -10,9 +10,11 @@ import triton.language as tl
 
 from .grid import (
     Grid,
+    Layout,
     Member,
     Site,
     difference,
+    grid_of,
     locate,
     member_at,
     neighbour,
@@ -53,11 +55,12 @@ def step(
     inverses: Pointer,
     v_out: Pointer,
     target_out: Pointer,
-    grid: Grid,
+    layout: Layout,
     RELAXATION: tl.constexpr,
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
+    grid = grid_of(layout)
     site, live = locate(grid, BLOCK)
     if inverses is None:
         energy = tl.zeros([BLOCK], v.dtype.element_ty)
@@ -89,11 +92,12 @@ def transposed(
     field: Pointer,
     bias: Pointer,
     out: Pointer,
-    grid: Grid,
+    layout: Layout,
     SCALE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """``out = bias + SCALE·Dᵀfield``. Here each channel of ``out`` takes the place of a set."""
+    grid = grid_of(layout)
     site, live = locate(grid, BLOCK)
     sample = site.set // grid.channels
     channel = site.set % grid.channels
@@ -143,12 +147,13 @@ def step_backward(
     d_spread: Pointer,
     d_profile: Pointer,
     d_strength: Pointer,
-    grid: Grid,
+    layout: Layout,
     RELAXATION: tl.constexpr,
     TINY: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Back through `step`. ``d_strength`` gets a sum from each program."""
+    grid = grid_of(layout)
     site, live = locate(grid, BLOCK)
     lam = tl.load(strength + sample_of(grid, site))
     zero = tl.zeros([BLOCK], out.dtype.element_ty)

@@ -1,29 +1,45 @@
 """Launching the passes of the operators on fields."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
-from ..._terms.operands import Dual, Steps
-from ..fused import Ascent, FusedSteps, Geometry, Groups, Step
-from ..portable.fista import DAMPING, STEP
+from ..fused import FusedSteps, Geometry, Groups, Step
 from ..portable.gradients import Gradients, absent, fold_profile
-from . import norms, projection, shrinkage
-from .grid import Grid
+from . import norms, shrinkage
+from .grid import Layout
 from .launch import blocks, launch
 
 BLOCK = 256
 
 
+class _Launches(NamedTuple):
+    layout: Layout
+    sets: int  # in one sample
+    volume: int
+    windows: int  # in one set
+
+    @staticmethod
+    def of(geometry: Geometry) -> "_Launches":
+        windows = math.prod(n + k - 1 for n, k in zip(geometry.shape, geometry.size, strict=True))
+        sets = geometry.components // geometry.members
+        return _Launches(Layout.of(geometry), sets, math.prod(geometry.shape), windows)
+
+    @property
+    def programs(self) -> int:
+        """For each sample."""
+        return self.sets * blocks(self.volume, BLOCK)
+
+
 class TritonSteps(FusedSteps):
     def step(self, groups: Groups, step: Step) -> None:
-        grid = _grid(groups.geometry)
+        grid = _Launches.of(groups.geometry)
         launch(
             shrinkage.step,
-            len(step.v) * _programs_per_sample(grid),
+            len(step.v) * grid.programs,
             v=step.v,
             x=step.x,
             target=step.target,
@@ -33,16 +49,16 @@ class TritonSteps(FusedSteps):
             inverses=_inverse_norms(grid, groups, step.v),
             v_out=step.v_out,
             target_out=step.target_out,
-            grid=grid,
+            layout=grid.layout,
             RELAXATION=step.relaxation,
             TINY=norm_floor(step.v.dtype),
             BLOCK=BLOCK,
         )
 
     def step_backward(self, groups: Groups, v: Tensor, out: Tensor, d: Step) -> Gradients:
-        grid = _grid(groups.geometry)
+        grid = _Launches.of(groups.geometry)
         batch = len(v)
-        parts = _programs_per_sample(grid)  # Partial sums need no atomic additions.
+        parts = grid.programs  # Partial sums need no atomic additions.
         inverses = _inverse_norms(grid, groups, v)
         d_spread = None if inverses is None else v.new_empty(batch, grid.sets, grid.volume)
         d_profile = None if groups.profile is None else empty(v)
@@ -54,7 +70,7 @@ class TritonSteps(FusedSteps):
             "d_spread": d_spread,
             "d_v": d.v,
             "d_profile": d_profile,
-            "grid": grid,
+            "layout": grid.layout,
             "BLOCK": BLOCK,
         }
         launch(
@@ -83,7 +99,7 @@ class TritonSteps(FusedSteps):
                 weights=groups.weights,
                 inverses=inverses,
                 d_sums=d_sums,
-                grid=grid,
+                layout=grid.layout,
                 BLOCK=BLOCK,
             )
             weight_parts = v.new_empty(batch, parts, *groups.geometry.size)
@@ -106,69 +122,23 @@ class TritonSteps(FusedSteps):
         d_profile = fold_profile(d_profile, groups.profile)
         return Gradients(d_strength.sum(1), d_profile, d_weights, d_floor)
 
-    def ascend(
-        self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
-    ) -> Dual:
-        x = empty(y)
-        new = Dual(empty(dual.p), empty(dual.q))
-        programs = len(y) * _programs_per_sample(_grid(groups.geometry))
-        for step in steps.numbers():
-            self.transposed(groups.geometry, dual.q, -1.0, y, x)
-            launch(
-                projection.project,
-                programs,
-                x=x,
-                p=dual.p,
-                q=dual.q,
-                anchor=anchor,
-                p_out=new.p,
-                q_out=new.q,
-                **_projection_operands(groups, step),
-            )
-            dual = new  # A thread reads only the places that it writes, so the rest is in place.
-        return new
-
-    def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
-        parts = fields.x.new_empty(len(fields.x), _programs_per_sample(_grid(groups.geometry)))
-        launch(
-            projection.project_backward,
-            parts.numel(),
-            **fields._asdict(),
-            d_strength=parts,
-            **_projection_operands(groups, step),
-        )
-        return parts.sum(1)
-
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
     ) -> None:
-        grid = _grid(geometry)
+        grid = _Launches.of(geometry)
         launch(
             shrinkage.transposed,
-            len(out) * grid.channels * blocks(grid.volume, BLOCK),
+            len(out) * out.shape[1] * blocks(grid.volume, BLOCK),
             field=field,
             bias=bias,
             out=out,
-            grid=grid,
+            layout=grid.layout,
             SCALE=scale,
             BLOCK=BLOCK,
         )
 
 
-def _projection_operands(groups: Groups, step: int) -> dict[str, Any]:
-    return {
-        "strength": groups.strength,
-        "profile": groups.profile,
-        "grid": _grid(groups.geometry),
-        "numerator": step,
-        "denominator": step + DAMPING,
-        "STEP": STEP,
-        "TINY": norm_floor(groups.strength.dtype),
-        "BLOCK": BLOCK,
-    }
-
-
-def _inverse_norms(grid: Grid, groups: Groups, v: Tensor) -> Tensor | None:
+def _inverse_norms(grid: _Launches, groups: Groups, v: Tensor) -> Tensor | None:
     if groups.floor is None:
         return None
     inverses = v.new_empty(len(v) * grid.sets, grid.windows)
@@ -180,37 +150,8 @@ def _inverse_norms(grid: Grid, groups: Groups, v: Tensor) -> Tensor | None:
         weights=groups.weights,
         floor=groups.floor,
         inverses=inverses,
-        grid=grid,
+        layout=grid.layout,
         TINY=norm_floor(v.dtype),
         BLOCK=BLOCK,
     )
     return inverses
-
-
-def _programs_per_sample(grid: Grid) -> int:
-    return grid.sets * blocks(grid.volume, BLOCK)
-
-
-def _grid(geometry: Geometry) -> Grid:
-    depth, height, width = geometry.shape
-    kz, ky, kx = geometry.size
-    ez, ey, ex = geometry.extent
-    return Grid(
-        depth=depth,
-        height=height,
-        width=width,
-        volume=math.prod(geometry.shape),
-        kz=kz,
-        ky=ky,
-        kx=kx,
-        windows=(depth + kz - 1) * (height + ky - 1) * (width + kx - 1),
-        ez=ez,
-        ey=ey,
-        ex=ex,
-        sets=geometry.components // geometry.members,
-        members=geometry.members,
-        channels=geometry.components // max(geometry.axes, 1),
-        axes=geometry.axes,
-        profiles=max(geometry.profiles, 1),
-        open=int(not geometry.circular),
-    )

@@ -7,7 +7,6 @@ With ``ROW_SUMS``, the middle band holds the matrix's row sums rather than its d
 `portable.tridiagonal.solve_dual` for why.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -17,9 +16,9 @@ from torch import Tensor
 
 from ..._terms.limits import growth_limit
 from ..._terms.operands import Bands
-from .. import portable
 from ..portable.tridiagonal import diffusion_equations, dual_equations, equations_of
-from .launch import WARP, Block, Integer, Pointer, blocks, launch
+from .launch import WARP, Block, Integer, Pointer, blocks, launch, row_block, warps_for
+from .reduction import solve_rows
 
 BLOCK = 256
 SHORT = 32  # Systems this small are swept however few they are.
@@ -41,12 +40,8 @@ def diffuse(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
     return _solve(torch.stack(diffusion_equations(weights, stiffness, rhs)), row_sums=True)
 
 
-def _solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
+def solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
     return _solve(torch.stack(dual_equations(compliance, rhs)), row_sums=True)
-
-
-gstv = partial(portable.gstv, solve=_solve_dual)
-gstv_backward = partial(portable.gstv_backward, solve=_solve_dual)
 
 
 def _solve(bands: Tensor, row_sums: bool) -> Tensor:
@@ -54,6 +49,12 @@ def _solve(bands: Tensor, row_sums: bool) -> Tensor:
     _, rows, n = bands.shape
     if n <= SHORT or rows >= MANY:
         return _solve_by_sweep(bands, row_sums)
+    block = row_block(n, bands.dtype)
+    if row_sums and block is not None:
+        x = bands.new_empty(rows, n)
+        shapes = {"band": rows * n, "n": n, "BLOCK": block}
+        launch(solve_rows, rows, num_warps=warps_for(block), bands=bands, x=x, **shapes)
+        return x
     half = bands.new_empty(4, rows, n // 2)
     launch(
         _eliminate,
@@ -125,7 +126,7 @@ def _guard(middle: Block, fill: Block, size: Block, LIMIT: tl.constexpr) -> Bloc
     return tl.where(tl.abs(fill) > LIMIT * size, float("nan"), middle - fill)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["band", "rows", "n"])
 def _sweep(
     bands: Pointer,
     band: Integer,
@@ -152,17 +153,20 @@ def _sweep(
         last_upper = here.upper * inverse
         last_rhs = (here.rhs - here.lower * last_rhs) * inverse
         reach = tl.abs(here.upper)
+        tl.debug_barrier()
         tl.store(at + band + band, last_upper, live)
         tl.store(at + band + band + band, last_rhs, live)
         at += rows
+    tl.debug_barrier()
     x = tl.zeros([BLOCK], bands.dtype.element_ty)
     for _ in range(n):
         at -= rows
         x = tl.load(at + band + band + band, live, 0) - tl.load(at + band + band, live, 0) * x
+        tl.debug_barrier()
         tl.store(at + band + band + band, x, live)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["band", "half_band", "n"])
 def _eliminate(
     bands: Pointer,
     half: Pointer,
@@ -196,7 +200,7 @@ def _eliminate(
     tl.store(to + half_band + half_band + half_band, rhs, live)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["band", "n"])
 def _substitute(
     bands: Pointer,
     odd: Pointer,

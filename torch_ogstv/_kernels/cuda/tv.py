@@ -1,198 +1,22 @@
-"""Exact 1-D total variation, a thread to a row, and segment averages by scans."""
+"""Exact 1-D total variation."""
 
-import torch
-import triton
-import triton.language as tl
 from torch import Tensor
 
-from ..._terms.jumps import cuts, pull
-from ..portable.tv import jump_signs
-from .launch import WARP, Block, Integer, Pointer, blocks, launch
+from . import programme
+from .bisection import jump_signs
+from .segments import from_signs
 
-BLOCK = 256
-# A few long rows would leave a GPU idle, and go to the parallel search.
-LONG = 1 << 14
-FEW = 128
+MANY = 2048  # This many rows fill a GPU with one thread each.
 
 
 def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
-    rows, n = y.shape
-    if n > LONG and rows < FEW:
-        signs = jump_signs(y, lam)
-        return segment_mean(y + pull(lam, signs), cuts(lam, signs)), signs
-    # Transposed, neighbouring threads read neighbouring addresses.
-    x = y.new_empty(n, rows)
-    signs = y.new_empty(n, rows, dtype=torch.int8)
-    launch(
-        _programme,
-        blocks(rows, WARP),
-        y=y.T,
-        lam=lam.T,
-        x=x,
-        signs=signs,
-        knots=y.new_empty(2 * n, rows, dtype=torch.float64),
-        slopes=y.new_empty(2 * n, rows, dtype=torch.float64),
-        lows=y.new_empty(n, rows, dtype=torch.float64),
-        highs=y.new_empty(n, rows, dtype=torch.float64),
-        rows=rows,
-        n=n,
-        lam_step=rows if lam.shape[1] > 1 else 0,
-        BLOCK=WARP,
-        num_warps=1,
-    )
-    return x.T.contiguous(), signs[:-1].T.contiguous()
+    if len(y) >= MANY:
+        return programme.tv(y, lam)
+    y = y.contiguous()
+    lam = lam.contiguous()
+    signs = jump_signs(y, None, lam)
+    return from_signs(y, lam, signs), signs
 
 
-def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
-    rows, n = x.shape
-    means = x.new_empty(rows, n)
-    block = min(BLOCK, triton.next_power_of_2(n + 1))
-    launch(_average, rows, x=x, ends=ends, means=means, n=n, BLOCK=block)
-    return means
-
-
-@triton.jit
-def _drop_knots(
-    knots: Pointer,
-    slopes: Pointer,
-    rows: Integer,
-    end: Block,
-    count: Block,
-    offset: Block,
-    limit: Block,
-    STEP: tl.constexpr,
-) -> tuple[Block, Block, Block]:
-    """Walk in from one end of the deque, past the knots where the derivative is beyond ``limit``.
-
-    Returns how many knots that drops, and the slope and the place at which it meets the limit.
-    """
-    dropped = tl.zeros_like(count)
-    slope = tl.zeros_like(offset) + 1
-    walking = count > 0
-    while tl.max(walking.to(tl.int32)) > 0:
-        at = (end + STEP * dropped) * rows
-        knot = tl.load(knots + at, walking, 0)
-        change = STEP * tl.load(slopes + at, walking, 0)
-        walking &= STEP * (slope * knot + offset - limit) < 0
-        slope += tl.where(walking, change, 0)
-        offset -= tl.where(walking, change * knot, 0)
-        dropped += walking.to(tl.int64)
-        walking &= dropped < count
-    return dropped, slope, (limit - offset) / slope
-
-
-@triton.jit
-def _programme(
-    y: Pointer,
-    lam: Pointer,
-    x: Pointer,
-    signs: Pointer,
-    knots: Pointer,
-    slopes: Pointer,
-    lows: Pointer,
-    highs: Pointer,
-    rows: Integer,
-    n: Integer,
-    lam_step: Integer,
-    BLOCK: tl.constexpr,
-) -> None:
-    """Johnson's dynamic programme, as `cpu.tv` explains it. Every array is ``(place, row)``."""
-    row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    live = row < rows
-    at = row
-    origin = tl.load(y + row, live, 0).to(tl.float64)
-    # No dual variable exceeds this, and a lam far above it would only round the data away.
-    cap = tl.zeros_like(origin)
-    for _ in range(n):
-        cap += 2 * tl.abs(tl.load(y + at, live, 0).to(tl.float64) - origin)
-        at += rows
-    origin += 0 * cap  # The comparisons below would hide a NaN.
-
-    at = row
-    lam_at = lam + row
-    head = tl.zeros_like(row) + n  # The deque is the `count` knots from here.
-    count = tl.zeros_like(row)
-    outer = tl.zeros_like(origin)  # the size of the clipped derivative beyond them
-    level = tl.zeros_like(origin)
-    for i in range(n):
-        datum = tl.load(y + at, live, 0).to(tl.float64) - origin
-        slack = tl.minimum(tl.load(lam_at, live & (i < n - 1), 0).to(tl.float64), cap + (cap == 0))
-        front, low_slope, level = _drop_knots(
-            knots + row, slopes + row, rows, head, count, -outer - datum, -slack, 1
-        )
-        tail = head + count - 1
-        back, high_slope, high = _drop_knots(
-            knots + row, slopes + row, rows, tail, count - front, outer - datum, slack, -1
-        )
-        head += front - 1
-        count = tl.where(live, count - front - back + 2, 0)
-        outer = slack
-        first = row + head * rows
-        last = row + (head + count - 1) * rows
-        tl.store(knots + first, level, live)
-        tl.store(slopes + first, low_slope, live)
-        tl.store(knots + last, high, live)
-        tl.store(slopes + last, -high_slope, live)
-        tl.store(lows + at, level, live)
-        tl.store(highs + at, high, live)
-        at += rows
-        lam_at += lam_step
-
-    for _ in range(n):
-        at -= rows
-        low = tl.load(lows + at, live, 0)
-        high = tl.load(highs + at, live, 0)
-        sign = tl.where(level > high, 1, tl.where(level < low, -1, 0))
-        level = tl.where(sign > 0, high, tl.where(sign < 0, low, level))
-        tl.store(signs + at, sign.to(tl.int8), live)
-        tl.store(x + at, (origin + level).to(x.dtype.element_ty), live)
-
-
-@triton.jit
-def join(
-    open_a: Block, sum_a: Block, count_a: Block, open_b: Block, sum_b: Block, count_b: Block
-) -> tuple[Block, Block, Block]:
-    """Join two stretches' sums since their last cut. ``open`` is 1 for a stretch without a cut."""
-    return open_a * open_b, sum_a * open_b + sum_b, count_a * open_b + count_b
-
-
-@triton.jit
-def _running_sums(
-    values: Block, cut: Block, total: Block, count: Block, BLOCK: tl.constexpr
-) -> tuple[Block, Block, Block, Block]:
-    """Sums and counts since the last cut, carried on from the block before, and the next carry."""
-    values = values.to(tl.float64)
-    opened, sums, counts = tl.associative_scan(
-        (tl.where(cut, 0, 1).to(tl.float64), values, tl.zeros_like(values) + 1), 0, join
-    )
-    sums += opened * total
-    counts += opened * count
-    last = tl.arange(0, BLOCK) == BLOCK - 1
-    return sums, counts, tl.sum(tl.where(last, sums, 0)), tl.sum(tl.where(last, counts, 0))
-
-
-@triton.jit
-def _average(x: Pointer, ends: Pointer, means: Pointer, n: Integer, BLOCK: tl.constexpr) -> None:
-    """A program sweeps one contiguous row, a block at a time."""
-    row = tl.program_id(0).to(tl.int64)
-    x += row * n
-    means += row * n
-    ends += row * (n - 1)
-    total = tl.zeros([], tl.float64)
-    count = tl.zeros([], tl.float64)
-    for start in range(0, n, BLOCK):
-        i = tl.arange(0, BLOCK).to(tl.int64) + start
-        cut = tl.load(ends + i - 1, (i > 0) & (i < n), 1) != 0
-        sums, counts, total, count = _running_sums(
-            tl.load(x + i, i < n, 0), cut, total, count, BLOCK
-        )
-        tl.store(means + i, (sums / counts).to(means.dtype.element_ty), i < n)
-    tl.debug_barrier()
-    # Each segment's last sample now holds its mean. Summing that alone, backward, spreads it.
-    for start in range(0, n, BLOCK):
-        i = n - 1 - start - tl.arange(0, BLOCK).to(tl.int64)
-        cut = tl.load(ends + i, (i >= 0) & (i < n - 1), 1) != 0
-        sums, counts, total, count = _running_sums(
-            tl.load(means + i, (i >= 0) & cut, 0), cut, total, count, BLOCK
-        )
-        tl.store(means + i, sums.to(means.dtype.element_ty), i >= 0)
+def weighted_jumps(y: Tensor, weights: Tensor, lam: Tensor) -> Tensor:
+    return jump_signs(y.contiguous(), weights.contiguous(), lam.contiguous())

@@ -90,7 +90,7 @@ def threshold_backward(penalty: Penalty, grad: Tensor, out: Tensor) -> tuple[Ten
     across = grad - direction * penalty.share(along)
     loss = radius / (energy * inverse_lengths + radius + (radius == 0))
     d_u = grad - penalty.mask(penalty.share(loss) * across)
-    return d_u, _radius_backward(penalty, -along)
+    return d_u, radius_backward(penalty, -along)
 
 
 def project_backward(penalty: Penalty, grad: Tensor, u: Tensor) -> tuple[Tensor, Gradients]:
@@ -104,10 +104,10 @@ def project_backward(penalty: Penalty, grad: Tensor, u: Tensor) -> tuple[Tensor,
     direction = penalty.mask(u) * penalty.share(inverse_lengths)
     along = penalty.pool(direction * grad) * (gain < 1)
     d_u = penalty.share(gain.clamp(max=1)) * (grad - direction * penalty.share(along))
-    return d_u, _radius_backward(penalty, along)
+    return d_u, radius_backward(penalty, along)
 
 
-def _radius_backward(penalty: Penalty, grad: Tensor) -> Gradients:
+def radius_backward(penalty: Penalty, grad: Tensor) -> Gradients:
     d_strength = total(grad if penalty.profile is None else grad * penalty.profile)
     d_profile = absent(grad)
     if penalty.profile is not None:

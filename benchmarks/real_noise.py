@@ -1,0 +1,74 @@
+"""`denoise` on real noise, on white noise, and on pictures that have none."""
+
+import argparse
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import skimage.data
+import torch
+from PIL import Image
+from torch import Tensor
+
+import torch_ogstv.functional as F
+from training.data import load_folder, load_image
+
+from .degrade import header, noisy, psnr, row
+
+
+def pairs(folder: Path) -> Iterator[tuple[str, Tensor, Tensor]]:
+    """From files named ``SET_…_noisy.png`` and ``SET_…_truth.png``."""
+    for path in sorted(folder.glob("*_noisy.png")):
+        with Image.open(path) as image:
+            colour = image.mode == "RGB"
+        truth = path.with_name(path.name.replace("_noisy", "_truth"))
+        yield path.name.split("_")[0], load_image(path, colour), load_image(truth, colour)
+
+
+def as_white(y: Tensor) -> Tensor:
+    """What the rule for white noise makes of it."""
+    return F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, opponent=len(y) == 3), opponent=len(y) == 3)
+
+
+def score(x: Tensor, clean: Tensor) -> float:
+    return psnr(x[None], clean).item()
+
+
+def mean(values: list[float]) -> str:
+    return f"{sum(values) / len(values):.2f}"
+
+
+@torch.no_grad()
+def main(real: Path, grey: Path, colour: Path) -> None:
+    methods = {"the rule for white noise": as_white, "`denoise`": F.denoise}
+    gains: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for name, y, truth in pairs(real):
+        for method, restore in methods.items():
+            gains[name][method].append(score(restore(y), truth) - score(y, truth))
+    header("gain on real noise (dB)", *methods, "its least gain")
+    for name, found in gains.items():
+        row(name, *map(mean, found.values()), f"{min(found['`denoise`']):.2f}")
+
+    sets = {grey.name: load_folder(grey), colour.name: load_folder(colour, colour=True)}
+    header("PSNR with white noise (dB)", *methods)
+    for name, images in sets.items():
+        for level in (5, 15, 25, 50):
+            torch.manual_seed(0)
+            data = [(noisy(x, level / 255), x) for x in images]
+            scores = ([score(restore(y), x) for y, x in data] for restore in methods.values())
+            row(f"{name}, σ = {level}", *map(mean, scores))
+
+    for name in ("grass", "gravel", "brick"):
+        sets[name] = [torch.tensor(getattr(skimage.data, name)() / 255).float()[None]]
+    header("least PSNR with no noise added (dB)", *methods)
+    for name, images in sets.items():
+        least = (min(score(restore(x), x) for x in images) for restore in methods.values())
+        row(name, *(f"{value:.1f}" for value in least))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("real", type=Path, help=pairs.__doc__)
+    parser.add_argument("grey", type=Path, help="clean grey images")
+    parser.add_argument("colour", type=Path, help="clean colour images")
+    main(**vars(parser.parse_args()))

@@ -1,0 +1,1 @@
+"""The file formats. Each module reads one, and may write it."""

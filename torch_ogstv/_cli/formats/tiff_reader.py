@@ -1,0 +1,176 @@
+"""Reading TIFF files, page by page."""
+
+import contextlib
+import logging
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import imagecodecs
+import numpy as np
+import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+from ..picture import (
+    ALPHA,
+    BAND,
+    PREMULTIPLIED,
+    VALID,
+    Array,
+    Frame,
+    Native,
+    Picture,
+    Refusal,
+    check_size,
+)
+from .foreign import RAW
+from .tiff_tags import LOOKUP_TABLE, NAME, SHAPE, describes_other_files, metadata_of
+
+BYTE_ORDER = "byte order"  # which the tags that are copied have
+
+_MODELS = {
+    PHOTOMETRIC.MINISWHITE: "negative",
+    PHOTOMETRIC.MINISBLACK: "grey",
+    PHOTOMETRIC.RGB: "rgb",
+    PHOTOMETRIC.YCBCR: "rgb",  # The codecs convert it.
+    PHOTOMETRIC.PALETTE: "rgb",
+    PHOTOMETRIC.SEPARATED: "cmyk",
+}
+_EXTRAS = {EXTRASAMPLE.ASSOCALPHA: PREMULTIPLIED, EXTRASAMPLE.UNASSALPHA: ALPHA}
+_FAXES = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+
+
+def read(path: Path) -> Picture:
+    # The flags keep tifffile out of sibling files.
+    with _raising_faults(), tifffile.TiffFile(path, is_mmstack=False, is_ndtiff=False) as tiff:
+        return _decode(tiff, path)
+
+
+@contextlib.contextmanager
+def _raising_faults() -> Iterator[None]:
+    """tifffile only logs a broken chain of pages, and carries on without them."""
+    logger = logging.getLogger("tifffile")
+    faults = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            faults.append(record.getMessage())
+        return False
+
+    logger.addFilter(collect)
+    try:
+        yield
+    finally:
+        logger.removeFilter(collect)
+    if faults:
+        raise ValueError(faults[0])
+
+
+def _decode(tiff: Any, path: Path) -> Picture:
+    everything = [page.aspage() for page in tiff.pages]
+    if tiff.is_dng or any(page.photometric == PHOTOMETRIC.CFA for page in everything):
+        raise RAW.refusal()
+    pages = [page for page in everything if not page.is_reduced] or everything
+    check_size([sum(page.imagewidth * page.imagelength * page.imagedepth for page in pages)])
+    for page in pages:
+        if max(np.add(page.dataoffsets, page.databytecounts)) > tiff.filehandle.size:
+            raise ValueError("the pixels run past the end of the file")
+
+    picture = Picture([], layout={BYTE_ORDER: tiff.byteorder})
+    series = _own_series(tiff, pages[0])
+    orientations = []
+    for page in pages:
+        # A stack may have a directory for its first page alone.
+        whole = series if series is not None and series.is_truncated else None
+        planes = (
+            _planes(page, path) if whole is None else _channels_last(whole.asarray(), whole.axes)
+        )
+        if (
+            page.is_mask
+            and picture.frames
+            and planes.shape[1:3] == picture.frames[-1].pixels.shape[:2]
+        ):
+            picture.frames[-1].metadata[VALID] = planes[0, ..., 0] != 0
+            continue
+        picture.frames += _frames(page, planes, picture, indexed=tiff.is_imagej or tiff.is_ome)
+        orientations += [page.tags.valueof("Orientation", 1)] * len(planes)
+    for frame, orientation in zip(picture.frames, orientations, strict=True):
+        frame.turn_upright(orientation)
+
+    if len(pages) < len(everything):
+        picture.frames[0].metadata["the reduced copies"] = Native(None)
+    if series is not None:
+        stack = tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S")[
+            :-2
+        ]
+        alike = len({(x.pixels.shape, x.pixels.dtype) for x in picture.frames}) == 1
+        picture.stack = stack if alike and math.prod(stack) == len(picture.frames) else ()
+    return picture
+
+
+def _own_series(tiff: Any, first: Any) -> Any:
+    """The one array that the pages make up, if they do."""
+    if tiff.is_ome and describes_other_files(first.description.encode()):
+        return None
+    series, *others = tiff.series
+    if others:
+        return None
+    check_size([n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"])
+    return series
+
+
+def _planes(page: Any, path: Path) -> Array:
+    """``(depth, H, W, C)``. libtiff reads what tifffile reads wrongly, or not at all."""
+    unconverted = page.photometric == PHOTOMETRIC.YCBCR and page.compression != COMPRESSION.JPEG
+    converts = unconverted or page.compression == COMPRESSION.OJPEG
+    if converts and page.tags.valueof("Orientation", 1) != 1:
+        raise Refusal("unsupported TIFF: rotated YCbCr; convert it to RGB")
+    if not converts and page.compression not in _FAXES:
+        with contextlib.suppress(imagecodecs.DeflateError):  # as for a last strip that is too long
+            return _channels_last(page.asarray(), page.axes)
+    array = imagecodecs.tiff_decode(path.read_bytes(), index=page.index)
+    return _channels_last(array, "YXS"[: array.ndim] if converts else page.axes)
+
+
+def _channels_last(array: Array, axes: str) -> Array:
+    array = np.moveaxis(array, axes.index("S"), -1) if "S" in axes else array[..., None]
+    return array.reshape(-1, *array.shape[-3:])
+
+
+def _frames(page: Any, planes: Array, picture: Picture, indexed: bool) -> list[Frame]:
+    """If ``indexed``, a palette only colours measurements, which stay what they are."""
+    model = "grey" if page.is_mask else _MODELS.get(page.photometric)
+    if model is None:
+        kind = getattr(page.photometric, "name", page.photometric)
+        raise Refusal(f"unsupported TIFF: its colours are {kind}; convert it to RGB")
+    metadata = metadata_of(page)
+    bits = page.bitspersample if planes.dtype.kind == "u" else None
+    if page.photometric == PHOTOMETRIC.PALETTE and indexed and bits == 8:
+        model = "grey"
+        metadata[LOOKUP_TABLE] = Native(NAME, page.colormap)
+    elif page.photometric == PHOTOMETRIC.PALETTE:
+        planes = np.concatenate(
+            [_palette(page)[planes[..., 0].astype(np.intp)], planes[..., 1:]], -1
+        )
+        planes, bits = planes.astype(np.uint8), None
+        picture.note("the palette becomes 8-bit")
+    elif isinstance(bits, int) and bits < 8:
+        planes, bits = np.rint(planes * (255 / (2**bits - 1))).astype(np.uint8), None
+        picture.note("packed samples become 8-bit")
+    narrow = isinstance(bits, int) and bits < 8 * planes.itemsize
+    if set(getattr(metadata.get(SHAPE), "value", ())) == {"shape"}:
+        del metadata[SHAPE]
+
+    frames = [Frame(pixels, model, bits=bits if narrow else None) for pixels in planes]
+    named = [_EXTRAS.get(extra, BAND) for extra in page.extrasamples]
+    for frame in frames:
+        frame.extras = (*[BAND] * (len(frame.extras) - len(named)), *named)
+    frames[0].metadata = metadata
+    return frames
+
+
+def _palette(page: Any) -> Array:
+    colours: Array = page.colormap.T
+    # The standard has 16 bits, though some writers use 8.
+    return colours >> 8 if colours.max() > 255 else colours

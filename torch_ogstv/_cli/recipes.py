@@ -1,0 +1,177 @@
+"""What the command's options do to an image ``(C, H, W)``, in which NaN marks the gaps."""
+
+import argparse
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import functional as F
+from .._problems import pieces
+from .._terms.colour import CHANNELS, from_opponent, to_opponent
+from ..models import OGSNet
+from .blur import blur_kernel, doubt, unblurred_share, weakened
+from .impulses import SPARSE, find_impulses
+from .operands import read_grey
+from .picture import Refusal
+
+Outcome = tuple[Tensor, list[str]]  # the result, and what was chosen
+
+_LEAST_NOISE = 2e-3  # over the contrast, where a penalty is needed even without noise
+
+# For L1, lam times the group size, at these densities of the impulses that no mask has found.
+# A lone pixel goes from 0.1, a curved stroke from about 0.2, and a ruled line from 0.36.
+_DENSITIES = (SPARSE, 0.15)
+_FORCES = (0.15, 0.5)
+_SALT_AND_PEPPER_FORCE = 0.25
+_BLURRED_FORCES = (0.02, 0.03)
+
+
+class Recipes:
+    def __init__(self, options: argparse.Namespace, device: torch.device) -> None:
+        self.options = options
+        self.device = device
+        self.psf = blur_kernel(options)
+        self.mask = None if options.mask is None else read_grey(options.mask).clamp(min=0)
+        if self.mask is not None and not self.mask.any():
+            raise Refusal(f"{options.mask}: the mask is all black, which hides the whole image")
+        self.network = OGSNet.pretrained().to(device) if options.network else None
+
+    def restore(self, y: Tensor, step: float) -> Outcome:
+        """``step`` is that of the quantisation."""
+        options = self.options
+        if y.isnan().all():
+            raise Refusal("the image holds no finite values")
+        if self.network is not None:
+            return self._by_network(y)
+        stated = (options.lam, self.psf, self.mask)
+        if all(x is None for x in stated) and not options.impulse:
+            return self._blindly(y)
+        return self._as_stated(y, step)
+
+    def _blindly(self, y: Tensor) -> Outcome:
+        options = self.options
+        y = y.to(self.device)
+        # The noisiest channel is named, as others may be empty.
+        sigma = options.sigma or float(F.noise_map(y).mean((1, 2)).max())
+        x = F.denoise(y, options.sigma, group_size=options.group_size)
+        said = [self._noise(sigma), "lam for each scale and brightness"]
+        return x.cpu(), [*said, *self._groups(y)]
+
+    def _as_stated(self, y: Tensor, step: float) -> Outcome:
+        options = self.options
+        mask = self._weights(y)
+        seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
+        psf = self.psf
+        passed = 0.0
+        if options.impulse:
+            impulses = find_impulses(seen.numpy())
+            weights = torch.from_numpy(impulses.weights)
+            mask = weights if mask is None else weights * mask
+            noise = f"impulse noise ({impulses.extreme:.1%} salt and pepper)"
+            lam = self._impulse_lam(impulses.extreme, impulses.other, len(y))
+        else:
+            sigma = options.sigma or _white_noise(seen, step)
+            noise = self._noise(sigma)
+            if psf is not None and options.lam is None:
+                passed = unblurred_share(seen, psf, max(sigma, step / math.sqrt(12)))
+                psf = weakened(psf, passed)
+            lam = self._rule_lam(seen, psf, sigma, step) if options.lam is None else 0.0
+        lam = lam if options.lam is None else options.lam
+
+        x = self._in_pieces(partial(self._solve, lam=lam, psf=psf), y, mask)
+        if lam == 0 and self.psf is None and mask is not None:
+            x = torch.where(mask > 0, y, x)
+        said = [noise, f"lam {lam:.3g}", *self._groups(y)]
+        if self.psf is not None:
+            said.append(f"blur {self.psf.shape[1]}x{self.psf.shape[0]}")
+        if passed:
+            said.append(f"weakened by {passed:.0%} since the image is sharper than that")
+        if mask is not None and (self.mask is not None or options.impulse):
+            said.append(f"{float((mask == 0).float().mean()):.1%} filled in")
+        return x, said
+
+    def _by_network(self, y: Tensor) -> Outcome:
+        if y.isnan().any():
+            raise Refusal("the image holds NaN or nodata, which --network cannot fill in")
+        sigma = self.options.sigma or _white_noise(y, 0)
+        x = self._in_pieces(partial(self._apply_network, sigma=sigma), y)
+        return x, [self._noise(sigma), "OGSNet"]
+
+    def _noise(self, sigma: float) -> str:
+        return f"noise {sigma:.3g}{'' if self.options.sigma else ' (estimated)'}"
+
+    def _groups(self, y: Tensor) -> list[str]:
+        size = f"group size {self.options.group_size}"
+        return [size, "channels coupled"] if len(y) > 1 else [size]
+
+    def _impulse_lam(self, extreme: float, other: float, channels: int) -> float:
+        force = float(
+            np.interp(other, _DENSITIES, _FORCES if self.psf is None else _BLURRED_FORCES)
+        )
+        if self.psf is None and extreme > SPARSE:
+            force = max(force, _SALT_AND_PEPPER_FORCE)
+        return force * math.sqrt(channels) / self.options.group_size
+
+    def _rule_lam(self, seen: Tensor, psf: Tensor | None, sigma: float, step: float) -> float:
+        rounding = step / math.sqrt(12)
+        contrast = float(seen[seen.isfinite()].std(correction=0))
+        sigma = max(sigma, rounding, _LEAST_NOISE * contrast)
+        if psf is not None:
+            sigma = math.hypot(sigma, doubt(seen, psf))
+        size = self.options.group_size
+        lam = F.suggest_lam(F.ogstv2d, seen, size, sigma=sigma, psf=psf, couple_channels=True)
+        return float(lam)
+
+    def _solve(
+        self, y: Tensor, mask: Tensor | None = None, *, lam: float, psf: Tensor | None
+    ) -> Tensor:
+        return F.ogstv2d(
+            y,
+            lam,
+            self.options.group_size,
+            couple_channels=True,
+            psf=None if psf is None else psf.to(y),
+            mask=mask,
+            fidelity="l1" if self.options.impulse else "l2",
+        )
+
+    def _weights(self, y: Tensor) -> Tensor | None:
+        """The user's mask, and zero in the gaps."""
+        if self.mask is not None and self.mask.shape != y.shape[1:]:
+            height, width = self.mask.shape
+            rows, columns = y.shape[1:]
+            raise Refusal(f"the mask is {width}x{height}, but the image is {columns}x{rows}")
+        mask = None if self.mask is None else (self.mask / self.mask.max()).to(y.dtype)[None]
+        if not (finite := y.isfinite()).all():
+            mask = finite.to(y.dtype) * (1 if mask is None else mask)
+            if not mask.any():
+                raise Refusal("the mask hides all the finite values")
+        return mask
+
+    def _apply_network(self, y: Tensor, sigma: float) -> Tensor:
+        assert self.network is not None
+        planes = to_opponent(y, 0) if len(y) == CHANNELS else y
+        planes = torch.cat([self.network(plane[None, None], sigma)[0] for plane in planes])
+        return from_opponent(planes, 0) if len(y) == CHANNELS else planes
+
+    def _in_pieces(
+        self, solve: Callable[..., Tensor], y: Tensor, mask: Tensor | None = None
+    ) -> Tensor:
+        def on_device(*parts: Tensor) -> Tensor:
+            return solve(*(part.to(self.device) for part in parts))
+
+        margin = pieces.MARGIN + (0 if self.psf is None else max(self.psf.shape))
+        # A hole may be wider than any margin, so a user's mask takes the image whole.
+        side = max(pieces.SIDE, 4 * margin) if self.mask is None else max(y.shape)
+        return pieces.in_pieces(on_device, [y] if mask is None else [y, mask], side, margin)
+
+
+def _white_noise(y: Tensor, step: float) -> float:
+    """In the channels that have any."""
+    levels = F.estimate_noise(y).nan_to_num().flatten()
+    levels = levels[levels > step / 100]  # A drawing leaves only rounding error.
+    return float(levels.mean()) if len(levels) else 0.0

@@ -1,0 +1,82 @@
+"""How rough an image is in each octave of frequencies, from its quietest cells to its busiest."""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d
+
+from .pyramid import enlarged, pyramid
+
+BANDS = 4
+# The cells are sorted by brightness and cut at these shares. The signal may lie in very few.
+_CUTS = (0.0, 0.1, 0.3, 0.55, 0.8, 0.94, 1.0)
+BINS = len(_CUTS) - 1
+SHARES = (0.03, 0.12, 0.3, 0.55, 0.85)  # The quantiles that are taken over all the cells,
+BIN_SHARES = (0.15, 0.6)  # and within a bin.
+
+_CELL = 12  # pixels a side
+_FEWEST_CELLS = 24
+_LEAST_NOISY = 0.75  # of a cell that counts
+
+# What is left in each band of the variance of white noise.
+WHITE_VARIANCES = (0.858, 0.0693, 0.0133, 0.0031)
+
+
+class Roughness(NamedTuple):
+    """Of one plane. Each power is the variance of the white noise that would give as much."""
+
+    overall: Tensor  # (BANDS, SHARES)
+    by_bin: Tensor  # (BINS, BANDS, BIN_SHARES)
+    brightness: Tensor  # (BINS,)
+    bins: list[Tensor]  # the indices of each one's cells
+    coverage: float  # the share of the whole cells that count
+    ties: float  # the share of equal neighbours in those, which a drawing has many of
+
+
+def cell_powers(plane: Tensor) -> Tensor:
+    """``(BANDS, cells)`` for a plane ``(1, H, W)``."""
+    grid = _grid(plane)
+    powers = []
+    levels = itertools.pairwise(pyramid(plane, BANDS + 1))
+    for (fine, coarse), white in zip(levels, WHITE_VARIANCES, strict=True):
+        squares = enlarged(coarse, fine.shape[1:]).sub_(fine).square_()
+        powers.append(adaptive_avg_pool2d(squares, grid).flatten() / white)
+    return torch.stack(powers)
+
+
+def roughness_of(
+    plane: Tensor, brightness: Tensor, seen: Tensor, noisy: Tensor
+) -> Roughness | None:
+    """All are ``(1, H, W)`` or less. ``None`` if too little of the plane can be read."""
+    grid = _grid(plane)
+    whole = adaptive_avg_pool2d((~seen).to(plane), grid) == 0
+    counted = whole & (adaptive_avg_pool2d(noisy.to(plane), grid) >= _LEAST_NOISY)
+    cells = counted.flatten().nonzero()[:, 0]
+    if len(cells) < _FEWEST_CELLS:
+        return None
+    powers = cell_powers(plane)
+    levels = adaptive_avg_pool2d(brightness, grid).flatten()
+    cells = cells[levels[cells].argsort(stable=True)]
+    edges = [round(cut * len(cells)) for cut in _CUTS]
+    bins = [cells[start:stop] for start, stop in itertools.pairwise(edges)]
+    return Roughness(
+        overall=_quantiles(powers[:, cells], SHARES),
+        by_bin=torch.stack([_quantiles(powers[:, members], BIN_SHARES) for members in bins]),
+        brightness=torch.stack([levels[members].mean() for members in bins]),
+        bins=bins,
+        coverage=len(cells) / int(whole.sum()),
+        ties=float(
+            adaptive_avg_pool2d((plane.diff() == 0).to(plane), grid).flatten()[cells].mean()
+        ),
+    )
+
+
+def _grid(plane: Tensor) -> tuple[int, int]:
+    _, height, width = plane.shape
+    return max(height // _CELL, 1), max(width // _CELL, 1)
+
+
+def _quantiles(powers: Tensor, shares: tuple[float, ...]) -> Tensor:
+    return powers.quantile(powers.new_tensor(shares), dim=1).T

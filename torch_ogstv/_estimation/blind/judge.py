@@ -1,0 +1,76 @@
+"""Telling noise from texture, by a small perceptron on an image's `Roughness`.
+
+No one sign tells them apart. Noise is as strong in every cell, flattens out toward low frequencies,
+is as strong in the colours as in the brightness, and follows the brightness smoothly. The weights
+come from ``python -m training.noise``, on simulated noise alone.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from importlib.resources import files
+
+import torch
+from torch import Tensor, nn
+
+from .bands import BANDS, BIN_SHARES, BINS, SHARES, Roughness
+
+_FEATURES = BINS * BANDS * len(BIN_SHARES) + 2 * BANDS * len(SHARES) + BINS + 6
+_WIDTH = 96
+_WIDEST_LOG = 12  # of a ratio of powers
+_TINY = 1e-30
+_MOST_NOISE = 3  # over a bin's typical power, which is below its mean
+
+
+def perceptron() -> nn.Module:
+    layers = [nn.Linear(_FEATURES, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()]
+    return nn.Sequential(*layers, nn.Linear(_WIDTH, BINS * BANDS))
+
+
+def noise_powers(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tensor:
+    """The noise ``(BINS, BANDS)`` in one component, as variances of white noise."""
+    with torch.autocast("cpu", enabled=False):
+        shares = _trained()(features(plane, others, first).cpu().float()).view(BINS, BANDS).exp()
+    powers = shares.to(plane.overall) * baseline(plane)
+    return torch.minimum(powers, _MOST_NOISE * plane.by_bin[..., -1])
+
+
+def baseline(plane: Roughness) -> Tensor:
+    """What the perceptron predicts the noise's logarithm beside: the power in quiet cells."""
+    return plane.overall[:, 2]
+
+
+def features(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tensor:
+    """They do not change with the data's unit or offset."""
+    reference = baseline(plane)[1] + _TINY
+
+    def logarithm(power: Tensor) -> Tensor:
+        return (power / reference).log().clamp(-_WIDEST_LOG, _WIDEST_LOG).flatten() / 3
+
+    overall = logarithm(plane.overall)
+    by_bin = logarithm(plane.by_bin).view_as(plane.by_bin) - logarithm(baseline(plane))[:, None]
+    elsewhere = [logarithm(other.overall) - overall for other in others] or [0 * overall]
+    above_darkest = plane.brightness - plane.brightness[0]
+    contrast = above_darkest[-1] + _TINY
+    cells = sum(map(len, plane.bins))
+    kind = [first, bool(others), 3 / math.sqrt(cells), 1 - plane.coverage, 2 * plane.ties]
+    return torch.cat(
+        [
+            overall,
+            2 * by_bin.flatten(),
+            torch.stack(elsewhere).mean(0),
+            above_darkest / contrast,
+            logarithm(contrast.square()),
+            overall.new_tensor(kind),
+        ]
+    )
+
+
+@functools.cache
+def _trained() -> nn.Module:
+    with (files(__package__) / "judge.pt").open("rb") as file:
+        state = torch.load(file, map_location="cpu", weights_only=True)
+    with torch.device("meta"):  # This draws no random numbers.
+        network = perceptron()
+    network.load_state_dict(state, assign=True)
+    return network.requires_grad_(False)

@@ -1,0 +1,135 @@
+"""Launching the steps of dual projection, on tiles."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import triton
+from torch import Tensor
+
+from ..._terms.fields import empty
+from ..._terms.limits import norm_floor
+from ..._terms.operands import Dual, Steps
+from ..._terms.penalty import Penalty
+from .. import portable
+from ..portable.fista import DAMPING, STEP
+from ..portable.gradients import radius_backward
+from . import projection
+from .launch import blocks, largest_block, launch, warps_for
+
+_SIDES = (32, 16, 8)
+_SIDES_PER_HALO = 8
+_MOST_ENTRIES = 2**31  # in one sample's differences, whose offsets have 32 bits
+
+
+class _Tiling(NamedTuple):
+    programs: int
+    halo: int
+    arguments: dict[str, Any]
+
+    @staticmethod
+    def of(y: Tensor, penalty: Penalty) -> "_Tiling | None":
+        """``None`` if so many channels are coupled that no tile holds them."""
+        batch, channels, _, height, width = y.shape
+        padded = triton.next_power_of_2(channels)
+        side = next((n for n in _SIDES if padded * n * n <= largest_block(y.dtype) // 2), None)
+        if side is None or 2 * padded * height * width >= _MOST_ENTRIES:
+            return None
+        halo = 0 if max(height, width) <= side else side // _SIDES_PER_HALO
+        core = side - 2 * halo
+        arguments = {
+            "strength": penalty.strength.contiguous(),
+            "profile": None if penalty.profile is None else penalty.profile.contiguous(),
+            "channels": channels,
+            "height": height,
+            "width": width,
+            "halo": halo,
+            "pitch": 2 * y.numel(),
+            "CHANNELS": padded,
+            "SIDE": side,
+            "CIRCULAR": penalty.windows.circular,
+            "ISOTROPIC": penalty.members > channels,
+            "STEP": STEP,
+            "DAMPING": DAMPING,
+            "TINY": norm_floor(y.dtype),
+            "num_warps": warps_for(padded * side * side),
+        }
+        return _Tiling(batch * blocks(height, core) * blocks(width, core), halo, arguments)
+
+    def runs(self, steps: Steps) -> Iterator[Steps]:
+        stop = steps.first + steps.length
+        length = self.halo or steps.length
+        for first in range(steps.first, stop, length):
+            yield Steps(first, min(length, stop - first))
+
+    def launch(self, kernel: Any, run: Steps, **fields: Tensor | None) -> None:
+        launch(kernel, self.programs, first=run.first, count=run.length, **self.arguments, **fields)
+
+
+def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
+    tiling = _Tiling.of(y, penalty)
+    if tiling is None:
+        return portable.fista(y, dual, penalty, steps)
+    return _ascend(tiling, steps, y, dual)
+
+
+def fista_linear(
+    y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
+) -> tuple[Tensor, Tensor]:
+    tiling = _Tiling.of(y, penalty)
+    if tiling is None:
+        return portable.fista_linear(y, dual, anchor, penalty, steps)
+    return _ascend(tiling, steps, y, dual, anchor=anchor.contiguous())
+
+
+def fista_backward(
+    d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
+) -> tuple[Tensor, ...]:
+    tiling = _Tiling.of(y, penalty)
+    if tiling is None:
+        return portable.fista_backward(d_p, d_q, y, dual, penalty, steps)
+    history = y.new_empty(steps.length, *dual.p.shape)
+    _ascend(tiling, steps, y, dual, history=history)
+    d_y = y.new_zeros(y.shape)
+    d_radius = y.new_zeros(len(y), 1, *y.shape[2:])
+    for run in reversed(list(tiling.runs(steps))):
+        new = Dual(empty(d_p), empty(d_q))
+        tiling.launch(
+            projection.ascend_backward,
+            run,
+            d_p=d_p,
+            d_q=d_q,
+            history=history[run.first - steps.first :],
+            d_p_out=new.p,
+            d_q_out=new.q,
+            d_y=d_y,
+            d_radius=d_radius,
+        )
+        d_p, d_q = new
+    grads = radius_backward(penalty, d_radius)
+    return d_y, d_p, d_q, grads.strength, grads.profile
+
+
+def _ascend(
+    tiling: _Tiling,
+    steps: Steps,
+    y: Tensor,
+    dual: Dual,
+    anchor: Tensor | None = None,
+    history: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    y = y.contiguous()
+    for run in tiling.runs(steps):
+        new = Dual(empty(dual.p), empty(dual.q))
+        tiling.launch(
+            projection.ascend,
+            run,
+            y=y,
+            p=dual.p,
+            q=dual.q,
+            anchor=anchor,
+            p_out=new.p,
+            q_out=new.q,
+            history=None if history is None else history[run.first - steps.first :],
+        )
+        dual = new
+    return dual.p, dual.q

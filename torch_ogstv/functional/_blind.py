@@ -1,0 +1,67 @@
+"""Denoising with nothing to choose."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._estimation.blind.removal import denoised, noise_deviation
+from .._problems import checks as check
+from .._problems.checks import Scalar
+
+
+def denoise(y: Tensor, sigma: Scalar | None = None, *, group_size: int = 3) -> Tensor:
+    """Estimate the noise in photographs or micrographs, and remove it.
+
+    The noise may be correlated, as a camera's is, and may follow the brightness. It is estimated
+    for each scale, brightness and principal component of the channels, and then `ogstv2d` runs at
+    three scales. NaN and infinity are filled in. Large images go through in overlapping pieces.
+
+    This reads values, so it is not for ``torch.compile`` or ``vmap``. Its gradient takes the noise
+    as given.
+
+    Args:
+        y: images ``(..., C, H, W)`` or ``(H, W)``, in any units. Below about 60² pixels, the noise
+            is taken to be white.
+        sigma: the deviation of white noise, in the place of the estimate: a number, or one for each
+            image.
+        group_size: as in `ogstv2d`.
+
+    >>> clean = torch.ones(3, 96, 96).tril()
+    >>> y = clean + 0.1 * torch.randn_like(clean)
+    >>> bool((denoise(y) - clean).std() < 0.04)
+    True
+    """
+    check.count(group_size, "group_size")
+    images = _images(y)
+    if sigma is None:
+        return _for_each(lambda index: denoised(images[index], None, group_size), images, y)
+    shape = [*y.shape[:-3], *[1] * min(y.ndim, 3)]
+    sigmas = check.parameter(sigma, "sigma", images, shape).expand(shape).flatten()
+    return _for_each(lambda index: denoised(images[index], sigmas[index], group_size), images, y)
+
+
+def noise_map(y: Tensor) -> Tensor:
+    """The standard deviation of the noise that `denoise` finds, at each pixel of each channel.
+
+    >>> noise_map(0.1 * torch.randn(1, 200, 200)).mean().round(decimals=2)
+    tensor(0.1000)
+    """
+    images = _images(y)
+    return _for_each(lambda index: noise_deviation(images[index]), images, y).detach()
+
+
+def _images(y: Tensor) -> Tensor:
+    """As ``(B, C, H, W)``, in at least float32."""
+    check.data(y, "y", 2, complex_ok=False)
+    check.channels_first(y)
+    images = y.to(torch.promote_types(y.dtype, torch.float32))
+    return images[None, None].flatten(0, -4)
+
+
+def _for_each(function: Callable[[int], Tensor], images: Tensor, y: Tensor) -> Tensor:
+    if y.numel() == 0:
+        return y.clone()
+    results = [function(index) for index in range(len(images))]
+    stacked = results[0] if len(results) == 1 else torch.stack(results)
+    return stacked.reshape(y.shape).to(y.dtype)
