@@ -1,19 +1,19 @@
-"""Count the GPU launches and the bytes that one step moves, portable against fused. Needs no GPU.
+"""Count the launches that a call would make on a GPU, portable against Triton. Needs no GPU.
 
-The layers run on CPU tensors. Each PyTorch operation that is not a view, and each Triton launch,
-counts as one launch that reads or writes each of its tensors once. An FFT counts as one.
+The layers run on CPU tensors, whose values they may not read. Each Triton launch counts as one, and
+so does each PyTorch operation that computes or copies, an FFT included.
 """
 
 import argparse
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from triton.runtime.jit import JITFunction
 
 import torch_ogstv.functional as F
@@ -24,72 +24,74 @@ from .degrade import header, row
 _KERNEL = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 
 
+class Call(NamedTuple):
+    name: str
+    layer: Callable[..., Tensor]
+    shape: tuple[int, ...]
+
+
+CALLS = (
+    Call("`tv2d`, 512², 300 steps", partial(F.tv2d, iters=300), (512, 512)),
+    Call("`tv2d`, planes of 32², 10 steps", partial(F.tv2d, iters=10), (8, 16, 32, 32)),
+    Call("the same, 20 steps or more", partial(F.tv2d, iters=20), (8, 16, 32, 32)),
+    Call("`gstv1d`, 64×4096, 40 steps", partial(F.gstv1d, iters=40), (64, 4096)),
+    Call("`tv1d`, 64×4096", F.tv1d, (64, 4096)),
+    Call("`tv1d`, one row of 10⁶", F.tv1d, (1, 10**6)),
+    Call("`mtvd1d`, 512×64, 10 steps", partial(F.mtvd1d, iters=10), (512, 64)),
+    Call("`ogs_shrink2d`, 512², 40 steps", partial(F.ogs_shrink2d, iters=40), (512, 512)),
+    Call("`ogstv2d`, 512², 50 steps", partial(F.ogstv2d, iters=50), (512, 512)),
+)
+
+
 class Counter(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
         self.launches = 0
-        self.bytes = 0
 
-    def add(self, *args: Any, **kwargs: Any) -> None:
+    def add(self, *_: Any, **__: Any) -> None:
         self.launches += 1
-        tensors = (x for x in tree_leaves(args) if isinstance(x, Tensor))
-        self.bytes += sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors)
 
     def __torch_dispatch__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if function.namespace == "torch_ogstv":
-            with self:
+        kwargs = kwargs or {}
+        with self:
+            if function.namespace == "torch_ogstv":
                 return function.redispatch(_KERNEL, *args)
-        result = function(*args, **kwargs or {})
-        if (
-            not function.is_view
-            and "empty" not in function._opname
-            and "unsafe_view" not in function._opname
+            # Only its parts say whether an operation such as `contiguous` copies.
+            result = function.decompose(*args, **kwargs)
+        if result is not NotImplemented:
+            return result
+        if not (function.is_view or "empty" in function._opname or "view" in function._opname):
+            self.add()
+        return function(*args, **kwargs)
+
+
+def count(kernels: ModuleType, call: Call) -> tuple[int, int]:
+    """Forward without a gradient, and forward and backward with those of ``y`` and ``lam``."""
+    counts = []
+    for train in (False, True):
+        y = torch.rand(call.shape, requires_grad=train)
+        lam = torch.tensor(0.1, requires_grad=train)
+        counter = Counter()
+        with (
+            mock.patch.object(JITFunction, "run", counter.add),
+            mock.patch.object(_kernels, "for_device", return_value=kernels),
+            mock.patch.object(Tensor, "is_cpu", False),
+            counter,
         ):
-            self.add(args, result)
-        return result
-
-
-def count(kernels: Any, layer: Callable[..., Tensor], y: Tensor, train: bool, steps: int) -> Tensor:
-    counter = Counter()
-    with (
-        mock.patch.object(JITFunction, "run", counter.add),
-        # As on a GPU, no kernel takes a whole run, which then falls apart into its steps.
-        mock.patch.object(_kernels, "for_device", return_value=kernels),
-        counter,
-    ):
-        x = layer(y.requires_grad_(train), iters=steps)
-        if train:
-            torch.autograd.grad(x, y, x)
-    return torch.tensor([counter.launches, counter.bytes / y.nbytes])
+            x = call.layer(y, lam)
+            if train:
+                torch.autograd.grad(x, (y, lam), x)
+        counts.append(counter.launches)
+    return counts[0], counts[1]
 
 
 def main() -> None:
-    image, rows = torch.rand(512, 512), torch.rand(2048, 256)
-    header(
-        "one step: launches / inputs' worth of bytes",
-        "portable",
-        "fused",
-        "with backward, portable",
-        "fused",
-    )
-    for name, layer, y in (
-        ("`tv2d`, 512²", partial(F.tv2d, lam=0.1), image),
-        ("`ogstv2d`, 512²", partial(F.ogstv2d, lam=0.1), image),
-        ("`ogs_shrink2d`, 512²", partial(F.ogs_shrink2d, lam=0.1), image),
-        ("`gstv1d`, 2048×256", partial(F.gstv1d, lam=0.1), rows),
-        ("`gstv1d`, one row of 2¹⁹", partial(F.gstv1d, lam=0.1), rows.flatten()),
-        ("`mtvd1d`, 512×64", partial(F.mtvd1d, lam=0.1), rows[:512, :64].clone()),
-    ):
-        cells = []
-        for train in (False, True):
-            for kernels in (_kernels.portable, _kernels.for_device("cuda")):
-                launches, moved = count(kernels, layer, y, train, 3) - count(
-                    kernels, layer, y, train, 2
-                )
-                cells.append(f"{launches:.0f} / {moved:.0f}")
-        row(name, *cells)
+    header("launches in one call", "forward", "and backward", "portable, forward", "and backward")
+    for call in CALLS:
+        counts = (*count(_kernels.for_device("cuda"), call), *count(_kernels.portable, call))
+        row(call.name, *(f"{n:,}" for n in counts))
 
 
 if __name__ == "__main__":

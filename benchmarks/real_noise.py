@@ -1,6 +1,7 @@
 """`denoise` on real noise, on white noise, and on pictures that have none."""
 
 import argparse
+import statistics
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -60,10 +61,10 @@ def main(real: Path, grey: Path, colour: Path) -> None:
 
     for name in ("grass", "gravel", "brick"):
         sets[name] = [torch.tensor(getattr(skimage.data, name)() / 255).float()[None]]
-    header("least PSNR with no noise added (dB)", *methods)
+    header("PSNR with no noise added (dB): median, least", *methods)
     for name, images in sets.items():
-        least = (min(score(restore(x), x) for x in images) for restore in methods.values())
-        row(name, *(f"{value:.1f}" for value in least))
+        found = ([score(restore(x), x) for x in images] for restore in methods.values())
+        row(name, *(f"{statistics.median(values):.1f}, {min(values):.1f}" for values in found))
 
 
 if __name__ == "__main__":

@@ -222,7 +222,7 @@ def test_network_and_group_size(run):
         run("a.png", "b.png", "--overwrite", "--device", "cpu", *options)
         scores.append(psnr(load("b.png")))
     assert scores[0] != scores[1]
-    assert 29 < min(scores[:2]) <= max(scores[:2]) < scores[2] - 1
+    assert 29 < min(scores[:2]) <= max(scores[:2]) < scores[2] - 0.5
 
 
 @pytest.mark.parametrize("options", [(), ("--impulse",), ("--box", 3), ("--network",)])

@@ -33,13 +33,13 @@ pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWar
 INTERPRETED = bool(os.environ.get("TRITON_INTERPRET"))
 compiled = pytest.mark.skipif(INTERPRETED, reason="needs Triton's compiler")
 
-# Blocks hold 256 or 1024 places, or 32 rows, and a tile 24 pixels a side within its rim.
+# Blocks hold 256, 512 or 1024 places, or 32 rows, and a tile 24 pixels a side within its rim.
 EDGES = [
     *[(fista, ((1, 1, 2, n), True, n == 33, True, 6)) for n in (32, 33, 49)],
     (fista, ((1, 3, 35, 3), False, False, False, 5)),
     *[(tridiagonal, size) for size in [(31, 32), (33, 33), (1, 256), (1, 257), (1, 514)]],
     *[(diffuse, (2, n)) for n in (33, 256)],
-    *[(tv, (1, n, n == 1025)) for n in (1024, 1025)],
+    *[(tv, (1, n, n == 513)) for n in (512, 513)],
     *[(gstv, args) for args in [(2, 256), (1, 257, 2, True), (1, 40, 17, True)]],
     *[(shrink, ((1, 1, 1, 1, n), (1, 1, 2), False, True)) for n in (256, 257)],
     (admm, ((1, 1, 1, 15, 18), (1, 2, 2), False, (1, 15, 16))),
@@ -215,11 +215,12 @@ def test_image_sizes_share_their_binaries(triton_kernels):
 
 @compiled
 @pytest.mark.parametrize("capability", [80, 90])
-def test_the_largest_blocks_compile_without_spills(capability, triton_kernels, tmp_path):
+def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_path):
+    """A row of 4,096 does spill a few registers, which is far cheaper than more launches."""
     cases = [
         (fista, ((1, 2, 40, 40), True, False, True)),
-        (gstv, (1, 4096)),
-        (diffuse, (1, 4096)),
+        (gstv, (1, 1024, 3, True)),
+        (diffuse, (1, 1024)),
         (tv, (1, 2000, True)),
         (admm, ((2, 1, 1, 5, 6), (1, 3, 3), False, (1, 5, 6), True)),
     ]
@@ -238,6 +239,16 @@ def test_the_largest_blocks_compile_without_spills(capability, triton_kernels, t
     assert spills == {}
 
 
+@compiled
+def test_launches_in_one_call(triton_kernels):
+    from benchmarks.launches import CALLS, count
+
+    most = [(200, 400), (40, 100), (40, 200), (60, 120), (20, 80), (300, 300)]
+    for call, limits in zip(CALLS, most, strict=False):
+        counts = count(triton_kernels, call)
+        assert all(n <= limit for n, limit in zip(counts, limits, strict=True)), (call.name, counts)
+
+
 # ---- The trial on first use
 
 
@@ -252,7 +263,7 @@ def no_compiler(*_):
 
 
 def halved(*arguments):
-    return [0.5 * x for x in portable.fista_backward(*arguments)]
+    return tuple(0.5 * x for x in portable.fista_backward(*arguments))
 
 
 @pytest.mark.parametrize(

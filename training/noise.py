@@ -69,7 +69,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="colour photographs")
     parser.add_argument("--out", type=Path, default="judge.pt")
     parser.add_argument("--pictures", type=int, default=30_000, help="how many to simulate")
-    parser.add_argument("--steps", type=int, default=20_000)
+    parser.add_argument("--steps", type=int, default=30_000)
     options = parser.parse_args()
     random.seed(0)
     torch.manual_seed(0)

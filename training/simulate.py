@@ -33,9 +33,9 @@ class Photograph(NamedTuple):
 
 def scene(source: Photograph, side: int, grey: bool) -> Tensor:
     """A crop at a random zoom. A camera's own pixels are softer than those of these photographs."""
-    if chance(0.06):
+    if chance(0.08):
         return _page(side).expand(1 if grey else 3, -1, -1)
-    zoom = random.choice([1, 1, between(0.6, 1), between(1, 3.5), between(1, 3.5)])
+    zoom = random.choice([1, 1, between(0.6, 1), between(1, 4), between(1.5, 4)])
     photograph = source.without_grain if zoom > 1 or chance(0.3) else source.original
     span = min(round(side / zoom), *photograph.shape[1:])
     x: Tensor = v2.RandomCrop(span)(photograph)
@@ -44,16 +44,20 @@ def scene(source: Photograph, side: int, grey: bool) -> Tensor:
     x = x.mT if chance(0.5) else x
     if grey:
         x = x.mean(0, keepdim=True)
-        if chance(0.35):  # Bright things on a dark ground.
+        if chance(0.45):  # Bright things on a dark ground.
             x = 1 - x if chance(0.5) else x
             x = (x - x.quantile(random.uniform(0, 0.6))).relu() ** between(1, 2)
             x = between(0.2, 1) * x / (x.max() + 1e-6) + between(0.003, 0.08)
+    if chance(0.2):  # Haze.
+        x = torch.lerp(x.mean(), x, between(0.3, 1))
     return x.contiguous()
 
 
 def observed(clean: Tensor) -> tuple[Tensor, Tensor]:
     """A noisy picture of the scene, and the picture that the same steps make without noise."""
-    kind = random.choices(["none", "white", "photons", "processed"], [1.6, 2.4, 2, 5])[0]
+    drawn = (clean.diff() == 0).float().mean() > 0.5  # and so most likely clean
+    odds = [10 if drawn else 1.6, 2, 2.4, 5]
+    kind = random.choices(["none", "white", "photons", "processed"], odds)[0]
     if kind == "none":
         noisy = clean
     elif kind == "white":
@@ -61,7 +65,7 @@ def observed(clean: Tensor) -> tuple[Tensor, Tensor]:
     elif kind == "photons":
         noisy = _counted(clean)
     else:
-        noisy = clean + between(0.004, 0.06) * _dependence(clean) * _processed_noise(clean)
+        noisy = clean + between(0.005, 0.1) * _dependence(clean) * _processed_noise(clean)
     if kind == "white" and chance(0.5):
         return noisy, clean
     quality = random.randint(70, 98) if kind != "photons" and chance(0.45) else None
@@ -85,10 +89,12 @@ def _page(side: int) -> Tensor:
     image = Image.new("L", (side, side), paper)
     pen = ImageDraw.Draw(image)
     pen.fontmode = "1" if chance(0.3) else "L"
-    size = round(between(8, 30))
+    size = round(between(7, 30))
     font = ImageFont.load_default(size)
-    for top in range(0, side, round(size * between(1.1, 2.5))):
-        text = "".join(random.choices(string.ascii_lowercase + "     ", k=3 * side // size))
+    for top in range(0, side, round(size * between(1, 2.5))):
+        text = "".join(
+            random.choices(string.ascii_lowercase + "0123456789.,       ", k=3 * side // size)
+        )
         pen.text((random.randint(-5, 20), top), text, ink, font)
         if chance(0.15):
             pen.line((0, top, side, top), ink)
@@ -102,7 +108,8 @@ def _counted(clean: Tensor) -> Tensor:
     noise = noise + between(0.001, 0.03) * torch.randn_like(clean)
     if chance(0.6):
         across = between(0.3, 1.1)
-        noise = _blurred(noise, random.choice([0, across, across * random.random()]), across)
+        smeared = _blurred(noise, random.choice([0, across, across * random.random()]), across)
+        noise = smeared * noise.std() / smeared.std()
     return clean + noise * _patchiness(clean, 0.15)
 
 

@@ -189,6 +189,9 @@ def _resume(
             )
     model.load_state_dict(checkpoint["model"])
     optimiser.load_state_dict(checkpoint["optimiser"])
+    for parameter, state in optimiser.state.items():  # A number may have been saved without axes.
+        for moment in ("exp_avg", "exp_avg_sq"):
+            state[moment] = state[moment].view_as(parameter)
     return list(checkpoint["log"])
 
 

@@ -120,12 +120,16 @@ def _run(binary, metadata, programs, arguments):
         report,
         _MOST_FAULTS,
     )
-    if count:
-        found = (report[3 * i : 3 * i + 3] for i in range(count))
-        lines = (
-            f"{FAULTS[f]} at {kernel.describe(a)} and {kernel.describe(b)}" for f, a, b in found
-        )
+    found = (report[3 * i : 3 * i + 3] for i in range(count))
+    faults = [(FAULTS[kind], kernel.describe(a), kernel.describe(b)) for kind, a, b in found]
+    lines = ["{} at {} and {}".format(*fault) for fault in faults if not _is_tritons_own(*fault)]
+    if lines:
         raise Fault(f"{binary.name}: " + "; ".join(lines))
+
+
+def _is_tritons_own(kind, place, other):
+    """In ``tl.sum``, all lanes store a warp's total, and their last bits may differ."""
+    return kind == "race in shared memory" and place == other and place.startswith("standard.py")
 
 
 def _array(values):

@@ -15,11 +15,12 @@ _SIGNAL_BLOCK = 8
 _IMAGE_BLOCK = 4  # on a side
 _LEAST_WHOLE_SHARE = 0.1  # With less of the data in whole blocks, it is read as a signal.
 _LEAST_WHOLE_BLOCKS = 16
+_WORTH_A_CALL = 256  # values, from which selecting a median by itself beats sorting them all
 
 
 class _Spectra(NamedTuple):
     sizes: Tensor  # (B, blocks, frequencies): of each block's cosine transform, less its mean
-    high: Tensor  # (frequencies,): whether each is in the upper half
+    low: int  # how many of the frequencies, which come first, are in the lower half
 
 
 def noise_level(field: Tensor) -> Tensor:
@@ -55,17 +56,25 @@ def checked_noise(field: Tensor) -> Tensor:
 def _level(spectra: _Spectra) -> Tensor:
     sizes = spectra.sizes
     unusable = ~sizes.sum(2).isfinite()
-    structure = sizes[..., ~spectra.high].sum(2).masked_fill(unusable, torch.nan)
-    quiet = structure <= structure.nanmedian(1, keepdim=True).values
-    details = sizes[..., spectra.high].masked_fill_(~quiet[..., None], torch.nan)
-    return details.flatten(1).nanmedian(1).values / _MEDIAN_OF_NORMAL
+    structure = sizes[..., : spectra.low].sum(2).masked_fill(unusable, torch.nan)
+    quiet = structure <= _median(structure)[:, None]
+    details = sizes[..., spectra.low :].masked_fill(~quiet[..., None], torch.nan)
+    return _median(details.flatten(1)) / _MEDIAN_OF_NORMAL
+
+
+def _median(rows: Tensor) -> Tensor:
+    """Of each, without its NaN. Deterministic mode refuses ``nanmedian`` along an axis on CUDA."""
+    if rows.is_cpu and readable(rows) and rows.shape[1] >= _WORTH_A_CALL:
+        return torch.stack([row.nanmedian() for row in rows])
+    count = rows.isnan().logical_not().sum(1, keepdim=True)
+    return rows.sort(1).values.gather(1, ((count - 1) // 2).clamp(min=0))[:, 0]
 
 
 def _block_spectra(field: Tensor) -> _Spectra:
     side = _SIGNAL_BLOCK if field.shape[2:4] == (1, 1) else _IMAGE_BLOCK
     blocks = field
     basis = field.new_ones(1, 1)
-    frequency = field.new_zeros(1)
+    frequencies = [0]
     for axis in SPACE:
         n = field.shape[axis]
         k = min(side, n)
@@ -75,12 +84,16 @@ def _block_spectra(field: Tensor) -> _Spectra:
         index = torch.arange(k, dtype=field.dtype, device=field.device)
         cosines = torch.cos(math.pi * index[:, None] * (index + 0.5) / k)
         basis = torch.kron(basis, cosines / cosines.norm(dim=1, keepdim=True))
-        frequency = (frequency[:, None] + index).flatten()
+        frequencies = [other + own for other in frequencies for own in range(k)]
     blocks = blocks.flatten(5).flatten(1, 4)
+    order = sorted(range(1, len(frequencies)), key=frequencies.__getitem__)
+    basis = torch.stack([basis[index] for index in order])
     # Taking each block's first value off it makes the transform of a flat block exactly zero.
     with torch.autocast("cuda" if field.is_cuda else "cpu", enabled=False):
-        sizes = ((blocks - blocks[..., :1]) @ basis[1:].T).abs_()
-    return _Spectra(sizes, high=frequency[1:] > frequency[-1] / 2)
+        sizes = ((blocks - blocks[..., :1]) @ basis.T).abs_()
+    return _Spectra(
+        sizes, low=sum(frequency <= frequencies[-1] / 2 for frequency in frequencies[1:])
+    )
 
 
 def _without_gaps(field: Tensor) -> Tensor:

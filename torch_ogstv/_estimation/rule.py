@@ -11,7 +11,7 @@ from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
 from .._problems.signals import GroupSparseProblem
 from .._terms.colour import CHANNELS
-from .._terms.fields import SPACE
+from .._terms.fields import SPACE, constant
 from .evidence import Evidence, axis_means, excess_over_noise, gather_evidence
 
 Ruled = GroupSparseProblem | ImageProblem
@@ -53,7 +53,7 @@ def lam_by_rule(problem: Ruled, sigma: Scalar | None) -> Tensor:
     reading = read_features(problem, sigma)
     logarithm = plain_logarithm(reading)
     for name, features in reading.corrections.items():
-        logarithm = logarithm + (features * features.new_tensor(_CORRECTIONS[name])).sum(1)
+        logarithm = logarithm + (features * constant(_CORRECTIONS[name], features)).sum(1)
     return reading.unit * logarithm.exp()
 
 
@@ -62,7 +62,7 @@ def plain_logarithm(reading: Reading) -> Tensor:
     features = reading.features
 
     def by(rule: str) -> Tensor:
-        return (features * features.new_tensor(_RULES[rule])).sum(1)
+        return (features * constant(_RULES[rule], features)).sum(1)
 
     if reading.rule == "blur":
         return by("blur")

@@ -11,6 +11,7 @@ from .._problems import checks as check
 from .._terms.colour import CHANNELS
 from .ranges import range_of
 from .starts import for_each_channel, stacked, starting_value
+from .storage import assign, default_device, load_number, shardable
 
 Learn = str | Iterable[str]
 Strength = float | Sequence[float] | Tensor
@@ -34,6 +35,7 @@ class Layer(nn.Module):
 
     function: ClassVar[Callable[..., Tensor]]
     axes: ClassVar[int]
+    _numbers: tuple[str, ...] = ()  # the learned arguments without axes, unlike their parameters
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         """``arguments`` are the ``locals()`` of a subclass's constructor."""
@@ -46,26 +48,27 @@ class Layer(nn.Module):
             check.option(name, "learn", tuple(x for x in _LEARNABLE if x in self._names))
         self._check({name: arguments[name] for name in self._names})
 
+        self._starts: dict[str, Tensor] = {}  # by the name that each is held under
         for name in self._names:
             if name not in _TENSORS:
                 setattr(self, name, arguments[name])
-                continue
-            if name in self._off and name not in self.learn and check.is_zero(arguments[name]):
+            elif name in self._off and name not in self.learn and check.is_zero(arguments[name]):
                 self.register_buffer(name, None)
-                continue
-            value = starting_value(name, arguments, self.axes, learned=name in self.learn)
-            if name in self.learn and value is not None:
-                raw = range_of(name, self.axes).raw_start(name, value)
-                self.register_parameter("raw_" + name, nn.Parameter(raw))
-            elif isinstance(value, nn.Parameter):
-                self.register_parameter(name, value)
             else:
-                self.register_buffer(name, value)
+                self._hold(name, arguments)
+
+    def reset_parameters(self) -> None:
+        """Go back to the constructor's values, as is needed after ``to_empty``."""
+        for name, start in self._starts.items():
+            assign(getattr(self, name), start)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A module that was pickled before its function had an argument takes the default."""
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         known = self._names
+        if "_starts" not in state:
+            held = (*self.named_parameters(), *self.named_buffers())
+            self._starts = {name: x.detach().clone() for name, x in held}
         for name, default in self._read_signature().items():
             if name not in known and name in _TENSORS:
                 self.register_buffer(name, None)
@@ -78,6 +81,8 @@ class Layer(nn.Module):
             return 0.0 if value is None and name in self.__dict__.get("_off", ()) else value
         raw = super().__getattr__("raw_" + name)
         assert isinstance(raw, Tensor)
+        if name in self._numbers:
+            raw = raw.view(())
         raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
         return range_of(name, self.axes).constrain(raw)
 
@@ -86,8 +91,10 @@ class Layer(nn.Module):
             super().__setattr__(name, value)
         elif name not in self.learn:
             super().__setattr__(name, self._as_tensor(name, value))
+            self._follow_assignment(name)
         elif isinstance(value, nn.Parameter):  # It takes the raw parameter's place.
             delattr(self, "raw_" + name)
+            self._starts.pop("raw_" + name, None)
             self.learn = tuple(other for other in self.learn if other != name)
             self.register_parameter(name, value)
         else:
@@ -100,6 +107,37 @@ class Layer(nn.Module):
             if value != repr(parameter.default):
                 shown.append(f"{name}={value}")
         return ", ".join(shown)
+
+    def _hold(self, name: str, arguments: dict[str, Any]) -> None:
+        """The start is worked out on the CPU, where it can be checked and outlives ``meta``."""
+        given = arguments[name]
+        device = given.device if isinstance(given, Tensor) else default_device()
+        with torch.device("cpu"):
+            value = starting_value(name, arguments, self.axes, learned=name in self.learn)
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        elif value is None:
+            self.register_buffer(name, None)
+        elif name in self.learn:
+            raw = range_of(name, self.axes).raw_start(name, value)
+            self._numbers += (name,) * (raw.ndim == 0)
+            self._starts["raw_" + name] = raw
+            self.register_parameter("raw_" + name, shardable(raw.to(device, copy=True)))
+        else:
+            self._starts[name] = value
+            self.register_buffer(name, value.to(device, copy=True))
+
+    def _follow_assignment(self, name: str) -> None:
+        """A start that no longer fits what is held is forgotten."""
+        held = getattr(self, name)
+        start = self._starts.get(name)
+        if start is not None and not (isinstance(held, Tensor) and held.shape == start.shape):
+            del self._starts[name]
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        for name in self._numbers:
+            load_number(state, f"{prefix}raw_{name}")
+        super()._load_from_state_dict(state, prefix, *others)
 
     def _read_signature(self) -> dict[str, Any]:
         """Note the function's arguments after the first, and return their defaults."""
@@ -140,9 +178,8 @@ class Layer(nn.Module):
                 f"{name} has shape {tuple(value.shape)}, but is learned with shape "
                 f"{tuple(raw.shape)}; pass that shape, or one number."
             )
-        value = value.reshape(()).expand_as(raw) if value.numel() == 1 else value
-        with torch.no_grad():
-            raw.copy_(range_of(name, self.axes).raw_start(name, value))
+        value = value.reshape(()).expand(raw.shape) if value.numel() == 1 else value
+        assign(raw, range_of(name, self.axes).raw_start(name, value.contiguous()))
 
     def _call(self, y: Tensor, **given: Any) -> Tensor:
         """Call the function. Whatever is ``given`` wins over what is held."""

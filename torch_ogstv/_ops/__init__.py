@@ -18,7 +18,7 @@ from .fields import (
     survey,
 )
 from .fusion import fusion
-from .modes import differentiated, readable, tracked, transforming
+from .modes import differentiated, readable, tracing, tracked, transforming
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "shrink",
     "smooth",
     "survey",
+    "tracing",
     "tracked",
     "transforming",
     "tridiagonal",

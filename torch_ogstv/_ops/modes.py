@@ -13,9 +13,14 @@ def transforming() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def tracing() -> bool:
+    """Whether ``torch.jit.trace`` is recording, for a graph that may be differentiated later."""
+    return torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
+
+
 def readable(x: Tensor) -> bool:
     """Whether values can be read without stalling a device or breaking a trace."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
+    if torch.compiler.is_compiling() or tracing():
         return False
     if not x.is_cpu or type(x) not in (Tensor, torch.nn.Parameter):
         return False
@@ -30,7 +35,7 @@ def readable(x: Tensor) -> bool:
 
 def differentiated(x: Tensor) -> bool:
     """Whether any mode of differentiation may be following ``x``."""
-    if transforming() and not readable(x):
+    if tracing() or (transforming() and not readable(x)):
         return True  # Under vmap, a tensor does not say.
     return tracked([x]) or has_tangent([x])
 

@@ -101,6 +101,8 @@ def operator(
     def call(*operands: Operands.args, **_: Operands.kwargs) -> Result:
         if inlines and torch.compiler.is_compiling() and _kernels.portable_forced():
             return portable(*operands, **_)  # Let the compiler fuse it.
+        if "extent" in schema.names and modes.tracing():
+            return portable(*operands, **_)  # The tracer cannot record an optional list.
         return op(*schema.flatten(operands))
 
     _LIBRARY.impl(schema.name, run, "CompositeExplicitAutograd")

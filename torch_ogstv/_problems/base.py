@@ -14,7 +14,7 @@ from .._solvers.protocol import SETTLED, Restartable, Solver
 from .._terms.fields import total
 from .._terms.operands import Watch
 from .._terms.penalty import Penalty
-from .._terms.scales import Scales
+from .._terms.scales import Scales, typical_difference
 from .._terms.windows import Windows
 from . import checks as check
 from .layout import Layout
@@ -110,6 +110,8 @@ class Problem(ABC):
 
     def penalised_size(self) -> Tensor:
         """The typical size of what is penalised, in each sample."""
+        if self.hiding_mask() is None and not _ops.readable(self.y):
+            return typical_difference(self.y, self.layout.axes)
         return self.scales().typical
 
     def surely_settles(self) -> bool:

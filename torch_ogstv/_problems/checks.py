@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._ops import readable
+from .._terms.fields import constant
 from .._warning import warn
 
 Scalar = float | Tensor
@@ -206,19 +207,21 @@ def in_range(value: Scalar, name: str) -> None:
 def real_tensor(value: Any, name: str, like: Tensor, sequence_ok: bool = False) -> Tensor:
     """An operand in the type and on the device of ``like``."""
     if sequence_ok and isinstance(value, (tuple, list)):
-        return torch.tensor(value, dtype=like.dtype, device=like.device)
+        return constant(value, like)
     if not isinstance(value, Tensor):
         raise TypeError(
             f"{name} is a {type(value).__name__}; pass a tensor, such as torch.as_tensor({name})."
         )
     if value.is_complex():
         raise TypeError(f"{name} is {value.dtype}; pass a real tensor.")
-    if value.device != like.device and not (value.ndim == 0 and value.is_cpu):
+    if value.device != like.device:
+        if value.ndim == 0 and value.is_cpu:  # As a factor, it goes along with a launch.
+            return like.new_ones(1).mul(value).view(())
         raise ValueError(
             f"{name} is on device {value.device}, but the data is on {like.device}; pass "
             f"{name}.to('{like.device}')."
         )
-    return value.to(like.device, like.dtype)
+    return value.to(like.dtype)
 
 
 def parameter(value: Any, name: str, like: Tensor, shape: Sequence[int]) -> Tensor:
@@ -230,8 +233,9 @@ def parameter(value: Any, name: str, like: Tensor, shape: Sequence[int]) -> Tens
         return like.new_full([1] * len(shape), float(value))
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} is a {type(value).__name__}; pass a number or a tensor.")
-    value = real_tensor(value, name, like)
-    in_range(value, name)
+    moved = real_tensor(value, name, like)
+    in_range(moved if like.is_cpu else value, name)  # Before it moves, it can still be read.
+    value = moved
     if value.ndim == 0:
         return value.view([1] * len(shape))
     broadcasts(value, name, shape)

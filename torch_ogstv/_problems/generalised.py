@@ -63,5 +63,6 @@ def _plane_of(x: Tensor) -> Tensor:
     plane = torch.zeros_like(x)
     for axis in last_axes(AXES):
         slope = x.diff(dim=axis).mean(SPACE, keepdim=True).nan_to_num(0, 0, 0)
-        plane = plane + slope * torch.ones_like(x).cumsum(axis)
+        places = torch.arange(x.shape[axis], dtype=x.dtype, device=x.device)
+        plane = plane + slope * places.view(-1, *[1] * (-1 - axis))
     return plane

@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._ops import differentiated
+from .._ops import differentiated, tracing
 from .._solvers.admm.tuning import Kind, Sizes, choose_rho, default_iters
 from .._solvers.fista import DEFAULT_ITERS, DualProjection
 from .._solvers.loop import Run
@@ -249,7 +249,8 @@ class ImageProblem(Problem):
         return self.penalty_of(lam, windows, members, space=self.y.shape[2:])
 
     def _channels_in_a_norm(self) -> int:
-        return self.y.shape[1] // (self.opponent_sets or 1)
+        channels = self.y.shape[1]
+        return (int(channels) if tracing() else channels) // (self.opponent_sets or 1)
 
     def _members_share_lam(self) -> bool:
         by_channel = self.lam.shape[1] == 1 or self._channels_in_a_norm() == 1

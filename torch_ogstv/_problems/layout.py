@@ -85,6 +85,8 @@ class Layout:
         full_size = (1,) * (3 - self.axes) + size
         if weights is None:
             return Windows(full_size, None, circular)
+        if isinstance(weights, (tuple, list)) and not self.field.is_cpu:
+            check.in_range(torch.tensor(weights, device="cpu"), "group_weights")
         weights = check.real_tensor(weights, "group_weights", self.field, sequence_ok=True)
         check.group_weights(weights, size)
         squares = weights.square().expand(self.field.shape[0], *full_size)

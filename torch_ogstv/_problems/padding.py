@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._ops import tracing
 from .._terms.penalty import Penalty
 
 _LONGEST_UNPADDED = 64
@@ -20,7 +21,8 @@ class Padding(NamedTuple):
     def of(scene: Tensor, circular: bool) -> "Padding":
         if circular:
             return Padding(None, None)
-        extent = tuple(scene.shape[2:])
+        # The tracer's sizes are tensors, which a bundle would take for operands.
+        extent = tuple(int(n) if tracing() else n for n in scene.shape[2:])
         widths = [width for n in reversed(extent) for width in (0, _quick_size(n) - n)]
         needed = torch.compiler.is_compiling() or any(widths)
         return Padding(extent, widths if needed else None)

@@ -189,7 +189,7 @@ class MoreauProblem(SignalProblem):
 
     def run(self, watch: Watch) -> Run:
         """From zero, the solver's start is one more step, and one operator then does it all."""
-        recorded = _ops.tracked((self.y, self.lam, self.nonconvexity))
+        recorded = _ops.tracing() or _ops.tracked((self.y, self.lam, self.nonconvexity))
         if watch.watched or recorded or self.gaps is not None or not self.y.is_cpu:
             return super().run(watch)
         solver = self.solver()

@@ -91,7 +91,8 @@ def _minimiser_with_zeros(problem: Problem, zero: Tensor) -> Tensor:
     tiny = least_lam(y.dtype) * problem.penalised_size()
     nearby = copy.copy(problem)
     nearby.lam = problem.lam + samples * per_sample(tiny * problem.curvature(), y)
-    converges = problem.tol is not None or problem.iters is None
+    settles = problem.iters is None and readable(y)
+    converges = (settles or problem.tol is not None) and not problem.direct
     nearby.look_closely(zero, tiny, converges)
     if exact is None:
         return _minimiser(nearby)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._ops import differentiated
+from .._ops import differentiated, tracing
 from .._solvers.admm.tuning import choose_trend_rho
 from .._solvers.staged import Staged
 from .._solvers.trend import TrendFilter
@@ -80,7 +80,7 @@ class TrendProblem(SignalProblem):
         Beyond them the minimiser runs straight on. A solver would need many steps for that, but
         the gradient for the weights out there needs it to.
         """
-        if self.gaps is None or differentiated(self.gaps.mask):
+        if self.gaps is None or (differentiated(self.gaps.mask) and not tracing()):
             return None
         seen = self.gaps.mask.flatten(1) > 0
         last = last_marked(seen)[:, -1:].clamp(min=0)

@@ -30,7 +30,7 @@ def inside_extent(v: Tensor, axes: int, extent: Sequence[int]) -> Tensor:
     z, y, x = (torch.arange(n, device=v.device) for n in v.shape[2:])
     masks = []
     for axis in range(3 - axes, 3):
-        depth, height, width = (n - (axis == other) for other, n in enumerate(extent))
+        depth, height, width = (n - int(axis == other) for other, n in enumerate(extent))
         masks.append((z < depth)[:, None, None] & (y < height)[:, None] & (x < width))
     channels = v.shape[1] // axes
     return torch.stack(masks).repeat_interleave(channels, 0).to(v.dtype)
@@ -43,7 +43,7 @@ def laplacian_spectrum(like: Tensor, axes: int) -> Tensor:
         n = like.shape[axis]
         count = n // 2 + 1 if axis == -1 else n
         frequency = torch.arange(count, dtype=like.dtype, device=like.device)
-        power = (2 * torch.sin(math.pi / n * frequency)).square()
+        power = (2 * torch.sin(frequency * math.pi / n)).square()
         later_axes = -1 - axis
         spectrum = spectrum + power.view(-1, *[1] * later_axes)
     return spectrum.expand(like.shape[0], 1, -1, -1, -1)

@@ -4,7 +4,9 @@ A signal is a field with ``Z = H = 1``, and an image one with ``Z = 1``. Samples
 """
 
 from collections.abc import Sequence
+from typing import Any
 
+import torch
 from torch import Tensor
 
 SPACE = (2, 3, 4)
@@ -47,3 +49,8 @@ def add_up(terms: Sequence[Tensor]) -> Tensor:
 def empty(like: Tensor) -> Tensor:
     """A contiguous tensor to fill, whatever the strides of ``like``."""
     return like.new_empty(like.shape)
+
+
+def constant(values: Sequence[Any], like: Tensor) -> Tensor:
+    """Numbers as a tensor beside ``like``. The copy to a GPU does not wait for its work."""
+    return torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)

@@ -70,6 +70,11 @@ def scales_of(y: Tensor, mask: Tensor | None, axes: int) -> Scales:
     )
 
 
+def typical_difference(y: Tensor, axes: int) -> Tensor:
+    """`Scales.typical` alone, in a tenth of the operations."""
+    return typical_size(_differences(y.detach(), axes, order=1)).nan_to_num(0)
+
+
 def typical_size(sizes: Tensor) -> Tensor:
     """About the geometric mean of the ``sizes (B, n)`` that are above zero, or NaN if none is."""
     octaves = torch.where(sizes > 0, sizes.log2().floor(), torch.nan)

@@ -66,7 +66,9 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
         sigma = _per_sample(sigma, x)
         ratio: Scalar | None = self.lam_per_sigma
         if ratio is None:
-            level = sigma.detach().clamp(min=1e-30)
+            level = (
+                sigma.detach().clamp(min=1e-30) if isinstance(sigma, Tensor) else max(sigma, 1e-30)
+            )
             ratio = F.suggest_lam(layer, x, sigma=level, **self.options) / level
         return layer(
             x, ratio * sigma, bounds=self.bounds, iters=self.iters, tol=self.tol, **self.options
@@ -193,9 +195,13 @@ def _pick(
     return for_images if x.ndim == 4 else for_volumes
 
 
-def _per_sample(value: Scalar, x: Tensor) -> Tensor:
-    """In deepinv, a strength's axes are the leading ones."""
-    value = torch.as_tensor(
-        value, dtype=torch.promote_types(x.real.dtype, torch.float32), device=x.device
-    )
+def _per_sample(value: Scalar, x: Tensor) -> Scalar:
+    """In deepinv, a strength's axes are the leading ones. A number stays where it is."""
+    if not isinstance(value, Tensor):
+        if isinstance(value, (int, float)):
+            return value
+        value = torch.as_tensor(value)
+    if value.ndim == 0:
+        return value
+    value = value.to(x.device, torch.promote_types(x.real.dtype, torch.float32), non_blocking=True)
     return value.reshape(*value.shape, *[1] * (x.ndim - value.ndim))

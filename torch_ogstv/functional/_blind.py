@@ -14,8 +14,8 @@ def denoise(y: Tensor, sigma: Scalar | None = None, *, group_size: int = 3) -> T
     """Estimate the noise in photographs or micrographs, and remove it.
 
     The noise may be correlated, as a camera's is, and may follow the brightness. It is estimated
-    for each scale, brightness and principal component of the channels, and then `ogstv2d` runs at
-    three scales. NaN and infinity are filled in. Large images go through in overlapping pieces.
+    for each scale, brightness and principal component of the channels. Then `ogstv2d` runs at three
+    scales. NaN and infinity are filled in. Large images go through in overlapping pieces.
 
     This reads values, so it is not for ``torch.compile`` or ``vmap``. Its gradient takes the noise
     as given.

@@ -2,12 +2,14 @@
 
 import math
 from importlib.resources import files
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, pad, pixel_shuffle, pixel_unshuffle
 
 from .._modules.layers import OGSShrink2d
+from .._modules.storage import assign, load_number, shardable
 from .._problems import checks as check
 
 _STAGES = 8
@@ -50,6 +52,12 @@ class OGSNet(nn.Module):
             net.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
         return net.eval()
 
+    def reset_parameters(self) -> None:
+        """Go back to the untrained start, as is needed after ``to_empty``."""
+        for module in self.stages.modules():
+            if isinstance(module, (_Stage, OGSShrink2d)):
+                module.reset_parameters()
+
     def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
         """Denoise ``y (B, 1, H, W)``. ``sigma`` is a number, ``(B,)`` or ``(B, 1, 1, 1)``."""
         check.data(y, "y", 2, complex_ok=False)
@@ -69,41 +77,53 @@ class OGSNet(nn.Module):
         mean = data.mean((2, 3), keepdim=True)
         height, width = y.shape[2:]
         x = data = pad((data - mean) / sigma, (0, width % 2, 0, height % 2))
+        cosines = _cosine_patches(data)
         for stage in self.stages:
-            x = stage(x, data, level)
+            x = stage(x, data, level, cosines)
         return (x[..., :height, :width] * sigma + mean).to(y.dtype)
 
 
 class _Stage(nn.Module):
-    cosines: Tensor
+    """Its filters are held as their DCT coefficients, on which Adam's steps are well scaled."""
 
     def __init__(self, group_size: int, index: int) -> None:
         super().__init__()
-        # Filters are held as their DCT coefficients, on which Adam's steps are far better scaled.
-        self.register_buffer("cosines", _cosine_patches(), persistent=False)
-        start = torch.eye(_FILTERS, _SIDE * _SIDE)
-        self.analysis = nn.Parameter(start.clone())
-        self.synthesis = nn.Parameter(start.clone())
-        self.mixing = nn.Parameter(0.3 * torch.eye(_FILTERS))
-        self.bias = nn.Parameter(torch.tensor([-1.7] + [-0.9] * (_FILTERS - 1)))
-        self.level_slope = nn.Parameter(torch.zeros(_FILTERS))
-        self.step_back = nn.Parameter(torch.tensor(0.1))
+        self.analysis = nn.Parameter(torch.empty(_FILTERS, _SIDE * _SIDE))
+        self.synthesis = nn.Parameter(torch.empty(_FILTERS, _SIDE * _SIDE))
+        self.mixing = nn.Parameter(torch.empty(_FILTERS, _FILTERS))
+        self.bias = nn.Parameter(torch.empty(_FILTERS))
+        self.level_slope = nn.Parameter(torch.empty(_FILTERS))
+        self.step_back = shardable(torch.empty(()))
+        self.reset_parameters()
         self.shrink = OGSShrink2d(group_size=group_size, iters=1, learn=("group_weights",))
         # Stages take the four placings of the stride-two grid by turns.
         left = index % 2
         top = (index + 1) // 2 % 2
         self.margins = (2 + left, 2 - left, 2 + top, 2 - top)
 
-    def forward(self, x: Tensor, y: Tensor, level: Tensor) -> Tensor:
-        coefficients = self._analyse(x)
-        lam = self._predict_lam(coefficients, level, x.dtype)
-        noise = self._synthesise(coefficients - self.shrink(coefficients, lam), x)
-        return x + self.step_back * (y - x) - noise
+    def reset_parameters(self) -> None:
+        assign(self.analysis, torch.eye(_FILTERS, _SIDE * _SIDE))
+        assign(self.synthesis, torch.eye(_FILTERS, _SIDE * _SIDE))
+        assign(self.mixing, 0.3 * torch.eye(_FILTERS))
+        assign(self.bias, torch.tensor([-1.7] + [-0.9] * (_FILTERS - 1)))
+        assign(self.level_slope, torch.zeros(_FILTERS))
+        assign(self.step_back, torch.tensor(0.1))
 
-    def _analyse(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, y: Tensor, level: Tensor, cosines: Tensor) -> Tensor:
+        coefficients = self._analyse(x, cosines)
+        lam = self._predict_lam(coefficients, level, x.dtype)
+        noise = self._synthesise(coefficients - self.shrink(coefficients, lam), cosines)
+        return x + self.step_back.view(()) * (y - x) - noise
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        if self.step_back.ndim:
+            load_number(state, prefix + "step_back")
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def _analyse(self, x: Tensor, cosines: Tensor) -> Tensor:
         # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
         phases = pixel_unshuffle(pad(x, self.margins), 2)
-        return conv2d(phases, self._filters(self.analysis, x))
+        return conv2d(phases, self._filters(self.analysis, cosines))
 
     def _predict_lam(self, coefficients: Tensor, level: Tensor, dtype: torch.dtype) -> Tensor:
         energy = torch.log(coefficients.square() + _ENERGY_FLOOR).flatten(2)
@@ -112,22 +132,24 @@ class _Stage(nn.Module):
         logits = offset - 0.5 * torch.bmm(mixing, energy)
         return _LARGEST_LAM * logits.sigmoid().view_as(coefficients)
 
-    def _synthesise(self, coefficients: Tensor, like: Tensor) -> Tensor:
+    def _synthesise(self, coefficients: Tensor, cosines: Tensor) -> Tensor:
         overlaps = (_SIDE // 2) ** 2
-        transposed = self._filters(self.synthesis / overlaps, like).flip(2, 3).transpose(0, 1)
+        transposed = self._filters(self.synthesis / overlaps, cosines).flip(2, 3).transpose(0, 1)
         image = pixel_shuffle(conv2d(coefficients, transposed, padding=2), 2)
         return pad(image, [-margin for margin in self.margins])
 
-    def _filters(self, coefficients: Tensor, like: Tensor) -> Tensor:
-        patches = (coefficients @ self.cosines).view(-1, 1, _SIDE, _SIDE)
-        return pixel_unshuffle(patches, 2).to(like.dtype)
+    def _filters(self, coefficients: Tensor, cosines: Tensor) -> Tensor:
+        patches = (coefficients.to(cosines.dtype) @ cosines).view(-1, 1, _SIDE, _SIDE)
+        return pixel_unshuffle(patches, 2).to(cosines.dtype)
 
 
-def _cosine_patches() -> Tensor:
+def _cosine_patches(like: Tensor) -> Tensor:
     """The orthonormal 2-D DCT, a patch to a row. The last four, which no filter starts as, are
     high frequencies that their neighbours cover."""
-    index = torch.arange(_SIDE)
+    index = torch.arange(_SIDE, dtype=like.dtype, device=like.device)
     cosines = torch.cos(math.pi * index[:, None] * (index + 0.5) / _SIDE)
     cosines = cosines / cosines.norm(dim=1, keepdim=True)
+    patches = torch.kron(cosines, cosines).unbind()
     spare = [_SIDE * row + column for row, column in ((2, 4), (4, 2), (4, 5), (5, 4))]
-    return torch.kron(cosines, cosines)[[i for i in range(_SIDE * _SIDE) if i not in spare] + spare]
+    order = [i for i in range(_SIDE * _SIDE) if i not in spare] + spare
+    return torch.stack([patches[i] for i in order])

@@ -48,7 +48,7 @@ def _black_and_white(values: Array, frame: Frame) -> tuple[float, float]:
     most = float(values.max())
     dtype = frame.pixels.dtype
     if dtype == np.uint16:  # A camera's 12 bits are often stored in 16, and would come out black.
-        return 0.0, _TWELVE_BITS if most <= _TWELVE_BITS else frame.white
+        return 0.0, max(most, _TWELVE_BITS) if most <= 1.25 * _TWELVE_BITS else frame.white
     # Noise carries floats a little outside [0, 1]. Anything further out has a range of its own.
     if dtype.kind == "f" and least >= -0.25 and most <= 1.25:
         return 0.0, 1.0

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from .bands import BANDS, BIN_SHARES, BINS, SHARES, Roughness
 
 _FEATURES = BINS * BANDS * len(BIN_SHARES) + 2 * BANDS * len(SHARES) + BINS + 6
-_WIDTH = 96
+_WIDTH = 128
 _WIDEST_LOG = 12  # of a ratio of powers
 _TINY = 1e-30
 _MOST_NOISE = 3  # over a bin's typical power, which is below its mean

@@ -6,24 +6,31 @@ import torch
 from torch import Tensor
 
 from ..noise import noise_level
-from .bands import BANDS, BINS, Roughness, roughness_of
+from .bands import BANDS, BINS, WHITE_VARIANCES, Roughness, roughness_of
 from .components import Components
 from .judge import noise_powers
 
 Reading = tuple[Roughness, list[Roughness], bool]  # as the judge takes it
 
 _MOST_BEYOND = 4.0  # The variance may rise by this factor beyond the brightest bin.
+_ALIKE = 1.7  # Noise whose variances lie within this factor is taken for white and even.
+_LEAST_PURITY = 1e-6
 
 
 class Profile(NamedTuple):
     """Of one component."""
 
     powers: Tensor  # (BINS, BANDS): the variance of white noise that is as strong in that band
-    brightness: Tensor | None  # (BINS,), rising; None if the bins are alike
+    brightness: Tensor | None  # (BINS,), rising; None if the noise is white and even
+    purity: Tensor  # (BANDS,): the share of the noise in the power of a typical cell
 
     @staticmethod
     def white(deviation: Tensor) -> "Profile":
-        return Profile(deviation.square().expand(BINS, BANDS), brightness=None)
+        return Profile(deviation.square().expand(BINS, BANDS), None, deviation.new_ones(BANDS))
+
+    def variances(self) -> Tensor:
+        """At a pixel, for each bin."""
+        return self.powers @ self.powers.new_tensor(WHITE_VARIANCES) / sum(WHITE_VARIANCES)
 
     def at(self, variances: Tensor, brightness: Tensor) -> Tensor:
         """``variances (BINS,)`` as a map: straight between the bins, and on past the last."""
@@ -40,17 +47,29 @@ class Profile(NamedTuple):
 
 @torch.no_grad()
 def profiles_of(components: Components) -> list[Profile]:
-    """A component with too little to read is taken to have white noise."""
-    profiles = []
-    for index, reading in enumerate(read_planes(components)):
-        if reading is None:
-            plane = components.planes[index].masked_fill(
-                ~marks_of(components.seen, index), torch.nan
-            )
-            profiles.append(Profile.white(noise_level(plane[None, None])[0].nan_to_num()))
-        else:
-            profiles.append(Profile(noise_powers(*reading), reading[0].brightness))
-    return profiles
+    readings = enumerate(read_planes(components))
+    return [_profile(components, index, reading) for index, reading in readings]
+
+
+def _profile(components: Components, index: int, reading: Reading | None) -> Profile:
+    """If the noise is white, or there is too little to read, a median measures it best."""
+    if reading is None:
+        return Profile.white(_white_level(components, index))
+    roughness = reading[0]
+    powers = noise_powers(*reading)
+    by_band = powers.mean(0)
+    by_bin = powers[:, 0]
+    if by_band[1] < _ALIKE * by_band[0] and by_bin.max() < _ALIKE * by_bin.min():
+        level = _white_level(components, index)
+        if level.square() < _ALIKE * by_band[0]:
+            return Profile.white(level)
+    purity = (by_band / roughness.overall[:, 3]).nan_to_num(0).clamp(_LEAST_PURITY, 1)
+    return Profile(powers, roughness.brightness, purity)
+
+
+def _white_level(components: Components, index: int) -> Tensor:
+    plane = components.planes[index].masked_fill(~marks_of(components.seen, index), torch.nan)
+    return noise_level(plane[None, None])[0].nan_to_num()
 
 
 def read_planes(components: Components) -> list[Reading | None]:

@@ -5,29 +5,37 @@ quarter of the size they are fine noise again.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..._problems import pieces
 from ..._problems.images import ImageProblem
 from ..._problems.solving import solve
+from ..._terms.scales import typical_difference
 from ..rule import lam_by_rule
-from .bands import WHITE_VARIANCES
 from .components import Components, components_of, mixed
 from .profile import Profile, marks_of, profiles_of
 from .pyramid import enlarged, pyramid
 
-# For each scale from fine to coarse, the variance that its lam is for, as a sum over the bands.
-# ``python -m training.noise_scales`` prints this table.
-MIXING = (
-    (0.5, 0.5, 0.0, 0.0),
-    (-0.1, 0.05, 0.05, 0.0),
-    (0.0, -0.02, 0.01, 0.01),
-)
+
+class Tuning(NamedTuple):
+    """How far the noise that is coarser than white raises the strength at each scale."""
+
+    mixing: Tensor  # (scales, BANDS − 1): from each coarser band's excess to a scale's variance
+    gain: Tensor  # on the finest band, whose estimate is wary
+    caution: Tensor  # The excess counts by this power of the band's purity.
+
+
+# ``python -m training.noise_scales`` prints these.
+_MIXING = ((0.3241, 0.0305, 0.0028), (0.1149, 0.038, 0.006), (0.0014, 0.005, 0.0113))
+_GAIN = 1.0
+_CAUTION = 0.5363
 
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
-_LEAST_NOISE = 1e-3  # in a plane of order one
+_LEAST_NOISE = 0.05  # of a typical difference
 _TINY = 1e-20
 
 
@@ -38,17 +46,24 @@ def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
         profiles = profiles_of(components)
     else:
         profiles = [Profile.white(sigma / components.unit)] * len(y)
-    change = removed(components, profiles, y.new_tensor(MIXING), group_size)
+    change = removed(
+        components,
+        profiles,
+        Tuning._make(map(y.new_tensor, (_MIXING, _GAIN, _CAUTION))),
+        group_size,
+    )
     # Adding the change leaves what had no noise exactly as it was.
-    return torch.where(components.seen, y, components.offset) + change
+    filled = torch.where(components.seen, y, components.offset)
+    # Mixing the channels can overshoot, which no denoiser of one channel would.
+    low, high = filled.detach().flatten(1).aminmax(dim=1)
+    return (filled + change).clamp(low[:, None, None], high[:, None, None])
 
 
 def noise_deviation(y: Tensor) -> Tensor:
     """Of the noise at each pixel of each channel."""
     components = components_of(y.detach())
-    shares = y.new_tensor(WHITE_VARIANCES) / sum(WHITE_VARIANCES)
     maps = [
-        profile.at(profile.powers @ shares, brightness).expand_as(brightness)
+        profile.at(profile.variances(), brightness).expand_as(brightness)
         for profile, brightness in zip(profiles_of(components), components.brightness, strict=True)
     ]
     variances = mixed(components.basis.T.square(), torch.stack(maps))
@@ -56,35 +71,36 @@ def noise_deviation(y: Tensor) -> Tensor:
 
 
 def removed(
-    components: Components, profiles: list[Profile], mixing: Tensor, group_size: int
+    components: Components, profiles: list[Profile], tuning: Tuning, group_size: int
 ) -> Tensor:
     """What denoising adds to the image."""
     changes = [
-        _change(components, index, profile, mixing, group_size)
+        _change(components, index, profile, tuning, group_size)
         for index, profile in enumerate(profiles)
     ]
     return components.in_channels(torch.cat(changes))
 
 
 def _change(
-    components: Components, index: int, profile: Profile, mixing: Tensor, group_size: int
+    components: Components, index: int, profile: Profile, tuning: Tuning, group_size: int
 ) -> Tensor:
     plane = components.planes[index, None]
     seen = marks_of(components.seen, index)
-    variances = (mixing @ profile.powers.T).clamp(min=0)
-    if seen.all() and not variances.any():
+    least = 0.0
+    if not seen.all():
+        least = float(_LEAST_NOISE * typical_difference(plane[None, None], axes=2)) ** 2
+    variances = _variances_by_scale(profile, tuning, least)
+    if not variances.any():
         return torch.zeros_like(plane)
-    if not seen.all():  # Even without noise, a gap needs a penalty to fill it.
-        variances = torch.cat([variances[:1].clamp(min=_LEAST_NOISE**2), variances[1:]])
 
-    sigma = variances[0].detach().median().sqrt().clamp(min=_TINY)
+    sigma = profile.variances().median().sqrt().clamp(min=_TINY)
     gapped = plane.detach().masked_fill(~seen, torch.nan)
     lam_per_sigma = lam_by_rule(_problem(gapped, 0.0, group_size), sigma)[0] / sigma
     del gapped
 
     change = None
-    images = pyramid(plane, len(mixing))
-    for level in reversed(range(len(mixing))):
+    images = pyramid(plane, len(variances))
+    for level in reversed(range(len(variances))):
         image = images[level]
         data = image if change is None else image + enlarged(change, image.shape[1:])
         lam = (
@@ -97,6 +113,19 @@ def _change(
         change = pieces.in_pieces(partial(_solve, group_size), operands, pieces.SIDE) - image
     assert change is not None
     return change
+
+
+def _variances_by_scale(profile: Profile, tuning: Tuning, least: float) -> Tensor:
+    """Those of the white noise that calls for the same ``lam``, as ``(scales, BINS)``.
+
+    Even without noise, a gap needs a penalty to fill it, and so the ``least``.
+    """
+    finest = profile.powers[:, :1].T.clamp(min=least)
+    if profile.brightness is None:
+        return finest
+    excess = (profile.powers[:, 1:].T - finest).clamp(min=0)
+    trusted = excess * profile.purity[1:, None] ** tuning.caution
+    return tuning.mixing @ trusted + pad(tuning.gain * finest, (0, 0, 0, len(tuning.mixing) - 1))
 
 
 def _solve(group_size: int, y: Tensor, lam: Tensor, mask: Tensor | None = None) -> Tensor:

@@ -12,9 +12,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from .launch import Block, Integer, Pointer, blocks, launch, warps_for
+from .launch import Block, Integer, Pointer, blocks, launch
 
-BLOCK = 1024
+BLOCK = 512
 LONG = 1 << 16
 
 # Those for float32 resolve the rest of a row beside an outlier that is a million times as large.
@@ -58,7 +58,6 @@ def jump_signs(y: Tensor, weights: Tensor | None, lam: Tensor) -> Tensor:
         "n": n,
         "lam_count": lam.shape[1],
         "BLOCK": BLOCK,
-        "num_warps": warps_for(BLOCK),
     }
     if n == 1:
         return signs

@@ -14,7 +14,7 @@ from .. import portable
 from ..portable.fista import DAMPING, STEP
 from ..portable.gradients import radius_backward
 from . import projection
-from .launch import blocks, largest_block, launch, warps_for
+from .launch import blocks, largest_block, launch
 
 _SIDES = (32, 16, 8)
 _SIDES_PER_HALO = 8
@@ -51,7 +51,6 @@ class _Tiling(NamedTuple):
             "STEP": STEP,
             "DAMPING": DAMPING,
             "TINY": norm_floor(y.dtype),
-            "num_warps": warps_for(padded * side * side),
         }
         return _Tiling(batch * blocks(height, core) * blocks(width, core), halo, arguments)
 

@@ -15,7 +15,7 @@ from ..._terms.limits import norm_floor, stiffness_floor
 from ..._terms.penalty import RowPenalty
 from .. import portable
 from ..portable.gradients import absent
-from .launch import Block, Integer, Pointer, launch, row_block, warps_for
+from .launch import Block, Integer, Pointer, launch, row_block
 from .reduction import nearby, reduced
 from .tridiagonal import solve_dual
 
@@ -68,7 +68,6 @@ def _arguments(v: Tensor, penalty: RowPenalty, floors: Tensor) -> dict[str, Any]
         "LEAST": stiffness_floor(v.dtype),
         "TAPS": _LARGEST_GROUP,
         "BLOCK": block,
-        "num_warps": warps_for(block),
     }
 
 

@@ -16,7 +16,7 @@ Integer: TypeAlias = tl.tensor
 Pointer: TypeAlias = tl.tensor
 
 WARP = 32
-_WARPS = 8  # A thread to each place of a block keeps registers low.
+_WARPS = 8  # With no more, each thread may have all of 255 registers.
 _ROW_BLOCKS = (256, 1024, 4096)  # They are few, so that a new length seldom compiles anything.
 
 
@@ -40,7 +40,3 @@ def largest_block(dtype: torch.dtype) -> int:
 def row_block(n: int, dtype: torch.dtype) -> int | None:
     """The block that holds a whole row, if there is one."""
     return next((block for block in _ROW_BLOCKS if n <= block <= largest_block(dtype)), None)
-
-
-def warps_for(block: int) -> int:
-    return _WARPS if block < 1024 else 2 * _WARPS

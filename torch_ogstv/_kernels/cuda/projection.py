@@ -1,8 +1,10 @@
 """Several steps of `portable.fista` in one launch, and their gradient.
 
-A program keeps a square tile in registers, as ``(channels, cells)``. A step spoils one more ring of
+A program keeps a square tile in registers, a channel after another. A step spoils one more ring of
 its cells, so a tile with a rim of ``halo`` can take that many. A plane that fits in one tile needs
 no rim, and takes any number. Tiles wrap around the image, as differences do.
+
+Blocks have one axis. With two, Triton would gather within each warp, by thousands of shuffles.
 """
 
 from typing import NamedTuple
@@ -18,9 +20,8 @@ _SIZES = ["channels", "height", "width", "halo", "first", "count", "pitch"]
 class _Tile(NamedTuple):
     sample: Integer
     plane: Block  # offsets into a field with one channel,
-    image: Block  # with C,
-    down: Block  # and with 2C, for the differences along each axis
-    across: Block
+    image: Block  # with C, which are also those of the vertical differences,
+    across: Block  # and to the horizontal ones
     live: Block  # the channels that exist
     owned: Block  # what this program writes
     has_below: Block  # where each difference is penalised
@@ -53,13 +54,13 @@ def _locate(
     per_sample = per_row * tl.cdiv(height, core)
     sample = (tl.program_id(0) // per_sample).to(tl.int64)
     index = tl.program_id(0) % per_sample
-    channel = tl.arange(0, CHANNELS)[:, None]
-    cell = tl.arange(0, SIDE * SIDE)[None, :] + 0 * channel
-    i = cell // SIDE
+    cell = tl.arange(0, CHANNELS * SIDE * SIDE)
+    channel = cell // (SIDE * SIDE)
+    i = cell // SIDE % SIDE
     j = cell % SIDE
     row = index // per_row * core + i - halo
     column = index % per_row * core + j - halo
-    live = channel + 0 * cell < channels
+    live = channel < channels
     owned = live & (i >= halo) & (i < SIDE - halo) & (row < height)
     owned &= (j >= halo) & (j < SIDE - halo) & (column < width)
 
@@ -74,29 +75,28 @@ def _locate(
         sample,
         pixel,
         channel * area + pixel,
-        channel * area + pixel,
         (channels + channel) * area + pixel,
         live,
         owned,
         live if CIRCULAR else live & (row < height - 1),
         live if CIRCULAR else live & (column < width - 1),
-        tl.where(i > 0, i - 1, rows - 1) * SIDE + j,
-        tl.where(i + 1 < rows, i + 1, 0) * SIDE + j,
-        i * SIDE + tl.where(j > 0, j - 1, columns - 1),
-        i * SIDE + tl.where(j + 1 < columns, j + 1, 0),
+        cell + tl.where(i > 0, -1, rows - 1) * SIDE,
+        cell + tl.where(i + 1 < rows, 1, -i) * SIDE,
+        cell + tl.where(j > 0, -1, columns - 1),
+        cell + tl.where(j + 1 < columns, 1, -j),
     )
 
 
 @triton.jit
 def _load(field: Pointer, tile: _Tile) -> _Pair:
     return _Pair(
-        tl.load(field + tile.down, tile.live, 0), tl.load(field + tile.across, tile.live, 0)
+        tl.load(field + tile.image, tile.live, 0), tl.load(field + tile.across, tile.live, 0)
     )
 
 
 @triton.jit
 def _store(field: Pointer, tile: _Tile, value: _Pair) -> None:
-    tl.store(field + tile.down, value.down, tile.owned)
+    tl.store(field + tile.image, value.down, tile.owned)
     tl.store(field + tile.across, value.across, tile.owned)
 
 
@@ -112,26 +112,44 @@ def _masked(value: _Pair, tile: _Tile) -> _Pair:
 
 @triton.jit
 def _differences(x: Block, tile: _Tile) -> _Pair:
-    return _Pair(tl.gather(x, tile.below, 1) - x, tl.gather(x, tile.right, 1) - x)
+    return _Pair(tl.gather(x, tile.below, 0) - x, tl.gather(x, tile.right, 0) - x)
 
 
 @triton.jit
 def _transposed(v: _Pair, tile: _Tile) -> Block:
-    vertical = tl.gather(v.down, tile.above, 1) - v.down
-    return vertical + (tl.gather(v.across, tile.left, 1) - v.across)
+    vertical = tl.gather(v.down, tile.above, 0) - v.down
+    return vertical + (tl.gather(v.across, tile.left, 0) - v.across)
 
 
 @triton.jit
-def _products(a: _Pair, b: _Pair, ISOTROPIC: tl.constexpr) -> _Pair:
+def _over_channels(x: Block, CHANNELS: tl.constexpr) -> Block:
+    """The sum, in every channel."""
+    if CHANNELS > 1:
+        planes = tl.reshape(x, (CHANNELS, x.shape[0] // CHANNELS))
+        sums = tl.broadcast_to(tl.sum(planes, 0, keep_dims=True), planes.shape)
+        x = tl.reshape(sums, x.shape)
+    return x
+
+
+@triton.jit
+def _products(a: _Pair, b: _Pair, CHANNELS: tl.constexpr, ISOTROPIC: tl.constexpr) -> _Pair:
     """Summed over each set of members."""
-    down = tl.sum(a.down * b.down, 0, keep_dims=True)
-    across = tl.sum(a.across * b.across, 0, keep_dims=True)
-    return _Pair(down + across, down + across) if ISOTROPIC else _Pair(down, across)
+    down = a.down * b.down
+    across = a.across * b.across
+    if ISOTROPIC:
+        down = _over_channels(down + across, CHANNELS)
+        across = down
+    else:
+        down = _over_channels(down, CHANNELS)
+        across = _over_channels(across, CHANNELS)
+    return _Pair(down, across)
 
 
 @triton.jit
-def _inverse_lengths(u: _Pair, ISOTROPIC: tl.constexpr, TINY: tl.constexpr) -> _Pair:
-    energy = _products(u, u, ISOTROPIC)
+def _inverse_lengths(
+    u: _Pair, CHANNELS: tl.constexpr, ISOTROPIC: tl.constexpr, TINY: tl.constexpr
+) -> _Pair:
+    energy = _products(u, u, CHANNELS, ISOTROPIC)
     return _Pair(1 / tl.sqrt(energy.down + TINY), 1 / tl.sqrt(energy.across + TINY))
 
 
@@ -151,11 +169,16 @@ def _turned(
 
 @triton.jit
 def _through_jacobian(
-    grad: _Pair, u: _Pair, radius: Block, ISOTROPIC: tl.constexpr, TINY: tl.constexpr
+    grad: _Pair,
+    u: _Pair,
+    radius: Block,
+    CHANNELS: tl.constexpr,
+    ISOTROPIC: tl.constexpr,
+    TINY: tl.constexpr,
 ) -> tuple[_Pair, Block]:
     """`portable.gradients.project_backward`: the gradients for ``u`` and for the radius."""
-    inverse = _inverse_lengths(u, ISOTROPIC, TINY)
-    along = _products(u, grad, ISOTROPIC)
+    inverse = _inverse_lengths(u, CHANNELS, ISOTROPIC, TINY)
+    along = _products(u, grad, CHANNELS, ISOTROPIC)
     down, d_radius = _turned(grad.down, u.down, along.down, inverse.down, radius)
     across, other = _turned(grad.across, u.across, along.across, inverse.across, radius)
     return _Pair(down, across), d_radius if ISOTROPIC else d_radius + other
@@ -220,11 +243,11 @@ def ascend(
             _store(history + 2 * image, tile, u)
             history += pitch
         if anchor is None:
-            inverse = _inverse_lengths(u, ISOTROPIC, TINY)
+            inverse = _inverse_lengths(u, CHANNELS, ISOTROPIC, TINY)
             down = _shortened(u.down, radius * inverse.down)
             new = _Pair(down, _shortened(u.across, radius * inverse.across))
         else:
-            new, _d_radius = _through_jacobian(u, normal, radius, ISOTROPIC, TINY)
+            new, _d_radius = _through_jacobian(u, normal, radius, CHANNELS, ISOTROPIC, TINY)
         ahead = _combined(1, new, _momentum(step, y, DAMPING), _combined(1, new, -1, last))
         last = new
     _store(p_out + 2 * image, tile, last)
@@ -265,7 +288,7 @@ def ascend_backward(
     d_ahead = _load(d_q + 2 * image, tile)
     at_y = d_y + image + tile.image
     at_radius = d_radius + tile.sample * height * width + tile.plane
-    in_first_channel = tile.owned & (tl.arange(0, CHANNELS)[:, None] == 0)
+    in_first_channel = tile.owned & (tile.image == tile.plane)
     for_y = tl.load(at_y, tile.owned, 0)
     for_radius = tl.load(at_radius, in_first_channel, 0)
     history += count.to(tl.int64) * pitch + 2 * image
@@ -273,7 +296,9 @@ def ascend_backward(
         history -= pitch
         beta = _momentum(first + count - 1 - back, d_y, DAMPING)
         grad = _masked(_combined(1, d_last, 1 + beta, d_ahead), tile)
-        d_u, along = _through_jacobian(grad, _load(history, tile), radius, ISOTROPIC, TINY)
+        d_u, along = _through_jacobian(
+            grad, _load(history, tile), radius, CHANNELS, ISOTROPIC, TINY
+        )
         d_x = STEP * _transposed(d_u, tile)
         d_last = _Pair(-beta * d_ahead.down, -beta * d_ahead.across)
         d_ahead = _combined(1, d_u, -1, _differences(d_x, tile))

@@ -12,7 +12,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._terms.fields import empty
-from .launch import Block, Integer, Pointer, blocks, launch, warps_for
+from .launch import Block, Integer, Pointer, blocks, launch
 
 BLOCK = 1024
 
@@ -53,7 +53,6 @@ def _means(x: Tensor, marks: Tensor, lam: Tensor | None) -> Tensor:
         "n": n,
         "lam_count": 0 if lam is None else lam.shape[1],
         "BLOCK": BLOCK,
-        "num_warps": warps_for(BLOCK),
     }
     if count > 1:
         launch(_summarise, rows * count, **shared)

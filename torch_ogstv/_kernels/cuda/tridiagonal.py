@@ -17,7 +17,7 @@ from torch import Tensor
 from ..._terms.limits import growth_limit
 from ..._terms.operands import Bands
 from ..portable.tridiagonal import diffusion_equations, dual_equations, equations_of
-from .launch import WARP, Block, Integer, Pointer, blocks, launch, row_block, warps_for
+from .launch import WARP, Block, Integer, Pointer, blocks, launch, row_block
 from .reduction import solve_rows
 
 BLOCK = 256
@@ -53,7 +53,7 @@ def _solve(bands: Tensor, row_sums: bool) -> Tensor:
     if row_sums and block is not None:
         x = bands.new_empty(rows, n)
         shapes = {"band": rows * n, "n": n, "BLOCK": block}
-        launch(solve_rows, rows, num_warps=warps_for(block), bands=bands, x=x, **shapes)
+        launch(solve_rows, rows, bands=bands, x=x, **shapes)
         return x
     half = bands.new_empty(4, rows, n // 2)
     launch(

@@ -76,7 +76,7 @@ class PublishedGroups(NamedTuple):
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
         u = relax(self.map.apply(x), split, RELAXATION)
-        if _ops.tracked([u]) and not _ops.transforming():
+        if _ops.tracked([u]) and not (_ops.transforming() or _ops.tracing()):
             # Saving the inner steps would cost several times the rest of the step.
             v = checkpoint(self._shrink, u, use_reentrant=False)
         else:
