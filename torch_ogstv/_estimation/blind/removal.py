@@ -30,9 +30,9 @@ class Tuning(NamedTuple):
 
 
 # ``python -m training.noise_scales`` prints these.
-_MIXING = ((0.3241, 0.0305, 0.0028), (0.1149, 0.038, 0.006), (0.0014, 0.005, 0.0113))
-_GAIN = 1.0
-_CAUTION = 0.5363
+_MIXING = ((0.4407, 0.0171, 0.0014), (0.091, 0.0405, 0.0089), (0.0005, 0.002, 0.0046))
+_GAIN = 1.0662
+_CAUTION = 0.4582
 
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
