@@ -25,7 +25,7 @@ Layer = Callable[..., Tensor]
 SIGMA = 25 / 255
 
 
-def by_rule(layer: Layer, y: Tensor, **options: Any) -> Tensor:
+def by_rule(layer: Layer, y: Tensor, /, **options: Any) -> Tensor:
     return layer(y, F.suggest_lam(layer, y, **options), **options)
 
 

@@ -249,6 +249,9 @@ def second_order(device: torch.device) -> None:
     def peer(steps: int) -> Tensor:
         return TGVDenoiser(n_it_max=steps, crit=0)(y, 0.8)
 
-    ours = fewest_steps(tgv, tgv(1000), 8, [])
-    theirs = fewest_steps(peer, peer(6000), 128, [])
-    race("`tgv2d`, 256², to 1e-3", "deepinv's `TGVDenoiser`", ours, theirs)
+    race(
+        "`tgv2d`, 256², to 1e-3",
+        "deepinv's `TGVDenoiser`",
+        fewest_steps(tgv, tgv(1000), 8, []),
+        fewest_steps(peer, peer(6000), 128, []),
+    )

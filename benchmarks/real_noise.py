@@ -63,8 +63,8 @@ def main(real: Path, grey: Path, colour: Path) -> None:
         sets[name] = [torch.tensor(getattr(skimage.data, name)() / 255).float()[None]]
     header("PSNR with no noise added (dB): median, least", *methods)
     for name, images in sets.items():
-        found = ([score(restore(x), x) for x in images] for restore in methods.values())
-        row(name, *(f"{statistics.median(values):.1f}, {min(values):.1f}" for values in found))
+        kept = ([score(restore(x), x) for x in images] for restore in methods.values())
+        row(name, *(f"{statistics.median(values):.1f}, {min(values):.1f}" for values in kept))
 
 
 if __name__ == "__main__":

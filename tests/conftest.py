@@ -17,6 +17,11 @@ def pytest_configure(config):
         torch.set_num_threads(1)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("traces") and torch.__version__ < "2.13":
+        pytest.skip("needs PyTorch 2.13")
+
+
 @pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))

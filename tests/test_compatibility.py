@@ -147,6 +147,7 @@ def test_pickled_modules_give_their_results():
         assert_close(module(*entry["inputs"]), entry["output"], msg=repr(module))
 
 
+@pytest.mark.traces
 @pytest.mark.parametrize("name", PROGRAM_RESULTS)
 def test_exported_program_gives_its_result_and_gradient(name):
     program = torch.export.load(io.BytesIO(PROGRAMS.read(f"{name}.pt2"))).module()

@@ -104,6 +104,7 @@ def test_a_long_run_has_the_minimisers_second_derivative():
     assert torch.autograd.gradgradcheck(layer, (y, lam), fast_mode=True, atol=1e-3)
 
 
+@pytest.mark.traces
 def test_a_long_run_compiles_and_maps():
     y, lam = torch.rand(2, 6, 7), torch.tensor(0.1, requires_grad=True)
 

@@ -28,6 +28,7 @@ def value_and_grads(call, module, y):
     return x, *torch.autograd.grad(x.square().sum(), [y, *module.parameters()])
 
 
+@pytest.mark.traces
 @each(LAYERS, *ONE_OF_EACH)
 def test_compile_with_dynamic_shapes(layer, device):
     module = layer.build(iters=1, learn=("lam",)).to(device)
@@ -38,6 +39,7 @@ def test_compile_with_dynamic_shapes(layer, device):
             assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
 
 
+@pytest.mark.traces
 @each(LAYERS, *(name for name in LAYERS if name not in ONE_OF_EACH))
 def test_compile_the_other_options(layer, device):
     module, y = layer.build(iters=1, learn=("lam",)).to(device), layer.data(2, device=device)
@@ -45,6 +47,7 @@ def test_compile_the_other_options(layer, device):
     assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
 
 
+@pytest.mark.traces
 def test_compile_with_padding_and_with_tol(device):
     compiled = torch.compile(F.tv2d, backend="aot_eager", dynamic=True)
     for shape, stop in (
@@ -56,6 +59,7 @@ def test_compile_with_padding_and_with_tol(device):
         assert_close(compiled(y, 0.1, **stop), F.tv2d(y, 0.1, **stop))
 
 
+@pytest.mark.traces
 def test_inductor_between_two_convolutions(device):
     """All the layers share one graph, since each compilation takes a while."""
 
@@ -74,6 +78,7 @@ def test_inductor_between_two_convolutions(device):
     assert_close(found, value_and_grads(network, network, y), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.traces
 @each(LAYERS)
 def test_export(layer, device):
     module, y = layer.build(iters=2, learn=("lam",)).to(device), layer.data(3, device=device)
@@ -154,6 +159,7 @@ class OnlyOn(TorchDispatchMode):
         return result
 
 
+@pytest.mark.traces
 @pytest.mark.triton
 @each(LAYERS)
 def test_forward_on_fake_cuda(layer):
@@ -167,6 +173,7 @@ def test_forward_on_fake_cuda(layer):
     assert (x.shape, x.device.type) == (y.shape, "cuda")
 
 
+@pytest.mark.traces
 @pytest.mark.triton
 @each(LAYERS)
 def test_backward_on_meta(layer):
@@ -176,6 +183,7 @@ def test_backward_on_meta(layer):
         assert value_and_grads(module, module, y)[1].shape == y.shape
 
 
+@pytest.mark.traces
 def test_portable_kernels_compile(device):
     y = torch.rand(6, 7, device=device)
     with T.portable_kernels():

@@ -21,7 +21,9 @@ def load_image(path: Path, colour: bool = False) -> Tensor:
     with Image.open(path) as file:
         image = ImageOps.exif_transpose(file)
     white = 65535 if image.mode.startswith("I") else 1 if image.mode == "F" else 255
-    pixels = np.atleast_3d(image.convert("RGB" if colour else "L") if white == 255 else image)
+    if white == 255:
+        image = image.convert("RGB" if colour else "L")
+    pixels = np.atleast_3d(np.array(image))
     planes = torch.from_numpy(pixels.astype(np.float32) / white).movedim(-1, 0)
     return planes.expand(3 if colour else 1, -1, -1).contiguous()
 

@@ -159,5 +159,5 @@ def _stored(x: Tensor, quality: int | None) -> Tensor:
         file = io.BytesIO()
         image = Image.fromarray(levels.byte().movedim(0, -1).squeeze(-1).numpy())
         image.save(file, "JPEG", quality=quality, subsampling=quality % 3)
-        levels = torch.tensor(np.atleast_3d(Image.open(file))).movedim(-1, 0)
+        levels = torch.tensor(np.atleast_3d(np.array(Image.open(file)))).movedim(-1, 0)
     return levels / 255

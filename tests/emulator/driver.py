@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
+from unittest import mock
 
 import triton
 from triton.backends.compiler import GPUTarget
@@ -21,6 +22,8 @@ FAULTS = ("out of bounds", "misaligned", "race", "race in shared memory", "diver
 _MOST_FAULTS = 8
 _HERE = Path(__file__).parent
 _LARGEST_SHARED_MEMORY = 48 * 1024  # which every GPU has
+# A module, a function, registers and spills, and from Triton 3.4 the most threads.
+_LOADED = (1, 1, 0, 0) if triton.__version__.startswith("3.3.") else (1, 1, 0, 0, 1024)
 
 
 class Fault(AssertionError):
@@ -41,7 +44,7 @@ class Driver:
         self.runs = runs
         self.binaries = {}
         self.utils = SimpleNamespace(
-            load_binary=lambda *_: (1, 1, 0, 0, 1024),
+            load_binary=lambda *_: _LOADED,
             unload_module=lambda _: None,
             get_device_properties=lambda _: {"max_shared_mem": _LARGEST_SHARED_MEMORY},
         )
@@ -79,12 +82,10 @@ def emulating(capability=80, runs=True):
     """Triton's launches go to the emulator in this block, and raise a `Fault` if they have one."""
     driver = _shared_driver(capability) if runs else Driver(capability, runs)
     _DRIVERS.append(driver)
-    previous = triton.runtime.driver._active
-    triton.runtime.driver.set_active(driver)
-    try:
+    # Asking for the active driver, in order to put it back, would look for a GPU.
+    with mock.patch.dict(vars(triton.runtime.driver)):
+        triton.runtime.driver.set_active(driver)
         yield driver
-    finally:
-        triton.runtime.driver.set_active(previous)
 
 
 @functools.cache

@@ -97,12 +97,12 @@ def grid_of(layout: Layout) -> Grid:
     depth = layout.depth // 2 - 1
     height = layout.height // 2 - 1
     width = layout.width // 2 - 1
-    planes = (depth + layout.kz - 1).to(tl.int64)
+    planes = tl.cast(depth + layout.kz - 1, tl.int64)
     return Grid(
         depth,
         height,
         width,
-        depth.to(tl.int64) * height * width,
+        tl.cast(depth, tl.int64) * height * width,
         planes * (height + layout.ky - 1) * (width + layout.kx - 1),
         layout.ez // 2 - 1,
         layout.ey // 2 - 1,

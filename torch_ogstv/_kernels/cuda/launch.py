@@ -20,12 +20,15 @@ _WARPS = 8  # With no more, each thread may have all of 255 registers.
 _ROW_BLOCKS = (256, 1024, 4096)  # They are few, so that a new length seldom compiles anything.
 
 
-def launch(kernel: Any, programs: int, /, num_warps: int = _WARPS, **arguments: Any) -> None:
-    """Launch on the current stream of the first argument's device, with contiguous tensors."""
+def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
+    """Launch on the current stream of the first argument's device, with contiguous tensors.
+
+    Beside the kernel's own arguments there may be ``num_warps``.
+    """
     ordered = [arguments[name] for name in kernel.arg_names]
     ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in ordered]
     with torch.cuda.device_of(ordered[0]):
-        kernel[(programs,)](*ordered, num_warps=num_warps)
+        kernel[(programs,)](*ordered, num_warps=arguments.get("num_warps", _WARPS))
 
 
 def blocks(n: int, size: int) -> int:
