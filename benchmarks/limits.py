@@ -131,6 +131,28 @@ def cliffs(device: torch.device) -> None:
         row(f"`{layer.__name__}`", *(f"{other.median / base.median:.1f}" for other in others))
 
 
+def nonconvexity(device: torch.device) -> None:
+    image = noisy(photograph(), 0.1).to(device)
+    rows = steps_signal(512, 1024).to(device, torch.float32)
+    header("a default call", "convex", "`nonconvexity=0.4`", "ratio")
+    calls: list[tuple[Callable[..., Tensor], str, Tensor, float]] = [
+        (F.ogstv2d, "512²", image, 0.015),
+        (F.ogstv2d, "256²", image[..., ::2, ::2].contiguous(), 0.015),
+        (F.ogstv2d, "64²", image[..., ::8, ::8].contiguous(), 0.015),
+        (F.tv2d, "512²", image, 0.08),
+        (F.ogs_shrink2d, "512²", image.diff(dim=-1, prepend=image[..., :1]), 0.03),
+        (F.gstv1d, "512×1024", rows, 0.3),
+    ]
+    for layer, size, y, lam in calls:
+        convex, enhanced = measure(partial(layer, y, lam), partial(layer, y, lam, nonconvexity=0.4))
+        row(
+            f"`{layer.__name__}`, {size}",
+            convex,
+            enhanced,
+            f"{enhanced.median / convex.median:.1f}",
+        )
+
+
 def _python(code: str, **environment: str) -> list[float]:
     output = subprocess.check_output(
         [sys.executable, "-c", code], env=os.environ | environment, text=True

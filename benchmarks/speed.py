@@ -12,7 +12,7 @@ from .timing import describe_machine
 
 SECTIONS = (
     *("networks", "signals", "tv", "groups", "second_order", "threads"),
-    *("machine", "cliffs", "memory", "overheads", "compiled"),
+    *("machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
 )
 
 

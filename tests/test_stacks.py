@@ -77,9 +77,10 @@ SHARDED = """
             super().__init__()
             self.layer = T.OGSTV2d(0.015, iters=3, learn=("lam", "rho", "group_weights"))
             self.network = OGSNet()
+            self.gain = torch.nn.Parameter(torch.ones(2))
 
         def forward(self, y):
-            return self.network(self.layer(y), 0.1)
+            return self.gain.mean() * self.network(self.layer(y), 0.1)
 
     torch.set_num_threads(1)
     rank = int(sys.argv[1])
@@ -92,13 +93,17 @@ SHARDED = """
     sharded.to_empty(device="cpu")
     sharded.layer.reset_parameters()
     sharded.network.reset_parameters()
+    torch.nn.init.ones_(sharded.gain)
 
     whole = Model()
     y = torch.rand(2, 1, 8, 8, generator=torch.Generator().manual_seed(0))
     whole(y).square().mean().backward()
     sharded(y[rank, None]).square().mean().backward()
+    # On CPU, PyTorch 2.7 sums the processes' gradients where later releases average them.
+    factor = (sharded.gain.grad.full_tensor() / whole.gain.grad).mean().round()
+    assert factor in (1, 2)
     for part, parameter in zip(sharded.parameters(), whole.parameters(), strict=True):
-        torch.testing.assert_close(part.grad.full_tensor(), parameter.grad)
+        torch.testing.assert_close(part.grad.full_tensor(), factor * parameter.grad)
     dist.destroy_process_group()
 """
 

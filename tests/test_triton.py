@@ -10,6 +10,7 @@ import os
 import re
 import subprocess
 import types
+from pathlib import Path
 
 import pytest
 import torch
@@ -231,7 +232,11 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
     spills = {}
     for binary in driver.binaries.values():
         (path := tmp_path / "kernel.cubin").write_bytes(binary.cubin)
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path]
+        command = [
+            Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump",
+            "-res-usage",
+            path,
+        ]
         usage = subprocess.check_output(command, text=True)
         if any(int(size) for size in re.findall(r"(?:STACK|LOCAL):(\d+)", usage)):
             spills[binary.name] = re.search(r"REG.*", usage)[0]
