@@ -62,6 +62,12 @@ class Layer(nn.Module):
         for name, start in self._starts.items():
             assign(getattr(self, name), start)
 
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        """Those of ``None`` are kept last, because `torch.export` miscounts any that follow one."""
+        super().register_buffer(name, tensor, persistent)
+        for absent in [key for key, value in self._buffers.items() if value is None]:
+            self._buffers[absent] = self._buffers.pop(absent)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A module that was pickled before its function had an argument takes the default."""
         super().__setstate__(state)  # type: ignore[no-untyped-call]

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .launch import Block, Integer, Pointer, blocks, launch
 
-BLOCK = 512
+BLOCK = 256
 LONG = 1 << 16
 
 # Those for float32 resolve the rest of a row beside an outlier that is a million times as large.
