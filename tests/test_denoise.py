@@ -68,6 +68,13 @@ def test_print_is_not_noise():
     assert psnr(F.denoise(clean), clean) > 40
 
 
+@pytest.mark.parametrize("side", [30, 200])
+def test_noise_on_a_flat_object(side):
+    y = torch.zeros(1, 220, 220)
+    y[:, :side, :side] = 1 + 0.1 * torch.randn(side, side)
+    assert F.noise_map(y)[:, :side, :side].mean() == pytest.approx(0.1, rel=0.15)
+
+
 def test_units_offsets_and_batch_mates_do_not_matter():
     y = (SOFT + camera_noise(SOFT, 0.03))[:, :150, :160].double()
     x = F.denoise(torch.stack([y, 4096 * y + 1e6, 2.0**-40 * y]))

@@ -14,7 +14,9 @@ from torch_ogstv._estimation.blind.components import components_of, mixed
 from torch_ogstv._estimation.blind.profile import read_planes
 
 from .data import load_folder
-from .simulate import Photograph, between, chance, observed, scene
+from .draws import between, chance
+from .scenes import Photograph, scene
+from .simulate import observed
 
 # An error in a band's deviation counts beside these, if the noise is less. Smoothing away this much
 # of a clean picture changes it by about a hundredth, and a real one has that much noise anyway.

@@ -11,7 +11,9 @@ from torch_ogstv._estimation.blind.profile import profiles_of
 from torch_ogstv._estimation.blind.removal import Tuning, removed
 
 from .data import load_folder
-from .simulate import Photograph, chance, observed, scene
+from .draws import chance
+from .scenes import Photograph, scene
+from .simulate import observed
 
 _START = Tuning(
     mixing=torch.tensor([[0.4, 0.05, 0.005], [0.1, 0.04, 0.01], [0.002, 0.005, 0.01]]),

@@ -1,62 +1,28 @@
-"""Scenes and noise like those of cameras and microscopes, made from clean photographs."""
+"""Noise like that of cameras and microscopes."""
 
 import io
 import math
 import random
-import string
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image
 from torch import Tensor
 from torch.nn.functional import interpolate, softshrink
-from torchvision.transforms import v2
 
-import torch_ogstv.functional as F
 from torch_ogstv._terms.colour import from_opponent
 
-_GRAIN_LAM = 0.003  # for a noise of about 4/255
+from .draws import between, chance
+from .scenes import quiet_roughness
 
-
-class Photograph(NamedTuple):
-    """Enlarged, its own grain would be correlated noise that is labelled as clean."""
-
-    original: Tensor
-    without_grain: Tensor
-
-    @staticmethod
-    def of(x: Tensor) -> "Photograph":
-        lam = _GRAIN_LAM * torch.tensor([1, 2, 2]).view(3, 1, 1)
-        return Photograph(x, F.ogstv2d(x, lam, opponent=True, nonconvexity=0.4, iters=12))
-
-
-def scene(source: Photograph, side: int, grey: bool) -> Tensor:
-    """A crop at a random zoom. A camera's own pixels are softer than those of these photographs."""
-    if chance(0.08):
-        return _page(side).expand(1 if grey else 3, -1, -1)
-    zoom = random.choice([1, 1, between(0.6, 1), between(1, 4), between(1.5, 4)])
-    photograph = source.without_grain if zoom > 1 or chance(0.3) else source.original
-    span = min(round(side / zoom), *photograph.shape[1:])
-    x: Tensor = v2.RandomCrop(span)(photograph)
-    x = interpolate(x[None], (side, side), mode="bicubic", antialias=True)[0].clamp(0, 1)
-    x = x.flip(2) if chance(0.5) else x
-    x = x.mT if chance(0.5) else x
-    if grey:
-        x = x.mean(0, keepdim=True)
-        if chance(0.45):  # Bright things on a dark ground.
-            x = 1 - x if chance(0.5) else x
-            x = (x - x.quantile(random.uniform(0, 0.6))).relu() ** between(1, 2)
-            x = between(0.2, 1) * x / (x.max() + 1e-6) + between(0.003, 0.08)
-    if chance(0.2):  # Haze.
-        x = torch.lerp(x.mean(), x, between(0.3, 1))
-    return x.contiguous()
+_BUSY = 0.02
 
 
 def observed(clean: Tensor) -> tuple[Tensor, Tensor]:
     """A noisy picture of the scene, and the picture that the same steps make without noise."""
     drawn = (clean.diff() == 0).float().mean() > 0.5  # and so most likely clean
-    odds = [10 if drawn else 1.6, 2, 2.4, 5]
+    busy = quiet_roughness(clean) > _BUSY  # and so better left alone, if in doubt
+    odds = [10 if drawn or busy else 1.6, 2, 2.4, 5]
     kind = random.choices(["none", "white", "photons", "processed"], odds)[0]
     if kind == "none":
         noisy = clean
@@ -70,35 +36,6 @@ def observed(clean: Tensor) -> tuple[Tensor, Tensor]:
         return noisy, clean
     quality = random.randint(70, 98) if kind != "photons" and chance(0.45) else None
     return _stored(noisy, quality), _stored(clean, quality)
-
-
-def between(low: float, high: float) -> float:
-    """Uniform on a logarithmic scale."""
-    return math.exp(random.uniform(math.log(low), math.log(high)))
-
-
-def chance(probability: float) -> bool:
-    return random.random() < probability
-
-
-def _page(side: int) -> Tensor:
-    """Text and ruled lines."""
-    paper, ink = random.choice(
-        [(255, 0), (0, 255), (random.randint(170, 255), random.randint(0, 90))]
-    )
-    image = Image.new("L", (side, side), paper)
-    pen = ImageDraw.Draw(image)
-    pen.fontmode = "1" if chance(0.3) else "L"
-    size = round(between(7, 30))
-    font = ImageFont.load_default(size)
-    for top in range(0, side, round(size * between(1, 2.5))):
-        text = "".join(
-            random.choices(string.ascii_lowercase + "0123456789.,       ", k=3 * side // size)
-        )
-        pen.text((random.randint(-5, 20), top), text, ink, font)
-        if chance(0.15):
-            pen.line((0, top, side, top), ink)
-    return torch.tensor(np.asarray(image))[None] / 255
 
 
 def _counted(clean: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from ..noise import noise_level
 from .bands import BANDS, BINS, WHITE_VARIANCES, Roughness, roughness_of
@@ -14,6 +15,9 @@ Reading = tuple[Roughness, list[Roughness], bool]  # as the judge takes it
 
 _MOST_BEYOND = 4.0  # The variance may rise by this factor beyond the brightest bin.
 _ALIKE = 1.7  # Noise whose variances lie within this factor is taken for white and even.
+_EVEN = 1.5  # Chance alone spreads the cells of white noise by about 1.35.
+_STROKE = 3  # pixels from the ground
+_LEAST_INSIDE = 0.1
 _LEAST_PURITY = 1e-6
 
 
@@ -53,7 +57,9 @@ def profiles_of(components: Components) -> list[Profile]:
 
 def _profile(components: Components, index: int, reading: Reading | None) -> Profile:
     """If the noise is white, or there is too little to read, a median measures it best."""
-    if reading is None:
+    if reading is None and _drawn(components, index):
+        return Profile.white(components.planes.new_zeros(()))
+    if reading is None or _only_noise(reading[0]):
         return Profile.white(_white_level(components, index))
     roughness = reading[0]
     powers = noise_powers(*reading)
@@ -65,6 +71,20 @@ def _profile(components: Components, index: int, reading: Reading | None) -> Pro
             return Profile.white(level)
     purity = (by_band / roughness.overall[:, 3]).nan_to_num(0).clamp(_LEAST_PURITY, 1)
     return Profile(powers, roughness.brightness, purity)
+
+
+def _drawn(components: Components, index: int) -> bool:
+    """Strokes lie close to an exactly flat ground everywhere, which a noisy object does not."""
+    noisy = marks_of(components.noisy, index)
+    ground = marks_of(components.seen, index) & ~noisy
+    beside = max_pool2d(ground.float(), 2 * _STROKE + 1, stride=1, padding=_STROKE) > 0
+    return bool((noisy & ~beside).sum() < _LEAST_INSIDE * noisy.sum())
+
+
+def _only_noise(roughness: Roughness) -> bool:
+    """No texture is as strong in every cell and in both of the finest bands."""
+    _, quiet, _, typical, busy = roughness.overall.T
+    return bool(busy[0] < _EVEN * quiet[0] and typical[1] < _EVEN * typical[0])
 
 
 def _white_level(components: Components, index: int) -> Tensor:
