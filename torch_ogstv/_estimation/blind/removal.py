@@ -30,9 +30,9 @@ class Tuning(NamedTuple):
 
 
 # ``python -m training.noise_scales`` prints these.
-_MIXING = ((0.4407, 0.0171, 0.0014), (0.091, 0.0405, 0.0089), (0.0005, 0.002, 0.0046))
-_GAIN = 1.0662
-_CAUTION = 0.4582
+_MIXING = ((0.4351, 0.0205, 0.003), (0.093, 0.0262, 0.0095), (0.0005, 0.0017, 0.007))
+_GAIN = 1.1093
+_CAUTION = 0.963
 
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
