@@ -119,6 +119,7 @@ def test_fully_shard_over_two_processes(tmp_path, monkeypatch):
             rank.kill()
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this PyTorch no longer has it")
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
 @each(
     LAYERS,
