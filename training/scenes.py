@@ -35,8 +35,8 @@ def scene(source: Photograph, side: int, grey: bool) -> Tensor:
     if chance(0.08):
         return _page(side).expand(1 if grey else 3, -1, -1)
     if chance(0.12):
-        x = _texture(source.original, side)
-        return x.mean(0, keepdim=True) if grey else x
+        texture = _texture(source.original, side)
+        return texture.mean(0, keepdim=True) if grey else texture
     zoom = random.choice([1, 1, between(0.6, 1), between(1, 4), between(1.5, 4)])
     photograph = source.without_grain if zoom > 1 or chance(0.3) else source.original
     span = min(round(side / zoom), *photograph.shape[1:])
