@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torch_ogstv
+from torch_ogstv._cli import main
 
 import samples
 
@@ -53,3 +54,20 @@ def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def run(capsys):
+    """The command, and what it prints."""
+
+    def run(*args, status=0):
+        assert main(["restore", *map(str, args)]) == status
+        out, err = capsys.readouterr()
+        return err if status else out
+
+    return run

@@ -14,26 +14,13 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, ImageOps
 
-from torch_ogstv._cli import main, writers
+from torch_ogstv._cli import writers
 
 CLEAN = skimage.data.astronaut()[60:140, 180:276] / 255
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 rng = np.random.default_rng(0)
 
-
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*args, status=0):
-        assert main(["restore", *map(str, args)]) == status
-        out, err = capsys.readouterr()
-        return err if status else out
-
-    return run
+pytestmark = pytest.mark.usefixtures("scratch_folder")
 
 
 def noisy(white=255, dtype=np.uint8, clean=CLEAN, sigma=0.06):

@@ -14,7 +14,7 @@ import tifffile
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageDraw, IptcImagePlugin, PngImagePlugin
 
-from torch_ogstv._cli import main, restorer
+from torch_ogstv._cli import restorer
 
 from samples import rng
 
@@ -22,20 +22,7 @@ XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><dc:title>Caf\xc3\xa9</dc:title></x:
 IPTC = b"\x1c\x02\x78\x00\x05Dunes"
 GEO = [(33550, 12, 3, (60.0, 60.0, 0.0), True), (34735, 3, 8, (1, 1, 0, 1, 1024, 0, 1, 1), True)]
 
-
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def run(capsys):
-    def run(*args, status=0):
-        assert main(["restore", *map(str, args)]) == status
-        out, err = capsys.readouterr()
-        return err if status else out
-
-    return run
+pytestmark = pytest.mark.usefixtures("scratch_folder")
 
 
 def pixels(*shape, white=255, dtype=np.uint8):
