@@ -34,7 +34,7 @@ pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWar
 INTERPRETED = bool(os.environ.get("TRITON_INTERPRET"))
 compiled = pytest.mark.skipif(INTERPRETED, reason="needs Triton's compiler")
 
-# Blocks hold 256, 512 or 1024 places, or 32 rows, and a tile 24 pixels a side within its rim.
+# Blocks hold 256 or 1024 places, or 32 rows, and a tile 24 pixels a side within its rim.
 EDGES = [
     *[(fista, ((1, 1, 2, n), True, n == 33, True, 6)) for n in (32, 33, 49)],
     (fista, ((1, 3, 35, 3), False, False, False, 5)),
