@@ -15,7 +15,7 @@ from .._terms.operands import Steps
 from .._terms.units import Frame
 from .protocol import Linearisable
 
-_STRIDE = 4  # It divides the number of the SETTLED step, which therefore includes an exchange.
+_STRIDE = 8  # It divides the number of the SETTLED step, which therefore includes an exchange.
 
 
 class Denoiser(Linearisable, Protocol):
@@ -29,7 +29,7 @@ class Denoiser(Linearisable, Protocol):
 class Pair(NamedTuple):
     outer: Any  # on its way to x
     inner: Any  # on its way to prox(a·x)
-    lift: Tensor  # a·x − prox(a·x), at the last exchange
+    lift: Tensor  # on its way to a·x − prox(a·x)
 
 
 class Enhanced(NamedTuple):
@@ -60,7 +60,8 @@ class Enhanced(NamedTuple):
                 scaled = self._scaled(lifted, outer)
                 envelope = self.inner.shifted(scaled)
                 inner = envelope.advance(inner, Steps(first, _STRIDE))
-                lift = scaled - envelope.estimate(inner)
+                aim = scaled - envelope.estimate(inner)
+                lift = torch.lerp(lift, aim, self._relaxation()) if first else aim
                 lifted = self.outer.shifted(lift)
             length = min(_STRIDE - first % _STRIDE, stop - first)
             outer = lifted.advance(outer, Steps(first, length))
@@ -83,6 +84,10 @@ class Enhanced(NamedTuple):
     def rescaled(self, state: Pair, factor: Tensor) -> Pair:
         outer = self.outer.rescaled(state.outer, factor)
         return Pair(outer, self.inner.rescaled(state.inner, factor), state.lift)
+
+    def _relaxation(self) -> Tensor:
+        """A plain exchange leaves from none to ``a`` of the lift's error, so overshooting pays."""
+        return per_sample(1 + self.nonconvexity / 2, self.y)
 
     def _scaled(self, solver: Denoiser, state: Any) -> Tensor:
         x = solver.estimate(state)
