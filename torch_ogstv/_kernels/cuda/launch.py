@@ -17,6 +17,8 @@ Pointer: TypeAlias = tl.tensor
 
 WARP = 32
 _WARPS = 8  # With no more, each thread may have all of 255 registers.
+# Left to itself, NVIDIA's assembler may spill a register in order to stay below a round number.
+_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 _ROW_BLOCKS = (256, 1024, 4096)  # They are few, so that a new length seldom compiles anything.
 
 
@@ -28,7 +30,7 @@ def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
     ordered = [arguments[name] for name in kernel.arg_names]
     ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in ordered]
     with torch.cuda.device_of(ordered[0]):
-        kernel[(programs,)](*ordered, num_warps=arguments.get("num_warps", _WARPS))
+        kernel[(programs,)](*ordered, num_warps=arguments.get("num_warps", _WARPS), **_REGISTERS)
 
 
 def blocks(n: int, size: int) -> int:
