@@ -44,6 +44,26 @@ def test_noise_that_grows_with_the_signal():
     assert psnr(F.denoise(y), clean) > psnr(as_white(y), clean) + 1.5
 
 
+def test_a_black_corner_without_noise_does_not_hide_the_rest():
+    light = 0.5 * SOFT[1:2, 100:228, 100:228].clamp(min=0)
+    light[:, :48, 80:] = 0
+    y = torch.poisson(150 * light) / 150 + 0.02 + 0.002 * torch.randn_like(light)
+    ratio = F.noise_map(y) / (light / 150).sqrt()
+    assert 0.7 < ratio[light > 0.1].mean() < 1.5
+
+
+def test_the_spectrum_is_flat_for_white_noise_and_rises_for_a_camera():
+    white = F.noise_spectrum(GREY + 0.05 * torch.randn_like(GREY))
+    assert white.shape == (4, *GREY.shape)
+    assert_close(white, torch.full_like(white, 0.05), rtol=0.1, atol=0)
+
+    y = SOFT + camera_noise(SOFT, 0.03)
+    plain, opponent = (F.noise_spectrum(y[None], opponent=flag)[0] for flag in (False, True))
+    assert (plain[1] > 2 * plain[0]).all()
+    assert_close(opponent.square().sum(1), plain.square().sum(1), rtol=0.02, atol=0)
+    assert opponent[0, 0].mean() > 1.3 * opponent[0, 2].mean()  # The noise spans the channels.
+
+
 @pytest.mark.parametrize("sigma", [0.02, 0.1, 0.2])
 def test_white_noise_loses_nothing(sigma):
     y = GREY + sigma * torch.randn_like(GREY)
@@ -101,7 +121,20 @@ def test_gaps_and_hot_pixels():
     assert rms(x - expected) < 0.005
 
 
-@pytest.mark.parametrize("shape", [(0, 3, 9, 9), (1, 1), (5, 1, 7), (2, 3, 20, 30), (1, 500)])
+@pytest.mark.filterwarnings("error")
+def test_a_wide_hole_is_filled_smoothly_at_no_cost_to_the_rest():
+    y = GREY + 0.05 * torch.randn_like(GREY)
+    expected = F.denoise(y, 0.05)
+    y[0, 100:, 130:] = torch.nan
+    x = F.denoise(y, 0.05)
+    seen = y.isfinite()
+    assert psnr(x[seen], GREY[seen]) > psnr(expected[seen], GREY[seen]) - 0.1
+    assert x[0, 120:, 150:].diff().abs().max() < 0.02
+
+
+@pytest.mark.parametrize(
+    "shape", [(0, 3, 9, 9), (1, 1), (5, 1, 7), (2, 3, 20, 30), (1, 500), (500, 3)]
+)
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float64])
 def test_small_inputs_keep_their_shape_and_type(shape, dtype):
     x = F.denoise(torch.rand(shape).to(dtype))

@@ -22,7 +22,7 @@ from .simulate import observed
 # of a clean picture changes it by about a hundredth, and a real one has that much noise anyway.
 _HARMLESS = torch.tensor([3, 7, 12, 16]) / 255
 _INVISIBLE = 2 / 255
-_JITTER = 0.05  # of the features, so that no decision rests on a quirk of the simulation
+_JITTER = 0.08  # of the features, so that no decision rests on a quirk of the simulation
 _BATCH = 256
 
 
@@ -61,8 +61,10 @@ def train(training: list[Tensor], validation: list[Tensor], steps: int) -> torch
         optimiser.step()
         schedule.step()
         if step % (steps // 5) == 0:
+            network.eval()
             errors = (f"{error(network, *part).item():.4f}" for part in (training, validation))
             print("step {}: training {}, validation {}".format(step, *errors))
+            network.train()
     return network
 
 
@@ -70,7 +72,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="colour photographs")
     parser.add_argument("--out", type=Path, default="judge.pt")
-    parser.add_argument("--pictures", type=int, default=30_000, help="how many to simulate")
+    parser.add_argument("--pictures", type=int, default=40_000, help="how many to simulate")
     parser.add_argument("--steps", type=int, default=30_000)
     options = parser.parse_args()
     random.seed(0)

@@ -48,7 +48,7 @@ def scene(source: Photograph, side: int, grey: bool) -> Tensor:
         x = x.mean(0, keepdim=True)
         if chance(0.45):  # Bright things on a dark ground.
             x = 1 - x if chance(0.5) else x
-            x = (x - x.quantile(random.uniform(0, 0.6))).relu() ** between(1, 2)
+            x = (x - x.quantile(between(0.02, 0.6))).relu() ** between(1, 2)
             x = between(0.2, 1) * x / (x.max() + 1e-6) + between(0.003, 0.08)
     if chance(0.2):  # Haze.
         x = torch.lerp(x.mean(), x, between(0.3, 1))

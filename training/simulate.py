@@ -41,8 +41,9 @@ def observed(clean: Tensor) -> tuple[Tensor, Tensor]:
 def _counted(clean: Tensor) -> Tensor:
     """A slow detector smears its noise along the rows, and a colour sensor both ways."""
     gain = between(0.001, 0.1)
-    noise = gain * torch.poisson(clean / gain) - clean
-    noise = noise + between(0.001, 0.03) * torch.randn_like(clean)
+    light = clean - clean.min() if chance(0.5) else clean  # above the detector's black level
+    noise = gain * torch.poisson(light / gain) - light
+    noise = noise + between(0.0005, 0.03) * torch.randn_like(clean)
     if chance(0.6):
         across = between(0.3, 1.1)
         smeared = _blurred(noise, random.choice([0, across, across * random.random()]), across)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import functional as F
+from .._estimation.blind.holes import filled, remote
 from .._problems import pieces
 from .._terms.colour import CHANNELS, from_opponent, to_opponent
 from ..models import OGSNet
@@ -82,6 +83,9 @@ class Recipes:
             lam = self._rule_lam(seen, psf, sigma, step) if options.lam is None else 0.0
         lam = lam if options.lam is None else options.lam
 
+        if mask is not None and not (finite := y.isfinite()).all():
+            y = filled(y, finite)
+            mask = mask.masked_fill(remote(finite), 1)
         x = self._in_pieces(partial(self._solve, lam=lam, psf=psf), y, mask)
         if lam == 0 and self.psf is None and mask is not None:
             x = torch.where(mask > 0, y, x)

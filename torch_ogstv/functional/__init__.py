@@ -1,6 +1,6 @@
 """The layers as functions, with their penalties, costs and the choice of ``lam``."""
 
-from ._blind import denoise, noise_map
+from ._blind import denoise, noise_map, noise_spectrum
 from ._diagnostics import cost, cost_history, optimality_residual
 from ._images import ogstv2d, ogstv3d, tgv2d, tv2d, tv3d
 from ._penalties import (
@@ -29,6 +29,7 @@ __all__ = [
     "mtvd1d",
     "mtvd1d_penalty",
     "noise_map",
+    "noise_spectrum",
     "ogs1d_penalty",
     "ogs2d_penalty",
     "ogs_shrink1d",

@@ -5,9 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._estimation.blind.removal import denoised, noise_deviation
+from .._estimation.blind.bands import BANDS
+from .._estimation.blind.maps import deviation_by_band, noise_deviation
+from .._estimation.blind.removal import denoised
 from .._problems import checks as check
 from .._problems.checks import Scalar
+from .._problems.opponent import check_channels
 
 
 def denoise(y: Tensor, sigma: Scalar | None = None, *, group_size: int = 3) -> Tensor:
@@ -49,6 +52,29 @@ def noise_map(y: Tensor) -> Tensor:
     """
     images = _images(y)
     return _for_each(lambda index: noise_deviation(images[index]), images, y).detach()
+
+
+def noise_spectrum(y: Tensor, *, opponent: bool = False) -> Tensor:
+    """`noise_map` for each of four octaves of frequency, from the finest: ``(..., 4, C, H, W)``.
+
+    Each map holds the deviation of the white noise that would be as strong in that octave. They
+    are equal for white noise, and rise for a camera's.
+
+    Args:
+        opponent: give them for brightness and two colour differences, as `OGSNet` takes them.
+
+    >>> noise_spectrum(0.1 * torch.randn(1, 200, 200)).mean((1, 2, 3)).round(decimals=2)
+    tensor([0.1000, 0.1000, 0.1000, 0.1000])
+    """
+    check.flag(opponent, "opponent")
+    images = _images(y)
+    if opponent:
+        check_channels(y, axes=2)
+    shape = (*y.shape[:-3], BANDS, *y.shape[-3:])
+    if y.numel() == 0:
+        return y.new_empty(shape)
+    spectra = [deviation_by_band(image, opponent) for image in images]
+    return (spectra[0] if len(spectra) == 1 else torch.stack(spectra)).reshape(shape).to(y.dtype)
 
 
 def _images(y: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """How rough an image is in each octave of frequencies, from its quietest cells to its busiest."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,10 +16,15 @@ _CUTS = (0.0, 0.1, 0.3, 0.55, 0.8, 0.94, 1.0)
 BINS = len(_CUTS) - 1
 SHARES = (0.03, 0.12, 0.3, 0.55, 0.85)  # The quantiles that are taken over all the cells,
 BIN_SHARES = (0.15, 0.6)  # and within a bin.
+GRAINS = 3
 
 _CELL = 12  # pixels a side
 _FEWEST_CELLS = 24
+_NARROWEST = 3  # pixels, for a second difference
 _LEAST_NOISY = 0.75  # of a cell that counts
+_CORNER_GAIN = 18  # of second differences in both directions over first ones, for white noise
+_SMOOTHEST = 8
+_TINY = 1e-15
 
 # What is left in each band of the variance of white noise.
 WHITE_VARIANCES = (0.858, 0.0693, 0.0133, 0.0031)
@@ -29,6 +35,7 @@ class Roughness(NamedTuple):
 
     overall: Tensor  # (BANDS, SHARES)
     by_bin: Tensor  # (BINS, BANDS, BIN_SHARES)
+    grain: Tensor  # (BINS, GRAINS): the medians of `_cell_grain`
     brightness: Tensor  # (BINS,)
     bins: list[Tensor]  # the indices of each one's cells
     coverage: float  # the share of the whole cells that count
@@ -54,9 +61,10 @@ def roughness_of(
     whole = adaptive_avg_pool2d((~seen).to(plane), grid) == 0
     counted = whole & (adaptive_avg_pool2d(noisy.to(plane), grid) >= _LEAST_NOISY)
     cells = counted.flatten().nonzero()[:, 0]
-    if len(cells) < _FEWEST_CELLS:
+    if len(cells) < _FEWEST_CELLS or min(plane.shape[1:]) < _NARROWEST:
         return None
     powers = cell_powers(plane)
+    grain = _cell_grain(plane)
     levels = adaptive_avg_pool2d(brightness, grid).flatten()
     cells = cells[levels[cells].argsort(stable=True)]
     edges = [round(cut * len(cells)) for cut in _CUTS]
@@ -64,12 +72,40 @@ def roughness_of(
     return Roughness(
         overall=_quantiles(powers[:, cells], SHARES),
         by_bin=torch.stack([_quantiles(powers[:, members], BIN_SHARES) for members in bins]),
+        grain=torch.cat([_quantiles(grain[:, members], (0.5,)).T for members in bins]),
         brightness=torch.stack([levels[members].mean() for members in bins]),
         bins=bins,
         coverage=len(cells) / int(whole.sum()),
         ties=float(
             adaptive_avg_pool2d((plane.diff() == 0).to(plane), grid).flatten()[cells].mean()
         ),
+    )
+
+
+def _cell_grain(plane: Tensor) -> Tensor:
+    """``(GRAINS, cells)``, each zero for white Gaussian noise and growing for a picture's detail.
+
+    They say how little power is at the highest frequencies, how much of it lies in a few
+    differences, and how much those favour one direction.
+    """
+    grid = _grid(plane)
+
+    def mean(x: Tensor) -> Tensor:
+        return adaptive_avg_pool2d(x, grid).flatten() + _TINY
+
+    across = plane.diff(dim=2)
+    down = plane.diff(dim=1)
+    power_across = mean(across.square())
+    power_down = mean(down.square())
+    power = (power_across + power_down) / 2
+    size = (mean(across.abs()) + mean(down.abs())) / 2
+    corner = mean(across.diff(dim=2).diff(n=2, dim=1).square_())
+    return torch.stack(
+        [
+            (_CORNER_GAIN * power / corner).log().clamp(max=_SMOOTHEST) / 2,
+            3 * (2 / math.pi * power / size.square()).log().clamp(max=1),
+            2 * (power_across - power_down).abs() / power,
+        ]
     )
 
 

@@ -13,18 +13,25 @@ from importlib.resources import files
 import torch
 from torch import Tensor, nn
 
-from .bands import BANDS, BIN_SHARES, BINS, SHARES, Roughness
+from .bands import BANDS, BIN_SHARES, BINS, GRAINS, SHARES, Roughness
 
-_FEATURES = BINS * BANDS * len(BIN_SHARES) + 2 * BANDS * len(SHARES) + BINS + 6
-_WIDTH = 128
+_FEATURES = BINS * (BANDS * len(BIN_SHARES) + GRAINS + 1) + 2 * BANDS * len(SHARES) + 6
+_WIDTH = 192
+_DROPOUT = 0.2
 _WIDEST_LOG = 12  # of a ratio of powers
 _TINY = 1e-30
 _MOST_NOISE = 3  # over a bin's typical power, which is below its mean
 
 
 def perceptron() -> nn.Module:
-    layers = [nn.Linear(_FEATURES, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU()]
-    return nn.Sequential(*layers, nn.Linear(_WIDTH, BINS * BANDS))
+    return nn.Sequential(
+        nn.Linear(_FEATURES, _WIDTH),
+        nn.SiLU(),
+        nn.Dropout(_DROPOUT),
+        nn.Linear(_WIDTH, _WIDTH),
+        nn.SiLU(),
+        nn.Linear(_WIDTH, BINS * BANDS),
+    )
 
 
 def noise_powers(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tensor:
@@ -59,6 +66,7 @@ def features(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tens
             overall,
             2 * by_bin.flatten(),
             torch.stack(elsewhere).mean(0),
+            plane.grain.flatten(),
             above_darkest / contrast,
             logarithm(contrast.square()),
             overall.new_tensor(kind),
@@ -73,4 +81,4 @@ def _trained() -> nn.Module:
     with torch.device("meta"):  # This draws no random numbers.
         network = perceptron()
     network.load_state_dict(state, assign=True)
-    return network.requires_grad_(False)
+    return network.requires_grad_(False).eval()

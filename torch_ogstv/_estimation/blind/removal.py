@@ -16,7 +16,8 @@ from ..._problems.images import ImageProblem
 from ..._problems.solving import solve
 from ..._terms.scales import typical_difference
 from ..rule import lam_by_rule
-from .components import Components, components_of, mixed
+from .components import Components, components_of
+from .holes import filled, remote
 from .profile import Profile, marks_of, profiles_of
 from .pyramid import enlarged, pyramid
 
@@ -30,9 +31,9 @@ class Tuning(NamedTuple):
 
 
 # ``python -m training.noise_scales`` prints these.
-_MIXING = ((0.4351, 0.0205, 0.003), (0.093, 0.0262, 0.0095), (0.0005, 0.0017, 0.007))
-_GAIN = 1.1093
-_CAUTION = 0.963
+_MIXING = ((0.4017, 0.0213, 0.0025), (0.0776, 0.0243, 0.0079), (0.0005, 0.0022, 0.0079))
+_GAIN = 1.2704
+_CAUTION = 0.8814
 
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
@@ -53,21 +54,10 @@ def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
         group_size,
     )
     # Adding the change leaves what had no noise exactly as it was.
-    filled = torch.where(components.seen, y, components.offset)
+    whole = torch.where(components.seen, y, components.offset)
     # Mixing the channels can overshoot, which no denoiser of one channel would.
-    low, high = filled.detach().flatten(1).aminmax(dim=1)
-    return (filled + change).clamp(low[:, None, None], high[:, None, None])
-
-
-def noise_deviation(y: Tensor) -> Tensor:
-    """Of the noise at each pixel of each channel."""
-    components = components_of(y.detach())
-    maps = [
-        profile.at(profile.variances(), brightness).expand_as(brightness)
-        for profile, brightness in zip(profiles_of(components), components.brightness, strict=True)
-    ]
-    variances = mixed(components.basis.T.square(), torch.stack(maps))
-    return components.unit * enlarged(variances.sqrt(), y.shape[1:])
+    low, high = whole.detach().flatten(1).aminmax(dim=1)
+    return (whole + change).clamp(low[:, None, None], high[:, None, None])
 
 
 def removed(
@@ -99,7 +89,7 @@ def _change(
     del gapped
 
     change = None
-    images = pyramid(plane, len(variances))
+    images = pyramid(filled(plane, seen), len(variances))
     for level in reversed(range(len(variances))):
         image = images[level]
         data = image if change is None else image + enlarged(change, image.shape[1:])
@@ -109,10 +99,10 @@ def _change(
         )
         operands = [data, enlarged(lam[None], image.shape[1:]) if lam.ndim else lam]
         if level == 0 and not seen.all():
-            operands.append(seen)
+            operands.append(seen | remote(seen))
         change = pieces.in_pieces(partial(_solve, group_size), operands, pieces.SIDE) - image
     assert change is not None
-    return change
+    return change + (images[0] - plane)
 
 
 def _variances_by_scale(profile: Profile, tuning: Tuning, least: float) -> Tensor:

@@ -1,0 +1,36 @@
+"""Holes in images ``(C, H, W)``: the places where ``seen (1 or C, H, W)`` is false."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d
+
+from .pyramid import enlarged, halved
+
+_REACH = 4  # pixels
+_ENOUGH = 4  # A pixel of which one part in this many was seen needs nothing from coarser scales.
+
+
+def filled(y: Tensor, seen: Tensor) -> Tensor:
+    """``y`` with smooth values in its holes, each from the finest scale that sees any."""
+    if seen.all():
+        return y
+    weights = seen.to(y.dtype)
+    return _completed(torch.where(seen, y, 0), weights)
+
+
+def remote(seen: Tensor) -> Tensor:
+    """The places deep inside a hole. A solver would take thousands of steps to fill them in, and
+    they have next to no bearing on what was seen, so they may keep their `filled` values."""
+    near = seen.float()
+    for window in ((2 * _REACH + 1, 1), (1, 2 * _REACH + 1)):
+        near = max_pool2d(near, window, stride=1, padding=[side // 2 for side in window])
+    return near == 0
+
+
+def _completed(weighted: Tensor, weights: Tensor) -> Tensor:
+    means = weighted / weights.clamp(min=torch.finfo(weights.dtype).tiny)
+    if max(means.shape[1:]) == 1:
+        return means
+    coarse = _completed(halved(weighted), halved(weights))
+    trust = (_ENOUGH * weights).clamp(max=1)
+    return torch.lerp(enlarged(coarse, means.shape[1:]), means, trust)
