@@ -62,13 +62,19 @@ def parameters(line):
     return positional, others
 
 
+def accepts(new, old):
+    """A parameter that had no default may gain one."""
+    return new[0] == old[0] and old[1] in (None, new[1])
+
+
 def extends(new, old):
     """Whether every call that fits ``old`` means the same to ``new``."""
     old_positional, old_others = parameters(old)
     new_positional, new_others = parameters(new)
     appended = new_positional[len(old_positional) :]
     return (
-        new_positional[: len(old_positional)] == old_positional
+        len(new_positional) >= len(old_positional)
+        and all(map(accepts, new_positional, old_positional))
         and old_others <= new_others
         and all(default is not None for _, default in [*appended, *new_others - old_others])
         and not (appended and ("*", "") in old_others)
@@ -80,6 +86,7 @@ def extends(new, old):
     [
         ("f(y, lam=1, *, a=2, b=3)", True),
         ("f(y, lam=1, more=0, *, a=2, c=None, b=3)", True),
+        ("f(y=0, lam=1, *, a=2, b=3)", True),
         ("f(y, more=0, lam=1, *, a=2, b=3)", False),
         ("f(x, lam=1, *, a=2, b=3)", False),
         ("f(y, lam=2, *, a=2, b=3)", False),

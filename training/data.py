@@ -1,7 +1,9 @@
 """Folders of images, and random crops of them."""
 
 import argparse
+import contextlib
 import sys
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +14,14 @@ from torchvision.transforms import v2
 
 
 def add_image_options(parser: argparse.ArgumentParser, crop: int) -> None:
-    parser.add_argument("folder", type=Path, help="images, which are turned grey")
+    parser.add_argument("folder", type=Path, help="images, of any sizes")
     parser.add_argument("--crop", type=int, default=crop, help="the side of a training crop")
+    parser.add_argument(
+        "--memory",
+        type=float,
+        default=4,
+        help="gigabytes of images to keep; others are read each time",
+    )
 
 
 def load_image(path: Path, colour: bool = False) -> Tensor:
@@ -28,49 +36,95 @@ def load_image(path: Path, colour: bool = False) -> Tensor:
     return planes.expand(3 if colour else 1, -1, -1).contiguous()
 
 
-def load_folder(folder: Path, least_side: int = 1, colour: bool = False) -> list[Tensor]:
-    """Every image under a folder, in the order of their names. Exits if there is a bad one."""
-    if not folder.is_dir():
-        sys.exit(f"{folder} is not a folder; give a folder of images.")
-    suffixes = {
-        suffix for suffix, name in Image.registered_extensions().items() if name in Image.OPEN
-    }
-    images = []
-    for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() in suffixes and path.is_file() and not path.name.startswith("."):
-            try:
-                images.append(load_image(path, colour))
-            except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-                sys.exit(f"{path} cannot be read as an image ({error}); repair or remove it.")
-            if min(images[-1].shape[1:]) < least_side:
+class Folder(Sequence[Tensor]):
+    """Every image under a folder, in the order of their names. Exits if there is a bad one.
+
+    An image is read when it is asked for, and kept if the ``memory``, in bytes, has room.
+    """
+
+    def __init__(
+        self, folder: Path, least_side: int = 1, colour: bool = False, memory: float = 0
+    ) -> None:
+        if not folder.is_dir():
+            sys.exit(f"{folder} is not a folder; give a folder of images.")
+        self.paths = [path for path in sorted(folder.rglob("*")) if _is_image(path)]
+        if not self.paths:
+            sys.exit(
+                f"{folder} holds no images; give a folder of PNG, JPEG, TIFF or similar files."
+            )
+        for path in self.paths:
+            with _reading(path), Image.open(path) as header:
+                side = min(header.size)
+            if side < least_side:
                 sys.exit(
                     f"{path} is smaller than {least_side} pixels a side; remove it or lower --crop."
                 )
-    if not images:
-        sys.exit(f"{folder} holds no images; give a folder of PNG, JPEG, TIFF or similar files.")
-    return images
+        self.colour = colour
+        self.room = memory
+        self.kept: dict[Path, Tensor] = {}
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Tensor:  # type: ignore[override]
+        path = self.paths[index]
+        if path in self.kept:
+            return self.kept[path]
+        with _reading(path):
+            image = load_image(path, self.colour)
+        if image.nbytes <= self.room:
+            self.room -= image.nbytes
+            self.kept[path] = image
+        return image
+
+
+def load_folder(folder: Path, least_side: int = 1, colour: bool = False) -> list[Tensor]:
+    return list(Folder(folder, least_side, colour))
+
+
+def _is_image(path: Path) -> bool:
+    readable = Image.registered_extensions().get(path.suffix.lower()) in Image.OPEN
+    return readable and path.is_file() and not path.name.startswith(".")
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        sys.exit(f"{path} cannot be read as an image ({error}); repair or remove it.")
+
+
+def random_crops(side: int) -> Callable[[Tensor], Tensor]:
+    """In any of the eight orientations."""
+    crop: Callable[[Tensor], Tensor] = v2.Compose(
+        [
+            v2.RandomCrop(side),
+            v2.RandomHorizontalFlip(),
+            v2.RandomVerticalFlip(),
+            v2.RandomApply([v2.Lambda(lambda x: x.mT)]),
+        ]
+    )
+    return crop
 
 
 class Crops:
     """Holds out every twentieth image for validation, and cuts random crops from the others."""
 
-    def __init__(self, folder: Path, side: int) -> None:
-        images = load_folder(folder, side)
-        if len(images) < 2:
+    def __init__(self, options: argparse.Namespace, colour: bool = False) -> None:
+        self.images = Folder(options.folder, options.crop, colour, memory=1e9 * options.memory)
+        if len(self.images) < 2:
             sys.exit(
-                f"{folder} holds one image; give at least two, since one is kept for validation."
+                f"{options.folder} holds one image; give at least two, since one is kept for "
+                "validation."
             )
-        self.validation = [v2.CenterCrop(min(*x.shape[1:], 256))(x) for x in images[::20][:50]]
-        self.training = [image for index, image in enumerate(images) if index % 20]
-        self.transform = v2.Compose(
-            [
-                v2.RandomCrop(side),
-                v2.RandomHorizontalFlip(),
-                v2.RandomVerticalFlip(),
-                v2.RandomApply([v2.Lambda(lambda x: x.mT)]),
-            ]
-        )
+        held_out = (self.images[index] for index in range(len(self.images))[::20][:50])
+        self.validation = [v2.CenterCrop(min(*x.shape[1:], 256))(x).clone() for x in held_out]
+        self.training = [index for index in range(len(self.images)) if index % 20]
+        self.transform = random_crops(options.crop)
+
+    def draw_whole(self) -> Tensor:
+        return self.images[self.training[int(torch.randint(len(self.training), ()))]]
 
     def draw(self) -> Tensor:
-        crop: Tensor = self.transform(self.training[int(torch.randint(len(self.training), ()))])
-        return crop
+        return self.transform(self.draw_whole())

@@ -50,7 +50,7 @@ class Stages(nn.Module):
 
 
 def make_recipe(options: argparse.Namespace) -> Recipe:
-    crops = Crops(options.folder, options.crop)
+    crops = Crops(options)
 
     def degrade(scene: Tensor) -> Example:
         blurred = conv2d(scene, PSF[None, None])

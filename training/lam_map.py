@@ -31,7 +31,7 @@ class Adaptive(nn.Module):
 
 
 def make_recipe(options: argparse.Namespace) -> Recipe:
-    crops = Crops(options.folder, options.crop)
+    crops = Crops(options)
 
     def degrade(clean: Tensor) -> Example:
         return clean, clean + SIGMA * torch.randn_like(clean)

@@ -4,7 +4,7 @@ import argparse
 import csv
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,11 +17,20 @@ from tqdm import tqdm
 
 CHECKPOINT_VERSION = 1
 
+_FAINT = 0.01  # A weaker noise, or none, counts as this much in the loss.
+
 # Options that may change when a run is resumed, because the result does not depend on them.
-_INCIDENTAL = ("folder", "out", "device", "compile", "every", "stop_after", "threads")
+_INCIDENTAL = ("folder", "out", "device", "compile", "every", "stop_after", "threads", "memory")
+
+# What a checkpoint means by leaving an option out.
+_FORMER_SETTINGS = {"name": "small"}
 
 # The clean signal, then the model's inputs.
 Example = tuple[Tensor, ...]
+
+
+def _adam(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+    return torch.optim.Adam(parameters, betas=(0.9, 0.99))
 
 
 class Recipe(NamedTuple):
@@ -29,6 +38,7 @@ class Recipe(NamedTuple):
     draw: Callable[[], Example]  # from PyTorch's global generator, which the loop seeds
     validation: Sequence[Example]
     baseline: Callable[..., Tensor]  # what the model has to beat
+    optimiser: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer] = _adam
 
 
 def make_parser(
@@ -44,7 +54,7 @@ def make_parser(
     parser.add_argument(
         "--batch", type=int, default=batch, help="examples in an update, over all processes"
     )
-    parser.add_argument("--lr", type=float, default=lr, help="Adam's peak learning rate")
+    parser.add_argument("--lr", type=float, default=lr, help="the peak learning rate")
     parser.add_argument("--seed", type=int, default=0, help="of the start, the crops and the noise")
     parser.add_argument(
         "--every", type=int, default=500, help="steps between validations and checkpoints"
@@ -71,7 +81,7 @@ def train(make_recipe: Callable[[argparse.Namespace], Recipe], options: argparse
     torch.manual_seed(options.seed)
     recipe = make_recipe(options)
     model = recipe.model.to(device)
-    optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
+    optimiser = recipe.optimiser(model.parameters())
     settings = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
     log = _resume(options.out / "checkpoint.pt", settings, model, optimiser)
     network: Callable[..., Tensor] = model
@@ -79,7 +89,9 @@ def train(make_recipe: Callable[[argparse.Namespace], Recipe], options: argparse
         distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
         network = nn.parallel.DistributedDataParallel(model)
     if options.compile:
-        network = torch.compile(network)
+        # Alike stages share their code. The layers take channels first, so the layout must stay.
+        for part in getattr(model, "stages", [model]):
+            part.compile(dynamic=False, options={"layout_optimization": False})
 
     def record(step: int, training_loss: float) -> None:
         if rank == 0:
@@ -117,7 +129,8 @@ def train(make_recipe: Callable[[argparse.Namespace], Recipe], options: argparse
         nn.utils.clip_grad_norm_(model.parameters(), 0.05, error_if_nonfinite=True)
         # A short warm-up, then a straight line down to zero.
         done = (step + 0.5) / options.steps
-        optimiser.param_groups[0]["lr"] = options.lr * min(done / 0.03, (1 - done) / 0.97)
+        for group in optimiser.param_groups:
+            group["lr"] = options.lr * min(done / 0.03, (1 - done) / 0.97)
         optimiser.step()
         losses.append(loss.detach())
         if (step + 1) % options.every == 0 or step + 1 == last:
@@ -145,7 +158,8 @@ def evaluate(
     scores = []
     for example in examples:
         clean, *inputs = (part[None].to(device) for part in example)
-        x = model(*inputs)
+        with torch.compiler.set_stance("force_eager"):
+            x = model(*inputs)
         scores.append(
             [float(_loss(x, clean, inputs[0])), float(-10 * (x - clean).square().mean().log10())]
         )
@@ -156,7 +170,7 @@ def evaluate(
 def _loss(x: Tensor, clean: Tensor, degraded: Tensor) -> Tensor:
     """The squared error over the input's RMS error, so that all noise levels count alike."""
     errors = [(image - clean).square().flatten(1).mean(1) for image in (x, degraded)]
-    return (errors[0] / errors[1].sqrt()).mean()
+    return (errors[0] / errors[1].sqrt().clamp(min=_FAINT)).mean()
 
 
 def _seeded(draw: Callable[[], Example], *key: int) -> Example:
@@ -181,8 +195,8 @@ def _resume(
         sys.exit(
             f"{path} has format version {version}; this release reads version {CHECKPOINT_VERSION}."
         )
-    for name, value in checkpoint["settings"].items():
-        if settings.get(name) != value:
+    for name, value in (_FORMER_SETTINGS | checkpoint["settings"]).items():
+        if settings.get(name, _FORMER_SETTINGS.get(name)) != value:
             sys.exit(
                 f"{path} is a run with --{name.replace('_', '-')} {value}; give that, or another "
                 "--out."
@@ -190,7 +204,7 @@ def _resume(
     model.load_state_dict(checkpoint["model"])
     optimiser.load_state_dict(checkpoint["optimiser"])
     for parameter, state in optimiser.state.items():  # A number may have been saved without axes.
-        for moment in ("exp_avg", "exp_avg_sq"):
+        for moment in state.keys() & {"exp_avg", "exp_avg_sq"}:
             state[moment] = state[moment].view_as(parameter)
     return list(checkpoint["log"])
 

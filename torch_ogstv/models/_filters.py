@@ -1,0 +1,107 @@
+"""One scale of a stage: filter, shrink in overlapping groups, and return what was shrunk away."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import conv2d, pad, pixel_unshuffle
+
+from .._modules.layers import OGSShrink2d
+from .._modules.storage import assign
+from ._cosines import SIDE, cosine_patches
+
+PHASES = 4  # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
+
+_OVERLAPS = (SIDE // 2) ** 2
+_COUPLED = 2  # filters in a group
+_COLOUR_HANDICAP = 6  # on the squared frequency, in ranking the cosines to start from
+
+# These are in units of the noise.
+_ENERGY_FLOOR = 0.2
+_LARGEST_LAM = 8
+_FIRST_LOGIT = -2.4
+
+
+class Mix(nn.Linear):
+    """A 1×1 convolution, as a matrix product, which is twice as fast on channels-first tensors."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight = self.weight.to(x.dtype).expand(x.shape[0], -1, -1)
+        if self.bias is None:
+            mixed = torch.bmm(weight, x.flatten(2))
+        else:
+            mixed = torch.baddbmm(self.bias.to(x.dtype)[:, None], weight, x.flatten(2))
+        return mixed.unflatten(2, x.shape[2:])
+
+
+class FilterBank(nn.Module):
+    """Its filters sum to zero in each channel, so an offset changes nothing.
+
+    A group is a window of places in a pair of filters. With a ``group_size`` of one it is a lone
+    coefficient, and the shrinkage is a soft threshold.
+    """
+
+    def __init__(self, channels: int, count: int, features: int, group_size: int) -> None:
+        super().__init__()
+        self.members = _COUPLED if group_size > 1 else 1
+        self.filters = nn.Parameter(torch.empty(count, channels * PHASES, 3, 3))
+        self.gains = nn.Parameter(torch.empty(count))
+        self.from_energy = Mix(count, features)
+        self.to_lam = Mix(features, count // self.members)
+        self.shrink = OGSShrink2d(
+            group_size=group_size,
+            group_weights=_peaked(group_size),
+            couple_channels=True,
+            iters=1,
+            learn="group_weights" if group_size > 1 else (),
+        )
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        count, phases = self.filters.shape[:2]
+        assign(self.filters, _lowest_cosines(phases // PHASES, count))
+        assign(self.gains, torch.ones(count))
+        assign(self.to_lam.bias, torch.full(self.to_lam.bias.shape, _FIRST_LOGIT))
+
+    def analyse(self, phases: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The coefficients in units of the ``noise``, and the features of their energy."""
+        coefficients = conv2d(pad(phases, (1, 1, 1, 1), mode="replicate"), self._centred(phases))
+        if noise is not None:
+            coefficients = coefficients / noise
+        energy = torch.addcmul(coefficients.new_full((), _ENERGY_FLOOR), coefficients, coefficients)
+        return coefficients, self.from_energy(energy.log_())
+
+    def change(self, coefficients: Tensor, features: Tensor, noise: Tensor | None) -> Tensor:
+        """What shrinking adds to the phases, at a ``lam`` that is read from the ``features``."""
+        lam = _LARGEST_LAM * self.to_lam(features).sigmoid_()
+        groups = coefficients.unflatten(1, (-1, self.members))
+        change = self.shrink(groups, lam[:, :, None]).flatten(1, 2) - coefficients
+        if noise is not None:
+            change = change * noise
+        filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS
+        return conv2d(change, filters.flip(2, 3).transpose(0, 1), padding=1)
+
+    def _centred(self, like: Tensor) -> Tensor:
+        by_channel = self.filters.to(like.dtype).unflatten(1, (-1, PHASES))
+        return (by_channel - by_channel.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
+
+
+def _peaked(side: int) -> list[list[float]]:
+    profile = [0.5 ** abs(index - (side - 1) / 2) for index in range(side)]
+    return [[down * across for across in profile] for down in profile]
+
+
+def _lowest_cosines(channels: int, count: int) -> Tensor:
+    """Each acts on one channel. The colour differences, which hold less, get fewer."""
+    patches = cosine_patches(torch.empty(0)).view(-1, 1, SIDE, SIDE)
+    ranked = sorted(
+        (
+            (index // SIDE) ** 2 + (index % SIDE) ** 2 + _COLOUR_HANDICAP * bool(channel),
+            channel,
+            index,
+        )
+        for channel in range(channels)
+        for index in range(1, len(patches))
+    )
+    filters = torch.zeros(count, channels, SIDE, SIDE)
+    for number, (_, channel, index) in enumerate(ranked[:count]):
+        filters[number, channel] = patches[index, 0]
+    return pixel_unshuffle(filters, 2)
