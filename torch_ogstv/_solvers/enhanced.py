@@ -15,7 +15,8 @@ from .._terms.operands import Steps
 from .._terms.units import Frame
 from .protocol import Linearisable
 
-_STRIDE = 8  # It divides the number of the SETTLED step, which therefore includes an exchange.
+_STRIDE = 10  # It divides the number of the SETTLED step, which therefore includes an exchange.
+_OVERSHOOT = 0.6
 
 
 class Denoiser(Linearisable, Protocol):
@@ -53,6 +54,7 @@ class Enhanced(NamedTuple):
     def advance(self, state: Pair, steps: Steps) -> Pair:
         outer, inner, lift = state
         lifted = self.outer.shifted(lift)
+        relaxation = self._relaxation()
         first = steps.first
         stop = first + steps.length
         while first < stop:
@@ -61,7 +63,7 @@ class Enhanced(NamedTuple):
                 envelope = self.inner.shifted(scaled)
                 inner = envelope.advance(inner, Steps(first, _STRIDE))
                 aim = scaled - envelope.estimate(inner)
-                lift = torch.lerp(lift, aim, self._relaxation()) if first else aim
+                lift = torch.lerp(lift, aim, relaxation) if first else aim
                 lifted = self.outer.shifted(lift)
             length = min(_STRIDE - first % _STRIDE, stop - first)
             outer = lifted.advance(outer, Steps(first, length))
@@ -87,7 +89,7 @@ class Enhanced(NamedTuple):
 
     def _relaxation(self) -> Tensor:
         """A plain exchange leaves from none to ``a`` of the lift's error, so overshooting pays."""
-        return per_sample(1 + self.nonconvexity / 2, self.y)
+        return per_sample(1 + _OVERSHOOT * self.nonconvexity, self.y)
 
     def _scaled(self, solver: Denoiser, state: Any) -> Tensor:
         x = solver.estimate(state)

@@ -22,8 +22,8 @@ def floors_of(strength: Tensor, steps: Steps) -> Tensor:
     sees no entry below a fraction of ``lam``, and this help is halved at each step.
     """
     stop = steps.first + steps.length
-    numbers = torch.arange(steps.first, stop, dtype=strength.dtype, device=strength.device)
-    return strength[:, None] * (FIRST_FLOOR * torch.exp2(-numbers))
+    exponents = torch.arange(-steps.first, -stop, -1, dtype=strength.dtype, device=strength.device)
+    return torch.outer(strength, FIRST_FLOOR * exponents.exp2())
 
 
 class Differences(NamedTuple):

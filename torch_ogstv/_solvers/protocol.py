@@ -8,7 +8,7 @@ from .._terms.operands import Steps
 from .._terms.units import Frame
 
 # One step, so late that everything that depends on a step's number has settled.
-SETTLED = Steps(first=1 << 20, length=1)
+SETTLED = Steps(first=1_000_000, length=1)
 
 
 class Solver(Protocol):
