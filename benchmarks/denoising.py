@@ -14,43 +14,57 @@ from training.data import load_folder
 
 from .degrade import header, noisy, psnr, row
 
+Denoiser = Callable[[Tensor, float], Tensor]
+
 LEVELS = (15, 25, 50)
 
 
 def by_rule(layer: Callable[..., Tensor], y: Tensor, sigma: float) -> Tensor:
-    return layer(y, F.suggest_lam(layer, y, sigma=sigma))
+    opponent = y.shape[1] == 3
+    return layer(y, F.suggest_lam(layer, y, sigma=sigma, opponent=opponent), opponent=opponent)
+
+
+def mean_psnr(denoise: Denoiser, images: list[Tensor], level: int) -> float:
+    """Every denoiser gets the same noise."""
+    torch.manual_seed(level)
+    sigma = level / 255
+    return float(torch.cat([psnr(denoise(noisy(x[None], sigma), sigma), x) for x in images]).mean())
+
+
+def trained(run: Path) -> OGSNet:
+    checkpoint = torch.load(run / "checkpoint.pt", weights_only=True)
+    settings = checkpoint["settings"]
+    net = OGSNet(settings["group_size"], name=settings.get("name", "small"))
+    net.load_state_dict(checkpoint["model"])
+    return net
+
+
+def size(net: OGSNet) -> int:
+    return sum(parameter.numel() for parameter in net.parameters())
 
 
 @torch.inference_mode()
-def main(folders: list[Path], weights: list[Path]) -> None:
-    denoisers: dict[str, Callable[[Tensor, float], Tensor]] = {
+def main(folders: list[Path], colour: bool, runs: list[Path]) -> None:
+    denoisers: dict[str, Denoiser] = {
         "`tv2d`": partial(by_rule, F.tv2d),
         "`ogstv2d`": partial(by_rule, F.ogstv2d),
-        "`OGSNet.pretrained()`": OGSNet.pretrained(),
     }
-    for path in weights:
-        state = torch.load(path, weights_only=True)
-        net = OGSNet(len(state["stages.0.shrink.raw_group_weights"]))
-        net.load_state_dict(state)
-        denoisers[str(path)] = net
-    sets = [load_folder(folder) for folder in folders]
+    nets = {f'`"{x}"`': OGSNet.pretrained(x) for x in (["rgb"] if colour else ["small", "grey"])}
+    nets |= {str(run): trained(run) for run in runs}
+    denoisers |= {f"{name}, {size(net):,} parameters": net for name, net in nets.items()}
+
+    sets = [load_folder(folder, colour=colour) for folder in folders]
     header("PSNR (dB)", *(f"{folder.name}, σ = {level}" for folder in folders for level in LEVELS))
     for name, denoise in denoisers.items():
-        torch.manual_seed(0)
-        means = [
-            torch.cat(
-                [psnr(denoise(noisy(x[None], level / 255), level / 255), x) for x in images]
-            ).mean()
-            for images in sets
-            for level in LEVELS
-        ]
+        means = (mean_psnr(denoise, images, level) for images in sets for level in LEVELS)
         row(name, *(f"{mean:.2f}" for mean in means))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
+    parser.add_argument("--colour", action="store_true", help="keep the images' colour")
     parser.add_argument(
-        "--weights", type=Path, nargs="*", default=[], help="more networks, from training.ogsnet"
+        "--runs", type=Path, nargs="*", default=[], help="folders that training.ogsnet wrote"
     )
     main(**vars(parser.parse_args()))

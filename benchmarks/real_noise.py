@@ -1,9 +1,9 @@
-"""`denoise` on real noise, on white noise, and on pictures that have none."""
+"""`denoise` and the networks on real noise, on white noise, and on pictures that have none."""
 
 import argparse
 import statistics
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import skimage.data
@@ -12,6 +12,7 @@ from PIL import Image
 from torch import Tensor
 
 import torch_ogstv.functional as F
+from torch_ogstv._cli.networks import Networks
 from training.data import load_folder, load_image
 
 from .degrade import header, noisy, psnr, row
@@ -41,14 +42,19 @@ def mean(values: list[float]) -> str:
 
 @torch.no_grad()
 def main(real: Path, grey: Path, colour: Path) -> None:
-    methods = {"the rule for white noise": as_white, "`denoise`": F.denoise}
+    networks = Networks(torch.device("cpu"))
+    methods: dict[str, Callable[[Tensor], Tensor]] = {
+        "the rule for white noise": as_white,
+        "`denoise`": F.denoise,
+        "`--network`": lambda y: networks.denoise(y, None)[0],
+    }
     gains: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for name, y, truth in pairs(real):
         for method, restore in methods.items():
             gains[name][method].append(score(restore(y), truth) - score(y, truth))
-    header("gain on real noise (dB)", *methods, "its least gain")
+    header("gain on real noise (dB): mean, least", *methods)
     for name, found in gains.items():
-        row(name, *map(mean, found.values()), f"{min(found['`denoise`']):.2f}")
+        row(name, *(f"{mean(values)}, {min(values):.2f}" for values in found.values()))
 
     sets = {grey.name: load_folder(grey), colour.name: load_folder(colour, colour=True)}
     header("PSNR with white noise (dB)", *methods)

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import torch
 
-from . import limits, networks, races, threads
+from . import dncnn, limits, networks, priors, races, threads
 from .timing import describe_machine
 
 SECTIONS = (
-    *("networks", "signals", "tv", "groups", "second_order", "threads"),
+    *("networks", "signals", "tv", "groups", "second_order", "denoisers", "priors", "threads"),
     *("machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
 )
 
@@ -32,6 +32,7 @@ def main() -> None:
     print(describe_machine(options.device))
     runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits)
     runners |= {"networks": networks.networks, "threads": threads.threads}
+    runners |= {"denoisers": dncnn.denoisers, "priors": priors.priors}
     runners["tv"] = partial(races.total_variation, plot=options.plot)
     for section in options.only:
         torch.manual_seed(0)

@@ -19,8 +19,8 @@ def pytest_configure(config):
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("traces") and torch.__version__ < "2.13":
-        pytest.skip("needs PyTorch 2.13")
+    if item.get_closest_marker("traces") and torch.__version__ < "2.11":
+        pytest.skip("needs PyTorch 2.11")
 
 
 @pytest.fixture

@@ -212,6 +212,29 @@ def test_network_and_group_size(run):
     assert 29 < min(scores[:2]) <= max(scores[:2]) < scores[2] - 0.5
 
 
+def test_the_network_beats_the_default_on_blotchy_noise_and_fills_gaps(run):
+    clean = scipy.ndimage.zoom(skimage.data.astronaut()[20:148, 150:278] / 255, (2, 2, 1))
+    noise = scipy.ndimage.gaussian_filter(rng.standard_normal(clean.shape), (1, 1, 0.7))
+    pixels = clean + 0.03 * noise / noise.std()
+    pixels[100:103, 100:103] = np.nan
+    save("a.npy", pixels)
+    run("a.npy", "default.npy")
+    run("a.npy", "network.npy", "--network")
+    default, network = (psnr(load(f"{name}.npy"), 1, clean) for name in ("default", "network"))
+    assert network > default + 0.3
+
+
+@pytest.mark.parametrize("kind", ["dyes", "one dye", "copies"])
+def test_channels_that_are_not_a_photograph_go_through_the_grey_network(kind, run):
+    first, second = (noisy(1, "f4", plane) for plane in (CLEAN[..., 1], CLEAN[::-1, ::-1, 0]))
+    planes = {"dyes": [second, first, first[::-1]], "one dye": [0 * first, first, 0 * first]}
+    save("a.npy", np.stack(planes.get(kind, [first] * 3), -1))
+    save("plane.npy", first)
+    run("a.npy", "b.npy", "--network")
+    run("plane.npy", "c.npy", "--network")
+    assert_array_equal(load("b.npy")[..., 1], load("c.npy"))
+
+
 @pytest.mark.parametrize("options", [(), ("--impulse",), ("--box", 3), ("--network",)])
 @pytest.mark.parametrize("shape", [(1, 1), (1, 7), (9, 9)])
 def test_tiny_and_flat_images(shape, options, run):

@@ -1,4 +1,7 @@
+import pickle
+
 import pytest
+import scipy.ndimage
 import skimage.data
 import torch
 from torch.testing import assert_close
@@ -6,56 +9,138 @@ from torch.testing import assert_close
 import torch_ogstv.functional as F
 from torch_ogstv.models import OGSNet
 
-from layers import psnr
+from layers import psnr, rms
+from samples import rng
+
+BUDGETS = {"small": 30_000, "grey": 70_000, "rgb": 120_000}
+two_scales = pytest.mark.parametrize("net", ["grey", "rgb"], indirect=True)
+
+
+@pytest.fixture(params=BUDGETS)
+def net(request, device):
+    return OGSNet.pretrained(request.param).to(device).requires_grad_(False)
 
 
 @pytest.fixture
-def net(device):
-    return OGSNet.pretrained().to(device)
+def clean(net, device):
+    """A photograph that no network has seen."""
+    grey = skimage.data.camera()[60:252, 140:332, None]
+    pixels = skimage.data.astronaut()[20:212, 130:322] if net.channels == 3 else grey
+    return torch.tensor(pixels / 255, device=device).float().movedim(-1, 0)[None]
 
 
 def test_size(net):
-    assert sum(p.numel() for p in net.parameters()) <= 30_000
+    assert sum(p.numel() for p in net.parameters()) <= BUDGETS[net.name]
 
 
 @pytest.mark.parametrize("level", [5, 25, 50])
-def test_beats_ogstv_on_a_photograph_it_has_not_seen(net, level, device):
-    clean = torch.tensor(
-        skimage.data.camera()[None, None, 60:252, 140:332] / 255, device=device
-    ).float()
+def test_beats_ogstv(net, clean, level):
     y = clean + level / 255 * torch.randn_like(clean)
-    baseline = F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, sigma=level / 255))
+    colour = {"opponent": net.channels == 3}
+    baseline = F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, sigma=level / 255, **colour), **colour)
     assert psnr(net(y, level / 255), clean) > psnr(baseline, clean) + 0.7
 
 
-@pytest.mark.parametrize("shape", [(3, 1, 1, 1), (3, 1, 2, 7), (3, 1, 17, 19)])
-def test_any_size_and_a_sigma_for_each_sample(net, shape, device):
-    y, sigma = torch.rand(shape, device=device), torch.tensor([0.0, 0.1, 0.2], device=device)
+def test_without_sigma_it_estimates_the_noise(net, clean):
+    y = clean + 0.08 * torch.randn_like(clean)
+    assert psnr(net(y), clean) > psnr(net(y, 0.08), clean) - 0.1
+
+
+@pytest.mark.parametrize("space", [(1, 1), (2, 7), (17, 19)])
+def test_any_size_and_a_sigma_for_each_sample(net, space, device):
+    y = torch.rand(3, net.channels, *space, device=device)
+    sigma = torch.tensor([0.0, 0.1, 0.2], device=device)
     x = net(y, sigma)
     assert_close(x[0], y[0], rtol=0, atol=1e-4)
     assert_close(x[1:2], net(y[1:2], 0.1))
     assert_close(net(y.double(), sigma.view(3, 1, 1, 1)).float(), x, rtol=0, atol=1e-4)
-    assert net(y[:0], 0.1).shape == (0, *shape[1:])
+    assert_close(net(y, sigma.view(3, 1, 1, 1).expand_as(y)), x, rtol=0, atol=1e-4)
+    assert net(y[:0], 0.1).shape == net(y[:0]).shape == (0, *y.shape[1:])
+
+
+def test_a_map_acts_as_a_number_does_in_each_part(net, clean):
+    sigma = torch.full_like(clean[:, :1], 0.15)
+    sigma[..., :96] = 0.02
+    sigma[..., :32] = 0
+    noise = torch.randn_like(clean)
+    y = clean + sigma * noise
+    x = net(y, sigma)
+    assert rms((x - y)[..., :16]) < 1e-4
+    for level, part in ((0.02, slice(48, 80)), (0.15, slice(112, None))):
+        alone = net(clean + level * noise, level)
+        assert psnr(x[..., part], clean[..., part]) > psnr(alone[..., part], clean[..., part]) - 0.1
+
+
+@two_scales
+def test_correlated_noise(net, clean):
+    clean = torch.nn.functional.interpolate(clean, scale_factor=2, mode="bicubic")
+    noise = scipy.ndimage.gaussian_filter(rng.standard_normal(clean.shape), (0, 0.7, 1, 1))
+    y = clean + torch.tensor(0.04 * noise / noise.std()).to(clean)
+    x = net(y)
+    assert_close(x, net(y, F.noise_spectrum(y, opponent=net.channels == 3)))
+    assert psnr(x, clean) > psnr(F.denoise(y), clean) + 0.3
+
+
+@two_scales
+def test_units_and_offsets_do_not_matter(net, clean):
+    y = (clean + 0.1 * torch.randn_like(clean))[..., :40, :40].double()
+    x = net(y, 0.1)
+    assert_close((net(4096 * y + 1e6, 409.6) - 1e6) / 4096, x)
+    assert_close(1e9 * net(1e-9 * y, 1e-10), x)
+
+
+@two_scales
+def test_a_hot_pixel_harms_only_its_neighbours(net, clean):
+    y = clean + 0.05 * torch.randn_like(clean)
+    expected = net(y, 0.05)
+    y[..., 20, 20] = 1e3
+    assert rms((net(y, 0.05) - expected)[..., 64:, :]) < 1e-3
 
 
 def test_gradients_and_autocast(net, device):
-    y, sigma = (
-        torch.rand(2, 1, 12, 12, device=device),
-        torch.tensor(0.08, device=device, requires_grad=True),
-    )
+    y = torch.rand(2, net.channels, 24, 24, device=device)
+    sigma = torch.tensor(0.08, device=device, requires_grad=True)
     with torch.autocast(device.type, torch.bfloat16):
-        x = net(y, sigma)
+        x = net.requires_grad_()(y, sigma)
     assert_close(x, net(y, sigma), rtol=0, atol=0.02)
     x.square().sum().backward()
     assert sigma.grad != 0
-    # The first stage starts at y, and so has no step back to take.
-    assert [name for name, p in net.named_parameters() if not p.grad.any()] == [
-        "stages.0.step_back"
-    ]
+    idle = {name for name, p in net.named_parameters() if not p.grad.any()}
+    # The first stage has nothing to step back from or to recall, and white noise has no shape.
+    idle = {name for name in idle if "from_noise" not in name}
+    assert idle - {"stages.0.recall.weight"} == {"stages.0.step_back"}
+
+
+@two_scales
+def test_the_gradient_is_that_of_finite_differences(net, device):
+    y = torch.rand(1, net.channels, 6, 7, dtype=torch.float64, device=device)
+    sigma = 0.1 + 0.1 * torch.rand_like(y)
+    assert torch.autograd.gradcheck(
+        net, (y.requires_grad_(), sigma.requires_grad_()), fast_mode=True
+    )
+
+
+def test_it_survives_a_pickle_and_half_precision(net, device):
+    y = torch.rand(1, net.channels, 12, 12, device=device)
+    x = net(y, 0.1)
+    assert torch.equal(pickle.loads(pickle.dumps(net))(y, 0.1), x)
+    assert_close(net.half()(y.half(), 0.1), x.half(), rtol=0, atol=0.01)
+
+
+@pytest.mark.traces
+@two_scales
+def test_it_exports(net, device):
+    y = torch.rand(1, net.channels, 12, 12, device=device)
+    sigma = torch.full_like(y, 0.1)
+    assert_close(torch.export.export(net, (y, sigma)).module()(y, sigma), net(y, sigma))
 
 
 def test_bad_input(net):
-    with pytest.raises(ValueError, match=r"\(B, 1, H, W\)"):
-        net(torch.rand(1, 3, 8, 8), 0.1)
+    with pytest.raises(ValueError, match=rf"\(B, {net.channels}, H, W\)"):
+        net(torch.rand(1, 4 - net.channels, 8, 8), 0.1)
     with pytest.raises(ValueError, match="sigma has the value -1"):
-        net(torch.rand(1, 1, 8, 8), -1)
+        net(torch.rand(1, net.channels, 8, 8), -1)
+    with pytest.raises(ValueError, match="sigma has shape"):
+        net(torch.rand(1, net.channels, 8, 8), torch.rand(1, 1, 4, 4))
+    with pytest.raises(ValueError, match="name is 'gray'"):
+        OGSNet.pretrained("gray")

@@ -52,6 +52,7 @@ def test_wheel_runs_where_nothing_is_writable(tmp_path):
     }
     code = (
         "import torch, torch_ogstv.models as models;"
+        "models.OGSNet.pretrained('grey'), models.OGSNet.pretrained('rgb');"
         "print(models.__file__, models.OGSNet.pretrained()(torch.rand(1, 1, 9, 9), "
         "0.1).isfinite().all())"
     )

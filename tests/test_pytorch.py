@@ -155,7 +155,8 @@ class OnlyOn(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **kwargs or {})
         for x in tree_leaves((args, result)):
-            assert not torch.is_tensor(x) or x.device.type == self.device_type, function
+            if torch.is_tensor(x) and x.numel():  # PyTorch's checkpoint makes an empty one.
+                assert x.device.type == self.device_type, function
         return result
 
 

@@ -24,6 +24,7 @@ BUILDERS = {
     "channels": lambda: T.TGV2d(0.1, iters=3, channels=1, learn=("lam", "ratio")),
     "loss": lambda: T.TV2dLoss(smoothing=0.1, learn="smoothing"),
     "network": OGSNet,
+    "two scales": lambda: OGSNet(name="grey"),
 }
 
 
@@ -43,6 +44,9 @@ def test_built_on_meta(name, way):
         for x in (*module.parameters(), *module.buffers()):
             x.detach().fill_(torch.nan)
     if way == "reset":
+        if name == "two scales":  # Its start is random.
+            with torch.random.fork_rng():
+                eager.reset_parameters()
         module.reset_parameters()
     else:
         module.load_state_dict(eager.state_dict(), assign=way == "assign")

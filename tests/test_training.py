@@ -15,6 +15,8 @@ import torch
 from PIL import Image
 
 from torch_ogstv.models import OGSNet
+from training.data import Folder
+from training.soap import Soap
 
 ROOT = Path(__file__).parents[1]
 
@@ -83,6 +85,56 @@ def test_an_interrupted_run_resumes_to_the_same_result(train, folder, tmp_path, 
     OGSNet().load_state_dict(weights(tmp_path / "whole"))
     with pytest.raises(SystemExit, match="a run with --seed 0"):
         train("ogsnet", *short(folder, tmp_path / "whole"), "--seed", 1)
+
+
+def test_the_colour_recipe_learns_and_resumes_with_no_images_kept(train, folder, tmp_path):
+    options = ["--name", "rgb", "--pictures", 3, "--batch", 4, "--steps", 12, "--every", 6]
+    train("ogsnet", *short(folder, tmp_path / "whole"), *options)
+    train("ogsnet", *short(folder, tmp_path / "parts"), *options, "--stop-after", 6)
+    train("ogsnet", *short(folder, tmp_path / "parts"), *options, "--memory", 0)
+    whole = torch.load(tmp_path / "whole/checkpoint.pt", weights_only=True)
+    torch.testing.assert_close(weights(tmp_path / "parts"), whole["model"], rtol=0, atol=0)
+    assert whole["log"][-1]["validation_psnr"] > whole["log"][0]["validation_psnr"] + 1
+    OGSNet(name="rgb").load_state_dict(whole["model"])
+
+
+def test_a_folder_keeps_only_what_fits(folder):
+    images = Folder(folder, colour=True, memory=2.5 * 4 * 3 * 48 * 48)
+    assert not images.kept
+    assert [image.shape for image in images] == [(3, 48, 48)] * 6
+    assert len(images.kept) == 2
+
+
+def test_soap_solves_an_ill_conditioned_problem_that_adam_does_not():
+    inputs = torch.linalg.qr(torch.randn(8, 8).double()).Q * torch.logspace(0, -2, 8)
+    target = torch.randn(4, 8)
+    errors = []
+    for kind in (Soap, torch.optim.Adam):
+        weight = torch.nn.Parameter(torch.zeros(4, 8).double())
+        optimiser = kind([weight])
+        for step in range(300):
+            optimiser.param_groups[0]["lr"] = 0.1 * (1 - step / 300)
+            optimiser.zero_grad()
+            ((weight - target) @ inputs).square().sum().backward()
+            optimiser.step()
+        errors.append((weight - target).norm() / target.norm())
+    assert errors[0] < 0.02
+    assert errors[1] > 0.1
+
+
+def test_a_released_run_of_ogsnet_resumes(train, folder, tmp_path):
+    """Its checkpoint knows of no names, and holds each step back without an axis."""
+    train("ogsnet", *short(folder, tmp_path), "--stop-after", 2)
+    checkpoint = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    del checkpoint["settings"]["name"], checkpoint["settings"]["pictures"]
+    for values in (checkpoint["model"], *checkpoint["optimiser"]["state"].values()):
+        values.update({key: x[0] for key, x in values.items() if x.shape == (1,)})
+    torch.save(checkpoint, tmp_path / "checkpoint.pt")
+    with pytest.raises(SystemExit, match="a run with --name small"):
+        train("ogsnet", *short(folder, tmp_path), "--name", "grey", "--pictures", 0)
+    train("ogsnet", *short(folder, tmp_path))
+    train("ogsnet", *short(folder, tmp_path / "whole"))
+    torch.testing.assert_close(weights(tmp_path), weights(tmp_path / "whole"), rtol=0, atol=0)
 
 
 def test_a_stored_checkpoint_resumes(train, tmp_path):

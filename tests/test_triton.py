@@ -27,6 +27,8 @@ from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagona
 
 triton = pytest.importorskip("triton")
 
+from torch_ogstv._kernels.cuda.launch import LONG_ROWS  # noqa: E402
+
 from emulator.driver import emulating  # noqa: E402
 
 pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
@@ -245,6 +247,7 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
 
 
 @compiled
+@pytest.mark.skipif(not LONG_ROWS, reason="needs Triton 3.6")
 def test_launches_in_one_call(triton_kernels):
     from benchmarks.launches import CALLS, count
 

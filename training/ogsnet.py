@@ -17,7 +17,7 @@ from .trainer import Example, Recipe, make_parser, train
 _DEFAULTS = {
     "small": {"steps": 16_000, "batch": 4, "lr": 0.015, "crop": 60, "pictures": 0},
     "grey": {"steps": 14_000, "batch": 8, "lr": 0.008, "crop": 64, "pictures": 3000},
-    "rgb": {"steps": 12_000, "batch": 8, "lr": 0.008, "crop": 64, "pictures": 3000},
+    "rgb": {"steps": 7500, "batch": 8, "lr": 0.008, "crop": 64, "pictures": 3000},
 }
 _REAL_SHARE = 0.25  # of the examples
 

@@ -12,10 +12,9 @@ from torch import Tensor
 from .. import functional as F
 from .._estimation.blind.holes import filled, remote
 from .._problems import pieces
-from .._terms.colour import CHANNELS, from_opponent, to_opponent
-from ..models import OGSNet
 from .blur import blur_kernel, doubt, unblurred_share, weakened
 from .impulses import SPARSE, find_impulses
+from .networks import Networks
 from .operands import read_grey
 from .picture import Refusal
 
@@ -39,15 +38,16 @@ class Recipes:
         self.mask = None if options.mask is None else read_grey(options.mask).clamp(min=0)
         if self.mask is not None and not self.mask.any():
             raise Refusal(f"{options.mask}: the mask is all black, which hides the whole image")
-        self.network = OGSNet.pretrained().to(device) if options.network else None
+        self.networks = Networks(device) if options.network else None
 
     def restore(self, y: Tensor, step: float) -> Outcome:
         """``step`` is that of the quantisation."""
         options = self.options
         if y.isnan().all():
             raise Refusal("the image holds no finite values")
-        if self.network is not None:
-            return self._by_network(y)
+        if self.networks is not None:
+            x, name = self.networks.denoise(y, options.sigma)
+            return x, [self._any_noise(y), f"OGSNet {name}"]
         stated = (options.lam, self.psf, self.mask)
         if all(x is None for x in stated) and not options.impulse:
             return self._blindly(y)
@@ -56,10 +56,8 @@ class Recipes:
     def _blindly(self, y: Tensor) -> Outcome:
         options = self.options
         y = y.to(self.device)
-        # The noisiest channel is named, as others may be empty.
-        sigma = options.sigma or float(F.noise_map(y).mean((1, 2)).max())
         x = F.denoise(y, options.sigma, group_size=options.group_size)
-        said = [self._noise(sigma), "lam for each scale and brightness"]
+        said = [self._any_noise(y), "lam for each scale and brightness"]
         return x.cpu(), [*said, *self._groups(y)]
 
     def _as_stated(self, y: Tensor, step: float) -> Outcome:
@@ -83,10 +81,7 @@ class Recipes:
             lam = self._rule_lam(seen, psf, sigma, step) if options.lam is None else 0.0
         lam = lam if options.lam is None else options.lam
 
-        if mask is not None and not (finite := y.isfinite()).all():
-            y = filled(y, finite)
-            mask = mask.masked_fill(remote(finite), 1)
-        x = self._in_pieces(partial(self._solve, lam=lam, psf=psf), y, mask)
+        x = self._in_pieces(partial(self._solve, lam=lam, psf=psf), *_without_wide_holes(y, mask))
         if lam == 0 and self.psf is None and mask is not None:
             x = torch.where(mask > 0, y, x)
         said = [noise, f"lam {lam:.3g}", *self._groups(y)]
@@ -98,12 +93,9 @@ class Recipes:
             said.append(f"{float((mask == 0).float().mean()):.1%} filled in")
         return x, said
 
-    def _by_network(self, y: Tensor) -> Outcome:
-        if y.isnan().any():
-            raise Refusal("the image holds NaN or nodata, which --network cannot fill in")
-        sigma = self.options.sigma or _white_noise(y, 0)
-        x = self._in_pieces(partial(self._apply_network, sigma=sigma), y)
-        return x, [self._noise(sigma), "OGSNet"]
+    def _any_noise(self, y: Tensor) -> str:
+        """The noisiest channel is named, as others may be empty."""
+        return self._noise(self.options.sigma or float(F.noise_map(y).mean((1, 2)).max()))
 
     def _noise(self, sigma: float) -> str:
         return f"noise {sigma:.3g}{'' if self.options.sigma else ' (estimated)'}"
@@ -156,12 +148,6 @@ class Recipes:
                 raise Refusal("the mask hides all the finite values")
         return mask
 
-    def _apply_network(self, y: Tensor, sigma: float) -> Tensor:
-        assert self.network is not None
-        planes = to_opponent(y, 0) if len(y) == CHANNELS else y
-        planes = torch.cat([self.network(plane[None, None], sigma)[0] for plane in planes])
-        return from_opponent(planes, 0) if len(y) == CHANNELS else planes
-
     def _in_pieces(
         self, solve: Callable[..., Tensor], y: Tensor, mask: Tensor | None = None
     ) -> Tensor:
@@ -172,6 +158,13 @@ class Recipes:
         # A hole may be wider than any margin, so a user's mask takes the image whole.
         side = max(pieces.SIDE, 4 * margin) if self.mask is None else max(y.shape)
         return pieces.in_pieces(on_device, [y] if mask is None else [y, mask], side, margin)
+
+
+def _without_wide_holes(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    finite = y.isfinite()
+    if mask is None or finite.all():
+        return y, mask
+    return filled(y, finite), mask.masked_fill(remote(finite), 1)
 
 
 def _white_noise(y: Tensor, step: float) -> float:

@@ -21,7 +21,7 @@ _WIDEST_EXCESS = 256  # of outliers, beside which float32 still resolves the res
 
 
 def solve(problem: Problem) -> Tensor:
-    """The layer's result, in the shape and the type of its input."""
+    """The layer's result, in the shape and the type of its input. This uses the problem up."""
     layout = problem.layout
     if problem.trivial():
         return layout.unpack(problem.crop(problem.y) + problem.zero())
@@ -89,13 +89,12 @@ def _minimiser_with_zeros(problem: Problem, zero: Tensor) -> Tensor:
         return x if exact is None else torch.where(samples, exact, x)
 
     tiny = least_lam(y.dtype) * problem.penalised_size()
-    nearby = copy.copy(problem)
-    nearby.lam = problem.lam + samples * per_sample(tiny * problem.curvature(), y)
+    problem.lam = problem.lam + samples * per_sample(tiny * problem.curvature(), y)
     settles = problem.iters is None and readable(y)
     converges = (settles or problem.tol is not None) and not problem.direct
-    nearby.look_closely(zero, tiny, converges)
+    problem.look_closely(zero, tiny, converges)
     if exact is None:
-        return _minimiser(nearby)
-    nearby.y = torch.where(samples, y.detach(), y)  # That derivative is known too.
-    x = _minimiser(nearby)
+        return _minimiser(problem)
+    problem.y = torch.where(samples, y.detach(), y)  # That derivative is known too.
+    x = _minimiser(problem)
     return torch.where(samples, exact + (x - x.detach()).to(exact), x)

@@ -7,8 +7,10 @@ place. So a kernel that updates memory in place has a barrier between its loads 
 from typing import Any, TypeAlias
 
 import torch
+import triton
 import triton.language as tl
 from torch import Tensor
+from torch.torch_version import TorchVersion
 
 # Inside a kernel these are all Triton tensors. An `int` annotation would pin one to 32 bits.
 Block: TypeAlias = tl.tensor
@@ -19,7 +21,10 @@ WARP = 32
 _WARPS = 8  # With no more, each thread may have all of 255 registers.
 # Left to itself, NVIDIA's assembler may spill a register in order to stay below a round number.
 _REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
-_ROW_BLOCKS = (256, 1024, 4096)  # They are few, so that a new length seldom compiles anything.
+# Triton 3.3 gathers by a shuffle for each pair of registers, and takes minutes to build a long row.
+LONG_ROWS = TorchVersion(triton.__version__) >= "3.6"
+# They are few, so that a new length seldom compiles anything.
+_ROW_BLOCKS = (256, 1024, 4096) if LONG_ROWS else (256, 1024)
 
 
 def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
