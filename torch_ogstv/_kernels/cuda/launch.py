@@ -24,7 +24,7 @@ _REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 # Triton 3.3 gathers by a shuffle for each pair of registers, and takes minutes to build a long row.
 LONG_ROWS = TorchVersion(triton.__version__) >= "3.6"
 # They are few, so that a new length seldom compiles anything.
-_ROW_BLOCKS = (256, 1024, 4096) if LONG_ROWS else (256, 1024)
+_ROW_BLOCKS = (256, 1024, 4096) if LONG_ROWS else (256,)
 
 
 def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
