@@ -31,11 +31,12 @@ def mean_psnr(denoise: Denoiser, images: list[Tensor], level: int) -> float:
     return float(torch.cat([psnr(denoise(noisy(x[None], sigma), sigma), x) for x in images]).mean())
 
 
-def trained(run: Path) -> OGSNet:
-    checkpoint = torch.load(run / "checkpoint.pt", weights_only=True)
-    settings = checkpoint["settings"]
-    net = OGSNet(settings["group_size"], name=settings.get("name", "small"))
-    net.load_state_dict(checkpoint["model"])
+def trained(weights: Path, colour: bool) -> OGSNet:
+    state = torch.load(weights, weights_only=True)
+    windows = [x for key, x in state.items() if key.endswith("raw_group_weights")]
+    name = "rgb" if colour else "small" if "stages.0.analysis" in state else "grey"
+    net = OGSNet(len(windows[0]) if windows else 1, name=name)
+    net.load_state_dict(state)
     return net
 
 
@@ -44,13 +45,13 @@ def size(net: OGSNet) -> int:
 
 
 @torch.inference_mode()
-def main(folders: list[Path], colour: bool, runs: list[Path]) -> None:
+def main(folders: list[Path], colour: bool, weights: list[Path]) -> None:
     denoisers: dict[str, Denoiser] = {
         "`tv2d`": partial(by_rule, F.tv2d),
         "`ogstv2d`": partial(by_rule, F.ogstv2d),
     }
     nets = {f'`"{x}"`': OGSNet.pretrained(x) for x in (["rgb"] if colour else ["small", "grey"])}
-    nets |= {str(run): trained(run) for run in runs}
+    nets |= {str(path): trained(path, colour) for path in weights}
     denoisers |= {f"{name}, {size(net):,} parameters": net for name, net in nets.items()}
 
     sets = [load_folder(folder, colour=colour) for folder in folders]
@@ -65,6 +66,6 @@ if __name__ == "__main__":
     parser.add_argument("folders", type=Path, nargs="+")
     parser.add_argument("--colour", action="store_true", help="keep the images' colour")
     parser.add_argument(
-        "--runs", type=Path, nargs="*", default=[], help="folders that training.ogsnet wrote"
+        "--weights", type=Path, nargs="*", default=[], help="more networks, from training.ogsnet"
     )
     main(**vars(parser.parse_args()))
