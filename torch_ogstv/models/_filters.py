@@ -21,7 +21,7 @@ _FIRST_LOGIT = -2.4
 
 
 class Mix(nn.Linear):
-    """A 1×1 convolution, as a matrix product, which is twice as fast on channels-first tensors."""
+    """A 1×1 convolution, as a matrix product on channels-first tensors."""
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight.to(x.dtype).expand(x.shape[0], -1, -1)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional as F
+from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
 from .._terms.colour import CHANNELS, from_opponent, to_opponent
 from . import _small, _two_scales
-from ._two_scales import OCTAVES, Sizes
+from ._two_scales import Sizes
 
 _Stage = _small.Stage  # Pickled networks look for it here.
 
@@ -104,7 +105,7 @@ class OGSNet(nn.Module):
     def _checked(self, sigma: float | Tensor, y: Tensor) -> Tensor:
         batch, *image = y.shape
         if isinstance(sigma, Tensor) and sigma.ndim == 5 and self.name != "small":
-            shape = (batch, OCTAVES, *image)
+            shape = (batch, BANDS, *image)
             return check.parameter(sigma, "sigma", y, shape).expand(shape)
         if isinstance(sigma, Tensor) and sigma.ndim == 1:
             sigma = sigma.view(-1, 1, 1, 1)
@@ -129,4 +130,4 @@ def _white_spectrum(sigma: Tensor) -> Tensor:
             torch.eye(CHANNELS, dtype=sigma.dtype, device=sigma.device), 0
         ).square()
         sigma = (shares[..., None, None] * sigma[:, None].square()).sum(2).sqrt()
-    return sigma[:, None].expand(-1, OCTAVES, -1, -1, -1)
+    return sigma[:, None].expand(-1, BANDS, -1, -1, -1)

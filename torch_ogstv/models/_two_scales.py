@@ -10,10 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, pad, pixel_shuffle, pixel_unshuffle
 
+from .._estimation.blind.bands import BANDS
 from .._modules.storage import assign
 from ._filters import PHASES, FilterBank, Mix
-
-OCTAVES = 4  # of `noise_spectrum`
 
 _GRID = 4  # pixels to a coarse coefficient
 _LEAST_RATIO = 0.03  # of the noise in one octave and channel to the usual noise
@@ -48,12 +47,12 @@ def stages(sizes: Sizes, group_size: int) -> nn.ModuleList:
 
 
 def denoise(stages: nn.ModuleList, sizes: Sizes, y: Tensor, spectrum: Tensor) -> Tensor:
-    """``spectrum`` is ``(B, OCTAVES, C, H, W)`` or, for even white noise, ``(B, 1, 1, 1, 1)``."""
+    """``spectrum`` is ``(B, BANDS, C, H, W)`` or, for even white noise, ``(B, 1, 1, 1, 1)``."""
     batch, _, height, width = y.shape
     widths = (0, -width % _GRID, 0, -height % _GRID)
     unit = spectrum[:, :2].mean((1, 2, 3, 4)).view(-1, 1, 1, 1)
     if spectrum.shape[1] == 1:
-        noise = Noise(None, None, y.new_zeros(batch, OCTAVES * sizes.channels, 1, 1))
+        noise = Noise(None, None, y.new_zeros(batch, BANDS * sizes.channels, 1, 1))
     else:
         noise = _noise_on_grids(pad(spectrum.flatten(1, 2), widths, mode="replicate") / unit)
 
@@ -74,7 +73,7 @@ def _noise_on_grids(spectrum: Tensor) -> Noise:
     """Each scale takes the RMS over the channels and over the two octaves that it mostly sees."""
 
     def level(variances: Tensor, first: int) -> Tensor:
-        octaves = variances.unflatten(1, (OCTAVES, -1))[:, first : first + 2]
+        octaves = variances.unflatten(1, (BANDS, -1))[:, first : first + 2]
         return octaves.mean((1, 2))[:, None].sqrt()
 
     fine = avg_pool2d(spectrum.square() + torch.finfo(torch.float32).eps, 2)
@@ -92,7 +91,7 @@ class Stage(nn.Module):
         self.coarse = FilterBank(sizes.channels, sizes.coarse, sizes.context, group_size)
         self.recall = Mix(sizes.details, sizes.details, bias=False)
         self.gather = Mix(sizes.details, sizes.context, bias=False)
-        self.from_noise = Mix(OCTAVES * sizes.channels, sizes.context, bias=False)
+        self.from_noise = Mix(BANDS * sizes.channels, sizes.context, bias=False)
         self.neighbours = nn.Conv2d(sizes.context, sizes.context, 3, padding=1)
         self.scatter = Mix(sizes.context, sizes.details, bias=False)
         self.step_back = nn.Parameter(torch.empty(sizes.channels * PHASES))
