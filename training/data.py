@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from PIL import Image, ImageOps
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 from torchvision.transforms import v2
 
 
@@ -121,10 +122,21 @@ class Crops:
         held_out = (self.images[index] for index in range(len(self.images))[::20][:50])
         self.validation = [v2.CenterCrop(min(*x.shape[1:], 256))(x).clone() for x in held_out]
         self.training = [index for index in range(len(self.images)) if index % 20]
-        self.transform = random_crops(options.crop)
+        self.side = options.crop
+        self.transform = random_crops(self.side)
 
     def draw_whole(self) -> Tensor:
         return self.images[self.training[int(torch.randint(len(self.training), ()))]]
 
     def draw(self) -> Tensor:
         return self.transform(self.draw_whole())
+
+    def draw_halved(self) -> Tensor:
+        """From an image at half its size, if it is large enough.
+
+        A JPEG holds colour at half its resolution, so only then has it fine detail in colour.
+        """
+        image = self.draw_whole()
+        if min(image.shape[1:]) >= 2 * self.side:
+            image = avg_pool2d(image, 2)
+        return self.transform(image)

@@ -31,7 +31,9 @@ def make_recipe(options: argparse.Namespace) -> Recipe:
         return clean, clean + sigma * torch.randn_like(clean), sigma
 
     def white() -> Example:
-        return degrade(crops.draw(), (5 + 45 * torch.rand(())) / 255)
+        halved = options.halved and torch.rand(()) < options.halved
+        clean = crops.draw_halved() if halved else crops.draw()
+        return degrade(clean, (5 + 45 * torch.rand(())) / 255)
 
     def baseline(y: Tensor, sigma: Tensor) -> Tensor:
         lam = F.suggest_lam(F.ogstv2d, y, sigma=sigma[0], opponent=colour)
@@ -63,6 +65,9 @@ def parse_options() -> argparse.Namespace:
     )
     parser.add_argument("--group-size", type=int, default=3, help="1 trains plain soft thresholds")
     parser.add_argument("--pictures", type=int, help="how many to simulate with real noise")
+    parser.add_argument(
+        "--halved", type=float, default=0, help="the share of crops taken at half the size"
+    )
     parser.set_defaults(**defaults)
     return parser.parse_args()
 

@@ -20,10 +20,20 @@ CHECKPOINT_VERSION = 1
 _FAINT = 0.01  # A weaker noise, or none, counts as this much in the loss.
 
 # Options that may change when a run is resumed, because the result does not depend on them.
-_INCIDENTAL = ("folder", "out", "device", "compile", "every", "stop_after", "threads", "memory")
+_INCIDENTAL = (
+    "folder",
+    "out",
+    "start",
+    "device",
+    "compile",
+    "every",
+    "stop_after",
+    "threads",
+    "memory",
+)
 
 # What a checkpoint means by leaving an option out.
-_FORMER_SETTINGS = {"name": "small"}
+_FORMER_SETTINGS = {"name": "small", "halved": 0}
 
 # The clean signal, then the model's inputs.
 Example = tuple[Tensor, ...]
@@ -50,6 +60,7 @@ def make_parser(
     parser.add_argument(
         "--out", type=Path, required=True, help="a folder; a run found there is resumed"
     )
+    parser.add_argument("--start", type=Path, help="weights to train further, such as a weights.pt")
     parser.add_argument("--steps", type=int, default=steps, help="updates in all")
     parser.add_argument(
         "--batch", type=int, default=batch, help="examples in an update, over all processes"
@@ -81,6 +92,8 @@ def train(make_recipe: Callable[[argparse.Namespace], Recipe], options: argparse
     torch.manual_seed(options.seed)
     recipe = make_recipe(options)
     model = recipe.model.to(device)
+    if options.start:
+        _load_start(options.start, model)
     optimiser = recipe.optimiser(model.parameters())
     settings = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
     log = _resume(options.out / "checkpoint.pt", settings, model, optimiser)
@@ -177,6 +190,16 @@ def _seeded(draw: Callable[[], Example], *key: int) -> Example:
     """An example depends on its place in the run, not on restarts or the count of processes."""
     torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
     return draw()
+
+
+def _load_start(path: Path, model: nn.Module) -> None:
+    try:
+        model.load_state_dict(torch.load(path, map_location="cpu", weights_only=True))
+    except Exception as error:
+        sys.exit(
+            f"{path} does not hold this model's weights ({type(error).__name__}); give the "
+            "weights.pt of a run of the same recipe and model."
+        )
 
 
 def _resume(
