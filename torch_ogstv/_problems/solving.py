@@ -22,6 +22,13 @@ _WIDEST_EXCESS = 256  # of outliers, beside which float32 still resolves the res
 
 def solve(problem: Problem) -> Tensor:
     """The layer's result, in the shape and the type of its input. This uses the problem up."""
+    if torch.compiler.is_compiling() and problem.tol is not None and not problem.direct:
+        # It reads values, so one break of the graph here spares many further in.
+        return torch.compiler.disable(_solve)(problem)
+    return _solve(problem)
+
+
+def _solve(problem: Problem) -> Tensor:
     layout = problem.layout
     if problem.trivial():
         return layout.unpack(problem.crop(problem.y) + problem.zero())

@@ -52,12 +52,6 @@ class _Call(NamedTuple):
 
 def minimise(solver: Linearisable, stopping: Stopping) -> Tensor:
     """The converged solution, with the minimiser's own gradient."""
-    if torch.compiler.is_compiling():
-        return torch.compiler.disable(_minimise)(solver, stopping)
-    return _minimise(solver, stopping)
-
-
-def _minimise(solver: Linearisable, stopping: Stopping) -> Tensor:
     if transforming():
         raise RuntimeError("tol= does not work under torch.func transforms; pass iters= alone.")
     detached = map_tensors(Tensor.detach, solver)
