@@ -22,7 +22,7 @@ _WARPS = 8  # With no more, each thread may have all of 255 registers.
 # Left to itself, NVIDIA's assembler may spill a register in order to stay below a round number.
 _REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
 # Triton 3.3 gathers by a shuffle for each pair of registers, and takes minutes to build a long row.
-LONG_ROWS = TorchVersion(triton.__version__) >= "3.6"
+LONG_ROWS = TorchVersion(triton.__version__) >= "3.4"
 # They are few, so that a new length seldom compiles anything.
 _ROW_BLOCKS = (256, 1024, 4096) if LONG_ROWS else (256,)
 
