@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import skimage.data
+import skimage.transform
 import torch
 from PIL import Image, ImageDraw
 from torch.testing import assert_close
@@ -76,6 +77,19 @@ def test_white_noise_loses_nothing(sigma):
 @pytest.mark.parametrize("name", ["camera", "grass", "gravel", "brick", "coffee", "text", "page"])
 def test_a_clean_picture_stays_as_it_is(name):
     clean = torch.tensor(np.atleast_3d(getattr(skimage.data, name)()) / 255).float().movedim(-1, 0)
+    assert psnr(F.denoise(clean), clean) > 40
+
+
+@pytest.mark.parametrize(
+    "pixels",
+    [
+        skimage.data.camera()[330:],
+        skimage.transform.downscale_local_mean(skimage.data.grass()[:510, :510], 3),
+    ],
+    ids=["lawn", "distant grass"],
+)
+def test_fine_texture_from_edge_to_edge_is_not_noise(pixels):
+    clean = torch.tensor(pixels / 255).float()[None]
     assert psnr(F.denoise(clean), clean) > 40
 
 

@@ -23,13 +23,13 @@ class Networks:
 
     def denoise(self, y: Tensor, sigma: float | None) -> tuple[Tensor, str]:
         """The result, and the name of the network."""
-        if _is_colour_photograph(y):
-            return self._through(self.rgb, y, sigma), self.rgb.name
-        planes = [self._through(self.grey, plane, sigma) for plane in y.split(1)]
-        return torch.cat(planes), self.grey.name
-
-    def _through(self, net: OGSNet, y: Tensor, sigma: float | None) -> Tensor:
         whole = filled(y, y.isfinite())
+        net = self.rgb if _is_colour_photograph(whole) else self.grey
+        parts = zip(y.split(net.channels), whole.split(net.channels), strict=True)
+        return torch.cat([self._through(net, *part, sigma) for part in parts]), net.name
+
+    def _through(self, net: OGSNet, y: Tensor, whole: Tensor, sigma: float | None) -> Tensor:
+        """The noise is read from ``y``, since its filled holes have none."""
         if sigma is None:
             noise = F.noise_spectrum(y, opponent=len(y) == CHANNELS).flatten(0, 1)
         else:
@@ -44,9 +44,9 @@ class Networks:
 
 def _is_colour_photograph(y: Tensor) -> bool:
     """Its channels share their edges, as the dyes of a micrograph do not, and yet they differ."""
-    if len(y) != CHANNELS or (y.diff(dim=0).nan_to_num() == 0).all():
+    if len(y) != CHANNELS or (y.diff(dim=0) == 0).all():
         return False
-    small = pyramid(filled(y, y.isfinite()), levels=3)[-1]  # Little noise is left at this size.
+    small = pyramid(y, levels=3)[-1]  # Little noise is left at this size.
     edges = torch.cat([small.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).double()
     directions = edges / edges.norm(dim=1, keepdim=True)
     return bool((directions @ directions.T).min() > _LEAST_KINSHIP)

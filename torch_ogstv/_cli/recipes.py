@@ -29,6 +29,10 @@ _FORCES = (0.15, 0.5)
 _SALT_AND_PEPPER_FORCE = 0.25
 _BLURRED_FORCES = (0.02, 0.03)
 
+# The noise that is printed is read from tiles all over the image, with about this side in all.
+_SAMPLE_SIDE = 1000
+_SAMPLE_TILE = 96
+
 
 class Recipes:
     def __init__(self, options: argparse.Namespace, device: torch.device) -> None:
@@ -95,7 +99,7 @@ class Recipes:
 
     def _any_noise(self, y: Tensor) -> str:
         """The noisiest channel is named, as others may be empty."""
-        return self._noise(self.options.sigma or float(F.noise_map(y).mean((1, 2)).max()))
+        return self._noise(self.options.sigma or float(F.noise_map(_sample(y)).mean((1, 2)).max()))
 
     def _noise(self, sigma: float) -> str:
         return f"noise {sigma:.3g}{'' if self.options.sigma else ' (estimated)'}"
@@ -158,6 +162,13 @@ class Recipes:
         # A hole may be wider than any margin, so a user's mask takes the image whole.
         side = max(pieces.SIDE, 4 * margin) if self.mask is None else max(y.shape)
         return pieces.in_pieces(on_device, [y] if mask is None else [y, mask], side, margin)
+
+
+def _sample(y: Tensor) -> Tensor:
+    for axis in (1, 2):
+        tiles = y.split(_SAMPLE_TILE, axis)
+        y = torch.cat(tiles[:: math.ceil(y.shape[axis] / _SAMPLE_SIDE)], axis)
+    return y
 
 
 def _without_wide_holes(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:

@@ -35,6 +35,11 @@ _MIXING = ((0.4017, 0.0213, 0.0025), (0.0776, 0.0243, 0.0079), (0.0005, 0.0022, 
 _GAIN = 1.2704
 _CAUTION = 0.8814
 
+# Between these purities of the finest band, strong noise goes from doubtful to certain.
+_DOUBTFUL = 0.25
+_CERTAIN = 0.5
+_HARMLESS = 0.013  # of the image's range: to remove such noise changes it by under a hundredth
+
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
 _TINY = 1e-20
@@ -44,7 +49,8 @@ def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
     """For an image ``(C, H, W)``. ``sigma`` is the deviation of white noise, if that is known."""
     components = components_of(y)
     if sigma is None:
-        profiles = profiles_of(components)
+        low, high = components.planes[0].detach().aminmax()
+        profiles = [_tempered(profile, high - low) for profile in profiles_of(components)]
     else:
         profiles = [Profile.white(sigma / components.unit)] * len(y)
     change = removed(
@@ -58,6 +64,16 @@ def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
     # Mixing the channels can overshoot, which no denoiser of one channel would.
     low, high = whole.detach().flatten(1).aminmax(dim=1)
     return (whole + change).clamp(low[:, None, None], high[:, None, None])
+
+
+def _tempered(profile: Profile, span: Tensor) -> Profile:
+    """Where detail far outweighs the noise, what passes for noise may well be more of it."""
+    trust = (profile.purity[0] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)
+    harmless = (_HARMLESS * span).square() / profile.variances().mean()
+    if trust >= 1 or harmless >= 1:
+        return profile
+    share = harmless + trust.clamp(min=0) * (1 - harmless)
+    return profile._replace(powers=share * profile.powers)
 
 
 def removed(
