@@ -98,6 +98,14 @@ def test_the_colour_recipe_learns_and_resumes_with_no_images_kept(train, folder,
     OGSNet(name="rgb").load_state_dict(whole["model"])
 
 
+def test_a_run_starts_from_the_given_weights(train, folder, tmp_path):
+    torch.save(start := OGSNet.pretrained().state_dict(), path := tmp_path / "start.pt")
+    train("ogsnet", *short(folder, tmp_path), "--start", path, "--lr", 1e-6)
+    torch.testing.assert_close(weights(tmp_path), dict(start), rtol=0, atol=1e-4)
+    with pytest.raises(SystemExit, match="does not hold this model's weights"):
+        train("lam_map", *short(folder, tmp_path / "other"), "--start", path)
+
+
 def test_a_folder_keeps_only_what_fits(folder):
     images = Folder(folder, colour=True, memory=2.5 * 4 * 3 * 48 * 48)
     assert not images.kept

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import _ops
 from .._terms.fields import as_field, within
+from .._terms.jumps import divergence
 from .._terms.limits import FIRST_FLOOR
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty, RowPenalty
@@ -56,7 +56,7 @@ class GroupSparseTV(NamedTuple):
         return Differences(*_ops.gstv(self.dy, state.v, self.penalty, floors))
 
     def estimate(self, state: Differences) -> Tensor:
-        return self.y + pad(state.z, (1, 1)).diff()
+        return self.y + divergence(state.z)
 
     def solution(self, state: Differences) -> Tensor:
         return self.frame.leave(as_field(self.estimate(state)))
@@ -71,7 +71,7 @@ class GroupSparseTV(NamedTuple):
         """With the ``dy`` for which the next step lets no entry of ``v`` grow."""
         held = within(self.advance(state, SETTLED).v, state.v)
         z = held * self.penalty.on_fields().stiffness(as_field(state.v)).flatten(1)
-        dy = held - pad(z, (1, 1)).diff(n=2)
+        dy = held - divergence(z).diff()
         return self._replace(dy=dy), state
 
 

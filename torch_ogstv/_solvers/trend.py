@@ -7,10 +7,10 @@ one tridiagonal solve for ``x``.
 from typing import NamedTuple
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import _ops
 from .._terms.fields import as_field
+from .._terms.jumps import divergence
 from .._terms.operands import Split, Steps
 from .._terms.splitting import RELAXATION, reflect, relax, rescaled
 from .._terms.units import Frame
@@ -43,7 +43,7 @@ class TrendFilter(NamedTuple):
             u = relax(x.diff(), slopes, RELAXATION)
             v, _signs = _ops.tv(u, lam)
             slopes = Split(target=reflect(u, v), v=v)
-            rhs = self.force.addcmul(self.rho, pad(slopes.target, (1, 1)).diff(), value=-1)
+            rhs = self.force.addcmul(self.rho, divergence(slopes.target), value=-1)
             x = _ops.diffuse(self.weights, stiffness, rhs)
         return State(x, slopes)
 

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import _ops
 from .._terms.fields import as_field, within
 from .._terms.gaps import glued
-from .._terms.jumps import cuts, pull
+from .._terms.jumps import cuts, divergence, pull
 from .._terms.limits import stiffness_floor
 from .._terms.operands import Steps
 from .._terms.penalty import RowPenalty
@@ -76,7 +75,7 @@ class WeightedGroupSparseTV(NamedTuple):
         """With a force that holds back each difference which the next step would let grow."""
         v = self.advance(x, SETTLED).diff()
         growth = v - within(v, x.diff())
-        restraint = pad(self._stiffness(x, None) * growth, (1, 1)).diff()
+        restraint = divergence(self._stiffness(x, None) * growth)
         return self._replace(force=self.force + restraint), x
 
     def _stiffness(self, x: Tensor, floor: Tensor | None) -> Tensor:

@@ -4,9 +4,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
+def divergence(v: Tensor) -> Tensor:
+    """``−Dᵀv``, for the differences ``v`` of rows with free ends."""
+    return pad(v, (1, 1)).diff()
+
+
 def pull(lam: Tensor, signs: Tensor) -> Tensor:
     """The force of the jumps on the samples beside them."""
-    return pad(lam * signs, (1, 1)).diff()
+    return divergence(lam * signs)
 
 
 def cuts(lam: Tensor, signs: Tensor) -> Tensor:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._terms.fields import add_up, as_field
+from ..._terms.jumps import divergence
 from ..._terms.limits import stiffness_floor
 from ..._terms.penalty import Penalty, RowPenalty
 from .gradients import stiffness_backward
@@ -62,7 +62,7 @@ def gstv_backward(
         step = history.pop()
         adjoint = solve(step.compliance, d_z + step.compliance * d_v)
         # Two equal forms: each cancels where the other does not.
-        by_curvature = -pad(adjoint, (1, 1)).diff(n=2) - d_z
+        by_curvature = -divergence(adjoint).diff() - d_z
         by_compliance = step.compliance * (d_v - adjoint)
         excess = torch.where(step.compliance > 1, by_curvature, by_compliance)
         d_stiffness = as_field(-step.out * excess)
