@@ -24,6 +24,7 @@ from torch_ogstv._terms.operands import Bands
 import operands
 from layers import LAYERS, each
 from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagonal, tv
+from processes import python
 
 triton = pytest.importorskip("triton")
 
@@ -31,7 +32,10 @@ from torch_ogstv._kernels.cuda.launch import LONG_ROWS  # noqa: E402
 
 from emulator.driver import emulating  # noqa: E402
 
-pytestmark = [pytest.mark.triton, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
+pytestmark = [
+    pytest.mark.triton,
+    pytest.mark.filterwarnings("ignore::RuntimeWarning", "error::UserWarning:triton"),
+]
 
 INTERPRETED = bool(os.environ.get("TRITON_INTERPRET"))
 compiled = pytest.mark.skipif(INTERPRETED, reason="needs Triton's compiler")
@@ -203,6 +207,15 @@ def portable_solve(compliance, rhs):
     return importlib.import_module("torch_ogstv._kernels.portable.tridiagonal").solve_dual(
         compliance, rhs
     )
+
+
+@compiled
+@recent
+def test_windows_under_the_interpreter():
+    """It refuses some arithmetic on constants that the compiler allows. The scans take it long."""
+    chosen = [__file__, "-k", "match_the_portable and (shrink or admm)"]
+    report = python(f"pytest.main({chosen})", "import pytest", TRITON_INTERPRET=1)
+    assert re.search(r"= \d+ passed", report), report
 
 
 @compiled

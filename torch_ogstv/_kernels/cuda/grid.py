@@ -205,11 +205,24 @@ def count_taps(grid: Grid) -> Integer:
 
 
 @triton.jit
+def _within_window(grid: Grid, tap: Integer) -> tuple[Integer, Integer, Integer]:
+    """How far a tap is from the window's last, along each axis."""
+    tap = tl.cast(tap, tl.int32)  # The interpreter's own integers take no remainder by a constant.
+    line = tap // grid.kx
+    return (
+        grid.kz - 1 - line // grid.ky,
+        grid.ky - 1 - line % grid.ky,
+        grid.kx - 1 - tap % grid.kx,
+    )
+
+
+@triton.jit
 def site_under(grid: Grid, window: Site, tap: Integer, live: Block) -> tuple[Site, Block]:
     """The place under a tap of each window, and whether it is in the field."""
-    z = window.z + tap // (grid.ky * grid.kx) - (grid.kz - 1)
-    y = window.y + tap // grid.kx % grid.ky - (grid.ky - 1)
-    x = window.x + tap % grid.kx - (grid.kx - 1)
+    dz, dy, dx = _within_window(grid, tap)
+    z = window.z - dz
+    y = window.y - dy
+    x = window.x - dx
     if grid.open == 0:
         # Triton's remainder keeps the sign, so whole turns are added first.
         z = (z + grid.kz * grid.depth) % grid.depth
@@ -222,11 +235,9 @@ def site_under(grid: Grid, window: Site, tap: Integer, live: Block) -> tuple[Sit
 @triton.jit
 def window_over(grid: Grid, site: Site, tap: Integer) -> Block:
     """The offset of the window that has each place under this tap."""
-    z = site.z + (grid.kz - 1) - tap // (grid.ky * grid.kx)
-    y = site.y + (grid.ky - 1) - tap // grid.kx % grid.ky
-    x = site.x + (grid.kx - 1) - tap % grid.kx
-    line = z * (grid.height + grid.ky - 1) + y
-    return site.set * grid.windows + line * (grid.width + grid.kx - 1) + x
+    dz, dy, dx = _within_window(grid, tap)
+    line = (site.z + dz) * (grid.height + grid.ky - 1) + site.y + dy
+    return site.set * grid.windows + line * (grid.width + grid.kx - 1) + site.x + dx
 
 
 @triton.jit

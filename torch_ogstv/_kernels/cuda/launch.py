@@ -21,6 +21,8 @@ WARP = 32
 _WARPS = 8  # With no more, each thread may have all of 255 registers.
 # Left to itself, NVIDIA's assembler may spill a register in order to stay below a round number.
 _REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
+# Unless it is told, Triton 3.9 warns that it will stop fusing products with sums.
+_OPTIONS = {"enable_fp_fusion": True, **_REGISTERS}
 # Triton 3.3 gathers by a shuffle for each pair of registers, and takes minutes to build a long row.
 LONG_ROWS = TorchVersion(triton.__version__) >= "3.4"
 # They are few, so that a new length seldom compiles anything.
@@ -35,7 +37,7 @@ def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
     ordered = [arguments[name] for name in kernel.arg_names]
     ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in ordered]
     with torch.cuda.device_of(ordered[0]):
-        kernel[(programs,)](*ordered, num_warps=arguments.get("num_warps", _WARPS), **_REGISTERS)
+        kernel[(programs,)](*ordered, num_warps=arguments.get("num_warps", _WARPS), **_OPTIONS)
 
 
 def blocks(n: int, size: int) -> int:
