@@ -39,7 +39,7 @@ def test_beats_ogstv(net, clean, level):
     colour = {"opponent": net.channels == 3}
     baseline = F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, sigma=level / 255, **colour), **colour)
     # In colour, the photograph's own grain is close to the weakest noise.
-    margin = 0.2 if (net.name, level) == ("rgb", 5) else 0.7
+    margin = 0.4 if (net.name, level) == ("rgb", 5) else 0.7
     assert psnr(net(y, level / 255), clean) > psnr(baseline, clean) + margin
 
 
@@ -99,8 +99,8 @@ def test_a_hot_pixel_harms_only_its_neighbours(net, clean):
     assert rms((net(y, 0.05) - expected)[..., 64:, :]) < 1e-3
 
 
-def test_gradients_and_autocast(net, device):
-    y = torch.rand(2, net.channels, 24, 24, device=device)
+def test_gradients_and_autocast(net, clean, device):
+    y = clean + 0.08 * torch.randn_like(clean)  # Bare noise leaves some rectifiers off.
     sigma = torch.tensor(0.08, device=device, requires_grad=True)
     with torch.autocast(device.type, torch.bfloat16):
         x = net.requires_grad_()(y, sigma)

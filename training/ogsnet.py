@@ -17,9 +17,10 @@ from .trainer import Example, Recipe, make_parser, train
 _DEFAULTS = {
     "small": {"steps": 16_000, "batch": 4, "lr": 0.015, "crop": 60, "pictures": 0},
     "grey": {"steps": 14_000, "batch": 8, "lr": 0.008, "crop": 64, "pictures": 3000},
-    "rgb": {"steps": 7500, "batch": 8, "lr": 0.008, "crop": 64, "pictures": 3000},
+    "rgb": {"steps": 14_000, "batch": 6, "lr": 0.006, "crop": 80, "pictures": 3000},
 }
 _REAL_SHARE = 0.25  # of the examples
+_HALVED_SHARE = 0.2  # of the others, in colour
 
 
 def make_recipe(options: argparse.Namespace) -> Recipe:
@@ -31,7 +32,7 @@ def make_recipe(options: argparse.Namespace) -> Recipe:
         return clean, clean + sigma * torch.randn_like(clean), sigma
 
     def white() -> Example:
-        halved = options.halved and torch.rand(()) < options.halved
+        halved = colour and torch.rand(()) < _HALVED_SHARE
         clean = crops.draw_halved() if halved else crops.draw()
         return degrade(clean, (5 + 45 * torch.rand(())) / 255)
 
@@ -65,9 +66,6 @@ def parse_options() -> argparse.Namespace:
     )
     parser.add_argument("--group-size", type=int, default=3, help="1 trains plain soft thresholds")
     parser.add_argument("--pictures", type=int, help="how many to simulate with real noise")
-    parser.add_argument(
-        "--halved", type=float, default=0, help="the share of crops taken at half the size"
-    )
     parser.set_defaults(**defaults)
     return parser.parse_args()
 

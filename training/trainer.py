@@ -33,7 +33,7 @@ _INCIDENTAL = (
 )
 
 # What a checkpoint means by leaving an option out.
-_FORMER_SETTINGS = {"name": "small", "halved": 0}
+_FORMER_SETTINGS = {"name": "small"}
 
 # The clean signal, then the model's inputs.
 Example = tuple[Tensor, ...]

@@ -73,7 +73,7 @@ class FilterBank(nn.Module):
         """What shrinking adds to the phases, at a ``lam`` that is read from the ``features``."""
         lam = _LARGEST_LAM * self.to_lam(features).sigmoid_()
         groups = coefficients.unflatten(1, (-1, self.members))
-        change = self.shrink(groups, lam[:, :, None]).flatten(1, 2) - coefficients
+        change = self.shrink(groups, lam[:, :, None]).flatten(1, 2).sub_(coefficients)
         if noise is not None:
             change = change * noise
         filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS

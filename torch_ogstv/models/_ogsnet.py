@@ -5,20 +5,18 @@ from importlib.resources import files
 import torch
 from torch import Tensor, nn
 
-from .. import functional as F
 from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
-from .._terms.colour import CHANNELS, from_opponent, to_opponent
-from . import _small, _two_scales
-from ._two_scales import Sizes
+from ._small import Small, Stage
+from ._two_scales import TwoScales
 
-_Stage = _small.Stage  # Pickled networks look for it here.
+_Stage = Stage  # Pickled networks look for it here.
 
-_SIZES = {
-    "grey": Sizes(channels=1, stages=7, fine=32, coarse=16, details=16, context=24),
-    "rgb": Sizes(channels=3, stages=6, fine=48, coarse=24, details=20, context=28),
+_DESIGNS: dict[str, Small | TwoScales] = {
+    "small": Small(),
+    "grey": TwoScales("ogsnet-grey.pt", channels=1, coarse=16, context=24),
+    "rgb": TwoScales("ogsnet-rgb.pt", channels=3, coarse=24, context=28),
 }
-_FILES = {"small": "ogsnet.pt", "grey": "ogsnet-grey.pt", "rgb": "ogsnet-rgb.pt"}
 _LEAST_SIGMA = 1e-12
 
 
@@ -45,25 +43,22 @@ class OGSNet(nn.Module):
 
     def __init__(self, group_size: int = 3, *, name: str = "small") -> None:
         super().__init__()
-        check.option(name, "name", tuple(_FILES))
+        check.option(name, "name", tuple(_DESIGNS))
         self.name = name
-        if name == "small":
-            self.stages = _small.stages(group_size)
-        else:
-            self.stages = _two_scales.stages(_SIZES[name], group_size)
+        self.stages = _DESIGNS[name].stages(group_size)
 
     @classmethod
     def pretrained(cls, name: str = "small") -> "OGSNet":
         """Trained on photographs in [0, 1], with white noise from 5/255 to 50/255."""
         # A subclass need not know of names.
         net = cls() if name == "small" else cls(name=name)
-        with (files(__package__) / _FILES[name]).open("rb") as file:
+        with (files(__package__) / _DESIGNS[name].weights).open("rb") as file:
             net.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
         return net.eval()
 
     @property
     def channels(self) -> int:
-        return CHANNELS if self.name == "rgb" else 1
+        return _DESIGNS[self.name].channels
 
     def reset_parameters(self) -> None:
         """Go back to an untrained start, as is needed after ``to_empty``."""
@@ -88,46 +83,22 @@ class OGSNet(nn.Module):
                 f"y has shape {tuple(y.shape)}; pass {kind} images of shape "
                 f"(B, {self.channels}, H, W) to the {self.name!r} network."
             )
+        design = _DESIGNS[self.name]
         data = y.to(torch.promote_types(y.dtype, torch.float32))
-        sigma = self._estimate(data) if sigma is None else self._checked(sigma, data)
+        sigma = design.estimate(data) if sigma is None else self._checked(sigma, data)
         if y.numel() == 0:
             return y.clone()
-        return self._denoise(data, sigma.clamp(min=_LEAST_SIGMA)).to(y.dtype)
+        return design.denoise(self.stages, data, sigma.clamp(min=_LEAST_SIGMA)).to(y.dtype)
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}"
 
-    def _estimate(self, y: Tensor) -> Tensor:
-        if self.name == "small":
-            return F.estimate_noise(y.detach())
-        return F.noise_spectrum(y, opponent=self.channels == CHANNELS)
-
     def _checked(self, sigma: float | Tensor, y: Tensor) -> Tensor:
         batch, *image = y.shape
-        if isinstance(sigma, Tensor) and sigma.ndim == 5 and self.name != "small":
+        if isinstance(sigma, Tensor) and sigma.ndim == 5 and _DESIGNS[self.name].takes_spectrum:
             shape = (batch, BANDS, *image)
             return check.parameter(sigma, "sigma", y, shape).expand(shape)
         if isinstance(sigma, Tensor) and sigma.ndim == 1:
             sigma = sigma.view(-1, 1, 1, 1)
         sigma = check.parameter(sigma, "sigma", y, y.shape)
         return sigma if sigma.shape[1:] == (1, 1, 1) else sigma.expand_as(y)
-
-    def _denoise(self, y: Tensor, sigma: Tensor) -> Tensor:
-        if self.name == "small":
-            return _small.denoise(self.stages, y, sigma)
-        sizes = _SIZES[self.name]
-        spectrum = sigma if sigma.ndim == 5 else _white_spectrum(sigma)
-        if self.channels == 1:
-            return _two_scales.denoise(self.stages, sizes, y, spectrum)
-        return from_opponent(_two_scales.denoise(self.stages, sizes, to_opponent(y), spectrum))
-
-
-def _white_spectrum(sigma: Tensor) -> Tensor:
-    if sigma.shape[1:] == (1, 1, 1):
-        return sigma[:, None]
-    if sigma.shape[1] == CHANNELS:
-        shares = to_opponent(
-            torch.eye(CHANNELS, dtype=sigma.dtype, device=sigma.device), 0
-        ).square()
-        sigma = (shares[..., None, None] * sigma[:, None].square()).sum(2).sqrt()
-    return sigma[:, None].expand(-1, BANDS, -1, -1, -1)

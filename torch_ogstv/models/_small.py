@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, pad, pixel_shuffle, pixel_unshuffle
 
+from .. import functional as F
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign, load_number, shardable
 from ._cosines import SIDE, cosine_patches
@@ -21,28 +22,37 @@ _LARGEST_LAM = 4
 _BIAS_GAIN = 3  # The biases learn this much faster than the other parameters.
 
 
-def stages(group_size: int) -> nn.ModuleList:
-    return nn.ModuleList(Stage(group_size, index) for index in range(_STAGES))
+class Small:
+    """The design, which holds no weights itself."""
 
+    weights = "ogsnet.pt"
+    channels = 1
+    takes_spectrum = False
 
-def denoise(stages: nn.ModuleList, y: Tensor, sigma: Tensor) -> Tensor:
-    """``sigma`` is ``(B, 1, 1, 1)`` or of the shape of ``y``, and above zero."""
-    height, width = y.shape[2:]
-    widths = (0, width % 2, 0, height % 2)
-    unit = sigma.mean((2, 3), keepdim=True)
-    relative = None
-    if sigma.shape[2:] != (1, 1):
-        sigma = avg_pool2d(pad(sigma, widths, mode="replicate"), 2)
-        relative = sigma / unit
+    def stages(self, group_size: int) -> nn.ModuleList:
+        return nn.ModuleList(Stage(group_size, index) for index in range(_STAGES))
 
-    # In units of the noise, the stages need to know its level only to judge the contrast.
-    level = torch.log(10 * sigma.clamp(*_TRAINED_NOISE))
-    mean = y.mean((2, 3), keepdim=True)
-    x = data = pad((y - mean) / unit, widths)
-    cosines = _basis(data)
-    for stage in stages:
-        x = stage(x, data, level, cosines, relative)
-    return x[..., :height, :width] * unit + mean
+    def estimate(self, y: Tensor) -> Tensor:
+        return F.estimate_noise(y.detach())
+
+    def denoise(self, stages: nn.ModuleList, y: Tensor, sigma: Tensor) -> Tensor:
+        """``sigma`` is ``(B, 1, 1, 1)`` or of the shape of ``y``, and above zero."""
+        height, width = y.shape[2:]
+        widths = (0, width % 2, 0, height % 2)
+        unit = sigma.mean((2, 3), keepdim=True)
+        relative = None
+        if sigma.shape[2:] != (1, 1):
+            sigma = avg_pool2d(pad(sigma, widths, mode="replicate"), 2)
+            relative = sigma / unit
+
+        # In units of the noise, the stages need to know its level only to judge the contrast.
+        level = torch.log(10 * sigma.clamp(*_TRAINED_NOISE))
+        mean = y.mean((2, 3), keepdim=True)
+        x = data = pad((y - mean) / unit, widths)
+        cosines = _basis(data)
+        for stage in stages:
+            x = stage(x, data, level, cosines, relative)
+        return x[..., :height, :width] * unit + mean
 
 
 class Stage(nn.Module):

@@ -4,28 +4,25 @@ The image is held as its four phases, at half the size. The fine filters' coeffi
 grid, and the coarse ones' on a grid of half that size again.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, conv2d, pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import conv2d, pad, pixel_shuffle, pixel_unshuffle
 
+from .. import functional as F
 from .._estimation.blind.bands import BANDS
 from .._modules.storage import assign
+from .._terms.colour import CHANNELS, from_opponent, to_opponent
 from ._filters import PHASES, FilterBank, Mix
 
+_STAGES = 7
+_FINE = 32  # filters; the time goes with their count
+_DETAILS = 16  # features on the fine grid
 _GRID = 4  # pixels to a coarse coefficient
 _LEAST_RATIO = 0.03  # of the noise in one octave and channel to the usual noise
 _FIRST_STEP_BACK = 0.1
-
-
-class Sizes(NamedTuple):
-    channels: int
-    stages: int
-    fine: int  # filters
-    coarse: int
-    details: int  # features on the fine grid
-    context: int  # and on the coarse one
 
 
 class State(NamedTuple):
@@ -42,31 +39,61 @@ class Noise(NamedTuple):
     shape: Tensor  # the logarithm of each octave's and channel's share, which is zero if white
 
 
-def stages(sizes: Sizes, group_size: int) -> nn.ModuleList:
-    return nn.ModuleList(Stage(sizes, group_size) for _ in range(sizes.stages))
+@dataclass(frozen=True)
+class TwoScales:
+    """The design, which holds no weights itself."""
+
+    weights: str
+    channels: int
+    coarse: int  # filters
+    context: int  # features on the coarse grid
+
+    takes_spectrum = True
+
+    def stages(self, group_size: int) -> nn.ModuleList:
+        return nn.ModuleList(Stage(self, group_size) for _ in range(_STAGES))
+
+    def estimate(self, y: Tensor) -> Tensor:
+        return F.noise_spectrum(y, opponent=self.channels == CHANNELS)
+
+    def denoise(self, stages: nn.ModuleList, y: Tensor, sigma: Tensor) -> Tensor:
+        """``sigma`` is ``(B, 1, 1, 1)``, of the shape of ``y``, or a spectrum; and above zero."""
+        spectrum = sigma if sigma.ndim == 5 else _white_spectrum(sigma)
+        if self.channels == 1:
+            return self._run(stages, y, spectrum)
+        return from_opponent(self._run(stages, to_opponent(y), spectrum))
+
+    def _run(self, stages: nn.ModuleList, y: Tensor, spectrum: Tensor) -> Tensor:
+        """``spectrum`` is ``(B, BANDS, C, H, W)`` or, for even white noise, ``(B, 1, 1, 1, 1)``."""
+        batch, _, height, width = y.shape
+        widths = (0, -width % _GRID, 0, -height % _GRID)
+        unit = spectrum[:, :2].mean((1, 2, 3, 4)).view(-1, 1, 1, 1)
+        if spectrum.shape[1] == 1:
+            noise = Noise(None, None, y.new_zeros(batch, BANDS * self.channels, 1, 1))
+        else:
+            noise = _noise_on_grids(pad(spectrum.flatten(1, 2), widths, mode="replicate") / unit)
+
+        centred = (y - y.mean((2, 3), keepdim=True)) / unit
+        data = pixel_unshuffle(pad(centred, widths, mode="replicate"), 2)
+        rows, columns = data.shape[2:]
+        state = State(
+            x=data,
+            details=y.new_zeros(batch, _DETAILS, rows, columns),
+            context=y.new_zeros(batch, self.context, rows // 2, columns // 2),
+        )
+        for stage in stages:
+            state = stage(state, data, noise)
+        return y + unit * pixel_shuffle(state.x - data, 2)[..., :height, :width]
 
 
-def denoise(stages: nn.ModuleList, sizes: Sizes, y: Tensor, spectrum: Tensor) -> Tensor:
-    """``spectrum`` is ``(B, BANDS, C, H, W)`` or, for even white noise, ``(B, 1, 1, 1, 1)``."""
-    batch, _, height, width = y.shape
-    widths = (0, -width % _GRID, 0, -height % _GRID)
-    unit = spectrum[:, :2].mean((1, 2, 3, 4)).view(-1, 1, 1, 1)
-    if spectrum.shape[1] == 1:
-        noise = Noise(None, None, y.new_zeros(batch, BANDS * sizes.channels, 1, 1))
-    else:
-        noise = _noise_on_grids(pad(spectrum.flatten(1, 2), widths, mode="replicate") / unit)
-
-    centred = (y - y.mean((2, 3), keepdim=True)) / unit
-    data = pixel_unshuffle(pad(centred, widths, mode="replicate"), 2)
-    rows, columns = data.shape[2:]
-    state = State(
-        x=data,
-        details=y.new_zeros(batch, sizes.details, rows, columns),
-        context=y.new_zeros(batch, sizes.context, rows // 2, columns // 2),
-    )
-    for stage in stages:
-        state = stage(state, data, noise)
-    return y + unit * pixel_shuffle(state.x - data, 2)[..., :height, :width]
+def _white_spectrum(sigma: Tensor) -> Tensor:
+    if sigma.shape[1:] == (1, 1, 1):
+        return sigma[:, None]
+    if sigma.shape[1] == CHANNELS:
+        primaries = torch.eye(CHANNELS, dtype=sigma.dtype, device=sigma.device)
+        shares = to_opponent(primaries, 0).square()
+        sigma = (shares[..., None, None] * sigma[:, None].square()).sum(2).sqrt()
+    return sigma[:, None].expand(-1, BANDS, -1, -1, -1)
 
 
 def _noise_on_grids(spectrum: Tensor) -> Noise:
@@ -76,8 +103,8 @@ def _noise_on_grids(spectrum: Tensor) -> Noise:
         octaves = variances.unflatten(1, (BANDS, -1))[:, first : first + 2]
         return octaves.mean((1, 2))[:, None].sqrt()
 
-    fine = avg_pool2d(spectrum.square() + torch.finfo(torch.float32).eps, 2)
-    coarse = avg_pool2d(fine, 2)
+    fine = _pooled(spectrum.square() + torch.finfo(torch.float32).eps)
+    coarse = _pooled(fine)
     ratios = coarse.sqrt() / level(coarse, 0)
     return Noise(level(fine, 0), level(coarse, 1), ratios.clamp(min=_LEAST_RATIO).log())
 
@@ -85,16 +112,16 @@ def _noise_on_grids(spectrum: Tensor) -> Noise:
 class Stage(nn.Module):
     """Energies at both scales update the features, which set each shrinkage's map of ``lam``."""
 
-    def __init__(self, sizes: Sizes, group_size: int) -> None:
+    def __init__(self, design: TwoScales, group_size: int) -> None:
         super().__init__()
-        self.fine = FilterBank(sizes.channels, sizes.fine, sizes.details, group_size)
-        self.coarse = FilterBank(sizes.channels, sizes.coarse, sizes.context, group_size)
-        self.recall = Mix(sizes.details, sizes.details, bias=False)
-        self.gather = Mix(sizes.details, sizes.context, bias=False)
-        self.from_noise = Mix(BANDS * sizes.channels, sizes.context, bias=False)
-        self.neighbours = nn.Conv2d(sizes.context, sizes.context, 3, padding=1)
-        self.scatter = Mix(sizes.context, sizes.details, bias=False)
-        self.step_back = nn.Parameter(torch.empty(sizes.channels * PHASES))
+        self.fine = FilterBank(design.channels, _FINE, _DETAILS, group_size)
+        self.coarse = FilterBank(design.channels, design.coarse, design.context, group_size)
+        self.recall = Mix(_DETAILS, _DETAILS, bias=False)
+        self.gather = Mix(_DETAILS, design.context, bias=False)
+        self.from_noise = Mix(BANDS * design.channels, design.context, bias=False)
+        self.neighbours = nn.Conv2d(design.context, design.context, 3, padding=1)
+        self.scatter = Mix(design.context, _DETAILS, bias=False)
+        self.step_back = nn.Parameter(torch.empty(design.channels * PHASES))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -106,7 +133,7 @@ class Stage(nn.Module):
         coarse, news = self.coarse.analyse(_halved(x), noise.coarse)
 
         details = details + self.recall(state.details)
-        news = news + self.gather(avg_pool2d(details, 2)) + self.from_noise(noise.shape)
+        news = news + self.gather(_pooled(details)) + self.from_noise(noise.shape)
         context = state.context + self._spread((state.context + news).relu_())
         details = _plus_enlarged(details, self.scatter(context)).relu()
 
@@ -129,6 +156,12 @@ def _halved(phases: Tensor) -> Tensor:
 def _doubled(phases: Tensor) -> Tensor:
     """The transpose of `_halved`."""
     return pixel_shuffle(phases / 2, 2).repeat_interleave(PHASES, 1)
+
+
+def _pooled(x: Tensor) -> Tensor:
+    """Means of 2×2, in a fifth of the time of ``avg_pool2d`` on a CPU."""
+    rows = x[..., ::2, :] + x[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
 def _plus_enlarged(fine: Tensor, coarse: Tensor) -> Tensor:
