@@ -99,7 +99,14 @@ def test_a_hot_pixel_harms_only_its_neighbours(net, clean):
     assert rms((net(y, 0.05) - expected)[..., 64:, :]) < 1e-3
 
 
-def test_gradients_and_autocast(net, clean, device):
+def test_autocast(net, device):
+    y = torch.rand(2, net.channels, 24, 24, device=device)
+    with torch.autocast(device.type, torch.bfloat16):
+        x = net(y, 0.08)
+    assert_close(x, net(y, 0.08), rtol=0, atol=0.02)
+
+
+def test_every_parameter_has_a_gradient_under_autocast(net, clean, device):
     y = clean + 0.08 * torch.randn_like(clean)  # Bare noise leaves some rectifiers off.
     sigma = torch.tensor(0.08, device=device, requires_grad=True)
     with torch.autocast(device.type, torch.bfloat16):
