@@ -31,14 +31,14 @@ class Tuning(NamedTuple):
 
 
 # ``python -m training.noise_scales`` prints these.
-_MIXING = ((0.4017, 0.0213, 0.0025), (0.0776, 0.0243, 0.0079), (0.0005, 0.0022, 0.0079))
-_GAIN = 1.2704
-_CAUTION = 0.8814
+_MIXING = ((0.616, 0.0228, 0.0027), (0.0919, 0.0342, 0.0089), (0.0003, 0.002, 0.0079))
+_GAIN = 1.198
+_CAUTION = 0.5682
 
 # Between these purities of the finest band, strong noise goes from doubtful to certain.
 _DOUBTFUL = 0.25
 _CERTAIN = 0.5
-_HARMLESS = 0.013  # of the image's range: to remove such noise changes it by under a hundredth
+_HARMLESS = 0.012  # of the image's range: to remove such noise changes it by under a hundredth
 
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
