@@ -20,7 +20,7 @@ from torch_ogstv._estimation.blind.profile import read_planes
 from .data import load_folder
 from .draws import between, chance
 from .scenes import Photograph, scene
-from .simulate import observed
+from .simulate import observed, stored
 
 # An error in a band's deviation counts beside these, if the noise is less. Smoothing away this much
 # of a clean picture changes it by about a hundredth, and a real one has that much noise anyway.
@@ -76,7 +76,7 @@ def untouched(photographs: list[Photograph], count: int) -> Iterator[tuple[Tenso
         x = v2.RandomCrop(sides)(x)
         if chance(0.6):
             x = x.mean(0, keepdim=True)
-        x = (255 * x.clamp(0, 1)).round() / 255
+        x = stored(x, quality=None)
         yield x, x
 
 

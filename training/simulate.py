@@ -35,7 +35,7 @@ def observed(clean: Tensor) -> tuple[Tensor, Tensor]:
     if kind == "white" and chance(0.5):
         return noisy, clean
     quality = random.randint(70, 98) if kind != "photons" and chance(0.45) else None
-    return _stored(noisy, quality), _stored(clean, quality)
+    return stored(noisy, quality), stored(clean, quality)
 
 
 def _counted(clean: Tensor) -> Tensor:
@@ -90,7 +90,7 @@ def _blurred(x: Tensor, down: float, across: float) -> Tensor:
     return torch.fft.irfft2(torch.fft.rfft2(x) * gain, x.shape[1:])
 
 
-def _stored(x: Tensor, quality: int | None) -> Tensor:
+def stored(x: Tensor, quality: int | None) -> Tensor:
     """In 8 bits, and as a JPEG of this quality."""
     levels = (255 * x).round().clamp(0, 255)
     if quality is not None:
