@@ -99,6 +99,14 @@ def test_a_hot_pixel_harms_only_its_neighbours(net, clean):
     assert rms((net(y, 0.05) - expected)[..., 64:, :]) < 1e-3
 
 
+@two_scales
+def test_inference_gives_what_training_and_vmap_do(net, device):
+    y = torch.rand(2, net.channels, 37, 141, dtype=torch.float64, device=device)
+    x = net(y, 0.1)
+    assert_close(torch.vmap(lambda image: net(image[None], 0.1)[0])(y), x)
+    assert_close(net.requires_grad_()(y, 0.1), x)
+
+
 def test_autocast(net, device):
     y = torch.rand(2, net.channels, 24, 24, device=device)
     with torch.autocast(device.type, torch.bfloat16):

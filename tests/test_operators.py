@@ -1,6 +1,7 @@
 """The fast kernels and the derivative rules, against autograd on the portable kernels."""
 
 import pytest
+import scipy.ndimage
 import torch
 
 import torch_ogstv.functional as F
@@ -132,6 +133,27 @@ def test_fit_in_one_pass(weights, linear, device, split_work):
     trust = draw.normal(*weights).abs() * (draw.normal(*weights) > -1)
     args = (ax, Split(target, v), Fit(y, trust, linear), 1.8)
     operands.assert_agree(_ops.fit(*args), portable.fit(*args))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("replicate", [False, True])
+@pytest.mark.parametrize("space", [(1, 1), (2, 15), (16, 64), (17, 65), (35, 127)], ids=str)
+@pytest.mark.parametrize(("inputs", "outputs"), [(1, 1), (3, 4), (5, 7)])
+def test_a_bank_of_filters_against_scipy(
+    inputs, outputs, space, replicate, dtype, kernels, device, split_work
+):
+    draw = Draw(dtype, device)
+    images = draw.normal(2, inputs, *space)
+    filters = draw.normal(outputs, inputs, 3, 3)
+    mode = "nearest" if replicate else "constant"
+
+    def response(image, taps):
+        pairs = zip(image.cpu().numpy(), taps.cpu().numpy(), strict=True)
+        return torch.tensor(sum(scipy.ndimage.correlate(*pair, mode=mode) for pair in pairs))
+
+    expected = [torch.stack([response(image, taps) for taps in filters]) for image in images]
+    with torch.backends.cudnn.flags(allow_tf32=False):
+        operands.assert_agree(_ops.filter_bank(images, filters, replicate).cpu(), expected)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])

@@ -58,6 +58,17 @@ def test_values_and_gradients_match_the_portable_kernels(name, shape, split_work
         operands.assert_agree(found, result_and_gradients(*call, grad))
 
 
+@pytest.mark.parametrize("shape", [(256, 256), (130, 499), (257, 256)], ids=str)
+@pytest.mark.parametrize("name", ["shrink2d", "shrink2d-weights"])
+def test_one_step_of_shrinkage_on_larger_planes(name, shape):
+    y = torch.randn(2, 2, *shape, dtype=torch.float64)
+    function, options, tensors = arguments(name, y, mapped=True)
+    call = (function, options | {"iters": 1}, tensors, torch.randn_like(y))
+    found = result_and_gradients(*call)
+    with torch_ogstv.portable_kernels():
+        operands.assert_agree(found, result_and_gradients(*call))
+
+
 @each_call
 def test_nothing_grows_outside_the_plane_in_a_long_run(name):
     """The cells that fill up a buffer's last vectors take steps too, with any width."""

@@ -4,6 +4,7 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 """
 
 from .._kernels import portable_kernels
+from .banks import filter_bank
 from .fields import (
     admm,
     circulant,
@@ -29,6 +30,7 @@ __all__ = [
     "denoise",
     "differentiated",
     "diffuse",
+    "filter_bank",
     "fista",
     "fista_limit",
     "fit",

@@ -2,10 +2,11 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, pad, pixel_unshuffle
+from torch.nn.functional import pixel_unshuffle
 
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign
+from .._ops import filter_bank
 from ._cosines import SIDE, cosine_patches
 
 PHASES = 4  # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
@@ -63,7 +64,7 @@ class FilterBank(nn.Module):
 
     def analyse(self, phases: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """The coefficients in units of the ``noise``, and the features of their energy."""
-        coefficients = conv2d(pad(phases, (1, 1, 1, 1), mode="replicate"), self._centred(phases))
+        coefficients = filter_bank(phases, self._centred(phases), replicate=True)
         if noise is not None:
             coefficients = coefficients / noise
         energy = torch.addcmul(coefficients.new_full((), _ENERGY_FLOOR), coefficients, coefficients)
@@ -77,7 +78,7 @@ class FilterBank(nn.Module):
         if noise is not None:
             change = change * noise
         filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS
-        return conv2d(change, filters.flip(2, 3).transpose(0, 1), padding=1)
+        return filter_bank(change, filters.flip(2, 3).transpose(0, 1))
 
     def _centred(self, like: Tensor) -> Tensor:
         by_channel = self.filters.to(like.dtype).unflatten(1, (-1, PHASES))

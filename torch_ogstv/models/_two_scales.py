@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 
 from .. import functional as F
 from .._estimation.blind.bands import BANDS
 from .._modules.storage import assign
+from .._ops import filter_bank
 from .._terms.colour import CHANNELS, from_opponent, to_opponent
 from ._filters import PHASES, FilterBank, Mix
 
@@ -132,20 +133,23 @@ class Stage(nn.Module):
         fine, details = self.fine.analyse(x, noise.fine)
         coarse, news = self.coarse.analyse(_halved(x), noise.coarse)
 
-        details = details + self.recall(state.details)
-        news = news + self.gather(_pooled(details)) + self.from_noise(noise.shape)
+        # Sums are taken in place, because a new tensor costs more than the arithmetic.
+        details += self.recall(state.details)
+        news += self.gather(_pooled(details))
+        news += self.from_noise(noise.shape)
         context = state.context + self._spread((state.context + news).relu_())
-        details = _plus_enlarged(details, self.scatter(context)).relu()
+        _add_to_blocks(details, self.scatter(context))
+        details.relu_()
 
-        x = x + self.step_back.view(-1, 1, 1).to(x.dtype) * (y - x)
-        x = x + self.fine.change(fine, details, noise.fine)
-        x = x + _doubled(self.coarse.change(coarse, context, noise.coarse))
+        x = torch.lerp(x, y, self.step_back.view(-1, 1, 1).to(x.dtype))
+        x += self.fine.change(fine, details, noise.fine)
+        _add_doubled(x, self.coarse.change(coarse, context, noise.coarse))
         return State(x, details, context)
 
     def _spread(self, x: Tensor) -> Tensor:
         """In the type of the data, whatever that of the weights."""
         weight, bias = (parameter.to(x.dtype) for parameter in self.neighbours.parameters())
-        return conv2d(x, weight, bias, padding=1)
+        return filter_bank(x, weight).add_(bias[:, None, None])
 
 
 def _halved(phases: Tensor) -> Tensor:
@@ -153,9 +157,9 @@ def _halved(phases: Tensor) -> Tensor:
     return pixel_unshuffle(phases.unflatten(1, (-1, PHASES)).sum(2) / 2, 2)
 
 
-def _doubled(phases: Tensor) -> Tensor:
-    """The transpose of `_halved`."""
-    return pixel_shuffle(phases / 2, 2).repeat_interleave(PHASES, 1)
+def _add_doubled(phases: Tensor, halved: Tensor) -> None:
+    """By the transpose of `_halved`."""
+    phases.unflatten(1, (-1, PHASES)).add_(pixel_shuffle(halved, 2)[:, :, None], alpha=1 / 2)
 
 
 def _pooled(x: Tensor) -> Tensor:
@@ -164,6 +168,8 @@ def _pooled(x: Tensor) -> Tensor:
     return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
-def _plus_enlarged(fine: Tensor, coarse: Tensor) -> Tensor:
-    widened = torch.stack([coarse, coarse], -1).flatten(3)
-    return (fine.unflatten(2, (-1, 2)) + widened[:, :, :, None]).flatten(2, 3)
+def _add_to_blocks(fine: Tensor, coarse: Tensor) -> None:
+    """Each coarse value to its 2×2 fine ones."""
+    pairs_of_rows = fine.unflatten(2, (-1, 2))
+    pairs_of_rows[..., ::2].add_(coarse[:, :, :, None])
+    pairs_of_rows[..., 1::2].add_(coarse[:, :, :, None])

@@ -1,5 +1,6 @@
 """Numba kernels for the CPU."""
 
+from .bank import correlate
 from .diffusion import diffuse
 from .gstv import gstv, gstv_backward
 from .planes.calls import (
@@ -34,6 +35,7 @@ __all__ = [
     "admm",
     "admm_backward",
     "circulant",
+    "correlate",
     "deblur",
     "deblur_fit",
     "denoise",

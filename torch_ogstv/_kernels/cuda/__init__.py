@@ -1,6 +1,6 @@
 """Triton kernels for CUDA. They have run in an emulator, but not yet on a GPU."""
 
-from ..portable import circulant, fista_limit, fit, smooth, survey
+from ..portable import circulant, correlate, fista_limit, fit, smooth, survey
 from ..portable.deblur import deblurring, fitting
 from ..portable.denoise import alternating
 from ..portable.moreau import stepping
@@ -25,6 +25,7 @@ __all__ = [
     "admm",
     "admm_backward",
     "circulant",
+    "correlate",
     "deblur",
     "deblur_fit",
     "denoise",

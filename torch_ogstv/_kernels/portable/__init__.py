@@ -4,6 +4,7 @@ These run on any device, read nothing back, and can be differentiated by autogra
 """
 
 from .admm import admm, admm_backward
+from .bank import correlate
 from .circulant import circulant
 from .deblur import deblur, deblur_fit
 from .denoise import denoise
@@ -22,6 +23,7 @@ __all__ = [
     "admm",
     "admm_backward",
     "circulant",
+    "correlate",
     "deblur",
     "deblur_fit",
     "denoise",
