@@ -74,6 +74,14 @@ def test_white_noise_loses_nothing(sigma):
     )
 
 
+@pytest.mark.parametrize("sigma", [0.02, 0.04])
+@pytest.mark.parametrize("name", ["grass", "gravel", "brick", "text"])
+def test_faint_white_noise_on_a_busy_picture_loses_nothing(name, sigma):
+    clean = torch.tensor(getattr(skimage.data, name)() / 255).float()[None]
+    y = clean + sigma * torch.randn_like(clean)
+    assert psnr(F.denoise(y), clean) > psnr(as_white(y), clean) - 0.1
+
+
 @pytest.mark.parametrize("name", ["camera", "grass", "gravel", "brick", "coffee", "text", "page"])
 def test_a_clean_picture_stays_as_it_is(name):
     clean = torch.tensor(np.atleast_3d(getattr(skimage.data, name)()) / 255).float().movedim(-1, 0)

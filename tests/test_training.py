@@ -15,7 +15,7 @@ import skimage.data
 import torch
 from PIL import Image
 
-from torch_ogstv._estimation.blind.judge import perceptron
+from torch_ogstv._estimation.blind.judge import panel
 from torch_ogstv.models import OGSNet
 from training.data import Folder
 from training.soap import Soap
@@ -118,7 +118,7 @@ def test_the_judge_learns(train, tmp_path, capsys):
     torch.set_num_threads(threads)
     losses = [float(x) for x in re.findall(r"training ([\d.]+)", capsys.readouterr().out)]
     assert losses[-1] < losses[0]
-    perceptron().load_state_dict(torch.load(tmp_path / "judge.pt", weights_only=True))
+    panel().load_state_dict(torch.load(tmp_path / "judge.pt", weights_only=True))
 
 
 def test_a_folder_keeps_only_what_fits(folder):

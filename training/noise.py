@@ -1,26 +1,22 @@
-"""Train the perceptron that tells noise from texture in `functional.denoise`."""
+"""Train the perceptrons that tell noise from texture in `functional.denoise`."""
 
 import argparse
 import itertools
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import huber_loss
-from torchvision.transforms import v2
 
 from torch_ogstv._estimation.blind import judge
-from torch_ogstv._estimation.blind.bands import BANDS, BINS, cell_powers
-from torch_ogstv._estimation.blind.components import components_of, mixed
-from torch_ogstv._estimation.blind.profile import read_planes
+from torch_ogstv._estimation.blind.bands import BANDS, BINS
 
 from .data import load_folder
-from .draws import between, chance
-from .scenes import Photograph, scene
-from .simulate import observed, stored
+from .judged import Examples, busy_crops, faintly_noisy, large_crops, simulated, untouched
+from .scenes import Photograph
 
 # An error in a band's deviation counts beside these, if the noise is less. Smoothing away this much
 # of a clean picture changes it by about a hundredth, and a real one has that much noise anyway.
@@ -28,59 +24,21 @@ _HARMLESS = torch.tensor([3, 7, 12, 16]) / 255
 _INVISIBLE = 2 / 255
 _JITTER = 0.08  # of the features, so that no decision rests on a quirk of the simulation
 _BATCH = 256
-_HARD_BATCH = 32  # clean pictures that join each batch
-_RANKING_STEPS = 200  # between two reckonings of their errors
+# Misjudged pictures join each batch: so many clean ones, and so many with faint noise.
+_CLEAN_BATCH = 64
+_FAINT_BATCH = 24
+_RANKING_STEPS = 400  # between two reckonings of their errors
 _LEAST_ODDS = 1e-9
-_BICUBIC = v2.InterpolationMode.BICUBIC
 
 
-class Examples(NamedTuple):
-    """One for each component of each picture."""
-
-    features: Tensor
-    baseline: Tensor
-    noise: Tensor
-
-    @staticmethod
-    def of(pictures: Iterable[tuple[Tensor, Tensor]]) -> "Examples":
-        rows = [row for noisy, truth in pictures for row in _rows(noisy, truth)]
-        return Examples._make(map(torch.stack, zip(*rows, strict=True)))
-
-    def at(self, indices: Tensor) -> "Examples":
-        return Examples._make(x[indices] for x in self)
+class Pools(NamedTuple):
+    simulated: Examples
+    clean: Examples
+    faint: Examples
+    validation: Examples
 
 
-def _rows(noisy: Tensor, truth: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    components = components_of(noisy)
-    noise = mixed(components.basis, noisy - truth)
-    for plane, reading in zip(noise, read_planes(components), strict=True):
-        if reading is not None and judge.baseline(reading[0]).min() > 0:
-            powers = cell_powers(plane[None])
-            by_bin = torch.stack([powers[:, cells].mean(1) for cells in reading[0].bins])
-            baseline = components.unit**2 * judge.baseline(reading[0])
-            yield judge.features(*reading), baseline[None].sqrt(), by_bin.sqrt()
-
-
-def simulated(photographs: list[Photograph], count: int) -> Iterator[tuple[Tensor, Tensor]]:
-    for _ in range(count):
-        yield observed(scene(random.choice(photographs), round(between(64, 300)), grey=chance(0.6)))
-
-
-def untouched(photographs: list[Photograph], count: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Large crops without added noise, some of them reduced, which makes their texture finer."""
-    for photograph in itertools.islice(itertools.cycle(photographs), count):
-        x = photograph.original
-        if chance(0.3):
-            x = v2.functional.resize(x, round(between(0.5, 1) * min(x.shape[1:])), _BICUBIC)
-        sides = [round(between(side / 2.5, side)) if chance(0.7) else side for side in x.shape[1:]]
-        x = v2.RandomCrop(sides)(x)
-        if chance(0.6):
-            x = x.mean(0, keepdim=True)
-        x = stored(x, quality=None)
-        yield x, x
-
-
-def errors(network: torch.nn.Module, examples: Examples) -> Tensor:
+def errors(network: nn.Module, examples: Examples) -> Tensor:
     """Of the deviation. Taking strong texture for noise costs far more than missing the noise."""
     features, baseline, noise = examples
     predicted = baseline * (network(features).view(-1, BINS, BANDS).clamp(max=12) / 2).exp()
@@ -91,38 +49,57 @@ def errors(network: torch.nn.Module, examples: Examples) -> Tensor:
 
 
 @torch.no_grad()
-def _settled_errors(network: torch.nn.Module, examples: Examples) -> Tensor:
+def _settled_errors(network: nn.Module, examples: Examples) -> Tensor:
     """Without dropout."""
     found = errors(network.eval(), examples)
     network.train()
     return found
 
 
-def _hard_batches(network: torch.nn.Module, clean: Examples) -> Iterator[Examples]:
+def _hard_batches(network: nn.Module, pool: Examples, size: int) -> Iterator[Examples]:
     """Drawn by their present error, since a meadow that passes for noise is rare."""
     while True:
-        odds = _settled_errors(network, clean) + _LEAST_ODDS
-        picks = torch.multinomial(odds, _RANKING_STEPS * _HARD_BATCH, replacement=True)
-        yield from map(clean.at, picks.split(_HARD_BATCH))
+        odds = _settled_errors(network, pool) + _LEAST_ODDS
+        picks = torch.multinomial(odds, _RANKING_STEPS * size, replacement=True)
+        yield from map(pool.at, picks.split(size))
 
 
-def train(training: Examples, clean: Examples, validation: Examples, steps: int) -> torch.nn.Module:
+def train(pools: Pools, steps: int) -> nn.Module:
     network = judge.perceptron()
-    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.1)
+    optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.1, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=steps)
-    hard_batches = _hard_batches(network, clean)
+    clean = _hard_batches(network, pools.clean, _CLEAN_BATCH)
+    faint = _hard_batches(network, pools.faint, _FAINT_BATCH)
     for step in range(1, steps + 1):
-        ordinary = training.at(torch.randint(len(training.features), (_BATCH,)))
-        batch = Examples._make(map(torch.cat, zip(ordinary, next(hard_batches), strict=True)))
+        ordinary = pools.simulated.at(torch.randint(len(pools.simulated.features), (_BATCH,)))
+        batch = ordinary.plus(next(clean)).plus(next(faint))
         jittered = batch.features + _JITTER * torch.randn_like(batch.features)
         optimiser.zero_grad()
         errors(network, batch._replace(features=jittered)).mean().backward()
         optimiser.step()
         schedule.step()
         if step % (steps // 5) == 0:
-            means = (_settled_errors(network, part).mean() for part in (training, validation))
+            parts = (pools.simulated, pools.validation)
+            means = (_settled_errors(network, part).mean() for part in parts)
             print("step {}: training {:.4f}, validation {:.4f}".format(step, *means))
     return network
+
+
+def clean_pool(photographs: list[Photograph], pictures: int) -> Examples:
+    _seed(1)
+    crops = (large_crops(photographs, pictures // 8), busy_crops(photographs, pictures // 8))
+    return Examples.of(untouched(itertools.chain(*crops)))
+
+
+def faint_pool(photographs: list[Photograph], pictures: int) -> Examples:
+    _seed(2)
+    crops = (large_crops(photographs, pictures // 16), busy_crops(photographs, pictures // 8))
+    return Examples.of(faintly_noisy(itertools.chain(*crops)))
+
+
+def _seed(seed: int) -> None:
+    random.seed(seed)
+    torch.manual_seed(seed)
 
 
 def main() -> None:
@@ -130,19 +107,25 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="colour photographs")
     parser.add_argument("--out", type=Path, default="judge.pt")
     parser.add_argument("--pictures", type=int, default=40_000, help="how many to simulate")
-    parser.add_argument("--steps", type=int, default=30_000)
+    parser.add_argument("--steps", type=int, default=30_000, help="for each perceptron")
     options = parser.parse_args()
-    random.seed(0)
-    torch.manual_seed(0)
+    _seed(0)
     torch.set_num_threads(1)
 
     photographs = list(map(Photograph.of, load_folder(options.folder, 64, colour=True)))
     held_out = photographs[::20]
     others = [x for index, x in enumerate(photographs) if index % 20]
-    training = Examples.of(simulated(others, options.pictures))
-    validation = Examples.of(simulated(held_out, options.pictures // 20))
-    clean = Examples.of(untouched(others, options.pictures // 6))
-    torch.save(train(training, clean, validation, options.steps).state_dict(), options.out)
+    pools = Pools(
+        simulated=Examples.of(simulated(others, options.pictures)),
+        validation=Examples.of(simulated(held_out, options.pictures // 20)),
+        clean=clean_pool(others, options.pictures),
+        faint=faint_pool(others, options.pictures),
+    )
+    panel = nn.ModuleList()
+    for seed in range(judge.PANEL):
+        _seed(seed)
+        panel.append(train(pools, options.steps))
+    torch.save(panel.state_dict(), options.out)
 
 
 if __name__ == "__main__":

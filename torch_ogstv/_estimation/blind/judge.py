@@ -1,4 +1,4 @@
-"""Telling noise from texture, by a small perceptron on an image's `Roughness`.
+"""Telling noise from texture, by a few small perceptrons on an image's `Roughness`.
 
 No one sign tells them apart. Noise is as strong in every cell, flattens out toward low frequencies,
 is as strong in the colours as in the brightness, and follows the brightness smoothly. The weights
@@ -14,6 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from .bands import BANDS, BIN_SHARES, BINS, GRAINS, SHARES, Roughness
+
+PANEL = 4  # perceptrons, whose mean counts: each alone has a few pictures that it misjudges
 
 _FEATURES = BINS * (BANDS * len(BIN_SHARES) + GRAINS + 1) + 2 * BANDS * len(SHARES) + 6
 _WIDTH = 192
@@ -34,16 +36,22 @@ def perceptron() -> nn.Module:
     )
 
 
+def panel() -> nn.ModuleList:
+    return nn.ModuleList(perceptron() for _ in range(PANEL))
+
+
 def noise_powers(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tensor:
     """The noise ``(BINS, BANDS)`` in one component, as variances of white noise."""
     with torch.autocast("cpu", enabled=False):
-        shares = _trained()(features(plane, others, first).cpu().float()).view(BINS, BANDS).exp()
+        evidence = features(plane, others, first).cpu().float()
+        logarithms = torch.stack([network(evidence) for network in _trained()])
+    shares = logarithms.mean(0).view(BINS, BANDS).exp()
     powers = shares.to(plane.overall) * baseline(plane)
     return torch.minimum(powers, _MOST_NOISE * plane.by_bin[..., -1])
 
 
 def baseline(plane: Roughness) -> Tensor:
-    """What the perceptron predicts the noise's logarithm beside: the power in quiet cells."""
+    """What a perceptron predicts the noise's logarithm beside: the power in quiet cells."""
     return plane.overall[:, 2]
 
 
@@ -75,10 +83,10 @@ def features(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tens
 
 
 @functools.cache
-def _trained() -> nn.Module:
+def _trained() -> nn.ModuleList:
     with (files(__package__) / "judge.pt").open("rb") as file:
         state = torch.load(file, map_location="cpu", weights_only=True)
     with torch.device("meta"):  # This draws no random numbers.
-        network = perceptron()
-    network.load_state_dict(state, assign=True)
-    return network.requires_grad_(False).eval()
+        networks = panel()
+    networks.load_state_dict(state, assign=True)
+    return networks.requires_grad_(False).eval()

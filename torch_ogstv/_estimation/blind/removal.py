@@ -31,14 +31,14 @@ class Tuning(NamedTuple):
 
 
 # ``python -m training.noise_scales`` prints these.
-_MIXING = ((0.616, 0.0228, 0.0027), (0.0919, 0.0342, 0.0089), (0.0003, 0.002, 0.0079))
-_GAIN = 1.198
-_CAUTION = 0.5682
+_MIXING = ((0.7609, 0.0295, 0.0032), (0.0643, 0.0335, 0.0112), (0.0003, 0.0014, 0.0071))
+_GAIN = 1.3586
+_CAUTION = 0.4209
 
 # Between these purities of the finest band, strong noise goes from doubtful to certain.
 _DOUBTFUL = 0.25
 _CERTAIN = 0.5
-_HARMLESS = 0.012  # of the image's range: to remove such noise changes it by under a hundredth
+_HARMLESS = 0.0145  # of the image's range: to remove such noise changes it by under a hundredth
 
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
@@ -69,7 +69,8 @@ def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
 def _tempered(profile: Profile, span: Tensor) -> Profile:
     """Where detail far outweighs the noise, what passes for noise may well be more of it."""
     trust = (profile.purity[0] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)
-    harmless = (_HARMLESS * span).square() / profile.variances().mean()
+    fine_power = profile.powers[:, :2].mean()  # The strength follows both of the finest bands.
+    harmless = (_HARMLESS * span).square() / fine_power
     if trust >= 1 or harmless >= 1:
         return profile
     share = harmless + trust.clamp(min=0) * (1 - harmless)
