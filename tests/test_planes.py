@@ -58,15 +58,28 @@ def test_values_and_gradients_match_the_portable_kernels(name, shape, split_work
         operands.assert_agree(found, result_and_gradients(*call, grad))
 
 
-@pytest.mark.parametrize("shape", [(256, 256), (130, 499), (257, 256)], ids=str)
+@pytest.mark.parametrize("shape", [(128, 128), (130, 499)], ids=str)
 @pytest.mark.parametrize("name", ["shrink2d", "shrink2d-weights"])
-def test_one_step_of_shrinkage_on_larger_planes(name, shape):
+def test_one_step_of_shrinkage_on_either_side_of_the_limit(name, shape):
     y = torch.randn(2, 2, *shape, dtype=torch.float64)
     function, options, tensors = arguments(name, y, mapped=True)
     call = (function, options | {"iters": 1}, tensors, torch.randn_like(y))
     found = result_and_gradients(*call)
     with torch_ogstv.portable_kernels():
         operands.assert_agree(found, result_and_gradients(*call))
+
+
+@pytest.mark.parametrize("unit", [2.0**-70, 2.0**70])
+def test_one_step_of_shrinkage_on_a_large_plane_is_the_same_in_any_unit(unit):
+    """The squares of such values are beyond float32."""
+
+    def step(y, unit):
+        y = (unit * y).requires_grad_()
+        x = F.ogs_shrink2d(y, 0.3 * unit, iters=1)
+        return x / unit, *torch.autograd.grad(x.sum(), y)
+
+    y = torch.randn(130, 140).relu()
+    assert_close(step(y, unit), step(y, 1.0))
 
 
 @each_call

@@ -28,6 +28,9 @@ def run_projection(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> Ten
 
 @_ops.fusion
 def run_shrinkage(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> tuple[Tensor, Tensor]:
+    if watch == Watch(length=1, watched=0):
+        # A step multiplies y by a gain, and only the gain needs the frame. That spares a pass.
+        return _ops.shrink(y, frame.enter(y), penalty).contiguous(), y.new_zeros(y.shape[0])
     x, move, _ = watched_run(Shrinkage(frame.enter(y), frame, penalty), watch)
     return x.contiguous(), move
 

@@ -137,7 +137,9 @@ class Stage(nn.Module):
         details += self.recall(state.details)
         news += self.gather(_pooled(details))
         news += self.from_noise(noise.shape)
-        context = state.context + self._spread((state.context + news).relu_())
+        news += state.context
+        context = self._spread(news.relu_())
+        context += state.context
         _add_to_blocks(details, self.scatter(context))
         details.relu_()
 

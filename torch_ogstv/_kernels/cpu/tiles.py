@@ -14,7 +14,7 @@ from ..fused import Geometry
 from .jit import routine
 from .launch import Array
 from .simd import LANES, full, get_wide, load
-from .vectors import Vector, head, put, rsqrt, store, total
+from .vectors import Vector, head, peek, put, rsqrt, store, total
 
 Triple = tuple[int, ...]
 
@@ -275,16 +275,29 @@ def window_sums(
                 _sum_along(buffer, length, taps, stride, shift)
         return
     taps = kz * ky * kx
-    for i in range(0, length - grid.rim, LANES):
+    its_weights = weights[tile.sample * taps : (tile.sample + 1) * taps]
+    usual = (1, _USUAL_TAPS, _USUAL_TAPS)
+    if grid.size == usual:
+        _sum_weighted(buffer, length - grid.rim, grid, usual, its_weights, spread, tiny)
+    else:
+        _sum_weighted(buffer, length - grid.rim, grid, grid.size, its_weights, spread, tiny)
+
+
+@routine
+def _sum_weighted(
+    buffer: Array, length: int, grid: Grid, size: Triple, weights: Array, flip: bool, tiny: float
+) -> None:
+    kz, ky, kx = size
+    for i in range(0, length, LANES):
         sums = full(0, buffer)
-        tap = tile.sample * taps + (taps - 1 if spread else 0)
+        tap = len(weights) - 1 if flip else 0
         for z in range(kz):
             for y in range(ky):
                 for x in range(kx):
-                    at = i + z * grid.plane + y * grid.pitch + x
-                    sums += weights[np.uint64(tap)] * load(buffer, at, LANES)
-                    tap += -1 if spread else 1
-        store(buffer, i, LANES, rsqrt(sums + tiny) if tiny else sums)
+                    values = get_wide(buffer, i + z * grid.plane + y * grid.pitch + x)
+                    sums += peek(weights, tap) * values
+                    tap += -1 if flip else 1
+        put(buffer, i, rsqrt(sums + tiny) if tiny else sums)
 
 
 @routine

@@ -22,20 +22,18 @@ from .solve import make_basis
 from .steps import System
 
 MOST_PIXELS = 128 * 128
-# In tiles, one step of shrinkage would cost less than the changes of unit around it.
-_MOST_PIXELS_FOR_ONE_STEP = 256 * 256
 _LONGEST_ROW = 128  # for the solve, whose cost for each pixel grows with it
 _MOST_HISTORY = 1 << 21  # pixels times steps, which a thread keeps for a gradient
 
 
-def fits(y: Tensor, penalty: Penalty, count: int, most_pixels: int = MOST_PIXELS) -> bool:
+def fits(y: Tensor, penalty: Penalty, count: int) -> bool:
     """Whether ``count`` steps on the samples of ``y`` are for these kernels.
 
     It does not depend on the batch, so neither does the rounding of a sample's result.
     """
     _, channels, depth, height, width = y.shape
     kz, ky, kx = penalty.windows.size
-    if depth > 1 or kz > 1 or height * width > most_pixels:
+    if depth > 1 or kz > 1 or height * width > MOST_PIXELS:
         return False
     wraps_twice = penalty.windows.circular and (height < ky - 1 or width < kx - 1)
     return not wraps_twice and channels * height * width * count <= _MOST_HISTORY
@@ -92,8 +90,7 @@ def run_projection_fits(y: Tensor, frame: Frame, penalty: Penalty, count: int) -
 
 
 def run_shrinkage_fits(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> bool:
-    most_pixels = _MOST_PIXELS_FOR_ONE_STEP if watch.length == 1 else MOST_PIXELS
-    return fits(y, penalty, watch.length, most_pixels)
+    return fits(y, penalty, watch.length)
 
 
 def run_denoising_fits(y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch) -> bool:
