@@ -221,7 +221,7 @@ def test_the_network_beats_the_default_on_blotchy_noise_and_fills_gaps(run):
     run("a.npy", "default.npy")
     run("a.npy", "network.npy", "--network")
     default, network = (psnr(load(f"{name}.npy"), 1, clean) for name in ("default", "network"))
-    assert network > default + 0.2
+    assert network > default + 0.3
 
 
 @pytest.mark.parametrize("kind", ["dyes", "one dye", "copies"])

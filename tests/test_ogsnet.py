@@ -3,6 +3,7 @@ import pickle
 import pytest
 import scipy.ndimage
 import skimage.data
+import skimage.transform
 import torch
 from torch.testing import assert_close
 
@@ -23,9 +24,12 @@ def net(request, device):
 
 @pytest.fixture
 def clean(net, device):
-    """A photograph that no network has seen."""
+    """A photograph that no network has seen. Halving takes the grain out of the colour one."""
     grey = skimage.data.camera()[60:252, 140:332, None]
-    pixels = skimage.data.astronaut()[20:212, 130:322] if net.channels == 3 else grey
+    colour = skimage.transform.downscale_local_mean(
+        skimage.data.astronaut()[:384, 34:418], (2, 2, 1)
+    )
+    pixels = colour if net.channels == 3 else grey
     return torch.tensor(pixels / 255, device=device).float().movedim(-1, 0)[None]
 
 
@@ -38,9 +42,7 @@ def test_beats_ogstv(net, clean, level):
     y = clean + level / 255 * torch.randn_like(clean)
     colour = {"opponent": net.channels == 3}
     baseline = F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, sigma=level / 255, **colour), **colour)
-    # In colour, the photograph's own grain is close to the weakest noise.
-    margin = 0.4 if (net.name, level) == ("rgb", 5) else 0.7
-    assert psnr(net(y, level / 255), clean) > psnr(baseline, clean) + margin
+    assert psnr(net(y, level / 255), clean) > psnr(baseline, clean) + 0.7
 
 
 def test_without_sigma_it_estimates_the_noise(net, clean):
