@@ -206,6 +206,7 @@ def memory(device: torch.device) -> None:
 
 _FIRST_CALL = """
 import time, torch
+torch.manual_seed(0)  # Other data may need more steps, and so another kernel.
 y = torch.rand(32, 32, device="{device}")
 start = time.perf_counter()
 import torch_ogstv.functional as F
