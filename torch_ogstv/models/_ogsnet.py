@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
+from .._terms.fields import per_sample
+from .._terms.units import unit_of
 from ._small import Small, Stage
 from ._two_scales import TwoScales
 
@@ -17,7 +19,7 @@ _DESIGNS: dict[str, Small | TwoScales] = {
     "grey": TwoScales("ogsnet-grey.pt", channels=1, coarse=16, context=24),
     "rgb": TwoScales("ogsnet-rgb.pt", channels=3, coarse=24, context=28),
 }
-_LEAST_SIGMA = 1e-12
+_LEAST_SIGMA = 1e-12  # of the data's size, if that is above one: their ratio is squared
 
 
 class OGSNet(nn.Module):
@@ -88,7 +90,9 @@ class OGSNet(nn.Module):
         sigma = design.estimate(data) if sigma is None else self._checked(sigma, data)
         if y.numel() == 0:
             return y.clone()
-        return design.denoise(self.stages, data, sigma.clamp(min=_LEAST_SIGMA)).to(y.dtype)
+        least = _LEAST_SIGMA * unit_of(data).clamp(min=1)
+        sigma = sigma.clamp(min=per_sample(least, sigma))
+        return design.denoise(self.stages, data, sigma).to(y.dtype)
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}"
