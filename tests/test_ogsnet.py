@@ -102,8 +102,18 @@ def test_a_hot_pixel_harms_only_its_neighbours(net, clean):
 
 
 @two_scales
-def test_inference_gives_what_training_and_vmap_do(net, device):
-    y = torch.rand(2, net.channels, 37, 141, dtype=torch.float64, device=device)
+@pytest.mark.parametrize("white", [1e7, 2.0**32, 1e15])
+def test_a_drawing_without_noise_is_kept_at_any_size_of_its_values(net, white, device):
+    y = torch.zeros(1, net.channels, 40, 40, device=device)
+    y[..., 10:20, 5:30] = white
+    assert_close(net(y), y, rtol=0, atol=1e-6 * white)
+    assert_close(net.requires_grad_()(y, 0.0), y, rtol=0, atol=1e-6 * white)
+
+
+@two_scales
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_inference_gives_what_training_and_vmap_do(net, dtype, device):
+    y = torch.rand(2, net.channels, 37, 141, dtype=dtype, device=device)
     x = net(y, 0.1)
     assert_close(torch.vmap(lambda image: net(image[None], 0.1)[0])(y), x)
     assert_close(net.requires_grad_()(y, 0.1), x)

@@ -1,7 +1,9 @@
 """The fast kernels and the derivative rules, against autograd on the portable kernels."""
 
+import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.special
 import torch
 
 import torch_ogstv.functional as F
@@ -154,6 +156,43 @@ def test_a_bank_of_filters_against_scipy(
     expected = [torch.stack([response(image, taps) for taps in filters]) for image in images]
     with torch.backends.cudnn.flags(allow_tf32=False):
         operands.assert_agree(_ops.filter_bank(images, filters, replicate).cpu(), expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("options", ["", "bias floor", "onto", "bias top", "bias onto floor top"])
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (3, 4, 5, 13), (5, 7, 33, 47)], ids=str)
+def test_mixing_channels_against_numpy(shape, options, dtype, kernels, device, split_work):
+    inputs, outputs, *space = shape
+    draw = Draw(dtype, device)
+    x = draw.normal(2, inputs, *space)
+    weights = draw.normal(outputs, inputs)
+    bias = draw.normal(outputs)
+    onto = draw.normal(2, outputs, *space)
+    every = {"bias": bias, "onto": onto, "floor": 0.2, "top": 8.0}
+    given = {name: every[name] for name in options.split()}
+    found = _ops.mix_channels(x, weights, **given)
+
+    x, weights, bias, onto = (tensor.double().cpu().numpy() for tensor in (x, weights, bias, onto))
+    expected = np.einsum("oi,bihw->bohw", weights, np.log(0.2 + x**2) if "floor" in given else x)
+    expected += ("bias" in given) * bias[:, None, None] + ("onto" in given) * onto
+    if "top" in given:
+        expected = 8 * scipy.special.expit(expected)
+    torch.testing.assert_close(found.cpu(), torch.tensor(expected, dtype=dtype))
+
+
+def test_the_logarithm_and_the_sigmoid_of_mixing_over_their_whole_range():
+    def alone(x, **option):
+        return _ops.mix_channels(x.view(1, 1, 1, -1), torch.ones(1, 1), **option).flatten().double()
+
+    x = torch.cat([torch.logspace(-18, 18, 20_000), torch.tensor([0, torch.nan])])
+    expected = (1e-30 + x.double().square()).log()
+    torch.testing.assert_close(
+        alone(x, floor=1e-30), expected, rtol=2e-7, atol=3e-7, equal_nan=True
+    )
+
+    x = torch.cat([torch.linspace(-99, 99, 20_000), torch.tensor([-1e30, torch.inf, torch.nan])])
+    expected = x.double().sigmoid()
+    torch.testing.assert_close(alone(x, top=1.0), expected, rtol=1e-5, atol=1e-30, equal_nan=True)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])

@@ -4,7 +4,7 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 """
 
 from .._kernels import portable_kernels
-from .banks import filter_bank
+from .banks import filter_bank, mix_channels
 from .fields import (
     admm,
     circulant,
@@ -19,7 +19,7 @@ from .fields import (
     survey,
 )
 from .fusion import fusion
-from .modes import differentiated, readable, tracing, tracked, transforming
+from .modes import differentiated, plain_inference, readable, tracing, tracked, transforming
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
@@ -36,7 +36,9 @@ __all__ = [
     "fit",
     "fusion",
     "gstv",
+    "mix_channels",
     "moreau",
+    "plain_inference",
     "portable_kernels",
     "readable",
     "segment_mean",

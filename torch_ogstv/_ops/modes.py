@@ -40,6 +40,13 @@ def differentiated(x: Tensor) -> bool:
     return tracked([x]) or has_tangent([x])
 
 
+def plain_inference(x: Tensor, *others: Tensor | None) -> bool:
+    """Whether a call is on a CPU, with no derivative, compiler, transform or autocast."""
+    if transforming() or not readable(x) or torch.is_autocast_enabled("cpu"):
+        return False
+    return not (tracked((x, *others)) or has_tangent((x, *others)))
+
+
 def tracked(arguments: Iterable[Any]) -> bool:
     """Whether reverse mode will record an operation on these arguments."""
     return torch.is_grad_enabled() and any(

@@ -78,6 +78,7 @@ _SCHEMAS = {
     "moreau": ("Tensor y, Tensor x, Tensor lam, Tensor nonconvexity, SymInt count", 1),
     "survey": ("Tensor y, Tensor? mask, SymInt axes", 1),
     "correlate": ("Tensor x, Tensor filters, bool replicate", 1),
+    "mix": ("Tensor x, Tensor weights, Tensor? bias, Tensor? onto, float? floor, float? top", 1),
     "run_projection": (_RUNS["run_projection"], 1),
     "run_projection_backward": (f"Tensor grad, {_RUNS['run_projection']}", 3),
     "run_shrinkage": (_RUNS["run_shrinkage"], 2),

@@ -6,7 +6,9 @@ from torch.nn.functional import pixel_unshuffle
 
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign
-from .._ops import filter_bank
+from .._ops import filter_bank, mix_channels, plain_inference, shrink
+from .._terms.penalty import Penalty
+from .._terms.windows import Windows
 from ._cosines import SIDE, cosine_patches
 
 PHASES = 4  # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
@@ -17,20 +19,15 @@ _COLOUR_HANDICAP = 6  # on the squared frequency, in ranking the cosines to star
 
 # These are in units of the noise.
 _ENERGY_FLOOR = 0.2
-_LARGEST_LAM = 8
+_LARGEST_LAM = 8.0
 _FIRST_LOGIT = -2.4
 
 
 class Mix(nn.Linear):
-    """A 1×1 convolution, as a matrix product on channels-first tensors."""
+    """A 1×1 convolution, with the options of `mix_channels`."""
 
-    def forward(self, x: Tensor) -> Tensor:
-        weight = self.weight.to(x.dtype).expand(x.shape[0], -1, -1)
-        if self.bias is None:
-            mixed = torch.bmm(weight, x.flatten(2))
-        else:
-            mixed = torch.baddbmm(self.bias.to(x.dtype)[:, None], weight, x.flatten(2))
-        return mixed.unflatten(2, x.shape[2:])
+    def forward(self, input: Tensor, onto: Tensor | None = None, **options: float) -> Tensor:
+        return mix_channels(input, self.weight, self.bias, onto, **options)
 
 
 class FilterBank(nn.Module):
@@ -67,18 +64,32 @@ class FilterBank(nn.Module):
         coefficients = filter_bank(phases, self._centred(phases), replicate=True)
         if noise is not None:
             coefficients = coefficients / noise
-        energy = torch.addcmul(coefficients.new_full((), _ENERGY_FLOOR), coefficients, coefficients)
-        return coefficients, self.from_energy(energy.log_())
+        return coefficients, self.from_energy(coefficients, floor=_ENERGY_FLOOR)
 
     def change(self, coefficients: Tensor, features: Tensor, noise: Tensor | None) -> Tensor:
         """What shrinking adds to the phases, at a ``lam`` that is read from the ``features``."""
-        lam = _LARGEST_LAM * self.to_lam(features).sigmoid_()
+        lam = self.to_lam(features, top=_LARGEST_LAM)
         groups = coefficients.unflatten(1, (-1, self.members))
-        change = self.shrink(groups, lam[:, :, None]).flatten(1, 2).sub_(coefficients)
+        change = self._shrunk(groups, lam[:, :, None]).flatten(1, 2).sub_(coefficients)
         if noise is not None:
             change = change * noise
         filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS
         return filter_bank(change, filters.flip(2, 3).transpose(0, 1))
+
+    def _shrunk(self, groups: Tensor, lam: Tensor) -> Tensor:
+        """Plain inference takes the layer's step directly.
+
+        The layer would first check its operands and bring them to order one, which takes longer
+        than the step. These are in units of the noise already.
+        """
+        weights = self.shrink.group_weights
+        if self.members == 1 or not plain_inference(groups, lam, weights):
+            return self.shrink(groups, lam)
+        fields, profile = (x.flatten(0, 1)[:, :, None] for x in (groups, lam))
+        squares = weights.to(fields.dtype).square().expand(len(fields), 1, -1, -1)
+        windows = Windows(squares.shape[1:], squares, circular=False)
+        penalty = Penalty(fields.new_ones(len(fields)), profile, windows, self.members)
+        return shrink(fields, fields, penalty).view_as(groups)
 
     def _centred(self, like: Tensor) -> Tensor:
         by_channel = self.filters.to(like.dtype).unflatten(1, (-1, PHASES))

@@ -133,9 +133,9 @@ class Stage(nn.Module):
         fine, details = self.fine.analyse(x, noise.fine)
         coarse, news = self.coarse.analyse(_halved(x), noise.coarse)
 
+        details = self.recall(state.details, onto=details)
+        news = self.gather(_pooled(details), onto=news)
         # Sums are taken in place, because a new tensor costs more than the arithmetic.
-        details += self.recall(state.details)
-        news += self.gather(_pooled(details))
         news += self.from_noise(noise.shape)
         news += state.context
         context = self._spread(news.relu_())
@@ -156,7 +156,13 @@ class Stage(nn.Module):
 
 def _halved(phases: Tensor) -> Tensor:
     """The phases of the image at half the size, scaled so that white noise keeps its level."""
-    return pixel_unshuffle(phases.unflatten(1, (-1, PHASES)).sum(2) / 2, 2)
+    image = phases.unflatten(1, (-1, PHASES)).sum(2) / 2
+    return torch.stack(_phases_of(image), 2).flatten(1, 2)
+
+
+def _phases_of(image: Tensor) -> list[Tensor]:
+    """As views. Stacking them takes half the time of ``pixel_unshuffle`` on a CPU."""
+    return [image[..., row::2, column::2] for row in (0, 1) for column in (0, 1)]
 
 
 def _add_doubled(phases: Tensor, halved: Tensor) -> None:

@@ -3,6 +3,7 @@
 from .bank import correlate
 from .diffusion import diffuse
 from .gstv import gstv, gstv_backward
+from .mixing import mix
 from .planes.calls import (
     run_denoising,
     run_denoising_backward,
@@ -47,6 +48,7 @@ __all__ = [
     "fit",
     "gstv",
     "gstv_backward",
+    "mix",
     "moreau",
     "run_denoising",
     "run_denoising_backward",

@@ -328,6 +328,46 @@ def octave(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def mantissa(_: Any, vector: Any) -> Any:
+    """``vector / 2**octave(vector)``, for positive values."""
+    width = vector.dtype.bitwidth
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(width), vector.lanes)
+        fraction = integers((1 << _MANTISSA_BITS[width]) - 1)
+        one = integers(_EXPONENT_BIAS[width] << _MANTISSA_BITS[width])
+        bits = builder.and_(builder.bitcast(args[0], integers), fraction)
+        return builder.bitcast(builder.or_(bits, one), args[0].type)
+
+    return vector(vector), lower
+
+
+@intrinsic
+def two_to(_: Any, vector: Any) -> Any:
+    """``2**vector``, for whole numbers. Adding a large constant moves them to the lowest bits."""
+    width = vector.dtype.bitwidth
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        integers = ir.VectorType(ir.IntType(width), vector.lanes)
+        large = kind(2.0 ** _MANTISSA_BITS[width] + _EXPONENT_BIAS[width])
+        bits = builder.bitcast(builder.fadd(args[0], large), integers)
+        return builder.bitcast(builder.shl(bits, integers(_MANTISSA_BITS[width])), kind)
+
+    return vector(vector), lower
+
+
+@intrinsic
+def nearest(_: Any, vector: Any) -> Any:
+    """The nearest whole numbers."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"rint.{vector.suffix}", args[0].type, args[0])
+
+    return vector(vector), lower
+
+
+@intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call(builder, f"sqrt.{vector.suffix}", args[0].type, args[0])

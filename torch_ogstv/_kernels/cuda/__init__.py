@@ -1,6 +1,6 @@
 """Triton kernels for CUDA. They have run in an emulator, but not yet on a GPU."""
 
-from ..portable import circulant, correlate, fista_limit, fit, smooth, survey
+from ..portable import circulant, correlate, fista_limit, fit, mix, smooth, survey
 from ..portable.deblur import deblurring, fitting
 from ..portable.denoise import alternating
 from ..portable.moreau import stepping
@@ -37,6 +37,7 @@ __all__ = [
     "fit",
     "gstv",
     "gstv_backward",
+    "mix",
     "moreau",
     "segment_mean",
     "shrink",

@@ -12,6 +12,7 @@ from .fista import fista, fista_backward
 from .fit import fit
 from .gstv import gstv, gstv_backward
 from .limit import fista_limit, fista_linear
+from .mixing import mix
 from .moreau import moreau
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
@@ -35,6 +36,7 @@ __all__ = [
     "fit",
     "gstv",
     "gstv_backward",
+    "mix",
     "moreau",
     "segment_mean",
     "shrink",
