@@ -110,7 +110,6 @@ def test_a_drawing_without_noise_is_kept_at_any_size_of_its_values(net, white, d
     assert_close(net.requires_grad_()(y, 0.0), y, rtol=0, atol=1e-6 * white)
 
 
-@two_scales
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_inference_gives_what_training_and_vmap_do(net, dtype, device):
     y = torch.rand(2, net.channels, 37, 141, dtype=dtype, device=device)

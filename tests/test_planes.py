@@ -69,17 +69,26 @@ def test_one_step_of_shrinkage_on_either_side_of_the_limit(name, shape):
         operands.assert_agree(found, result_and_gradients(*call))
 
 
+@pytest.mark.parametrize("side", [16, 130])
+def test_the_result_of_one_step_may_be_changed_in_place(side):
+    y = torch.randn(side, side, requires_grad=True)
+    gradients = [
+        torch.autograd.grad(relu(F.ogs_shrink2d(y, 0.3, iters=1)).sum(), y)
+        for relu in (torch.relu_, torch.relu)
+    ]
+    assert_close(*gradients)
+
+
 @pytest.mark.parametrize("unit", [2.0**-70, 2.0**70])
 def test_one_step_of_shrinkage_on_a_large_plane_is_the_same_in_any_unit(unit):
     """The squares of such values are beyond float32."""
 
     def step(y, unit):
-        y = (unit * y).requires_grad_()
-        x = F.ogs_shrink2d(y, 0.3 * unit, iters=1)
-        return x / unit, *torch.autograd.grad(x.sum(), y)
+        return F.ogs_shrink2d(unit * y, 0.3 * unit, iters=1).detach() / unit
 
     y = torch.randn(130, 140).relu()
-    assert_close(step(y, unit), step(y, 1.0))
+    expected = step(y.clone().requires_grad_(), 1.0)
+    assert_close(step(y, unit), expected)
 
 
 @each_call

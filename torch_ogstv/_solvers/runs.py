@@ -6,6 +6,7 @@ They take the data as it was given, its frame, and a penalty in that frame's uni
 from torch import Tensor
 
 from .. import _ops
+from .._terms.bundles import tensors
 from .._terms.fields import per_sample
 from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.operands import Pull, Watch
@@ -28,8 +29,9 @@ def run_projection(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> Ten
 
 @_ops.fusion
 def run_shrinkage(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> tuple[Tensor, Tensor]:
-    if watch == Watch(length=1, watched=0):
+    if watch == Watch(length=1, watched=0) and _ops.plain_inference(y, *tensors(penalty)):
         # A step multiplies y by a gain, and only the gain needs the frame. That spares a pass.
+        # A gradient would need the result kept as it is, though the caller may change it in place.
         return _ops.shrink(y, frame.enter(y), penalty).contiguous(), y.new_zeros(y.shape[0])
     x, move, _ = watched_run(Shrinkage(frame.enter(y), frame, penalty), watch)
     return x.contiguous(), move

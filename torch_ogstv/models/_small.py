@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool2d, conv2d, pad, pixel_shuffle, pixel_un
 from .. import functional as F
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign, load_number, shardable
+from .._ops import mix_channels
 from ._cosines import SIDE, cosine_patches
 
 _STAGES = 8
@@ -17,7 +18,7 @@ _TRAINED_NOISE = (5 / 255, 50 / 255)
 
 # These are in units of the noise.
 _ENERGY_FLOOR = 0.3
-_LARGEST_LAM = 4
+_LARGEST_LAM = 4.0
 
 _BIAS_GAIN = 3  # The biases learn this much faster than the other parameters.
 
@@ -104,11 +105,14 @@ class Stage(nn.Module):
         return conv2d(phases, self._filters(self.analysis, cosines))
 
     def _predict_lam(self, coefficients: Tensor, level: Tensor, dtype: torch.dtype) -> Tensor:
-        energy = torch.log(coefficients.square() + _ENERGY_FLOOR).flatten(2)
-        mixing = self.mixing.to(dtype).expand(energy.shape[0], -1, -1)
-        offset = _BIAS_GAIN * self.bias[:, None] + self.level_slope[:, None] * level.flatten(2)
-        logits = offset - 0.5 * torch.bmm(mixing, energy)
-        return _LARGEST_LAM * logits.sigmoid().view_as(coefficients)
+        offset = _BIAS_GAIN * self.bias[:, None, None] + self.level_slope[:, None, None] * level
+        return mix_channels(
+            coefficients,
+            -0.5 * self.mixing,
+            onto=offset.to(dtype).expand_as(coefficients),
+            floor=_ENERGY_FLOOR,
+            top=_LARGEST_LAM,
+        )
 
     def _synthesise(self, coefficients: Tensor, cosines: Tensor) -> Tensor:
         overlaps = (SIDE // 2) ** 2
