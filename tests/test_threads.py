@@ -106,6 +106,7 @@ def test_a_design_for_32_cores(monkeypatch):
 
 INTERRUPTED = """
 import os, signal, threading, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
 torch.set_num_threads(2)
 y = torch.rand(1, 1, 256, 256)
 expected = F.ogs_shrink2d(y, 0.02, iters=5)
