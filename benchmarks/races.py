@@ -95,7 +95,8 @@ def fewest_steps(
         curve.append((time, gap(results[0], minimiser)))
         return curve[-1][1] <= 1e-3
 
-    solve(1)
+    for steps in (1, 16):  # Short and long runs load different kernels.
+        solve(steps)
     low, high = 0, start
     while not close(high):
         low, high = high, 2 * high
