@@ -24,12 +24,9 @@ def net(request, device):
 
 @pytest.fixture
 def clean(net, device):
-    """A photograph that no network has seen. Halving takes the grain out of the colour one."""
+    """A photograph that no network has seen."""
     grey = skimage.data.camera()[60:252, 140:332, None]
-    colour = skimage.transform.downscale_local_mean(
-        skimage.data.astronaut()[:384, 34:418], (2, 2, 1)
-    )
-    pixels = colour if net.channels == 3 else grey
+    pixels = skimage.data.astronaut()[20:212, 130:322] if net.channels == 3 else grey
     return torch.tensor(pixels / 255, device=device).float().movedim(-1, 0)[None]
 
 
@@ -37,12 +34,25 @@ def test_size(net):
     assert sum(p.numel() for p in net.parameters()) <= BUDGETS[net.name]
 
 
+def gain_over_ogstv(net, clean, sigma):
+    y = clean + sigma * torch.randn_like(clean)
+    colour = {"opponent": net.channels == 3}
+    baseline = F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, sigma=sigma, **colour), **colour)
+    return psnr(net(y, sigma), clean) - psnr(baseline, clean)
+
+
 @pytest.mark.parametrize("level", [5, 25, 50])
 def test_beats_ogstv(net, clean, level):
-    y = clean + level / 255 * torch.randn_like(clean)
-    colour = {"opponent": net.channels == 3}
-    baseline = F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, sigma=level / 255, **colour), **colour)
-    assert psnr(net(y, level / 255), clean) > psnr(baseline, clean) + 0.7
+    # In colour, the photograph's own grain is close to the weakest noise.
+    margin = 0.4 if (net.name, level) == ("rgb", 5) else 0.7
+    assert gain_over_ogstv(net, clean, level / 255) > margin
+
+
+@pytest.mark.parametrize("level", [5, 25, 50])
+def test_beats_ogstv_in_colour_once_halving_has_taken_out_the_grain(level, device):
+    pixels = skimage.transform.downscale_local_mean(skimage.data.astronaut(), (2, 2, 1))
+    clean = torch.tensor(pixels[:192, 17:209] / 255, device=device).float().movedim(-1, 0)[None]
+    assert gain_over_ogstv(OGSNet.pretrained("rgb").to(device), clean, level / 255) > 0.7
 
 
 def test_without_sigma_it_estimates_the_noise(net, clean):
