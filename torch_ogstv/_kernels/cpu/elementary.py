@@ -2,8 +2,9 @@
 
 import math
 
+from .bits import mantissa, octave, two_to
 from .jit import routine
-from .vectors import Vector, if_negative, mantissa, nearest, octave, reciprocal, two_to
+from .vectors import Vector, if_negative, nearest, reciprocal
 
 _LN_2 = math.log(2)
 _ROOT_2 = math.sqrt(2)

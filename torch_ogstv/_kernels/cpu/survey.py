@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ..._terms.scales import MOST_EXCESS, NOISE_PER_MEAN, NOISE_PER_TYPICAL, OUTLIER, RULING
 from .. import portable
+from .bits import octave
 from .jit import kernel, routine
 from .launch import Array, array, flat, launch
 from .registers import WIDTH, full, load
-from .vectors import head, if_negative, largest, magnitude, octave, total
+from .vectors import head, if_negative, largest, magnitude, total
 
 
 class _Field(NamedTuple):

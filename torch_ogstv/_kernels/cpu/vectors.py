@@ -20,8 +20,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 Vector = Any
 _INT32 = ir.IntType(32)
 _ESTIMATE = ["afn", "arcp", "contract", "reassoc"]
-_MANTISSA_BITS = {32: 23, 64: 52}
-_EXPONENT_BIAS = {32: 127, 64: 1023}
 
 
 class _VectorType(types.Type):
@@ -308,51 +306,6 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 def magnitude(_: Any, vector: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _call(builder, f"fabs.{vector.suffix}", args[0].type, args[0])
-
-    return vector(vector), lower
-
-
-@intrinsic
-def octave(_: Any, vector: Any) -> Any:
-    """``floor(log2(vector))``, for positive values."""
-    width = vector.dtype.bitwidth
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        integer = ir.IntType(width)
-        bits = builder.bitcast(args[0], ir.VectorType(integer, vector.lanes))
-        biased = builder.lshr(bits, _splat(builder, integer(_MANTISSA_BITS[width]), vector.lanes))
-        bias = _splat(builder, integer(_EXPONENT_BIAS[width]), vector.lanes)
-        return builder.sitofp(builder.sub(biased, bias), args[0].type)
-
-    return vector(vector), lower
-
-
-@intrinsic
-def mantissa(_: Any, vector: Any) -> Any:
-    """``vector / 2**octave(vector)``, for positive values."""
-    width = vector.dtype.bitwidth
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        integers = ir.VectorType(ir.IntType(width), vector.lanes)
-        fraction = integers((1 << _MANTISSA_BITS[width]) - 1)
-        one = integers(_EXPONENT_BIAS[width] << _MANTISSA_BITS[width])
-        bits = builder.and_(builder.bitcast(args[0], integers), fraction)
-        return builder.bitcast(builder.or_(bits, one), args[0].type)
-
-    return vector(vector), lower
-
-
-@intrinsic
-def two_to(_: Any, vector: Any) -> Any:
-    """``2**vector``, for whole numbers. Adding a large constant moves them to the lowest bits."""
-    width = vector.dtype.bitwidth
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = args[0].type
-        integers = ir.VectorType(ir.IntType(width), vector.lanes)
-        large = kind(2.0 ** _MANTISSA_BITS[width] + _EXPONENT_BIAS[width])
-        bits = builder.bitcast(builder.fadd(args[0], large), integers)
-        return builder.bitcast(builder.shl(bits, integers(_MANTISSA_BITS[width])), kind)
 
     return vector(vector), lower
 
