@@ -1,9 +1,12 @@
 """Pin a release: store what its users may have stored, with the results that it gave.
 
-Run ``python tests/store_release.py VERSION`` with that release importable. It adds
-``pickles-VERSION.pt``, ``programs-VERSION.zip`` and ``steps-VERSION.pt`` to ``stored/``.
+The tables below cover what the latest release added to the one before it. Rewrite them for the
+next, and run ``python tests/store_release.py VERSION`` with that release importable. It adds files
+that end in ``-VERSION`` to ``stored/``, and lists all the operators in ``operators.txt``.
 """
 
+import importlib
+import inspect
 import io
 import sys
 import zipfile
@@ -14,53 +17,169 @@ import torch
 
 import torch_ogstv as T
 import torch_ogstv.functional as F
-from torch_ogstv.adapters.deepinv import OGSTVDenoiser, TVPrior
+from torch_ogstv.adapters.deepinv import OGSTVDenoiser, OGSTVPrior, TVDenoiser, TVPrior
 from torch_ogstv.adapters.torchvision import Restore
 from torch_ogstv.models import OGSNet
 
 STORED = Path(__file__).with_name("stored")
+PUBLIC = ["", ".functional", ".models", ".adapters.deepinv", ".adapters.torchvision"]
+METHODS = ("forward", "solve", "pretrained", "fn", "prox", "reset_parameters", "detach")
 PSF = torch.tensor([[0.1, 0.5, 0.05], [0.0, 0.2, 0.15]])
+GAPS = torch.tensor([0, 1, 0.5, 2, 0, 0, 1, 1, 0.7])
 
 
-def pickles():
-    """Every module, both fixed and learned, a network, and the adapters."""
-    entries = []
-    for entry in torch.load(STORED / "modules-1.pt", weights_only=True):
-        module = getattr(T, entry["class"])(**entry["arguments"])
-        module.load_state_dict(entry["state"])
-        entries.append({"module": module, "inputs": (entry["input"],)})
-    network = OGSNet.pretrained()
-    del network.stages[1:]  # One stage holds every class, in an eighth of the bytes.
-    y = torch.rand(1, 1, 9, 10)
-    entries += [
-        {"module": network, "inputs": (y, 0.1)},
-        {"module": OGSTVDenoiser(lam_per_sigma=0.2, iters=3), "inputs": (y, 0.1)},
-        {"module": TVPrior(), "inputs": (y,)},
-        {"module": Restore(0.02, iters=3), "inputs": (y,)},
+def public_interface():
+    """A line for each public name and method, with its parameters and their defaults."""
+
+    def describe(name, function):
+        parameters = inspect.signature(function).parameters.values()
+        return name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+    for suffix in PUBLIC:
+        module = importlib.import_module("torch_ogstv" + suffix)
+        for name in sorted(module.__all__):
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.ismodule(value) or value is T.ConvergenceWarning:
+                yield path
+                continue
+            yield describe(path, value)
+            for method in METHODS:
+                home = getattr(getattr(value, method, None), "__module__", "")
+                if home.startswith("torch_ogstv"):
+                    yield describe(f"{path}.{method}", getattr(value, method))
+
+
+def operator_schemas():
+    names = [x for x in torch._C._dispatch_get_all_op_names() if x.startswith("torch_ogstv::")]
+    packets = [getattr(torch.ops.torch_ogstv, name.partition("::")[2]) for name in sorted(names)]
+    return [str(packet.default._schema) for packet in packets]
+
+
+def modules():
+    """A class's name, its arguments, and the shape of a sample. Every class learns a number."""
+    lam = {"lam": 0.05, "learn": ("lam",)}
+    steps = lam | {"iters": 3}
+    signal, image, volume = (9,), (3, 4, 5), (2, 3, 4)
+    shaped = {"nonconvexity": 0.3, "learn": ("lam", "nonconvexity")}
+    axes = {"axis_weights": (0.5, 1.0), "learn": ("lam", "axis_weights")}
+    smooth = {"smoothing": 0.1, "learn": ("lam", "smoothing")}
+    return [
+        ("TV1d", lam | {"mask": GAPS}, signal),
+        ("GSTV1d", steps | shaped | {"mask": GAPS}, signal),
+        ("MTVD1d", steps | shaped | {"mask": GAPS}, signal),
+        ("Trend1d", steps | {"mask": GAPS}, signal),
+        ("OGSShrink1d", steps | shaped, signal),
+        ("OGSShrink2d", steps | shaped, image),
+        ("TV2d", steps | axes | {"opponent": True}, image),
+        ("TV2d", steps | {"fidelity": "poisson"}, image),
+        ("TV3d", steps | shaped, volume),
+        ("OGSTV2d", steps | axes | {"nonconvexity": 0.3}, image),
+        ("OGSTV2d", steps | {"psf": PSF, "learn": ("lam", "rho", "psf")}, image),
+        ("OGSTV3d", steps | {"group_size": 2, "axis_weights": (0.4, 1, 1)}, volume),
+        ("TGV2d", steps | {"psf": PSF, "learn": ("lam", "ratio")}, image),
+        *((name, lam | smooth, signal) for name in ("TV1dLoss", "GSTV1dLoss", "OGS1dLoss")),
+        ("MTVD1dLoss", lam | shaped, signal),
+        ("OGS2dLoss", lam | smooth, image),
+        ("TV2dLoss", lam | axes | {"opponent": True}, image),
+        ("OGSTV2dLoss", lam | smooth | {"opponent": True}, image),
+        *((name, lam | smooth, volume) for name in ("TV3dLoss", "OGSTV3dLoss")),
     ]
-    with torch.no_grad():
-        return [entry | {"output": entry["module"](*entry["inputs"])} for entry in entries]
+
+
+def trained(name, arguments):
+    """With parameters that have left the constructor's values."""
+    module = getattr(T, name)(**arguments)
+    for parameter in module.parameters():
+        parameter.data += 0.1 * torch.rand_like(parameter)
+    return module
+
+
+def one_stage(name):
+    """It holds every class of the network, in a seventh of the bytes."""
+    network = OGSNet.pretrained(name)
+    del network.stages[1:]
+    return network
+
+
+@torch.no_grad()
+def states():
+    entries = []
+    for name, arguments, space in modules():
+        module, y = trained(name, arguments), torch.rand(2, *space)
+        entry = {"class": name, "arguments": arguments, "state": module.state_dict()}
+        entries.append(entry | {"input": y, "output": module(y)})
+    return entries
+
+
+@torch.no_grad()
+def networks():
+    """The ``state_dict`` of a first stage, and the results of the shipped weights."""
+    entries = {}
+    for name in ("small", "grey", "rgb"):
+        first, whole = one_stage(name), OGSNet.pretrained(name)
+        crop = torch.tensor(skimage.data.astronaut()[100:136:2, 200:242:2] / 255).float()
+        clean = crop.movedim(-1, 0)[None, : whole.channels]
+        y = clean + 0.1 * torch.randn_like(clean)
+        entries[name] = {
+            "state": first.state_dict(),
+            "keys": list(whole.state_dict()),
+            "input": y,
+            "first stage": first(y, 0.1),
+            "output": whole(y, 0.1),
+        }
+    return entries
+
+
+@torch.no_grad()
+def pickles():
+    """Every module, the networks, and the adapters."""
+    entries = [
+        {"module": trained(name, arguments), "inputs": (torch.rand(2, *space),)}
+        for name, arguments, space in modules()
+    ]
+    y = torch.rand(1, 3, 9, 10)
+    options = {"opponent": True, "axis_weights": (0.5, 1), "bounds": (0.2, 0.8), "iters": 3}
+    entries += [
+        {"module": one_stage("small"), "inputs": (y[:, :1], 0.1)},
+        {"module": one_stage("grey"), "inputs": (y[:, :1], 0.1)},
+        {"module": one_stage("rgb"), "inputs": (y, 0.1)},
+        {"module": OGSTVDenoiser(lam_per_sigma=0.2, **options), "inputs": (y, 0.1)},
+        {"module": TVDenoiser(lam_per_sigma=0.8, nonconvexity=0.3, iters=3), "inputs": (y, 0.1)},
+        {"module": OGSTVPrior(**options), "inputs": (y,)},
+        {"module": TVPrior(**options), "inputs": (y,)},
+        {"module": Restore(0.02, opponent=True, iters=3), "inputs": (y,)},
+    ]
+    return [entry | {"output": entry["module"](*entry["inputs"])} for entry in entries]
+
+
+class _AtKnownNoise(torch.nn.Module):
+    def __init__(self, network):
+        super().__init__()
+        self.network = network
+
+    def forward(self, y):
+        return self.network(y, 0.1)
 
 
 def programs():
-    """Modules that reach every operator between them, each with the shape of its input."""
+    """Modules that reach every operator that an export can hold, each with its sample's shape."""
     learned = {"iters": 2, "learn": ("lam",)}
     return {
-        "tv1d": (T.TV1d(0.2, **learned), (9,)),
-        "gstv1d": (T.GSTV1d(0.1, group_weights=[1.0, 2.0, 0.5], **learned), (9,)),
+        "tv1d-gaps": (T.TV1d(0.2, mask=GAPS, **learned), (9,)),
+        "gstv1d-gaps": (T.GSTV1d(0.1, mask=GAPS, nonconvexity=0.3, **learned), (9,)),
         "mtvd1d": (T.MTVD1d(0.2, **learned), (9,)),
+        "trend1d": (T.Trend1d(0.2, **learned), (9,)),
         "shrink2d": (T.OGSShrink2d(0.05, **learned), (5, 6)),
         "tv2d": (T.TV2d(0.1, **learned), (5, 6)),
-        "ogstv2d": (T.OGSTV2d(0.03, **learned), (5, 6)),
+        "ogstv2d": (T.OGSTV2d(0.03, opponent=True, **learned), (3, 5, 6)),
+        "nonconvex": (T.OGSTV2d(0.03, nonconvexity=0.3, **learned), (5, 6)),
         "deblur": (T.OGSTV2d(0.01, psf=PSF, **learned), (5, 6)),
-        "impulse": (T.TV3d(0.4, fidelity="l1", bounds=(0, 1), **learned), (2, 5, 6)),
-        "tridiagonal": (_Tridiagonal(), (9,)),
+        "circular": (T.TV2d(0.01, psf=PSF, boundary="circular", **learned), (5, 6)),
+        "poisson": (T.TV3d(0.1, fidelity="poisson", axis_weights=(1, 2, 1), **learned), (2, 5, 6)),
+        "tgv2d": (T.TGV2d(0.1, mask=torch.rand(5, 6), **learned), (5, 6)),
+        "grey": (_AtKnownNoise(one_stage("grey")), (1, 8, 12)),
+        "rgb": (_AtKnownNoise(one_stage("rgb")), (3, 8, 12)),
     }
-
-
-class _Tridiagonal(torch.nn.Module):
-    def forward(self, y):
-        return F.solve_tridiagonal(y[:, 1:], y + 3, y[:, :-1], y)
 
 
 def store_programs(path):
@@ -84,46 +203,52 @@ def store_programs(path):
 
 def calls():
     """A function's name, ``lam``, and the other arguments, for each path through the solvers."""
-    holes = torch.rand(12, 13) < 0.7
+    holes = torch.rand(9, 10) < 0.7
+    gaps = torch.rand(10) * (torch.rand(10) < 0.8)
     return [
-        ("tv1d", 0.2, {"method": "mm"}),
-        ("gstv1d", 0.1, {}),
-        ("mtvd1d", 0.2, {}),
-        ("ogs_shrink1d", 0.1, {"boundary": "reflect"}),
-        ("ogs_shrink2d", 0.05, {"couple_channels": True}),
-        ("tv2d", 0.1, {}),
-        ("tv2d", 0.1, {"isotropic": False, "boundary": "circular"}),
-        ("tv2d", 0.2 * torch.rand(1, 1, 12, 13), {"couple_channels": True}),
-        ("tv2d", 0.05, {"mask": holes}),
-        ("tv2d", 0.1, {"bounds": (0.2, 0.7)}),
-        ("tv2d", 0.6, {"fidelity": "l1"}),
-        ("tv2d", 0.01, {"psf": PSF, "boundary": "circular"}),
-        ("ogstv2d", 0.02, {}),
-        ("ogstv2d", 0.02, {"rho": 0.7, "group_weights": 0.5 + torch.rand(3, 3)}),
-        ("ogstv2d", 0.04 * torch.rand(1, 2, 12, 13), {"isotropic": True}),
-        ("ogstv2d", 0.02, {"shrink": "mm"}),
-        ("ogstv2d", 0.02, {"shrink": "explicit"}),
-        ("ogstv2d", 0.005, {"psf": PSF}),
-        ("ogstv2d", 0.05, {"psf": PSF, "mask": holes, "fidelity": "l1", "bounds": (0, 1)}),
-        ("tv3d", 0.1, {}),
-        ("ogstv3d", 0.02, {"group_size": 2}),
+        ("tv1d", 0.2, {"mask": gaps}),
+        ("gstv1d", 0.1, {"mask": gaps}),
+        ("gstv1d", 0.1, {"nonconvexity": 0.4}),
+        ("gstv1d", 0.1, {"nonconvexity": 0.4, "mask": gaps}),
+        ("mtvd1d", 0.2, {"mask": gaps}),
+        ("trend1d", 0.2, {}),
+        ("trend1d", 0.2, {"mask": gaps}),
+        ("ogs_shrink2d", 0.05, {"nonconvexity": 0.4}),
+        ("tv2d", 0.1, {"opponent": True}),
+        ("tv2d", 0.1, {"opponent": True, "bounds": (0.2, 0.7)}),
+        ("tv2d", 0.1, {"axis_weights": (0.5, 1)}),
+        ("tv2d", 0.1, {"nonconvexity": 0.4}),
+        ("tv2d", 0.2, {"fidelity": "poisson"}),
+        ("tv2d", 0.05, {"fidelity": "poisson", "psf": PSF, "bounds": (0, None)}),
+        ("ogstv2d", 0.02, {"opponent": True, "couple_channels": True}),
+        ("ogstv2d", 0.02, {"nonconvexity": 0.4, "mask": holes}),
+        ("ogstv2d", 0.1, {"fidelity": "l1"}),
+        ("ogstv2d", 0.02, {"group_size": 1, "rho": 0.7}),
+        ("ogstv2d", 0.05, {"fidelity": "poisson", "mask": holes}),
+        ("tgv2d", 0.1, {}),
+        ("tgv2d", 0.05, {"ratio": 1.0, "mask": holes, "couple_channels": True}),
+        ("tgv2d", 0.01, {"psf": PSF}),
+        ("tv3d", 0.1, {"axis_weights": (0.4, 1, 1)}),
     ]
 
 
 def steps():
-    """The exact steps, on which trained networks depend, on a photograph and on feature maps."""
-    crops = skimage.data.camera()[100:148:2, 200:226:2].reshape(1, 2, 12, 13)
-    inputs = {
-        "photograph": torch.tensor(crops / 255).float() + 0.08 * torch.randn(1, 2, 12, 13),
-        "features": torch.randn(1, 2, 12, 13).relu(),
-    }
+    """The exact steps, on which trained networks depend. Outliers change those after the 120th."""
+    crop = torch.tensor(skimage.data.astronaut()[100:136:4, 200:240:4] / 255).float()
+    photograph = (crop.movedim(-1, 0)[None] + 0.08 * torch.randn(1, 3, 9, 10)).abs()
+    hot = photograph.double()
+    hot[0, :, 4, 5] = 1e4
+    inputs = {"photograph": photograph, "features": torch.randn(1, 3, 9, 10).relu(), "hot": hot}
+    counts = {"photograph": (3, 70), "features": (3, 70), "hot": (3, 150)}
     entries = []
     for name, lam, options in calls():
         results = {
             (kind, iters): getattr(F, name)(y, lam, iters=iters, **options)
             for kind, y in inputs.items()
-            for iters in (3, 70)
+            for iters in counts[kind]
         }
+        if name == "ogstv2d" and {"nonconvexity", "mask"} <= set(options):
+            del results["hot", 150]  # Rounding the input differently moves this one by 1e-3.
         entries.append({"function": name, "lam": lam, "options": options, "results": results})
     return {"inputs": inputs, "calls": entries}
 
@@ -131,8 +256,11 @@ def steps():
 if __name__ == "__main__":
     version = int(sys.argv[1])
     torch.manual_seed(version)
-    with (STORED / f"pickles-{version}.pt").open("xb") as pickled:
-        torch.save(pickles(), pickled)
-    with (STORED / f"steps-{version}.pt").open("xb") as stepped:
-        torch.save(steps(), stepped)
+    makers = {"states": states, "networks": networks, "pickles": pickles, "steps": steps}
+    for kind, make in makers.items():
+        with (STORED / f"{kind}-{version}.pt").open("xb") as stored:
+            torch.save(make(), stored)
     store_programs(STORED / f"programs-{version}.zip")
+    with (STORED / f"interface-{version}.txt").open("x") as stored:
+        stored.writelines(line + "\n" for line in public_interface())
+    (STORED / "operators.txt").write_text("".join(line + "\n" for line in operator_schemas()))

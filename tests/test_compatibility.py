@@ -1,11 +1,8 @@
 """What users wrote or stored against a release keeps working. Only ever add to `stored/`."""
 
 import ast
-import importlib
-import inspect
 import io
 import zipfile
-from pathlib import Path
 
 import pytest
 import torch
@@ -15,34 +12,27 @@ import torch_ogstv
 import torch_ogstv.functional as F
 from torch_ogstv.models import OGSNet
 
-STORED = Path(__file__).with_name("stored")
-PUBLIC = ["", ".functional", ".models", ".adapters.deepinv", ".adapters.torchvision"]
-MODULES = [
-    e for path in sorted(STORED.glob("modules-*.pt")) for e in torch.load(path, weights_only=True)
-]
-STEPS = torch.load(STORED / "steps-1.pt", weights_only=True)
-PROGRAMS = zipfile.ZipFile(io.BytesIO((STORED / "programs-1.zip").read_bytes()))
-PROGRAM_RESULTS = torch.load(io.BytesIO(PROGRAMS.read("results.pt")), weights_only=True)
+from store_release import STORED, operator_schemas, public_interface
+
+VERSIONS = (1, 2)
+each_version = pytest.mark.parametrize("version", VERSIONS)
 
 
-def public_interface():
-    def describe(name, function):
-        parameters = inspect.signature(function).parameters.values()
-        return name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+def load(name):
+    return torch.load(STORED / name, weights_only=True)
 
-    for suffix in PUBLIC:
-        module = importlib.import_module("torch_ogstv" + suffix)
-        for name in sorted(module.__all__):
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
-            if inspect.ismodule(value) or value is torch_ogstv.ConvergenceWarning:
-                yield path
-                continue
-            yield describe(path, value)
-            for method in ("forward", "pretrained", "fn", "prox"):
-                if getattr(getattr(value, method, None), "__module__", "").startswith(
-                    "torch_ogstv"
-                ):
-                    yield describe(f"{path}.{method}", getattr(value, method))
+
+MODULES = [*load("modules-1.pt"), *load("modules-2.pt"), *load("states-2.pt")]
+NETWORKS = load("networks-2.pt")
+STEPS = {version: load(f"steps-{version}.pt") for version in VERSIONS}
+PROGRAMS = {
+    version: zipfile.ZipFile(io.BytesIO((STORED / f"programs-{version}.zip").read_bytes()))
+    for version in VERSIONS
+}
+PROGRAM_RESULTS = {
+    version: torch.load(io.BytesIO(archive.read("results.pt")), weights_only=True)
+    for version, archive in PROGRAMS.items()
+}
 
 
 def parameters(line):
@@ -99,9 +89,10 @@ def test_only_additions_extend_a_signature(new, allowed):
     assert extends(new, "f(y, lam=1, *, a=2, b=3)") == allowed
 
 
-def test_public_names_and_signatures():
+@each_version
+def test_public_names_and_signatures(version):
     current = {line.partition("(")[0]: line for line in public_interface()}
-    for released in (STORED / "interface.txt").read_text().splitlines():
+    for released in (STORED / f"interface-{version}.txt").read_text().splitlines():
         # A prior stops as the layers do. Its released default was a tol, for the same minimiser.
         released = released.replace("tol=1e-05", "tol=None") if "Prior(" in released else released
         assert extends(current[released.partition("(")[0]], released)
@@ -113,9 +104,9 @@ def test_public_names_and_signatures():
 
 def test_operator_schemas():
     """Exported programs call the operators by name and position."""
-    for released in (STORED / "operators.txt").read_text().splitlines():
-        name = released.removeprefix("torch_ogstv::").partition("(")[0]
-        assert str(getattr(torch.ops.torch_ogstv, name).default._schema) == released
+    released = (STORED / "operators.txt").read_text().splitlines()
+    assert len(released) == 31
+    assert set(released) <= set(operator_schemas())
 
 
 def test_every_module_is_stored():
@@ -138,6 +129,16 @@ def test_stored_network_gives_the_stored_result():
     torch.testing.assert_close(net(entry["input"], 0.1), entry["output"])
 
 
+@pytest.mark.parametrize("name", NETWORKS)
+def test_each_network_keeps_its_keys_and_its_results(name):
+    entry, net = NETWORKS[name], OGSNet(name=name)
+    assert list(net.state_dict()) == entry["keys"]
+    del net.stages[1:]
+    net.load_state_dict(entry["state"])
+    assert_close(net(entry["input"], 0.1), entry["first stage"])
+    assert_close(OGSNet.pretrained(name)(entry["input"], 0.1), entry["output"])
+
+
 def test_a_pickled_module_takes_the_arguments_that_came_later():
     entries = torch.load(STORED / "pickles-1.pt", weights_only=False)
     entry = next(entry for entry in entries if type(entry["module"]) is torch_ogstv.OGSTV2d)
@@ -148,28 +149,36 @@ def test_a_pickled_module_takes_the_arguments_that_came_later():
     assert not torch.equal(module(*entry["inputs"]), entry["output"])
 
 
-def test_pickled_modules_give_their_results():
-    for entry in torch.load(STORED / "pickles-1.pt", weights_only=False):
+@each_version
+def test_pickled_modules_give_their_results(version):
+    for entry in torch.load(STORED / f"pickles-{version}.pt", weights_only=False):
         module = entry["module"]
         assert_close(module(*entry["inputs"]), entry["output"], msg=repr(module))
 
 
 @pytest.mark.traces
-@pytest.mark.parametrize("name", PROGRAM_RESULTS)
-def test_exported_program_gives_its_result_and_gradient(name):
-    program = torch.export.load(io.BytesIO(PROGRAMS.read(f"{name}.pt2"))).module()
-    expected = PROGRAM_RESULTS[name]
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in VERSIONS for name in PROGRAM_RESULTS[v]]
+)
+def test_exported_program_gives_its_result_and_gradient(version, name):
+    program = torch.export.load(io.BytesIO(PROGRAMS[version].read(f"{name}.pt2"))).module()
+    expected = PROGRAM_RESULTS[version][name]
     y = expected["input"].clone().requires_grad_()
     x = program(y)
     assert_close(x, expected["output"])
     assert_close(torch.autograd.grad(x.square().sum(), y)[0], expected["gradient"])
 
 
-@pytest.mark.parametrize("call", STEPS["calls"], ids=lambda call: call["function"])
-def test_a_count_of_steps_keeps_its_result(call, kernels):
+@pytest.mark.parametrize(
+    ("inputs", "call"),
+    [
+        pytest.param(steps["inputs"], call, id=f"{version}-{call['function']}")
+        for version, steps in STEPS.items()
+        for call in steps["calls"]
+    ],
+)
+def test_a_count_of_steps_keeps_its_result(inputs, call, kernels):
     """A trained network depends on the exact steps of its layers."""
     layer = getattr(F, call["function"])
     for (kind, iters), expected in call["results"].items():
-        assert_close(
-            layer(STEPS["inputs"][kind], call["lam"], iters=iters, **call["options"]), expected
-        )
+        assert_close(layer(inputs[kind], call["lam"], iters=iters, **call["options"]), expected)
