@@ -31,7 +31,7 @@ from ._modules.losses import (
 from ._ops import portable_kernels
 from ._solvers.loop import ConvergenceWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",
