@@ -55,8 +55,8 @@ def _kernel_jobs(device: torch.device) -> dict[str, partial[Any]]:
     one = floats.new_full((1,), 0.1)
     row_penalty = RowPenalty(one.expand(512), None, None, size=3)
     extent = (1, 512, 512)
-    groups = Penalty(one, None, Windows((1, 3, 3), None, False), members=1, extent=extent)
-    lengths = Penalty(one, None, Windows((1, 1, 1), None, False), members=2, extent=extent)
+    groups = Penalty(one, None, Windows((1, 3, 3), None, False), coupled=1, extent=extent)
+    lengths = Penalty(one, None, Windows((1, 1, 1), None, False), coupled=2, extent=extent)
     x = field(1)
     split = Split(field(2), field(2))
     return {

@@ -37,18 +37,18 @@ def diffuse(draw, batch, n):
 
 
 def gstv(draw, batch, n, size=3, weighted=False):
-    profile = draw.positive(batch, n) if weighted else None
+    weight_map = draw.positive(batch, n) if weighted else None
     weights = draw.positive(batch, size) if weighted else None
-    dy, v, floors = draw.normal(batch, n), draw.normal(batch, n), 0.1 * draw.positive(batch, 3)
-    return dy, v, RowPenalty(draw.positive(batch), profile, weights, size), floors
+    dy, v, epsilons = draw.normal(batch, n), draw.normal(batch, n), 0.1 * draw.positive(batch, 3)
+    return dy, v, RowPenalty(draw.positive(batch), weight_map, weights, size), epsilons
 
 
 def shrink(draw, shape, size, circular=False, weighted=False):
-    profile = draw.positive(*shape) if weighted else None
+    weight_map = draw.positive(*shape) if weighted else None
     weights = draw.positive(shape[0], *size) if weighted else None
     u, v = draw.normal(*shape), draw.normal(*shape)
     windows = Windows(size, weights, circular)
-    return u, v, Penalty(draw.positive(shape[0]), profile, windows, members=shape[1])
+    return u, v, Penalty(draw.positive(shape[0]), weight_map, windows, coupled=shape[1])
 
 
 def admm(draw, shape, size, isotropic=False, extent=None, weighted=False):
@@ -58,13 +58,13 @@ def admm(draw, shape, size, isotropic=False, extent=None, weighted=False):
     x, bias = draw.normal(*shape), draw.normal(*shape)
     split = Split(draw.normal(*field), draw.normal(*field))
     strength = 3 * draw.positive(batch)
-    profiles = 1 if exact else channels * (axes if weighted == "axes" else 1)
-    profile = draw.positive(batch, profiles, *space) if weighted else None
+    weight_maps = 1 if exact else channels * (axes if weighted == "axes" else 1)
+    weight_map = draw.positive(batch, weight_maps, *space) if weighted else None
     weights = draw.positive(batch, *size) if weighted and not exact else None
-    floor = None if exact else 0.1 * draw.positive(batch)
+    epsilon = None if exact else 0.1 * draw.positive(batch)
     windows = Windows(size, weights, circular=extent is None)
-    members = channels * (axes if isotropic else 1)
-    return x, bias, split, Penalty(strength, profile, windows, members, extent), floor, 1.7
+    coupled = channels * (axes if isotropic else 1)
+    return x, bias, split, Penalty(strength, weight_map, windows, coupled, extent), epsilon, 1.7
 
 
 def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
@@ -76,9 +76,9 @@ def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
     p, q = draw.normal(*field), draw.normal(*field)
     for dual in () if circular else (p, q):
         dual[:, :channels, :, -1] = dual[:, channels:, :, :, -1] = 0
-    profile = draw.positive(batch, 1, 1, height, width) if mapped else None
+    weight_map = draw.positive(batch, 1, 1, height, width) if mapped else None
     windows = Windows((1, 1, 1), None, circular)
-    penalty = Penalty(draw.positive(batch), profile, windows, channels * (1 + isotropic))
+    penalty = Penalty(draw.positive(batch), weight_map, windows, channels * (1 + isotropic))
     return y, Dual(p, q), penalty, Steps(2, count)
 
 

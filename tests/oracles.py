@@ -36,9 +36,9 @@ def tap_matrices(shape, weights, circular):
         yield weights[tap] * matrix.tocsr()
 
 
-def group_norm(members, shape, weights, circular):
+def group_norm(coupled, shape, weights, circular):
     taps = list(tap_matrices(shape, weights, circular))
-    rows = [tap @ member for tap, member in itertools.product(taps, members)]
+    rows = [tap @ component for tap, component in itertools.product(taps, coupled)]
     return cp.sum(cp.norm(cp.vstack(rows), 2, axis=0))
 
 
@@ -163,15 +163,15 @@ def restore(
     strengths = [on_scene(lam * factor) for factor in axis_weights or [1] * len(shape)]
     channels = range(len(parts))
     sets = [channels] if couple_channels else [channels[c :: len(y)] for c in range(len(y))]
-    for members in sets:
+    for coupled in sets:
         if ratio is not None:
-            images = [penalised[c] for c in members]
-            objective += generalised(images, shape, strengths[0][members[0]], ratio)
+            images = [penalised[c] for c in coupled]
+            objective += generalised(images, shape, strengths[0][coupled[0]], ratio)
             continue
         by_axis = [
             [
                 cp.multiply(strength[c], difference_matrix(shape, axis, circular) @ penalised[c])
-                for c in members
+                for c in coupled
             ]
             for axis, strength in enumerate(strengths)
         ]

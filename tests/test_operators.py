@@ -82,11 +82,11 @@ def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, split_wo
 )
 def test_denoising_in_place_equals_single_steps(case, count, device, split_work):
     draw = Draw(torch.float64, device)
-    x, bias, split, penalty, floor, relaxation = admm(draw, *case[1])
-    floors = None if floor is None else draw.positive(len(x), count)
+    x, bias, split, penalty, epsilon, relaxation = admm(draw, *case[1])
+    epsilons = None if epsilon is None else draw.positive(len(x), count)
     laplacian = laplacian_spectrum(x, split.v.shape[1] // x.shape[1])
     smoother = Smoother(draw.positive(len(x)), laplacian)
-    args = (x, bias, split, penalty, floors, smoother, relaxation, count)
+    args = (x, bias, split, penalty, epsilons, smoother, relaxation, count)
     tensors = bundles.tensors(args)
     copies = [tensor.clone() for tensor in tensors]
     operands.assert_agree(_ops.denoise(*args), portable.denoise(*args))
@@ -201,14 +201,14 @@ def test_the_logarithm_and_the_sigmoid_of_mixing_over_their_whole_range():
 )
 def test_deblurring_in_place_equals_single_steps(case, count, device, split_work):
     draw = Draw(torch.float64, device)
-    x, bias, split, penalty, floor, relaxation = admm(draw, *case[1])
-    floors = None if floor is None else draw.positive(len(x), count)
+    x, bias, split, penalty, epsilon, relaxation = admm(draw, *case[1])
+    epsilons = None if epsilon is None else draw.positive(len(x), count)
     factors = random_filter(draw, x, split.v.shape[1] // x.shape[1], 1, with_transfer=True)
     blurred, target, v, y = (draw.normal(*x.shape) for _ in range(4))
     state = BlurredFit(blurred, target, v, share=draw.positive(len(x), 1, 1, 1, 1))
     fidelity = Fit(y, draw.positive(*x.shape), linear=count == 2)
-    plain = (x, bias, split, penalty, floors, factors._replace(transfer=None), relaxation, count)
-    fitted = (x, split, state, fidelity, penalty, floors, factors, relaxation, count)
+    plain = (x, bias, split, penalty, epsilons, factors._replace(transfer=None), relaxation, count)
+    fitted = (x, split, state, fidelity, penalty, epsilons, factors, relaxation, count)
     tensors = bundles.tensors((plain, fitted))
     copies = [tensor.clone() for tensor in tensors]
     operands.assert_agree(_ops.deblur(*plain), portable.deblur(*plain))

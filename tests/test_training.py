@@ -15,7 +15,7 @@ import skimage.data
 import torch
 from PIL import Image
 
-from torch_ogstv._estimation.blind.judge import panel
+from torch_ogstv._estimation.blind.estimator import ensemble
 from torch_ogstv.models import OGSNet
 from training.data import Folder
 from training.soap import Soap
@@ -108,17 +108,17 @@ def test_a_run_starts_from_the_given_weights(train, folder, tmp_path):
         train("lam_map", *short(folder, tmp_path / "other"), "--start", path)
 
 
-def test_the_judge_learns(train, tmp_path, capsys):
+def test_the_noise_estimator_learns(train, tmp_path, capsys):
     for index in range(3):
         Image.fromarray(skimage.data.astronaut()[120 * index :][:200, :200]).save(
             tmp_path / f"{index}.png"
         )
     threads = torch.get_num_threads()
-    train("noise", tmp_path, "--out", tmp_path / "judge.pt", "--pictures", 40, "--steps", 50)
+    train("noise", tmp_path, "--out", tmp_path / "estimator.pt", "--pictures", 40, "--steps", 50)
     torch.set_num_threads(threads)
     losses = [float(x) for x in re.findall(r"training ([\d.]+)", capsys.readouterr().out)]
     assert losses[-1] < losses[0]
-    panel().load_state_dict(torch.load(tmp_path / "judge.pt", weights_only=True))
+    ensemble().load_state_dict(torch.load(tmp_path / "estimator.pt", weights_only=True))
 
 
 def test_a_folder_keeps_only_what_fits(folder):

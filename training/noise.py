@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
-from torch_ogstv._estimation.blind import judge
+from torch_ogstv._estimation.blind import estimator
 from torch_ogstv._estimation.blind.bands import BANDS, BINS
 
 from .data import load_folder
-from .judged import Examples, busy_crops, faintly_noisy, large_crops, simulated, untouched
+from .noise_examples import Examples, busy_crops, faintly_noisy, large_crops, simulated, untouched
 from .scenes import Photograph
 
 # An error in a band's deviation counts beside these, if the noise is less. Smoothing away this much
@@ -24,7 +24,7 @@ _HARMLESS = torch.tensor([3, 7, 12, 16]) / 255
 _INVISIBLE = 2 / 255
 _JITTER = 0.08  # of the features, so that no decision rests on a quirk of the simulation
 _BATCH = 256
-# Misjudged pictures join each batch: so many clean ones, and so many with faint noise.
+# Pictures with large errors join each batch: so many clean ones, and so many with faint noise.
 _CLEAN_BATCH = 64
 _FAINT_BATCH = 24
 _RANKING_STEPS = 400  # between two reckonings of their errors
@@ -65,7 +65,7 @@ def _hard_batches(network: nn.Module, pool: Examples, size: int) -> Iterator[Exa
 
 
 def train(pools: Pools, steps: int) -> nn.Module:
-    network = judge.perceptron()
+    network = estimator.perceptron()
     optimiser = torch.optim.AdamW(network.parameters(), weight_decay=0.1, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=steps)
     clean = _hard_batches(network, pools.clean, _CLEAN_BATCH)
@@ -105,7 +105,7 @@ def _seed(seed: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="colour photographs")
-    parser.add_argument("--out", type=Path, default="judge.pt")
+    parser.add_argument("--out", type=Path, default="estimator.pt")
     parser.add_argument("--pictures", type=int, default=40_000, help="how many to simulate")
     parser.add_argument("--steps", type=int, default=30_000, help="for each perceptron")
     options = parser.parse_args()
@@ -121,11 +121,11 @@ def main() -> None:
         clean=clean_pool(others, options.pictures),
         faint=faint_pool(others, options.pictures),
     )
-    panel = nn.ModuleList()
-    for seed in range(judge.PANEL):
+    ensemble = nn.ModuleList()
+    for seed in range(estimator.ENSEMBLE):
         _seed(seed)
-        panel.append(train(pools, options.steps))
-    torch.save(panel.state_dict(), options.out)
+        ensemble.append(train(pools, options.steps))
+    torch.save(ensemble.state_dict(), options.out)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from torch_ogstv._estimation.blind.components import components_of
-from torch_ogstv._estimation.blind.profile import profiles_of
+from torch_ogstv._estimation.blind.noise_model import noise_models_of
 from torch_ogstv._estimation.blind.removal import Tuning, removed
 
 from .data import load_folder
@@ -44,7 +44,7 @@ def main() -> None:
             noisy, truth = observed(scene(random.choice(photographs), 128, grey=chance(0.5)))
             components = components_of(noisy)
             tuning = Tuning._make(x.exp() for x in logarithms)
-            x = noisy + removed(components, profiles_of(components), tuning, 3)
+            x = noisy + removed(components, noise_models_of(components), tuning, 3)
             floor = _HARMLESS if torch.equal(noisy, truth) else _INVISIBLE
             if x.requires_grad:
                 ((x - truth).square().mean() + floor**2).log().backward()

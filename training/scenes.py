@@ -62,7 +62,7 @@ def quiet_roughness(x: Tensor) -> float:
 
 
 def _texture(photograph: Tensor, side: int) -> Tensor:
-    """Photographs seldom lack a quiet corner, and a judge that saw only them would count on one."""
+    """Photographs seldom lack a quiet corner. An estimator that saw only them would need one."""
     x = _leaves(photograph, side) if chance(0.5) else _mirrored_patch(photograph, side)
     contrast = between(0.07, 0.22) / (x.std() + 1e-3)
     return (random.uniform(0.35, 0.6) + contrast * (x - x.mean())).clamp(0, 1)

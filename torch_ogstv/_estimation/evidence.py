@@ -1,4 +1,4 @@
-"""What the rule for ``lam`` reads in the data: its noise, and how far the scene stands above it."""
+"""What the rule for ``lam`` reads in the data: its noise, and how far the image stands above it."""
 
 import math
 from typing import NamedTuple
@@ -13,11 +13,11 @@ from .._problems.images import ImageProblem
 from .._terms.colour import CHANNELS, to_opponent
 from .._terms.fidelities import count_level
 from .._terms.fields import last_axes, per_sample
-from .._terms.scales import OUTLIER, RULING, typical_size
+from .._terms.statistics import OUTLIER, RULING, typical_size
 from .background import noisy_part
 from .noise import checked_noise, noise_level
 
-_LAG = 3  # between the samples whose differences measure the scene
+_LAG = 3  # between the samples whose differences measure the image
 _MEAN_LOG_OF_NOISE = 0.5335  # E log(1 + z²) for a standard normal z
 _MOST_GAIN = 3  # in steps between values, that texture or few photons may feign
 
@@ -25,7 +25,7 @@ _MOST_GAIN = 3  # in steps between values, that texture or few photons may feign
 class Evidence(NamedTuple):
     """Opponent channels are samples of their own here, coupled or not."""
 
-    scene: Tensor  # in units of its noise, with NaN in gaps and on backgrounds without noise
+    latent: Tensor  # in units of its noise, with NaN in gaps and on backgrounds without noise
     force: Tensor  # the size of the fidelity's gradient that the noise causes
     photons: Tensor | None  # the typical count, if the noise is Poisson's
 
@@ -64,16 +64,16 @@ def gather_evidence(problem: Problem, sigma: Scalar | None) -> Evidence:
     return Evidence(noisy_part(y) / per_sample(noise, y), weight * noise, photons)
 
 
-def excess_over_noise(scene: Tensor, shares: Tensor, order: int = 1) -> tuple[Tensor, Tensor]:
-    """How far a scene in units of its noise stands above it, in logarithms: edges and texture.
+def excess_over_noise(latent: Tensor, shares: Tensor, order: int = 1) -> tuple[Tensor, Tensor]:
+    """How far an image in units of its noise stands above it, in logarithms: edges and texture.
 
     Edges rule the mean square of the differences, and texture their mean logarithm. The axes count
     by their ``shares (B, axes)``, which add up to one.
     """
-    mean_square = scene.new_zeros(len(scene))
-    mean_log = scene.new_zeros(len(scene))
+    mean_square = latent.new_zeros(len(latent))
+    mean_log = latent.new_zeros(len(latent))
     for axis, share in zip(last_axes(shares.shape[1]), shares.unbind(1), strict=True):
-        square, log = _means_along(scene, axis, order)
+        square, log = _means_along(latent, axis, order)
         mean_square += share * square
         mean_log += share * log
     edges = _log_amplitude(mean_square - 1)
@@ -87,7 +87,7 @@ def axis_means(factors: Tensor, axes: int) -> Tensor:
 
 
 def _noise_across(y: Tensor, means: Tensor) -> Tensor:
-    """The noise within the slices of the weakest axis, along which scenes can look like noise."""
+    """The noise within the slices of the weakest axis, along which volumes can look like noise."""
     levels = [
         noise_level(y.movedim(axis, 2).flatten(1, 2)[:, :, None])
         for axis in last_axes(means.shape[1])

@@ -11,15 +11,15 @@ from .evidence import gather_evidence
 
 # log(lam / noise), at a length of one and for each doubling. See `benchmarks/correct_lam.py`.
 _RULE = (-1.16, 1.063)
-_HALF_STRAIGHT = 3.0  # the power of the bends, over that of the noise
-_MOST_EXCESS = 100.0  # of one bend over the noise, in squares. An outlier counts for no more.
+_HALF_STRAIGHT = 3.0  # the power of the second differences, over that of the noise
+_MOST_EXCESS = 100.0  # of one second difference over the noise, in squares
 
 
 @torch.no_grad()
 def lam_for_trend(problem: TrendProblem, sigma: Scalar | None) -> Tensor:
     evidence = gather_evidence(problem, sigma)
     start, growth = _RULE
-    return evidence.force * torch.exp(start + growth * straight_octaves(evidence.scene.flatten(1)))
+    return evidence.force * torch.exp(start + growth * straight_octaves(evidence.latent.flatten(1)))
 
 
 def straight_octaves(rows: Tensor) -> Tensor:
@@ -36,9 +36,11 @@ def straight_octaves(rows: Tensor) -> Tensor:
         length = 1 << octave
         means = (sums / counts).unfold(1, 2 * length + 1, 1)[..., ::length]
         variances = (1 / counts).unfold(1, 2 * length + 1, 1)[..., ::length]
-        bends = means[..., 0] - 2 * means[..., 1] + means[..., 2]
+        second_differences = means[..., 0] - 2 * means[..., 1] + means[..., 2]
         noise = variances[..., 0] + 4 * variances[..., 1] + variances[..., 2]
-        excess = (bends.square() / noise).clamp(max=_MOST_EXCESS).nanmean(1).nan_to_num(1)
+        excess = (
+            (second_differences.square() / noise).clamp(max=_MOST_EXCESS).nanmean(1).nan_to_num(1)
+        )
         # The square forgives a small error in the noise level, which every octave would repeat.
         here = 1 / (1 + ((excess - 1).clamp(min=0) / _HALF_STRAIGHT).square())
         straightness = torch.minimum(straightness, here.to(rows.dtype))

@@ -76,12 +76,12 @@ def plain_logarithm(reading: Reading) -> Tensor:
 def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
     axes = problem.layout.axes
     evidence = gather_evidence(problem, sigma)
-    scene = evidence.scene
+    latent = evidence.latent
     one = torch.ones_like(evidence.force)
 
     strongest, axis_strengths = _axis_strengths(problem, one)
     active_axes = axis_strengths.sum(1)
-    edges, texture = excess_over_noise(scene, axis_strengths / active_axes[:, None])
+    edges, texture = excess_over_noise(latent, axis_strengths / active_axes[:, None])
 
     windows = problem.windows
     weights = one.new_ones(1, *windows.size) if windows.weights is None else windows.weights
@@ -101,7 +101,7 @@ def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
             rule = "blur"
             gain = _for_each(psf.sum(SPACE).abs().mean(1), one)
             sharpness = (_for_each(psf.square().sum(SPACE).mean(1).sqrt(), one) / gain).log()
-    joined_channels = math.log(scene.shape[1]) * one
+    joined_channels = math.log(latent.shape[1]) * one
 
     groups = [size, size * size, texture * size, joined_axes, joined_channels]
     return Reading(
@@ -134,8 +134,10 @@ def _corrections(problem: Ruled, evidence: Evidence, usual: Tensor) -> dict[str,
         darkness = torch.log1p(1 / evidence.photons.clamp(min=0.05))
         found["blurred counts" if problem.kind.blurred else "counts"] = with_own(darkness)
     if problem.ratio is not None:
-        _, bends = excess_over_noise(evidence.scene, usual.new_full((len(usual), 2), 0.5), order=2)
-        features = [usual[:, 0], usual[:, 1], bends, 1 / problem.ratio.clamp(min=0.25)]
+        _, second_differences = excess_over_noise(
+            evidence.latent, usual.new_full((len(usual), 2), 0.5), order=2
+        )
+        features = [usual[:, 0], usual[:, 1], second_differences, 1 / problem.ratio.clamp(min=0.25)]
         found["second order"] = torch.stack(features, 1)
     if problem.opponent:
         coupled = problem.layout.coupled and problem.opponent_sets != CHANNELS

@@ -24,9 +24,9 @@ class Geometry(NamedTuple):
     extent: tuple[int, ...]  # of the penalised region
     circular: bool
     components: int
-    members: int  # components that share a norm
+    coupled: int  # components that share a norm
     axes: int  # along which the components are differences; 0 if they are not
-    profiles: int  # channels of the profile; 0 if there is none
+    weight_maps: int  # channels of the weight map; 0 if there is none
 
     @staticmethod
     def of(v: Tensor, penalty: Penalty, axes: int) -> "Geometry":
@@ -37,9 +37,9 @@ class Geometry(NamedTuple):
             extent=shape if penalty.extent is None else tuple(penalty.extent),
             circular=penalty.windows.circular,
             components=v.shape[1],
-            members=penalty.members,
+            coupled=penalty.coupled,
             axes=axes,
-            profiles=0 if penalty.profile is None else penalty.profile.shape[1],
+            weight_maps=0 if penalty.weight_map is None else penalty.weight_map.shape[1],
         )
 
 
@@ -48,14 +48,16 @@ class Groups(NamedTuple):
 
     geometry: Geometry
     strength: Tensor
-    profile: Tensor | None
+    weight_map: Tensor | None
     weights: Tensor | None
-    floor: Tensor | None  # None for the soft threshold
+    epsilon: Tensor | None  # None for the soft threshold
 
     @staticmethod
-    def of(v: Tensor, penalty: Penalty, axes: int, floor: Tensor | None) -> "Groups":
+    def of(v: Tensor, penalty: Penalty, axes: int, epsilon: Tensor | None) -> "Groups":
         geometry = Geometry.of(v, penalty, axes)
-        return Groups(geometry, penalty.strength, penalty.profile, penalty.windows.weights, floor)
+        return Groups(
+            geometry, penalty.strength, penalty.weight_map, penalty.windows.weights, epsilon
+        )
 
 
 class Step(NamedTuple):
@@ -90,7 +92,7 @@ class FusedSteps(ABC):
         """``out = bias + scale·Dᵀfield``."""
 
     def shrink(self, u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
-        groups = Groups.of(v, penalty, axes=0, floor=torch.zeros_like(penalty.strength))
+        groups = Groups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
         step = Step(x=None, target=u, v=v, target_out=None, v_out=empty(v), relaxation=_NO_MEMORY)
         self.step(groups, step)
         return step.v_out
@@ -98,12 +100,12 @@ class FusedSteps(ABC):
     def shrink_backward(
         self, grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty
     ) -> tuple[Tensor, ...]:
-        groups = Groups.of(v, penalty, axes=0, floor=torch.zeros_like(penalty.strength))
+        groups = Groups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
         d = Step(
             x=None, target=empty(v), v=empty(v), target_out=None, v_out=grad, relaxation=_NO_MEMORY
         )
         grads = self.step_backward(groups, v, out, d)
-        return d.target, d.v, grads.strength, grads.profile, grads.weights
+        return d.target, d.v, grads.strength, grads.weight_map, grads.weights
 
     def admm(
         self,
@@ -111,10 +113,10 @@ class FusedSteps(ABC):
         bias: Tensor,
         split: Split,
         penalty: Penalty,
-        floor: Tensor | None,
+        epsilon: Tensor | None,
         relaxation: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        groups = Groups.of(split.v, penalty, count_axes(split.v, x), floor)
+        groups = Groups.of(split.v, penalty, count_axes(split.v, x), epsilon)
         rhs = empty(x)
         new = Split(target=empty(split.v), v=empty(split.v))
         self.step(groups, Step(x, split.target, split.v, new.target, new.v, relaxation))
@@ -129,10 +131,10 @@ class FusedSteps(ABC):
         v: Tensor,
         out: Tensor,
         penalty: Penalty,
-        floor: Tensor | None,
+        epsilon: Tensor | None,
         relaxation: float,
     ) -> tuple[Tensor, ...]:
-        groups = Groups.of(v, penalty, count_axes(v, d_rhs), floor)
+        groups = Groups.of(v, penalty, count_axes(v, d_rhs), epsilon)
         d_x = empty(d_rhs)
         d = Step(
             x=d_rhs,

@@ -54,7 +54,7 @@ def _calls() -> Iterator[tuple[str, tuple[Any, ...]]]:
 
     x = draw(2, 1, 1, 9, 40)
     a, b, c, d = draw(4, 2, 2, 1, 9, 40)
-    balls = Penalty(strength, None, Windows((1, 1, 1), None, circular=False), members=2)
+    balls = Penalty(strength, None, Windows((1, 1, 1), None, circular=False), coupled=2)
     projection = (x, Dual(0 * a, 0 * b), balls, Steps(0, 5))
     yield "fista", projection
     yield "fista_backward", (a, b, *projection)

@@ -13,7 +13,7 @@ from .._terms.bundles import Outline, tensors
 from .._terms.fields import empty, total
 from .._terms.operands import Dual, Filter, Smoother, Split, Steps
 from .._terms.penalty import Penalty
-from .._terms.scales import Scales
+from .._terms.statistics import Statistics
 from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator, save_operands
 from .results import empty_gradients
@@ -26,7 +26,7 @@ def _shrink_result(u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
 
 
 def _shrink_gradients(grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty) -> Gradients:
-    return empty_gradients(v, v, penalty.strength, penalty.profile, penalty.windows.weights)
+    return empty_gradients(v, v, penalty.strength, penalty.weight_map, penalty.windows.weights)
 
 
 def _save_shrinkage(out: Tensor, u: Tensor, v: Tensor, penalty: Penalty) -> tuple[Any, ...]:
@@ -52,7 +52,7 @@ def _fista_results(y: Tensor, dual: Dual, *_: Any) -> tuple[Tensor, Tensor]:
 def _fista_gradients(
     d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
 ) -> Gradients:
-    return empty_gradients(y, dual.p, dual.q, penalty.strength, penalty.profile)
+    return empty_gradients(y, dual.p, dual.q, penalty.strength, penalty.weight_map)
 
 
 fista_backward = operator(portable.fista_backward, _fista_gradients)
@@ -69,8 +69,8 @@ def _limit_backward(
     needed: Needed, grad: Tensor, y: Tensor, p: Tensor, penalty: Penalty, count: int
 ) -> Gradients:
     if not torch.is_grad_enabled():
-        d_y, d_strength, d_profile = limit_gradients(fista_linear, grad, y, p, penalty, count)
-        return d_y, None, d_strength, d_profile
+        d_y, d_strength, d_weight_map = limit_gradients(fista_linear, grad, y, p, penalty, count)
+        return d_y, None, d_strength, d_weight_map
 
     # A second derivative follows the anchor too, which the fast way holds constant.
     def image(y: Tensor, *lam: Tensor) -> Tensor:
@@ -104,11 +104,11 @@ def _admm_gradients(
     v: Tensor,
     out: Tensor,
     penalty: Penalty,
-    floor: Tensor | None,
+    epsilon: Tensor | None,
     relaxation: float,
 ) -> Gradients:
     weights = penalty.windows.weights
-    return empty_gradients(d_rhs, v, v, penalty.strength, penalty.profile, weights, floor)
+    return empty_gradients(d_rhs, v, v, penalty.strength, penalty.weight_map, weights, epsilon)
 
 
 def _save_old_and_new_v(
@@ -117,12 +117,12 @@ def _save_old_and_new_v(
     bias: Tensor,
     split: Split,
     penalty: Penalty,
-    floor: Tensor | None,
+    epsilon: Tensor | None,
     relaxation: float,
 ) -> tuple[Any, ...]:
     # One step's new v is the next one's old, so a step costs the memory of one of them.
     _, _, new_v = results
-    return split.v, new_v, penalty, floor, relaxation
+    return split.v, new_v, penalty, epsilon, relaxation
 
 
 def _admm_backward(
@@ -216,7 +216,7 @@ deblur_fit = operator(
 
 
 def _survey_result(y: Tensor, *_: Any) -> Tensor:
-    return y.new_empty(y.shape[0], len(Scales._fields))
+    return y.new_empty(y.shape[0], len(Statistics._fields))
 
 
 survey = operator(portable.survey, _survey_result)

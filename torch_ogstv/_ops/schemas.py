@@ -13,31 +13,32 @@ from .._terms.operands import Steps
 from .._terms.penalty import Penalty
 from .._terms.windows import Windows
 
-_GROUPS = "Tensor strength, Tensor? profile, Tensor? weights"
-_GSTV = f"Tensor dy, Tensor v, {_GROUPS}, Tensor floors, SymInt size"
+_GROUPS = "Tensor strength, Tensor? weight_map, Tensor? weights"
+_GSTV = f"Tensor dy, Tensor v, {_GROUPS}, Tensor epsilons, SymInt size"
 _SHRINK = f"{_GROUPS}, SymInt[] size, bool circular"
-_BALLS = "Tensor strength, Tensor? profile, SymInt members, bool circular"
+_BALLS = "Tensor strength, Tensor? weight_map, SymInt coupled, bool circular"
 _FISTA = f"Tensor y, Tensor p, Tensor q, {_BALLS}, SymInt first, SymInt count"
 _SPLIT = "Tensor x, Tensor bias, Tensor target, Tensor v"
-_SHAPES = "SymInt[] size, SymInt members, SymInt[]? extent, float relaxation"
+_SHAPES = "SymInt[] size, SymInt coupled, SymInt[]? extent, float relaxation"
 _SMOOTHER = "Tensor shift, Tensor laplacian"
 _FILTER = "Tensor gain, Tensor? transfer"
 _FIT = "Tensor y, Tensor trust, bool linear"
-_FRAME = "Tensor? offset, Tensor unit"
-_WATCH = "SymInt length, SymInt watched"
+_NORMALISATION = "Tensor? offset, Tensor scale"
+_ITERATIONS = "SymInt length, SymInt window"
 
 # A run's tensors that have gradients come first, and its backward operator returns as many.
 _RUNS = {
     "run_projection": (
-        f"Tensor y, Tensor strength, Tensor? profile, {_FRAME}, SymInt members, bool circular, "
-        "SymInt count"
+        f"Tensor y, Tensor strength, Tensor? weight_map, {_NORMALISATION}, SymInt coupled, "
+        "bool circular, SymInt count"
     ),
     "run_shrinkage": (
-        f"Tensor y, {_GROUPS}, {_FRAME}, SymInt[] size, SymInt members, bool circular, {_WATCH}"
+        f"Tensor y, {_GROUPS}, {_NORMALISATION}, SymInt[] size, SymInt coupled, bool circular, "
+        f"{_ITERATIONS}"
     ),
     "run_denoising": (
-        f"Tensor y, {_GROUPS}, Tensor shift, Tensor? outlier_limit, {_FRAME}, SymInt[] size, "
-        f"SymInt members, SymInt[]? extent, {_WATCH}"
+        f"Tensor y, {_GROUPS}, Tensor shift, Tensor? outlier_limit, {_NORMALISATION}, "
+        f"SymInt[] size, SymInt coupled, SymInt[]? extent, {_ITERATIONS}"
     ),
 }
 
@@ -59,20 +60,20 @@ _SCHEMAS = {
         f"Tensor y, Tensor p, Tensor q, Tensor anchor, {_BALLS}, SymInt first, SymInt count",
         2,
     ),
-    "admm": (f"{_SPLIT}, {_GROUPS}, Tensor? floor, {_SHAPES}", 3),
+    "admm": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilon, {_SHAPES}", 3),
     "admm_backward": (
         "Tensor d_rhs, Tensor d_target, Tensor d_out, Tensor v, Tensor out, "
-        f"{_GROUPS}, Tensor? floor, {_SHAPES}",
+        f"{_GROUPS}, Tensor? epsilon, {_SHAPES}",
         7,
     ),
     "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
-    "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? floors, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
+    "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilons, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
     "circulant": (f"Tensor direct, Tensor? blurred, {_FILTER}, SymInt axes", 2),
     "fit": (f"Tensor ax, Tensor target, Tensor v, {_FIT}, float relaxation", 2),
-    "deblur": (f"{_SPLIT}, {_GROUPS}, Tensor? floors, {_FILTER}, {_SHAPES}, SymInt count", 3),
+    "deblur": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilons, {_FILTER}, {_SHAPES}, SymInt count", 3),
     "deblur_fit": (
         "Tensor x, Tensor target, Tensor v, Tensor blurred, Tensor fit_target, Tensor fit_v, "
-        f"Tensor share, {_FIT}, {_GROUPS}, Tensor? floors, {_FILTER}, {_SHAPES}, SymInt count",
+        f"Tensor share, {_FIT}, {_GROUPS}, Tensor? epsilons, {_FILTER}, {_SHAPES}, SymInt count",
         6,
     ),
     "moreau": ("Tensor y, Tensor x, Tensor lam, Tensor nonconvexity, SymInt count", 1),
@@ -87,6 +88,16 @@ _SCHEMAS = {
     "run_denoising_backward": (f"Tensor grad, {_RUNS['run_denoising']}", 5),
 }
 
+# The names under which these arguments were released.
+_RELEASED_NAMES = {
+    "weight_map": "profile",
+    "coupled": "members",
+    "epsilon": "floor",
+    "epsilons": "floors",
+    "scale": "unit",
+    "window": "watched",
+}
+
 Named = dict[str, Any]
 
 
@@ -99,7 +110,8 @@ class Schema:
     def __init__(self, kernel: Callable[..., Any]) -> None:
         self.name = kernel.__name__
         arguments, self.results = _SCHEMAS[self.name]
-        self.text = f"{self.name}({arguments}) -> ({', '.join(['Tensor'] * self.results)})"
+        released = re.sub(r"\w+", lambda word: _RELEASED_NAMES.get(word[0], word[0]), arguments)
+        self.text = f"{self.name}({released}) -> ({', '.join(['Tensor'] * self.results)})"
         self.names = re.findall(r"(\w+)(?:,|$)", arguments)
         self._parameters = [
             (parameter.name, _bundle_type(parameter.annotation))
@@ -143,11 +155,11 @@ def _field_names(kind: Any) -> tuple[str, ...]:
 def _name_penalty(penalty: Penalty) -> Named:
     return {
         "strength": penalty.strength,
-        "profile": penalty.profile,
+        "weight_map": penalty.weight_map,
         "size": penalty.windows.size,
         "weights": penalty.windows.weights,
         "circular": penalty.windows.circular,
-        "members": penalty.members,
+        "coupled": penalty.coupled,
         "extent": penalty.extent,
     }
 
@@ -160,5 +172,5 @@ def _penalty_named(named: Named) -> Penalty:
         weights=named.get("weights"),
         circular=named.get("circular", extent is None),
     )
-    members = named["members"] if "members" in named else named["v"].shape[1]
-    return Penalty(named["strength"], named["profile"], windows, members, extent)
+    coupled = named["coupled"] if "coupled" in named else named["v"].shape[1]
+    return Penalty(named["strength"], named["weight_map"], windows, coupled, extent)

@@ -142,9 +142,9 @@ def _gstv_results(dy: Tensor, v: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 
 
 def _gstv_gradients(
-    d_v: Tensor, d_z: Tensor, dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor
+    d_v: Tensor, d_z: Tensor, dy: Tensor, v: Tensor, penalty: RowPenalty, epsilons: Tensor
 ) -> tuple[Tensor, ...]:
-    return empty_gradients(dy, v, penalty.strength, penalty.profile, penalty.weights, floors)
+    return empty_gradients(dy, v, penalty.strength, penalty.weight_map, penalty.weights, epsilons)
 
 
 gstv_backward = operator(portable.gstv_backward, _gstv_gradients)

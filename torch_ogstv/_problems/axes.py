@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._terms.limits import least_profile
+from .._terms.limits import least_weight
+from .._terms.normalisation import normalise
 from .._terms.penalty import Penalty
-from .._terms.units import normalise
 from . import checks as check
 from .layout import Layout
 
@@ -26,16 +26,16 @@ def axis_factors(
 
 def lifted(factors: Tensor, tol: float | None) -> Tensor:
     """As in `Penalty.lifted`."""
-    relative, unit = normalise(factors.detach())
-    lift = (least_profile(factors.dtype, tol) - relative).clamp(min=0)
-    return factors + lift * unit.view(-1, 1, 1, 1, 1)
+    relative, scale = normalise(factors.detach())
+    lift = (least_weight(factors.dtype, tol) - relative).clamp(min=0)
+    return factors + lift * scale.view(-1, 1, 1, 1, 1)
 
 
-def along_axes(penalty: Penalty, factors: Tensor, scene: Tensor) -> Penalty:
+def along_axes(penalty: Penalty, factors: Tensor, latent: Tensor) -> Penalty:
     """The penalty with a profile for each of its components."""
-    profile, unit = normalise(factors)
-    if penalty.profile is not None:
-        repeats = profile.shape[1] // penalty.profile.shape[1]
-        profile = profile * penalty.profile.repeat(1, repeats, 1, 1, 1)
-    profile = profile.expand(-1, -1, *scene.shape[2:])
-    return penalty._replace(strength=unit * penalty.strength, profile=profile)
+    weight_map, scale = normalise(factors)
+    if penalty.weight_map is not None:
+        repeats = weight_map.shape[1] // penalty.weight_map.shape[1]
+        weight_map = weight_map * penalty.weight_map.repeat(1, repeats, 1, 1, 1)
+    weight_map = weight_map.expand(-1, -1, *latent.shape[2:])
+    return penalty._replace(strength=scale * penalty.strength, weight_map=weight_map)

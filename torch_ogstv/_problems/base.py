@@ -12,9 +12,9 @@ from .. import _ops
 from .._solvers.loop import Run, iterates, watched_run
 from .._solvers.protocol import SETTLED, Restartable, Solver
 from .._terms.fields import total
-from .._terms.operands import Watch
+from .._terms.operands import Iterations
 from .._terms.penalty import Penalty
-from .._terms.scales import Scales, typical_difference
+from .._terms.statistics import Statistics, typical_difference
 from .._terms.windows import Windows
 from . import checks as check
 from .layout import Layout
@@ -39,7 +39,7 @@ class Problem(ABC):
         self.layout = layout
         self.iters = iters
         self.tol = tol
-        self.known_scales: Scales | None = None
+        self.known_scales: Statistics | None = None
 
     def shape_penalty(self, nonconvexity: check.Scalar, smoothing: check.Scalar) -> None:
         if not check.is_zero(nonconvexity):
@@ -52,7 +52,7 @@ class Problem(ABC):
     # ---- What a subclass provides
 
     @abstractmethod
-    def scene_penalty(self, x: Tensor) -> Tensor: ...
+    def latent_penalty(self, x: Tensor) -> Tensor: ...
 
     @abstractmethod
     def solver(self) -> Solver: ...
@@ -75,23 +75,23 @@ class Problem(ABC):
     def solve_directly(self) -> Tensor:
         raise NotImplementedError
 
-    def scene_residual(self, x: Tensor) -> Tensor:
+    def latent_residual(self, x: Tensor) -> Tensor:
         raise ValueError(
             "optimality_residual is for the 1-D and shrinkage layers; compare costs instead."
         )
 
-    def scene_fidelity(self, x: Tensor) -> Tensor:
+    def latent_fidelity(self, x: Tensor) -> Tensor:
         return 0.5 * total((x - self.y).square())
 
     def extend(self, field: Tensor) -> Tensor:
         """A field of the input's shape, as a scene."""
         return field
 
-    def crop(self, scene: Tensor) -> Tensor:
+    def crop(self, latent: Tensor) -> Tensor:
         """The inverse of `extend`."""
-        return scene
+        return latent
 
-    def as_scene(self, solution: Tensor) -> Tensor:
+    def as_latent(self, solution: Tensor) -> Tensor:
         """What the solver returns, as a scene."""
         return solution
 
@@ -118,8 +118,8 @@ class Problem(ABC):
         """Whether the usual steps are known to be enough, without a look."""
         return False
 
-    def run(self, watch: Watch) -> Run:
-        return watched_run(self.solver(), watch)
+    def run(self, iterations: Iterations) -> Run:
+        return watched_run(self.solver(), iterations)
 
     def hiding_mask(self) -> Tensor | None:
         return None
@@ -139,14 +139,14 @@ class Problem(ABC):
         """What a ``tol`` is relative to, in the solver's units."""
         # The solver's y may be padded, which hardly changes its deviation.
         deviation = solver.y.detach().flatten(1).std(1, correction=0)
-        return deviation / self.scales().excess
+        return deviation / self.scales().outlier_ratio
 
-    def scales(self) -> Scales:
+    def scales(self) -> Statistics:
         if self.known_scales is None:
             mask = self.hiding_mask()
             mask = None if mask is None else mask.detach()
             columns = _ops.survey(self.y.detach(), mask, self.layout.axes)
-            self.known_scales = Scales(*columns.unbind(1))
+            self.known_scales = Statistics(*columns.unbind(1))
         return self.known_scales
 
     def noise(self) -> Tensor:
@@ -156,14 +156,16 @@ class Problem(ABC):
         curvature = self.curvature()
         if isinstance(curvature, Tensor):
             move = move / curvature
-        least = torch.minimum(self.noise_per_contrast * scales.deviation / scales.excess, move)
+        least = torch.minimum(
+            self.noise_per_contrast * scales.deviation / scales.outlier_ratio, move
+        )
         noise = torch.maximum(scales.noise, least)
-        return noise / scales.excess.clamp(1, 2)  # Outliers drift on slowly.
+        return noise / scales.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
 
     def penalty_of(
-        self, lam: Tensor, windows: Windows, members: int, space: Sequence[int]
+        self, lam: Tensor, windows: Windows, coupled: int, space: Sequence[int]
     ) -> Penalty:
-        penalty = Penalty.from_lam(lam, windows, members, space)
+        penalty = Penalty.from_lam(lam, windows, coupled, space)
         return penalty.lifted(self.tol) if _ops.differentiated(lam) else penalty
 
     def trivial(self) -> bool:
@@ -174,14 +176,14 @@ class Problem(ABC):
 
     def penalty(self) -> Tensor:
         """The penalty of the input itself."""
-        return self._totals(lambda: self.scene_penalty(self.y))
+        return self._totals(lambda: self.latent_penalty(self.y))
 
     def cost(self, x: Tensor) -> Tensor:
-        return self._totals(lambda: self._scene_cost(self._candidate(x)))
+        return self._totals(lambda: self._latent_cost(self._candidate(x)))
 
     def residual(self, x: Tensor) -> Tensor:
         def largest() -> Tensor:
-            return self.scene_residual(self._candidate(x)).flatten(1).abs().amax(1)
+            return self.latent_residual(self._candidate(x)).flatten(1).abs().amax(1)
 
         return self._totals(largest)
 
@@ -195,11 +197,11 @@ class Problem(ABC):
         if self.direct:
             return self.cost(self.layout.unpack(self.crop(self.solve_directly())))[None]
         solutions = iterates(self.solver(), self.iters or self.default_iters())
-        costs = [self._scene_cost(self.as_scene(solution)) for solution in solutions]
+        costs = [self._latent_cost(self.as_latent(solution)) for solution in solutions]
         return self.layout.unpack_totals(torch.stack(costs))
 
-    def _scene_cost(self, x: Tensor) -> Tensor:
-        return self.scene_fidelity(x) + self.scene_penalty(x)
+    def _latent_cost(self, x: Tensor) -> Tensor:
+        return self.latent_fidelity(x) + self.latent_penalty(x)
 
     def _candidate(self, x: Tensor) -> Tensor:
         """A user's ``x`` as a scene."""

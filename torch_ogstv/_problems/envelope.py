@@ -22,7 +22,7 @@ def enhanced_penalty(problem: Problem, x: Tensor) -> Tensor:
     if a is None:
         return problem.convex_penalty(x)
     v = _nearest(problem, x, a)
-    distance = problem.convex_denoising(v).scene_fidelity(x)
+    distance = problem.convex_denoising(v).latent_fidelity(x)
     envelope = torch.where(a > 0, problem.convex_penalty(v), 0) + a * distance
     return problem.convex_penalty(x) - envelope
 
@@ -49,4 +49,4 @@ def _nearest(problem: Problem, x: Tensor, a: Tensor) -> Tensor:
         return inner.solve_directly().detach()
     solver = map_tensors(Tensor.detach, inner.solver())
     state = approach(solver, inner.tol * inner.contrast(solver), inner.default_iters())
-    return inner.as_scene(solver.solution(state))
+    return inner.as_latent(solver.solution(state))

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._ops import differentiated
 from .._terms.fields import as_field
 from .._terms.gaps import bridged
-from .._terms.units import Frame, normalise
+from .._terms.normalisation import Normalisation, normalise
 from .layout import Layout
 from .observation import checked_mask
 
@@ -19,7 +19,7 @@ class Weighted(NamedTuple):
     y: Tensor  # bridged across the gaps
     data: Tensor  # with what the gaps hide, on which the gradient for their weights depends
     weights: Tensor  # of order one, and not all zero in any row
-    unit: Tensor  # (B,): that of lam
+    scale: Tensor  # (B,): that of lam
 
 
 class Gaps(NamedTuple):
@@ -42,13 +42,13 @@ class Gaps(NamedTuple):
             return y
         return torch.where((self.mask == 0) & self.hidden.isfinite(), self.hidden, y)
 
-    def weighted(self, y: Tensor, frame: Frame) -> Weighted:
+    def weighted(self, y: Tensor, normalisation: Normalisation) -> Weighted:
         mask = self.mask.flatten(1)
         # A row in which nothing was seen has been bridged by zeros, and stays there.
-        weights, weight_unit = normalise(torch.where(mask.any(1, keepdim=True), mask, 1))
+        weights, weight_scale = normalise(torch.where(mask.any(1, keepdim=True), mask, 1))
         return Weighted(
-            y=frame.enter(y).flatten(1),
-            data=frame.enter(self.data(y)).flatten(1),
+            y=normalisation.enter(y).flatten(1),
+            data=normalisation.enter(self.data(y)).flatten(1),
             weights=weights,
-            unit=frame.unit * weight_unit,
+            scale=normalisation.scale * weight_scale,
         )

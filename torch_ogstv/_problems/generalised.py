@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solvers.admm.generalised import AXES, Generalised, SlopeSearch, bend_penalty, bends_inside
-from .._solvers.admm.tuning import choose_bend_stiffness
+from .._solvers.admm.generalised import AXES, FieldSearch, Generalised, strain_mask, strain_penalty
+from .._solvers.admm.tuning import choose_rho_ratio
 from .._solvers.loop import approach
 from .._terms.bundles import map_tensors
 from .._terms.differences import differences
 from .._terms.fields import SPACE, last_axes, rms
+from .._terms.normalisation import Normalisation
 from .._terms.strain import strain
-from .._terms.units import Frame
 from . import checks as check
 from .envelope import inner_tolerance
 from .images import ImageProblem
@@ -39,20 +39,22 @@ class GeneralisedProblem(ImageProblem):
     def convex_penalty(self, x: Tensor) -> Tensor:
         """At the best slopes, the first derivatives are those with the slopes held still."""
         x = x - _plane_of(x.detach())
-        w = self._best_slopes(x.detach())
+        w = self._best_field(x.detach())
         edges = self.valued_penalty().on_differences(w, AXES)
-        bends = bend_penalty(edges, self.ratio, bends_inside(edges, x))
+        bends = strain_penalty(edges, self.ratio, strain_mask(edges, x))
         return edges.value(differences(x, AXES) - w) + bends.value(strain(w))
 
-    def _best_slopes(self, x: Tensor) -> Tensor:
-        frame = Frame.around(x, None)
-        x = frame.enter(x)
+    def _best_field(self, x: Tensor) -> Tensor:
+        normalisation = Normalisation.around(x, None)
+        x = normalisation.enter(x)
         # The slopes do not depend on the size of lam, which here is just ADMM's threshold.
         threshold = _SEARCH_THRESHOLD * rms(differences(x, AXES))
         edges = self.group_penalty()._replace(strength=threshold)
-        stiffness = choose_bend_stiffness(self.ratio)
-        term = Generalised.of(x, edges, self.ratio, stiffness, limit=None)
-        search = map_tensors(Tensor.detach, SlopeSearch(x, Frame(None, frame.unit), term))
+        rho_ratio = choose_rho_ratio(self.ratio)
+        term = Generalised.of(x, edges, self.ratio, rho_ratio, limit=None)
+        search = map_tensors(
+            Tensor.detach, FieldSearch(x, Normalisation(None, normalisation.scale), term)
+        )
         return search.solution(
             approach(search, inner_tolerance(x) * threshold, self.default_iters())
         )

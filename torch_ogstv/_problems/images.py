@@ -15,9 +15,9 @@ from .._terms.colour import CHANNELS, to_opponent
 from .._terms.differences import differences
 from .._terms.fidelities import count_level
 from .._terms.fields import SPACE
-from .._terms.operands import Watch
+from .._terms.normalisation import Normalisation
+from .._terms.operands import Iterations
 from .._terms.penalty import Penalty
-from .._terms.units import Frame
 from . import checks as check
 from .axes import along_axes, axis_factors, lifted
 from .base import Problem
@@ -106,17 +106,17 @@ class ImageProblem(Problem):
             linear=fidelity == "l1",
             blurred=psf is not None,
             masked=mask is not None,
-            threshold=self.windows.single and self._members_share_lam(),
+            threshold=self.windows.single and self._components_share_lam(),
             counts=fidelity == "poisson",
         )
 
     def extend(self, field: Tensor) -> Tensor:
         return self.observation.margins.extend(field)
 
-    def crop(self, scene: Tensor) -> Tensor:
-        return self.observation.margins.crop(scene)
+    def crop(self, latent: Tensor) -> Tensor:
+        return self.observation.margins.crop(latent)
 
-    def as_scene(self, solution: Tensor) -> Tensor:
+    def as_latent(self, solution: Tensor) -> Tensor:
         """ADMM may work on a padded field, and meets the bounds only in the limit."""
         depth, height, width = self.y.shape[2:]
         x = solution[..., :depth, :height, :width]
@@ -125,7 +125,7 @@ class ImageProblem(Problem):
         return x if self.bounds is None else x.clamp(*self.bounds)
 
     def unpenalised(self) -> Tensor | None:
-        return self.as_scene(self.layout.field) if self.denoising else None
+        return self.as_latent(self.layout.field) if self.denoising else None
 
     def convex_denoising(self, y: Tensor) -> Self:
         twin = super().convex_denoising(y)
@@ -167,15 +167,17 @@ class ImageProblem(Problem):
             return DualProjection.of(self.y, self.group_penalty(), self.iters or DEFAULT_ITERS)
         return make_admm(self._restoration(), self.method._replace(tol=self.tol))
 
-    def run(self, watch: Watch) -> Run:
-        if self._projects() and not watch.watched:
+    def run(self, iterations: Iterations) -> Run:
+        if self._projects() and not iterations.window:
             penalty = self.group_penalty()
-            frame = Frame.around(self.y, penalty.strength)
-            x = run_projection(self.y, frame, penalty.in_unit(frame.unit), watch.length)
+            normalisation = Normalisation.around(self.y, penalty.strength)
+            x = run_projection(
+                self.y, normalisation, penalty.divided_by(normalisation.scale), iterations.length
+            )
             return Run(x, x.new_zeros(x.shape[0]))
         if self._is_plain() and not self.kind.threshold:
-            return Run(*denoise(self._restoration(), self.method, watch))
-        return super().run(watch)
+            return Run(*denoise(self._restoration(), self.method, iterations))
+        return super().run(iterations)
 
     def _restoration(self) -> Restoration:
         observation = self.observation
@@ -212,10 +214,10 @@ class ImageProblem(Problem):
         smoothing = None if self.smoothing is None else self.smoothing.repeat_interleave(sets)
         return penalty.on_differences(v, axes).value(v, smoothing).view(-1, sets).sum(1)
 
-    def scene_penalty(self, x: Tensor) -> Tensor:
+    def latent_penalty(self, x: Tensor) -> Tensor:
         return enhanced_penalty(self, x)
 
-    def scene_fidelity(self, x: Tensor) -> Tensor:
+    def latent_fidelity(self, x: Tensor) -> Tensor:
         prediction = self.observation.predict(x, self.layout.axes)
         return self.observation.fidelity().value(prediction)
 
@@ -243,16 +245,16 @@ class ImageProblem(Problem):
             # A lone weight is a factor on lam.
             lam = lam * windows.weights[:, None].sqrt()
             windows = windows._replace(weights=None)
-        members = self._channels_in_a_norm() * (self.layout.axes if self.isotropic else 1)
+        coupled = self._channels_in_a_norm() * (self.layout.axes if self.isotropic else 1)
         if self.kind.threshold:  # It takes the profile as it is, not squared.
-            return Penalty.from_lam(lam, windows, members, space=self.y.shape[2:])
-        return self.penalty_of(lam, windows, members, space=self.y.shape[2:])
+            return Penalty.from_lam(lam, windows, coupled, space=self.y.shape[2:])
+        return self.penalty_of(lam, windows, coupled, space=self.y.shape[2:])
 
     def _channels_in_a_norm(self) -> int:
         channels = self.y.shape[1]
         return (int(channels) if tracing() else channels) // (self.opponent_sets or 1)
 
-    def _members_share_lam(self) -> bool:
+    def _components_share_lam(self) -> bool:
         by_channel = self.lam.shape[1] == 1 or self._channels_in_a_norm() == 1
         return by_channel and self.axis_factors is None
 
@@ -294,5 +296,7 @@ def typical_rho(
         y = sawtooth.expand(*[8] * axes)
         problem = ImageProblem(axes, y, lam, group_size, isotropic=isotropic, fidelity=fidelity)
     kind = problem.kind._replace(blurred=blurred, masked=masked)
-    sizes = Sizes(contrast=problem.scales().deviation, slope=problem.scales().slope)
+    sizes = Sizes(
+        contrast=problem.scales().deviation, rms_difference=problem.scales().rms_difference
+    )
     return float(choose_rho(sizes, problem.group_penalty(), kind))

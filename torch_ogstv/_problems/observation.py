@@ -35,11 +35,11 @@ class Margins(NamedTuple):
         widths = [width for pair in pairs for width in pair]
         return pad(field, widths, mode) if any(widths) else field
 
-    def crop(self, scene: Tensor) -> Tensor:
+    def crop(self, latent: Tensor) -> Tensor:
         for axis, before, after in zip(SPACE, self.before, self.after, strict=True):
             if before or after:
-                scene = scene.narrow(axis, before, scene.shape[axis] - before - after)
-        return scene
+                latent = latent.narrow(axis, before, latent.shape[axis] - before - after)
+        return latent
 
 
 class Observation(NamedTuple):

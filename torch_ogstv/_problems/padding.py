@@ -18,23 +18,23 @@ class Padding(NamedTuple):
     widths: list[int] | None  # as ``pad`` takes them
 
     @staticmethod
-    def of(scene: Tensor, circular: bool) -> "Padding":
+    def of(latent: Tensor, circular: bool) -> "Padding":
         if circular:
             return Padding(None, None)
         # The tracer's sizes are tensors, which a bundle would take for operands.
-        extent = tuple(int(n) if tracing() else n for n in scene.shape[2:])
+        extent = tuple(int(n) if tracing() else n for n in latent.shape[2:])
         widths = [width for n in reversed(extent) for width in (0, _quick_size(n) - n)]
         needed = torch.compiler.is_compiling() or any(widths)
         return Padding(extent, widths if needed else None)
 
-    def repeating(self, scene: Tensor) -> Tensor:
-        return scene if self.widths is None else pad(scene, self.widths, mode="replicate")
+    def repeating(self, latent: Tensor) -> Tensor:
+        return latent if self.widths is None else pad(latent, self.widths, mode="replicate")
 
-    def with_zeros(self, scene: Tensor | None) -> Tensor | None:
-        return scene if scene is None or self.widths is None else pad(scene, self.widths)
+    def with_zeros(self, latent: Tensor | None) -> Tensor | None:
+        return latent if latent is None or self.widths is None else pad(latent, self.widths)
 
     def penalty(self, penalty: Penalty) -> Penalty:
-        return penalty._replace(profile=self.with_zeros(penalty.profile), extent=self.extent)
+        return penalty._replace(weight_map=self.with_zeros(penalty.weight_map), extent=self.extent)
 
 
 def _quick_size(n: int) -> int:

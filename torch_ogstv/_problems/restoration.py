@@ -16,9 +16,9 @@ from .._solvers.admm.tuning import (
     STAYING_FIT_RHO,
     STAYING_RHO,
     Sizes,
-    choose_bend_stiffness,
     choose_fit_rho,
     choose_rho,
+    choose_rho_ratio,
     envelope_stiffening,
     fit_rho_power,
     stiffening,
@@ -30,10 +30,10 @@ from .._solvers.staged import Staged
 from .._terms.blur import transfer_function
 from .._terms.constraints import Box
 from .._terms.fields import per_sample
-from .._terms.operands import Pull, Watch
+from .._terms.normalisation import Normalisation
+from .._terms.operands import DataWeight, Iterations
 from .._terms.penalty import Penalty
-from .._terms.scales import Scales
-from .._terms.units import Frame
+from .._terms.statistics import Statistics
 from .padding import Padding
 from .scaling import Restoration, Units, of_order_one, sizes_of
 
@@ -65,11 +65,11 @@ def make_admm(problem: Restoration, method: Method) -> Solver:
     if problem.bounds is not None:
         terms.append(_bounds_term(problem.bounds, problem.y, units))
     groups = _penalty_term(problem, rho, method, outlier_limit)
-    admm: Retunable = admm_for(problem.y, units.scene, [*terms, groups], problem.axes)
+    admm: Retunable = admm_for(problem.y, units.latent, [*terms, groups], problem.axes)
     if problem.nonconvexity is not None:
         zeros = torch.zeros_like(problem.y)
         fit = _fidelity_term(problem._replace(y=zeros, data=None), rho, fit_rho)
-        envelope = admm_for(zeros, units.scene, [fit, groups], problem.axes)
+        envelope = admm_for(zeros, units.latent, [fit, groups], problem.axes)
         envelope = envelope.retuned(torch.full_like(rho, envelope_stiffening(problem.kind)))
         admm = Enhanced(admm, envelope, problem.nonconvexity)
     # The published shrinkages stop at a point that depends on rho, so it must not change.
@@ -80,16 +80,18 @@ def make_admm(problem: Restoration, method: Method) -> Solver:
     )
 
 
-def denoise(problem: Restoration, method: Method, watch: Watch) -> tuple[Tensor, Tensor]:
+def denoise(problem: Restoration, method: Method, iterations: Iterations) -> tuple[Tensor, Tensor]:
     """A run of `make_admm`'s solver as one operator, for plain denoising of images with groups."""
-    frame = Frame.around(problem.y, problem.penalty.strength)
-    units = Units(frame, frame, force=frame.unit)
-    penalty = problem.penalty.in_unit(frame.unit)
+    normalisation = Normalisation.around(problem.y, problem.penalty.strength)
+    units = Units(normalisation, normalisation, force=normalisation.scale)
+    penalty = problem.penalty.divided_by(normalisation.scale)
     rho = _rho(problem._replace(penalty=penalty), method, units, sizes_of(problem, units))
     padding = Padding.of(problem.y, penalty.windows.circular)
     penalty = padding.penalty(penalty._replace(strength=penalty.strength / rho))
-    pull = Pull(shift=1 / rho, outlier_limit=_outlier_limit(problem, units))
-    return run_denoising(padding.repeating(problem.y), frame, penalty, pull, watch)
+    data_weight = DataWeight(shift=1 / rho, outlier_limit=_outlier_limit(problem, units))
+    return run_denoising(
+        padding.repeating(problem.y), normalisation, penalty, data_weight, iterations
+    )
 
 
 # ---- Outliers
@@ -103,28 +105,32 @@ def _splits_fidelity(problem: Restoration) -> bool:
     return problem.kind.linear or problem.mask is not None
 
 
-def _surely_ordinary(scales: Scales) -> bool:
-    return readable(scales.excess) and scales.excess.max().item() == 1
+def _surely_ordinary(scales: Statistics) -> bool:
+    return readable(scales.outlier_ratio) and scales.outlier_ratio.max().item() == 1
 
 
 def _outlier_limit(problem: Restoration, units: Units) -> Tensor | None:
     if problem.kind.blurred or _surely_ordinary(problem.scales):
         return None
-    limit = problem.scales.outlier_limit() / units.data.unit
+    limit = problem.scales.outlier_limit() / units.data.scale
     if not _splits_fidelity(problem):
         return limit
     return None if problem.staying is None else torch.where(problem.staying, limit, torch.inf)
 
 
 def _staged(admm: Retunable, problem: Restoration, method: Method) -> Staged:
-    excess = problem.scales.excess
-    one = torch.ones_like(excess)
+    outlier_ratio = problem.scales.outlier_ratio
+    one = torch.ones_like(outlier_ratio)
     if problem.kind.suits_outliers:
-        return Staged(admm, lowest=one, highest=excess, ramps=False)
+        return Staged(admm, lowest=one, highest=outlier_ratio, ramps=False)
     if not _splits_fidelity(problem):
         return Staged(admm, lowest=one, highest=one, ramps=False)
     ramps = method.rho is None and not _surely_ordinary(problem.scales)
-    lowest = 1 / excess if problem.staying is None else torch.where(problem.staying, 1, 1 / excess)
+    lowest = (
+        1 / outlier_ratio
+        if problem.staying is None
+        else torch.where(problem.staying, 1, 1 / outlier_ratio)
+    )
     return Staged(admm, lowest, highest=one, ramps=ramps, outliers_follow_lam=problem.kind.counts)
 
 
@@ -133,7 +139,7 @@ def _staged(admm: Retunable, problem: Restoration, method: Method) -> Staged:
 
 def _rho(problem: Restoration, method: Method, units: Units, sizes: Sizes) -> Tensor:
     if method.rho is not None:
-        return method.rho * (units.scene.unit / units.force)
+        return method.rho * (units.latent.scale / units.force)
     rho = choose_rho(sizes, problem.penalty, problem.kind)
     rho = _unless_staying(problem, rho, STAYING_RHO)
     # The published shrinkages stop at a point that depends on rho, which tol must not move.
@@ -171,13 +177,13 @@ def _fidelity_term(problem: Restoration, rho: Tensor, fit_rho: Tensor | None) ->
 
 def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Units) -> Term:
     assert units.data.offset is not None
-    assert units.scene.offset is not None
-    unit = per_sample(units.scene.unit, y)
-    origin = units.scene.offset / unit
-    low, high = (bound / unit - origin for bound in bounds)
+    assert units.latent.offset is not None
+    scale = per_sample(units.latent.scale, y)
+    origin = units.latent.offset / scale
+    low, high = (bound / scale - origin for bound in bounds)
     # The first guess of the scene is the data itself, whose frame may have another origin.
-    guess = y + (units.data.offset / per_sample(units.data.unit, y) - origin)
-    return Pointwise(Identity(), torch.ones_like(unit), Box(low, high), guess)
+    guess = y + (units.data.offset / per_sample(units.data.scale, y) - origin)
+    return Pointwise(Identity(), torch.ones_like(scale), Box(low, high), guess)
 
 
 def _penalty_term(
@@ -185,8 +191,8 @@ def _penalty_term(
 ) -> Term:
     penalty = problem.penalty._replace(strength=problem.penalty.strength / rho)
     if problem.ratio is not None:
-        stiffness = choose_bend_stiffness(problem.ratio)
-        return Generalised.of(problem.y, penalty, problem.ratio, stiffness, outlier_limit)
+        rho_ratio = choose_rho_ratio(problem.ratio)
+        return Generalised.of(problem.y, penalty, problem.ratio, rho_ratio, outlier_limit)
     sets = problem.opponent_sets
     if sets is None:
         return _group_term(problem, penalty, method, outlier_limit)

@@ -10,10 +10,10 @@ from .._solvers.loop import Run
 from .._solvers.mm import Shrinkage
 from .._solvers.runs import run_shrinkage
 from .._terms.fields import SPACE
-from .._terms.operands import Watch
+from .._terms.normalisation import Normalisation
+from .._terms.operands import Iterations
 from .._terms.penalty import Penalty
-from .._terms.scales import typical_size
-from .._terms.units import Frame
+from .._terms.statistics import typical_size
 from . import checks as check
 from .base import Problem
 from .envelope import enhanced_penalty, enhanced_residual
@@ -63,11 +63,11 @@ class ShrinkProblem(Problem):
                 field = field.index_select(axis, torch.minimum(index, period - index))
         return field
 
-    def crop(self, scene: Tensor) -> Tensor:
+    def crop(self, latent: Tensor) -> Tensor:
         for axis, margin in zip(SPACE, self.margins, strict=True):
             if margin:
-                scene = scene.narrow(axis, margin, self.layout.field.shape[axis])
-        return scene
+                latent = latent.narrow(axis, margin, self.layout.field.shape[axis])
+        return latent
 
     def convex_denoising(self, y: Tensor) -> Self:
         twin = super().convex_denoising(y)
@@ -80,12 +80,16 @@ class ShrinkProblem(Problem):
             return solver
         return Enhanced(solver, solver.without_data(), self.nonconvexity)
 
-    def run(self, watch: Watch) -> Run:
+    def run(self, iterations: Iterations) -> Run:
         if self.nonconvexity is not None:
-            return super().run(watch)
+            return super().run(iterations)
         penalty = self._penalty()
-        frame = Frame.around_zero(self.y, penalty.strength)
-        return Run(*run_shrinkage(self.y, frame, penalty.in_unit(frame.unit), watch))
+        normalisation = Normalisation.around_zero(self.y, penalty.strength)
+        return Run(
+            *run_shrinkage(
+                self.y, normalisation, penalty.divided_by(normalisation.scale), iterations
+            )
+        )
 
     def default_iters(self) -> int:
         return 40
@@ -100,10 +104,10 @@ class ShrinkProblem(Problem):
     def convex_penalty(self, x: Tensor) -> Tensor:
         return self._penalty().value(x, self.smoothing)
 
-    def scene_penalty(self, x: Tensor) -> Tensor:
+    def latent_penalty(self, x: Tensor) -> Tensor:
         return enhanced_penalty(self, x)
 
-    def scene_residual(self, x: Tensor) -> Tensor:
+    def latent_residual(self, x: Tensor) -> Tensor:
         return self.crop(enhanced_residual(self, x))
 
     def _thresholds(self) -> bool:
@@ -113,4 +117,4 @@ class ShrinkProblem(Problem):
     def _penalty(self) -> Penalty:
         uniform = all(n == 1 for n in self.lam.shape[2:])
         lam = self.lam if uniform else self.extend(self.lam)
-        return self.penalty_of(lam, self.windows, members=self.y.shape[1], space=self.y.shape[2:])
+        return self.penalty_of(lam, self.windows, coupled=self.y.shape[1], space=self.y.shape[2:])

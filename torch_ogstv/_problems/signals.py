@@ -14,9 +14,9 @@ from .._solvers.mm import GroupSparseTV
 from .._solvers.protocol import Solver
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, total
-from .._terms.operands import Steps, Watch
+from .._terms.normalisation import Normalisation
+from .._terms.operands import Iterations, Steps
 from .._terms.penalty import Penalty, RowPenalty
-from .._terms.units import Frame
 from . import checks as check
 from .base import Problem
 from .envelope import enhanced_penalty, enhanced_residual
@@ -59,7 +59,7 @@ class SignalProblem(Problem):
         twin.gaps = None if self.gaps is None else self.gaps._replace(hidden=None)
         return twin
 
-    def scene_fidelity(self, x: Tensor) -> Tensor:
+    def latent_fidelity(self, x: Tensor) -> Tensor:
         y = self.y if self.gaps is None else self.gaps.data(self.y)
         return 0.5 * total(self.forces(x, y) * (y - x))
 
@@ -72,10 +72,10 @@ class SignalProblem(Problem):
         if self.gaps is None:
             x, _ = _ops.tv(y.flatten(1), lam.flatten(1))
             return as_field(x)
-        frame = Frame.around(y, None)
-        fit = self.gaps.weighted(y, frame)
-        tv = WeightedTV.of(fit.weights, _in_unit(lam, fit.unit))
-        return frame.leave(as_field(tv.prox(fit.data)))
+        normalisation = Normalisation.around(y, None)
+        fit = self.gaps.weighted(y, normalisation)
+        tv = WeightedTV.of(fit.weights, _divided(lam, fit.scale))
+        return normalisation.leave(as_field(tv.prox(fit.data)))
 
     def sign_residual(self, x: Tensor, y: Tensor) -> Tensor:
         """Zero just when the running sum of the forces is in ``lam·sign(Dx)`` and ends at zero."""
@@ -114,24 +114,26 @@ class GroupSparseProblem(SignalProblem):
     def convex_penalty(self, x: Tensor) -> Tensor:
         return self._penalty().value(x.diff(), self.smoothing)
 
-    def scene_penalty(self, x: Tensor) -> Tensor:
+    def latent_penalty(self, x: Tensor) -> Tensor:
         return enhanced_penalty(self, x)
 
-    def scene_residual(self, x: Tensor) -> Tensor:
+    def latent_residual(self, x: Tensor) -> Tensor:
         return enhanced_residual(self, x)
 
     def _convex_solver(self) -> GroupSparseTV | WeightedGroupSparseTV:
         penalty = self._penalty()
         if self.gaps is None:
             return GroupSparseTV.of(self.y, penalty)
-        frame = Frame.around(self.y, penalty.strength / self.curvature())
-        fit = self.gaps.weighted(self.y, frame)
-        rows = RowPenalty.of(penalty.in_unit(fit.unit))
-        return WeightedGroupSparseTV(fit.y, frame, rows, fit.weights, fit.weights * fit.data)
+        normalisation = Normalisation.around(self.y, penalty.strength / self.curvature())
+        fit = self.gaps.weighted(self.y, normalisation)
+        rows = RowPenalty.of(penalty.divided_by(fit.scale))
+        return WeightedGroupSparseTV(
+            fit.y, normalisation, rows, fit.weights, fit.weights * fit.data
+        )
 
     def _penalty(self) -> Penalty:
         space = (1, 1, self.y.shape[-1] - 1)
-        return self.penalty_of(self.lam, self.windows, members=1, space=space)
+        return self.penalty_of(self.lam, self.windows, coupled=1, space=space)
 
 
 class TVProblem(GroupSparseProblem):
@@ -154,10 +156,10 @@ class TVProblem(GroupSparseProblem):
     def solve_directly(self) -> Tensor:
         return self.exact_tv(self.y, self.lam)
 
-    def scene_penalty(self, x: Tensor) -> Tensor:
+    def latent_penalty(self, x: Tensor) -> Tensor:
         return _total_variation(x, self.lam) if self.smoothing is None else self.convex_penalty(x)
 
-    def scene_residual(self, x: Tensor) -> Tensor:
+    def latent_residual(self, x: Tensor) -> Tensor:
         return self.sign_residual(x, self.y)
 
 
@@ -182,18 +184,18 @@ class MoreauProblem(SignalProblem):
         a = self.nonconvexity[:, None]
         if self.gaps is None:
             return MoreauTV.of(self.y, self.lam, a)
-        frame = Frame.around(self.y, None)
-        fit = self.gaps.weighted(self.y, frame)
-        tv = WeightedTV.of(fit.weights, _in_unit(self.lam, fit.unit))
-        return WeightedMoreauTV(fit.y, frame, fit.data, tv, a)
+        normalisation = Normalisation.around(self.y, None)
+        fit = self.gaps.weighted(self.y, normalisation)
+        tv = WeightedTV.of(fit.weights, _divided(self.lam, fit.scale))
+        return WeightedMoreauTV(fit.y, normalisation, fit.data, tv, a)
 
-    def run(self, watch: Watch) -> Run:
+    def run(self, iterations: Iterations) -> Run:
         """From zero, the solver's start is one more step, and one operator then does it all."""
         recorded = _ops.tracing() or _ops.tracked((self.y, self.lam, self.nonconvexity))
-        if watch.watched or recorded or self.gaps is not None or not self.y.is_cpu:
-            return super().run(watch)
+        if iterations.window or recorded or self.gaps is not None or not self.y.is_cpu:
+            return super().run(iterations)
         solver = self.solver()
-        x = solver.advance(torch.zeros_like(solver.y), Steps(0, watch.length + 1))
+        x = solver.advance(torch.zeros_like(solver.y), Steps(0, iterations.length + 1))
         return Run(solver.solution(x), x.new_zeros(x.shape[0]))
 
     def default_iters(self) -> int:
@@ -204,20 +206,20 @@ class MoreauProblem(SignalProblem):
         a = self.nonconvexity
         return _ops.readable(a) and a.max().item() <= _QUICK_NONCONVEXITY
 
-    def scene_penalty(self, x: Tensor) -> Tensor:
+    def latent_penalty(self, x: Tensor) -> Tensor:
         # The envelope is the least ‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖², which v = tv(x, lam/a) attains.
         # That v is flat once a is small enough, so a tiny a stands in for zero.
         a = self.nonconvexity
         inner = self.convex_denoising(x)
         least = torch.finfo(a.dtype).eps ** 2
         nearest = inner.exact_tv(x, self.lam / as_field(a.clamp(min=least)[:, None]))
-        envelope = _total_variation(nearest, self.lam) + a * inner.scene_fidelity(nearest)
+        envelope = _total_variation(nearest, self.lam) + a * inner.latent_fidelity(nearest)
         return _total_variation(x, self.lam) - envelope
 
-    def scene_residual(self, x: Tensor) -> Tensor:
+    def latent_residual(self, x: Tensor) -> Tensor:
         solver = self.solver()
-        lift = solver.envelope_gradient(solver.frame.enter(x).flatten(1))
-        lift = as_field(lift * solver.frame.unit[:, None])
+        lift = solver.envelope_gradient(solver.normalisation.enter(x).flatten(1))
+        lift = as_field(lift * solver.normalisation.scale[:, None])
         return self.sign_residual(x, self.y + lift)
 
 
@@ -225,6 +227,6 @@ def _total_variation(x: Tensor, lam: Tensor) -> Tensor:
     return total(lam * x.diff().abs())
 
 
-def _in_unit(lam: Tensor, unit: Tensor) -> Tensor:
+def _divided(lam: Tensor, scale: Tensor) -> Tensor:
     """As rows. It stays finite, since infinity has a meaning of its own."""
-    return (lam.flatten(1) / unit[:, None]).clamp(max=torch.finfo(lam.dtype).max)
+    return (lam.flatten(1) / scale[:, None]).clamp(max=torch.finfo(lam.dtype).max)

@@ -13,11 +13,11 @@ from .._solvers.settle import first_watch, settle
 from .._terms.bundles import map_tensors
 from .._terms.fields import per_sample
 from .._terms.limits import least_lam
-from .._terms.operands import Watch
+from .._terms.operands import Iterations
 from .base import Problem
 
 _DEFAULT_CAP = 20_000  # on the steps of a call with tol
-_WIDEST_EXCESS = 256  # of outliers, beside which float32 still resolves the rest
+_WIDEST_OUTLIER_RATIO = 256  # of outliers, beside which float32 still resolves the rest
 
 
 def solve(problem: Problem) -> Tensor:
@@ -52,8 +52,8 @@ def _minimiser(problem: Problem) -> Tensor:
     elif checks:
         solution = _until_settled(problem)
     else:
-        solution = problem.run(Watch(problem.iters or problem.default_iters(), watched=0)).x
-    return problem.crop(problem.as_scene(solution))
+        solution = problem.run(Iterations(problem.iters or problem.default_iters(), window=0)).x
+    return problem.crop(problem.as_latent(solution))
 
 
 def _to_tolerance(problem: Problem, tol: float) -> Tensor:
@@ -70,7 +70,7 @@ def _until_settled(problem: Problem) -> Tensor:
 def _outgrows_float32(problem: Problem) -> bool:
     if problem.y.dtype != torch.float32 or not readable(problem.y):
         return False
-    return problem.scales().excess.max().item() > _WIDEST_EXCESS
+    return problem.scales().outlier_ratio.max().item() > _WIDEST_OUTLIER_RATIO
 
 
 def _in_float64(problem: Problem) -> Problem:

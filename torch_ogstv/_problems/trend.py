@@ -10,8 +10,8 @@ from .._solvers.staged import Staged
 from .._solvers.trend import TrendFilter
 from .._terms.fields import as_field, total
 from .._terms.gaps import last_marked, next_marked
-from .._terms.scales import NOISE_PER_MEAN
-from .._terms.units import Frame
+from .._terms.normalisation import Normalisation
+from .._terms.statistics import NOISE_PER_MEAN
 from . import checks as check
 from .gaps import Gaps
 from .signals import SignalProblem
@@ -39,39 +39,42 @@ class TrendProblem(SignalProblem):
         return 40
 
     def solver(self) -> Staged:
-        frame = Frame.around(self.y, None)
+        normalisation = Normalisation.around(self.y, None)
         gaps = self.gaps or Gaps(torch.ones_like(self.y), hidden=None)
-        fit = gaps.weighted(self.y, frame)
-        lam = (self.lam.flatten(1) / fit.unit[:, None]).clamp(max=_STRONGEST)
-        rho = choose_trend_rho(lam, self._roughness(fit.y, frame), fit.weights)
+        fit = gaps.weighted(self.y, normalisation)
+        lam = (self.lam.flatten(1) / fit.scale[:, None]).clamp(max=_STRONGEST)
+        rho = choose_trend_rho(lam, self._roughness(fit.y, normalisation), fit.weights)
         span = self._span()
         if span is not None:
             first, last = span
             start = torch.arange(self.y.shape[-1] - 2, device=lam.device)
             lam = lam * ((start >= first) & (start + 2 <= last))
-        solver = TrendFilter(fit.y, frame, lam, fit.weights, fit.weights * fit.data, rho)
-        one = torch.ones_like(frame.unit)
+        solver = TrendFilter(fit.y, normalisation, lam, fit.weights, fit.weights * fit.data, rho)
+        one = torch.ones_like(normalisation.scale)
         return Staged(solver, lowest=one, highest=one, ramps=False)
 
-    def as_scene(self, solution: Tensor) -> Tensor:
+    def as_latent(self, solution: Tensor) -> Tensor:
         span = self._span()
         return solution if span is None else as_field(_extrapolated(solution.flatten(1), *span))
 
-    def scene_penalty(self, x: Tensor) -> Tensor:
+    def latent_penalty(self, x: Tensor) -> Tensor:
         return total(self.lam * x.diff(n=2).abs())
 
-    def scene_residual(self, x: Tensor) -> Tensor:
+    def latent_residual(self, x: Tensor) -> Tensor:
         """Zero just when the twice-summed force is in ``lam·sign(D²x)``, and ends in two zeros."""
         dual = self.forces(x, self.y).cumsum(-1).cumsum(-1)
         return dual - pad(torch.clamp(dual[..., :-2] + x.diff(n=2), -self.lam, self.lam), (0, 2))
 
-    def _roughness(self, rows: Tensor, frame: Frame) -> Tensor:
+    def _roughness(self, rows: Tensor, normalisation: Normalisation) -> Tensor:
         """The noise in the frame's unit, which scales exactly with data that has no outliers."""
         scales = self.scales()
         by_bends = NOISE_PER_MEAN * rows.detach().diff(n=2).abs().mean(1)
-        noise = torch.where(scales.excess > 1, scales.noise / frame.unit, by_bends)
+        noise = torch.where(scales.outlier_ratio > 1, scales.noise / normalisation.scale, by_bends)
         return noise.clamp(
-            min=self.noise_per_contrast * scales.deviation / scales.excess / frame.unit
+            min=self.noise_per_contrast
+            * scales.deviation
+            / scales.outlier_ratio
+            / normalisation.scale
         )
 
     def _span(self) -> tuple[Tensor, Tensor] | None:

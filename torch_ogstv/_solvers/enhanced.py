@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._terms.fields import per_sample
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
-from .._terms.units import Frame
 from .protocol import Linearisable
 
 _STRIDE = 10  # It divides the number of the SETTLED step, which therefore includes an exchange.
@@ -43,8 +43,8 @@ class Enhanced(NamedTuple):
         return self.outer.y
 
     @property
-    def frame(self) -> Frame:
-        return self.outer.frame
+    def normalisation(self) -> Normalisation:
+        return self.outer.normalisation
 
     def start(self) -> Pair:
         outer = self.outer.start()

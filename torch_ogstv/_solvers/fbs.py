@@ -6,8 +6,8 @@ from torch import Tensor
 
 from .. import _ops
 from .._terms.fields import as_field
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
-from .._terms.units import Frame
 from .weighted import WeightedTV
 
 
@@ -15,15 +15,15 @@ class MoreauTV(NamedTuple):
     """Selesnick's iteration (22), on rows ``y (B, n)``, with ``nonconvexity (B, 1)``."""
 
     y: Tensor
-    frame: Frame
+    normalisation: Normalisation
     lam: Tensor
     nonconvexity: Tensor
 
     @staticmethod
     def of(y: Tensor, lam: Tensor, nonconvexity: Tensor) -> "MoreauTV":
-        frame = Frame.around(y, None)
-        lam = lam.flatten(1) / frame.unit[:, None]
-        return MoreauTV(frame.enter(y).flatten(1), frame, lam, nonconvexity)
+        normalisation = Normalisation.around(y, None)
+        lam = lam.flatten(1) / normalisation.scale[:, None]
+        return MoreauTV(normalisation.enter(y).flatten(1), normalisation, lam, nonconvexity)
 
     def start(self) -> Tensor:
         # The paper starts at zero, from where its first step is plain TV.
@@ -33,7 +33,7 @@ class MoreauTV(NamedTuple):
         return _ops.moreau(self.y, x, self.lam, self.nonconvexity, steps.length)
 
     def solution(self, x: Tensor) -> Tensor:
-        return self.frame.leave(as_field(x))
+        return self.normalisation.leave(as_field(x))
 
     def linearised(self, x: Tensor) -> tuple["MoreauTV", Tensor]:
         return self, x  # A step shrinks every change by the nonconvexity, or more.
@@ -52,7 +52,7 @@ class WeightedMoreauTV(NamedTuple):
     """The same iteration, in the norm of the fidelity's weights."""
 
     y: Tensor  # bridged across the gaps
-    frame: Frame
+    normalisation: Normalisation
     data: Tensor  # with what they hide
     tv: WeightedTV
     nonconvexity: Tensor
@@ -66,7 +66,7 @@ class WeightedMoreauTV(NamedTuple):
         return x
 
     def solution(self, x: Tensor) -> Tensor:
-        return self.frame.leave(as_field(x))
+        return self.normalisation.leave(as_field(x))
 
     def linearised(self, x: Tensor) -> tuple["WeightedMoreauTV", Tensor]:
         return self, x

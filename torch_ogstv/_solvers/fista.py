@@ -11,9 +11,9 @@ from .. import _ops
 from .._terms.bundles import map_tensors
 from .._terms.differences import differences_transposed
 from .._terms.limits import LONGEST_SHORT_RUN
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Dual, Steps
 from .._terms.penalty import Penalty
-from .._terms.units import Frame
 
 DEFAULT_ITERS = 300
 
@@ -29,15 +29,17 @@ class DualProjection(NamedTuple):
     """Beck and Teboulle's iteration, on images ``y (B, C, 1, H, W)``."""
 
     y: Tensor
-    frame: Frame
+    normalisation: Normalisation
     penalty: Penalty
     short: bool  # whether the gradient is that of the steps, rather than of their limit
 
     @staticmethod
     def of(y: Tensor, penalty: Penalty, iters: int) -> "DualProjection":
-        frame = Frame.around(y, penalty.strength)
+        normalisation = Normalisation.around(y, penalty.strength)
         short = iters <= LONGEST_SHORT_RUN
-        return DualProjection(frame.enter(y), frame, penalty.in_unit(frame.unit), short)
+        return DualProjection(
+            normalisation.enter(y), normalisation, penalty.divided_by(normalisation.scale), short
+        )
 
     def start(self) -> Progress:
         batch, channels, *space = self.y.shape
@@ -55,5 +57,7 @@ class DualProjection(NamedTuple):
 
     def solution(self, state: Progress) -> Tensor:
         if self.short:
-            return self.frame.leave(self.y - differences_transposed(state.dual.p, _AXES))
-        return self.frame.leave(_ops.fista_limit(self.y, state.dual.p, self.penalty, state.taken))
+            return self.normalisation.leave(self.y - differences_transposed(state.dual.p, _AXES))
+        return self.normalisation.leave(
+            _ops.fista_limit(self.y, state.dual.p, self.penalty, state.taken)
+        )

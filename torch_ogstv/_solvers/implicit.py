@@ -17,8 +17,8 @@ from torch import Tensor
 from .._ops import transforming
 from .._terms.bundles import Outline, map_tensors, tensors
 from .._terms.fields import per_sample
+from .._terms.normalisation import scale_of
 from .._terms.operands import Steps
-from .._terms.units import unit_of
 from .loop import converge, warn_unconverged
 from .protocol import SETTLED, Linearisable
 
@@ -114,8 +114,8 @@ def _solve_adjoint(
     """
     precision = max(min(stopping.tol, _LOOSEST), torch.finfo(grads[0].dtype).eps)
     # In its own unit, a gradient of any scale has a norm that does not underflow.
-    unit = torch.stack([unit_of(g) * g.flatten(1).any(1) for g in grads]).amax(0).clamp(min=1e-30)
-    term: Sequence[Tensor] = [g / per_sample(unit, g) for g in grads]
+    scale = torch.stack([scale_of(g) * g.flatten(1).any(1) for g in grads]).amax(0).clamp(min=1e-30)
+    term: Sequence[Tensor] = [g / per_sample(scale, g) for g in grads]
     adjoint = [g.clone() for g in term]
     given = least = _size(term)
     recent = torch.zeros_like(given)
@@ -142,7 +142,7 @@ def _solve_adjoint(
             recent = torch.zeros_like(given)
     else:
         stopping.warn("The gradient")
-    return [total * per_sample(unit, total) for total in adjoint]
+    return [total * per_sample(scale, total) for total in adjoint]
 
 
 def _size(parts: Sequence[Tensor]) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._ops import readable, transforming
 from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import empty, rms
-from .._terms.operands import Steps, Watch
-from .._terms.units import normalise
+from .._terms.normalisation import normalise
+from .._terms.operands import Iterations, Steps
 from .._warning import warn
 from .protocol import Solver
 
@@ -33,11 +33,11 @@ class Run(NamedTuple):
     end: tuple[Solver, Any] | None = None  # the solver and its state, if they were kept
 
 
-def watched_run(solver: Solver, watch: Watch) -> Run:
-    if watch.watched == 0:
-        x = unroll(solver, watch.length)
+def watched_run(solver: Solver, iterations: Iterations) -> Run:
+    if iterations.window == 0:
+        x = unroll(solver, iterations.length)
         return Run(x, x.new_zeros(x.shape[0]))
-    last = Steps(watch.length - watch.watched, watch.watched)
+    last = Steps(iterations.length - iterations.window, iterations.window)
     state = solver.advance(solver.start(), Steps(0, last.first))
     before = solver.solution(state).detach()
     state = solver.advance(state, last)
@@ -47,8 +47,8 @@ def watched_run(solver: Solver, watch: Watch) -> Run:
 
 def distance(x: Tensor, other: Tensor) -> Tensor:
     """The RMS difference in each sample, at any scale, with no gradient."""
-    difference, unit = normalise(x.detach() - other.detach())
-    return unit * rms(difference)
+    difference, scale = normalise(x.detach() - other.detach())
+    return scale * rms(difference)
 
 
 def iterates(solver: Solver, iters: int) -> Iterator[Tensor]:

@@ -8,14 +8,14 @@ from torch import Tensor
 from .. import _ops
 from .._terms.fields import as_field, within
 from .._terms.jumps import divergence
-from .._terms.limits import FIRST_FLOOR
+from .._terms.limits import FIRST_EPSILON
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty, RowPenalty
-from .._terms.units import Frame
 from .protocol import SETTLED
 
 
-def floors_of(strength: Tensor, steps: Steps) -> Tensor:
+def epsilons_of(strength: Tensor, steps: Steps) -> Tensor:
     """What each step adds to the entries of a group, in quadrature: ``(B, steps)``.
 
     MM cannot revive a group that is zero, and is slow to revive a small one. So the first step
@@ -23,7 +23,7 @@ def floors_of(strength: Tensor, steps: Steps) -> Tensor:
     """
     stop = steps.first + steps.length
     exponents = torch.arange(-steps.first, -stop, -1, dtype=strength.dtype, device=strength.device)
-    return torch.outer(strength, FIRST_FLOOR * exponents.exp2())
+    return torch.outer(strength, FIRST_EPSILON * exponents.exp2())
 
 
 class Differences(NamedTuple):
@@ -35,31 +35,33 @@ class GroupSparseTV(NamedTuple):
     """Selesnick and Chen's iteration, on rows ``y (B, n)``."""
 
     y: Tensor
-    frame: Frame
+    normalisation: Normalisation
     penalty: RowPenalty
     dy: Tensor
 
     @staticmethod
     def of(y: Tensor, penalty: Penalty) -> "GroupSparseTV":
-        frame = Frame.around(y, penalty.strength)
-        rows = frame.enter(y).flatten(1)
-        return GroupSparseTV(rows, frame, RowPenalty.of(penalty.in_unit(frame.unit)), rows.diff())
+        normalisation = Normalisation.around(y, penalty.strength)
+        rows = normalisation.enter(y).flatten(1)
+        return GroupSparseTV(
+            rows, normalisation, RowPenalty.of(penalty.divided_by(normalisation.scale)), rows.diff()
+        )
 
     def start(self) -> Differences:
         return _without_dual(self.dy)
 
     def start_at(self, x: Tensor) -> Differences:
-        return _without_dual(self.frame.enter(x).flatten(1).diff())
+        return _without_dual(self.normalisation.enter(x).flatten(1).diff())
 
     def advance(self, state: Differences, steps: Steps) -> Differences:
-        floors = floors_of(self.penalty.strength, steps)
-        return Differences(*_ops.gstv(self.dy, state.v, self.penalty, floors))
+        epsilons = epsilons_of(self.penalty.strength, steps)
+        return Differences(*_ops.gstv(self.dy, state.v, self.penalty, epsilons))
 
     def estimate(self, state: Differences) -> Tensor:
         return self.y + divergence(state.z)
 
     def solution(self, state: Differences) -> Tensor:
-        return self.frame.leave(as_field(self.estimate(state)))
+        return self.normalisation.leave(as_field(self.estimate(state)))
 
     def shifted(self, change: Tensor) -> "GroupSparseTV":
         return self._replace(y=self.y + change, dy=self.dy + change.diff())
@@ -70,7 +72,7 @@ class GroupSparseTV(NamedTuple):
     def linearised(self, state: Differences) -> tuple["GroupSparseTV", Differences]:
         """With the ``dy`` for which the next step lets no entry of ``v`` grow."""
         held = within(self.advance(state, SETTLED).v, state.v)
-        z = held * self.penalty.on_fields().stiffness(as_field(state.v)).flatten(1)
+        z = held * self.penalty.on_fields().majoriser_weights(as_field(state.v)).flatten(1)
         dy = held - divergence(z).diff()
         return self._replace(dy=dy), state
 
@@ -84,19 +86,21 @@ class Shrinkage(NamedTuple):
     """Chen and Selesnick's iteration, on fields. A group that is zero in ``y`` is rightly stuck."""
 
     y: Tensor
-    frame: Frame
+    normalisation: Normalisation
     penalty: Penalty
 
     @staticmethod
     def of(y: Tensor, penalty: Penalty) -> "Shrinkage":
-        frame = Frame.around_zero(y, penalty.strength)
-        return Shrinkage(frame.enter(y), frame, penalty.in_unit(frame.unit))
+        normalisation = Normalisation.around_zero(y, penalty.strength)
+        return Shrinkage(
+            normalisation.enter(y), normalisation, penalty.divided_by(normalisation.scale)
+        )
 
     def start(self) -> Tensor:
         return self.y
 
     def start_at(self, x: Tensor) -> Tensor:
-        return self.frame.enter(x)
+        return self.normalisation.enter(x)
 
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
         for _ in steps.numbers():
@@ -107,7 +111,7 @@ class Shrinkage(NamedTuple):
         return x
 
     def solution(self, x: Tensor) -> Tensor:
-        return self.frame.leave(x)
+        return self.normalisation.leave(x)
 
     def shifted(self, change: Tensor) -> "Shrinkage":
         return self._replace(y=self.y + change)

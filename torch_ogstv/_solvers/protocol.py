@@ -4,8 +4,8 @@ from typing import Any, Protocol, Self
 
 from torch import Tensor
 
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
-from .._terms.units import Frame
 
 # One step, so late that everything that depends on a step's number has settled.
 SETTLED = Steps(first=1_000_000, length=1)
@@ -22,7 +22,7 @@ class Solver(Protocol):
         """The data, in the units of the state."""
 
     @property
-    def frame(self) -> Frame:
+    def normalisation(self) -> Normalisation:
         """Those units."""
 
     def start(self) -> Any: ...

@@ -9,9 +9,9 @@ from .. import _ops
 from .._terms.bundles import tensors
 from .._terms.fields import per_sample
 from .._terms.limits import LONGEST_SHORT_RUN
-from .._terms.operands import Pull, Watch
+from .._terms.normalisation import Normalisation
+from .._terms.operands import DataWeight, Iterations
 from .._terms.penalty import Penalty
-from .._terms.units import Frame
 from .admm.groups import Groups
 from .admm.maps import Differences, Identity
 from .admm.solver import admm_for
@@ -22,28 +22,36 @@ from .mm import Shrinkage
 
 
 @_ops.fusion
-def run_projection(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> Tensor:
-    solver = DualProjection(frame.enter(y), frame, penalty, short=count <= LONGEST_SHORT_RUN)
+def run_projection(y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int) -> Tensor:
+    solver = DualProjection(
+        normalisation.enter(y), normalisation, penalty, short=count <= LONGEST_SHORT_RUN
+    )
     return unroll(solver, count).contiguous()
 
 
 @_ops.fusion
-def run_shrinkage(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> tuple[Tensor, Tensor]:
-    if watch == Watch(length=1, watched=0) and _ops.plain_inference(y, *tensors(penalty)):
+def run_shrinkage(
+    y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
+) -> tuple[Tensor, Tensor]:
+    if iterations == Iterations(length=1, window=0) and _ops.plain_inference(y, *tensors(penalty)):
         # A step multiplies y by a gain, and only the gain needs the frame. That spares a pass.
         # A gradient would need the result kept as it is, though the caller may change it in place.
-        return _ops.shrink(y, frame.enter(y), penalty).contiguous(), y.new_zeros(y.shape[0])
-    x, move, _ = watched_run(Shrinkage(frame.enter(y), frame, penalty), watch)
+        return _ops.shrink(y, normalisation.enter(y), penalty).contiguous(), y.new_zeros(y.shape[0])
+    x, move, _ = watched_run(Shrinkage(normalisation.enter(y), normalisation, penalty), iterations)
     return x.contiguous(), move
 
 
 @_ops.fusion
 def run_denoising(
-    y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch
+    y: Tensor,
+    normalisation: Normalisation,
+    penalty: Penalty,
+    data_weight: DataWeight,
+    iterations: Iterations,
 ) -> tuple[Tensor, Tensor]:
     """ADMM on images, with overlapping groups. ``penalty`` is already divided by ``rho``."""
-    y = frame.enter(y)
-    fit = Quadratic.of(Identity(), per_sample(pull.shift, y), y)
-    groups = Groups(Differences(axes=2), penalty, pull.outlier_limit, exact=False)
-    x, move, _ = watched_run(admm_for(y, frame, [fit, groups], axes=2), watch)
+    y = normalisation.enter(y)
+    fit = Quadratic.of(Identity(), per_sample(data_weight.shift, y), y)
+    groups = Groups(Differences(axes=2), penalty, data_weight.outlier_limit, exact=False)
+    x, move, _ = watched_run(admm_for(y, normalisation, [fit, groups], axes=2), iterations)
     return x.contiguous(), move

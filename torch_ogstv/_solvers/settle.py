@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from .. import _ops
 from .._terms.bundles import select, tensors
-from .._terms.operands import Steps, Watch
+from .._terms.operands import Iterations, Steps
 from .loop import Run, distance, warn_unconverged
 from .protocol import Solver
 from .staged import Staged
@@ -29,8 +29,8 @@ _STAGES = 10  # in a sweep of rho, and at most in any round
 _SHORTEST_STAGE = 12
 
 
-def first_watch(iters: int) -> Watch:
-    return Watch(iters, watched=iters // 4)
+def first_watch(iters: int) -> Iterations:
+    return Iterations(iters, window=iters // 4)
 
 
 def settle(run: Run, noise: Tensor, make_solver: Callable[[], Solver], iters: int) -> Tensor:

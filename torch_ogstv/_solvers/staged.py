@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._terms.bundles import map_tensors
 from .._terms.fields import per_sample
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
-from .._terms.units import Frame
 from .protocol import Retunable
 
 _SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
@@ -51,8 +51,8 @@ class Staged(NamedTuple):
         return self.admm.y
 
     @property
-    def frame(self) -> Frame:
-        return self.admm.frame
+    def normalisation(self) -> Normalisation:
+        return self.admm.normalisation
 
     def start(self) -> Any:
         return self.admm.start()

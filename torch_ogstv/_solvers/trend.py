@@ -1,6 +1,6 @@
-"""Trend filtering by ADMM on the slopes ``v = Dx`` (Ramdas and Tibshirani, 2016).
+"""Trend filtering by ADMM on the first differences ``v = Dx`` (Ramdas and Tibshirani, 2016).
 
-The penalty is the total variation of the slopes. So a step is one exact TV solve for ``v``, and
+The penalty is the total variation of ``v``. So a step is one exact TV solve for ``v``, and
 one tridiagonal solve for ``x``.
 """
 
@@ -11,44 +11,44 @@ from torch import Tensor
 from .. import _ops
 from .._terms.fields import as_field
 from .._terms.jumps import divergence
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Split, Steps
 from .._terms.splitting import RELAXATION, reflect, relax, rescaled
-from .._terms.units import Frame
 
 
 class State(NamedTuple):
     x: Tensor
-    slopes: Split
+    split: Split
 
 
 class TrendFilter(NamedTuple):
     """On rows ``y (B, n)``, with ``rho (B, 1)``."""
 
     y: Tensor  # bridged across the gaps
-    frame: Frame
+    normalisation: Normalisation
     lam: Tensor
     weights: Tensor
     force: Tensor  # the weights times the data
     rho: Tensor
 
     def start(self) -> State:
-        slopes = self.y.diff()
-        return State(self.y, Split(target=slopes, v=slopes))
+        v = self.y.diff()
+        return State(self.y, Split(target=v, v=v))
 
     def advance(self, state: State, steps: Steps) -> State:
-        x, slopes = state
+        x, split = state
         lam = self.lam / self.rho
-        stiffness = self.rho.expand_as(slopes.v).contiguous()
+        stiffness = self.rho.expand_as(split.v).contiguous()
         for _ in steps.numbers():
-            u = relax(x.diff(), slopes, RELAXATION)
+            u = relax(x.diff(), split, RELAXATION)
             v, _signs = _ops.tv(u, lam)
-            slopes = Split(target=reflect(u, v), v=v)
-            rhs = self.force.addcmul(self.rho, divergence(slopes.target), value=-1)
+            split = Split(target=reflect(u, v), v=v)
+            rhs = self.force.addcmul(self.rho, divergence(split.target), value=-1)
             x = _ops.diffuse(self.weights, stiffness, rhs)
-        return State(x, slopes)
+        return State(x, split)
 
     def solution(self, state: State) -> Tensor:
-        return self.frame.leave(as_field(state.x))
+        return self.normalisation.leave(as_field(state.x))
 
     def linearised(self, state: State) -> tuple["TrendFilter", State]:
         return self, state  # Its proximal map is exact, so a step expands nothing.
@@ -57,4 +57,4 @@ class TrendFilter(NamedTuple):
         return self._replace(rho=self.rho * factor[:, None])
 
     def rescaled(self, state: State, factor: Tensor) -> State:
-        return State(state.x, rescaled(state.slopes, factor[:, None]))
+        return State(state.x, rescaled(state.split, factor[:, None]))

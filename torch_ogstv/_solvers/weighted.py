@@ -9,11 +9,11 @@ from .. import _ops
 from .._terms.fields import as_field, within
 from .._terms.gaps import glued
 from .._terms.jumps import cuts, divergence, pull
-from .._terms.limits import stiffness_floor
+from .._terms.limits import majoriser_floor
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .._terms.penalty import RowPenalty
-from .._terms.units import Frame
-from .mm import floors_of
+from .mm import epsilons_of
 from .protocol import SETTLED
 
 
@@ -42,7 +42,7 @@ class WeightedGroupSparseTV(NamedTuple):
     """The steps of `GroupSparseTV`, solved for ``x``: its dual form would divide by the weights."""
 
     y: Tensor  # (B, n), bridged across the gaps
-    frame: Frame
+    normalisation: Normalisation
     penalty: RowPenalty
     weights: Tensor
     force: Tensor  # the weights times the data
@@ -51,18 +51,18 @@ class WeightedGroupSparseTV(NamedTuple):
         return self.y
 
     def start_at(self, x: Tensor) -> Tensor:
-        return self.frame.enter(x).flatten(1)
+        return self.normalisation.enter(x).flatten(1)
 
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
-        for floor in floors_of(self.penalty.strength, steps).unbind(1):
-            x = _ops.diffuse(self.weights, self._stiffness(x, floor), self.force)
+        for epsilon in epsilons_of(self.penalty.strength, steps).unbind(1):
+            x = _ops.diffuse(self.weights, self._majoriser_weights(x, epsilon), self.force)
         return x
 
     def estimate(self, x: Tensor) -> Tensor:
         return x
 
     def solution(self, x: Tensor) -> Tensor:
-        return self.frame.leave(as_field(x))
+        return self.normalisation.leave(as_field(x))
 
     def shifted(self, change: Tensor) -> "WeightedGroupSparseTV":
         return self._replace(y=self.y + change, force=self.force + self.weights * change)
@@ -75,9 +75,9 @@ class WeightedGroupSparseTV(NamedTuple):
         """With a force that holds back each difference which the next step would let grow."""
         v = self.advance(x, SETTLED).diff()
         growth = v - within(v, x.diff())
-        restraint = divergence(self._stiffness(x, None) * growth)
+        restraint = divergence(self._majoriser_weights(x, None) * growth)
         return self._replace(force=self.force + restraint), x
 
-    def _stiffness(self, x: Tensor, floor: Tensor | None) -> Tensor:
-        stiffness = self.penalty.on_fields().stiffness(as_field(x.diff()), floor)
-        return stiffness.flatten(1) + stiffness_floor(x.dtype)
+    def _majoriser_weights(self, x: Tensor, epsilon: Tensor | None) -> Tensor:
+        majoriser_weights = self.penalty.on_fields().majoriser_weights(as_field(x.diff()), epsilon)
+        return majoriser_weights.flatten(1) + majoriser_floor(x.dtype)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .fields import total
 from .limits import norm_floor
-from .scales import OUTLIER, typical_size
+from .statistics import OUTLIER, typical_size
 
 _STEEPEST = 4  # the slope of the proximal map for a count of zero
 

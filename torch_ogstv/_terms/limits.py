@@ -2,9 +2,9 @@
 
 import torch
 
-FIRST_FLOOR = 0.3  # times lam: what MM's first step adds to each entry of a group
+FIRST_EPSILON = 0.3  # times lam: what MM's first step adds to each entry of a group
 
-# Where lam is zero the floors follow this. With none, the derivative for lam would be enormous.
+# Where lam is zero ε follows this. With none, the derivative for lam would be enormous.
 STAND_IN_STRENGTH = 0.1
 
 # Of dual projection. Up to here, the derivative of the steps amplifies no change by much.
@@ -20,12 +20,12 @@ def norm_floor(dtype: torch.dtype) -> float:
     return 2.0**-54 if dtype == torch.float32 else 2.0**-90
 
 
-def stiffness_floor(dtype: torch.dtype) -> float:
-    """What is added to a stiffness before it is inverted, for the places where ``lam`` is zero."""
+def majoriser_floor(dtype: torch.dtype) -> float:
+    """What is added to a majoriser weight before it is inverted, for where ``lam`` is zero."""
     return 2.0**-40 if dtype == torch.float32 else 2.0**-100
 
 
-def least_profile(dtype: torch.dtype, tol: float | None) -> float:
+def least_weight(dtype: torch.dtype, tol: float | None) -> float:
     """Where a map of ``lam`` is differentiated in the place of zero.
 
     It hardly moves a result. Yet times an ordinary entry, it is well above the root of `norm_floor`

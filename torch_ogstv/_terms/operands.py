@@ -33,14 +33,14 @@ class Steps(NamedTuple):
         return range(self.first, self.first + self.length)
 
 
-class Watch(NamedTuple):
-    """A run of ``length`` steps from the start, which reports how far the last ``watched`` move."""
+class Iterations(NamedTuple):
+    """A run of ``length`` steps from the start, which reports how far the last ``window`` move."""
 
     length: int
-    watched: int
+    window: int
 
 
-class Pull(NamedTuple):
+class DataWeight(NamedTuple):
     """How ADMM holds ``x`` to the data in plain denoising. Each is ``(B,)``."""
 
     shift: Tensor  # 1 / rho

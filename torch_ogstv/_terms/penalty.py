@@ -1,4 +1,4 @@
-"""The group penalty ``strength · φ(profile ∘ v)``, its quadratic majoriser and its shrinkages."""
+"""The group penalty ``strength · φ(weight_map ∘ v)``, its majoriser and its shrinkages."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .differences import inside_extent
 from .fields import as_field, per_sample, total, within
-from .limits import least_profile, norm_floor
-from .units import normalise
+from .limits import least_weight, norm_floor
+from .normalisation import normalise
 from .windows import Windows
 
 # On data of order one, a stronger penalty would change nothing, but its square could overflow.
@@ -21,41 +21,41 @@ class Penalty(NamedTuple):
 
     Attributes:
         strength: ``(B,)``, the size of ``lam`` in each sample.
-        profile: ``(B, P, Z, H, W)``, how ``lam`` varies, repeated along the components.
+        weight_map: ``(B, P, Z, H, W)``, how ``lam`` varies, repeated along the components.
         windows: the places that make up a group.
-        members: each run of this many components shares its norms.
+        coupled: each run of this many components shares its norms.
         extent: the image's shape, if ``v`` are the differences of a field that is padded beyond it.
         inside: 1 where ``v`` is penalised and 0 elsewhere. `on_differences` sets it.
     """
 
     strength: Tensor
-    profile: Tensor | None
+    weight_map: Tensor | None
     windows: Windows
-    members: int
+    coupled: int
     extent: Sequence[int] | None = None
     inside: Tensor | None = None
 
     @staticmethod
-    def from_lam(lam: Tensor, windows: Windows, members: int, space: Sequence[int]) -> "Penalty":
-        """Factor a field of ``lam`` into a number for each sample and, if it varies, a profile."""
+    def from_lam(lam: Tensor, windows: Windows, coupled: int, space: Sequence[int]) -> "Penalty":
+        """Factor a field of ``lam`` into each sample's strength and, if it varies, a weight map."""
         if all(n == 1 for n in lam.shape[1:]):
-            return Penalty(lam.flatten(), None, windows, members)
-        profile, strength = normalise(lam)
-        return Penalty(strength, profile.expand(-1, -1, *space), windows, members)
+            return Penalty(lam.flatten(), None, windows, coupled)
+        weight_map, strength = normalise(lam)
+        return Penalty(strength, weight_map.expand(-1, -1, *space), windows, coupled)
 
     def lifted(self, tol: float | None) -> "Penalty":
-        """The penalty with the zeros of its profile raised a little, and the same gradient path.
+        """The penalty with the zeros of its weight map raised a little, and the same gradient path.
 
-        Norms see the profile through its square, which hides the one-sided derivative at zero.
+        Norms see the weight map through its square, which hides the one-sided derivative at zero.
         """
-        if self.profile is None:
+        if self.weight_map is None:
             return self
-        lift = (least_profile(self.profile.dtype, tol) - self.profile.detach()).clamp(min=0)
-        return self._replace(profile=self.profile + lift)
+        lift = (least_weight(self.weight_map.dtype, tol) - self.weight_map.detach()).clamp(min=0)
+        return self._replace(weight_map=self.weight_map + lift)
 
-    def in_unit(self, unit: Tensor) -> "Penalty":
-        """The penalty that goes with data that has been divided by ``unit (B,)``."""
-        return self._replace(strength=(self.strength / unit).clamp(max=_STRONGEST))
+    def divided_by(self, scale: Tensor) -> "Penalty":
+        """The penalty that goes with data that has been divided by ``scale (B,)``."""
+        return self._replace(strength=(self.strength / scale).clamp(max=_STRONGEST))
 
     def on_differences(self, v: Tensor, axes: int) -> "Penalty":
         """The penalty of differences like ``v``. It leaves out those that cross a free boundary."""
@@ -66,15 +66,15 @@ class Penalty(NamedTuple):
 
     def apart(self, sets: int, channels: int) -> "Penalty":
         """The penalty for images whose ``channels`` are dealt out to ``sets`` samples each."""
-        profile = self.profile
-        if profile is not None and profile.shape[1] == 1:
-            profile = profile.repeat_interleave(sets, 0)
-        elif profile is not None:
-            profile = profile.unflatten(1, (-1, sets, channels // sets)).transpose(1, 2)
-            profile = profile.flatten(2, 3).flatten(0, 1)
+        weight_map = self.weight_map
+        if weight_map is not None and weight_map.shape[1] == 1:
+            weight_map = weight_map.repeat_interleave(sets, 0)
+        elif weight_map is not None:
+            weight_map = weight_map.unflatten(1, (-1, sets, channels // sets)).transpose(1, 2)
+            weight_map = weight_map.flatten(2, 3).flatten(0, 1)
         strength = self.strength.repeat_interleave(sets, 0)
         return self._replace(
-            strength=strength, profile=profile, windows=self.windows.repeated(sets)
+            strength=strength, weight_map=weight_map, windows=self.windows.repeated(sets)
         )
 
     def value(self, v: Tensor, smoothing: Tensor | None = None) -> Tensor:
@@ -82,29 +82,31 @@ class Penalty(NamedTuple):
 
         With a ``smoothing (B,)`` of ``s``, each norm ``r`` of ``v`` becomes ``sqrt(r² + s²) − s``.
         """
-        v, unit = normalise(v)
-        squared_norms = self.windows.collect(self.pool(self.scale(v) * v * v))
+        v, scale = normalise(v)
+        squared_norms = self.windows.collect(self.pool(self.squared_weights(v) * v * v))
         if smoothing is None:
             norms = _root(squared_norms)
         else:
-            s = per_sample(smoothing / unit, v) * self._group_profile(v)
+            s = per_sample(smoothing / scale, v) * self._group_weight(v)
             divisors = _root(squared_norms + s * s) + s
             norms = squared_norms / torch.where(divisors == 0, 1, divisors)
-        return unit * (self.strength * total(self.windows.distinct(norms)))
+        return scale * (self.strength * total(self.windows.distinct(norms)))
 
-    def stiffness(self, v: Tensor, floor: Tensor | None = None) -> Tensor:
+    def majoriser_weights(self, v: Tensor, epsilon: Tensor | None = None) -> Tensor:
         """The papers' ``λΛ(v)``: the curvature of the quadratic that touches the penalty at ``v``.
 
-        ``floor (B,)`` is added to each entry of ``v`` in quadrature.
+        ``epsilon (B,)`` is added to each entry of ``v`` in quadrature.
         """
-        scale = self.scale(v)
-        inverse_norms = self.inverse_norms(self.pool(scale * floored_squares(v, floor)))
+        squared_weights = self.squared_weights(v)
+        inverse_norms = self.inverse_norms(
+            self.pool(squared_weights * smoothed_squares(v, epsilon))
+        )
         spread = self.windows.spread(inverse_norms)
-        return self.share(per_sample(self.strength, v) * spread) * scale
+        return self.share(per_sample(self.strength, v) * spread) * squared_weights
 
-    def mm_step(self, u: Tensor, v: Tensor, floor: Tensor | None = None) -> Tensor:
+    def mm_step(self, u: Tensor, v: Tensor, epsilon: Tensor | None = None) -> Tensor:
         """One step of majorisation-minimisation, from ``v`` toward the shrinkage of ``u``."""
-        return u / (1 + self.stiffness(v, floor))
+        return u / (1 + self.majoriser_weights(v, epsilon))
 
     def without_growth(self, u: Tensor, v: Tensor) -> Tensor:
         """``u``, cut back so that an `mm_step` from ``v`` lets no entry grow.
@@ -112,10 +114,10 @@ class Penalty(NamedTuple):
         While a collapsed group grows back, the step's derivative is above one, and its powers
         diverge. Held at its size, the group has the derivative that it will have when it is done.
         """
-        return within(u, v * (1 + self.stiffness(v)))
+        return within(u, v * (1 + self.majoriser_weights(v)))
 
     def threshold(self, u: Tensor) -> Tensor:
-        """The exact shrinkage for windows of one, with a profile that all members share."""
+        """The exact shrinkage for windows of one, if coupled components share their weight map."""
         return u - self.project(u)
 
     def project(self, u: Tensor) -> Tensor:
@@ -129,8 +131,10 @@ class Penalty(NamedTuple):
         With a ``nonconvexity (B,)`` the threshold is firm, and leaves large groups as they are.
         """
         windows = self.windows
-        scale = self.scale(u)
-        losses = per_sample(self.strength, u) * self.inverse_norms(self.pool(scale * u * u))
+        squared_weights = self.squared_weights(u)
+        losses = per_sample(self.strength, u) * self.inverse_norms(
+            self.pool(squared_weights * u * u)
+        )
         weights = windows.weights
         if weights is None:
             weights = u.new_ones(u.shape[0], *windows.size)
@@ -142,27 +146,27 @@ class Penalty(NamedTuple):
                 loss = ((loss - a * most) / (1 - a)).clamp(min=0)
             return torch.minimum(loss, most)
 
-        if self.profile is None:
-            return u * (1 - scale * self.share(windows.spread(limited(losses))))
-        # With a profile, a group takes a different share from each of its samples.
+        if self.weight_map is None:
+            return u * (1 - squared_weights * self.share(windows.spread(limited(losses))))
+        # With a weight map, a group takes a different share from each of its samples.
         taps = zip(weights.flatten(1).unbind(1), windows.taps(self.share(losses)), strict=True)
-        shares = [per_sample(w, u) * limited(scale * loss) for w, loss in taps]
+        shares = [per_sample(w, u) * limited(squared_weights * loss) for w, loss in taps]
         return u * (1 - sum(shares))
 
-    def scale(self, v: Tensor) -> Tensor | float:
-        """The factor on each square of ``v``: the squared profile, or zero outside the image."""
-        if self.profile is None:
+    def squared_weights(self, v: Tensor) -> Tensor | float:
+        """The factor on each square of ``v``: the squared weight map, or zero outside the image."""
+        if self.weight_map is None:
             return 1.0 if self.inside is None else self.inside
-        repeats = v.shape[1] // self.profile.shape[1]
-        return self.mask(self.profile.square().repeat(1, repeats, 1, 1, 1))
+        repeats = v.shape[1] // self.weight_map.shape[1]
+        return self.mask(self.weight_map.square().repeat(1, repeats, 1, 1, 1))
 
     def radius(self, v: Tensor) -> Tensor:
         """For windows of one, ``lam`` at each place: the radius of the dual ball."""
         strength = per_sample(self.strength, v)
-        return strength if self.profile is None else strength * self.profile
+        return strength if self.weight_map is None else strength * self.weight_map
 
     def inverse_lengths(self, u: Tensor) -> Tensor:
-        """For windows of one, one over the norm of each set of members."""
+        """For windows of one, one over the norm of each set of coupled components."""
         return torch.rsqrt(self.pool(self.mask(u * u)) + norm_floor(u.dtype))
 
     def inverse_norms(self, energy: Tensor) -> Tensor:
@@ -173,30 +177,30 @@ class Penalty(NamedTuple):
         return v if self.inside is None else v * self.inside
 
     def pool(self, v: Tensor) -> Tensor:
-        """Sum over each set of members."""
-        if self.members == 1:
+        """Sum over each set of coupled components."""
+        if self.coupled == 1:
             return v
-        return v.unflatten(1, (v.shape[1] // self.members, self.members)).sum(2)
+        return v.unflatten(1, (v.shape[1] // self.coupled, self.coupled)).sum(2)
 
     def share(self, pooled: Tensor) -> Tensor:
-        """The transpose of `pool`: give each member the value of its set."""
-        return pooled if self.members == 1 else pooled.repeat_interleave(self.members, 1)
+        """The transpose of `pool`: give each component the value of its set."""
+        return pooled if self.coupled == 1 else pooled.repeat_interleave(self.coupled, 1)
 
-    def _group_profile(self, v: Tensor) -> Tensor | float:
-        """The RMS of the profile over each group."""
-        if self.profile is None:
+    def _group_weight(self, v: Tensor) -> Tensor | float:
+        """The RMS of the weight map over each group."""
+        if self.weight_map is None:
             return 1.0
         ones = torch.ones_like(v)
         weights = self.windows.collect(self.pool(self.mask(ones)))
-        squares = self.windows.collect(self.pool(self.scale(v) * ones))
+        squares = self.windows.collect(self.pool(self.squared_weights(v) * ones))
         return _root(squares / torch.where(weights == 0, 1, weights))
 
 
 class RowPenalty(NamedTuple):
-    """A `Penalty` on signals ``(B, n)``, with ``profile (B, n)`` and ``weights (B, size)``."""
+    """A `Penalty` on signals ``(B, n)``, with ``weight_map (B, n)`` and ``weights (B, size)``."""
 
     strength: Tensor
-    profile: Tensor | None
+    weight_map: Tensor | None
     weights: Tensor | None
     size: int
 
@@ -205,20 +209,20 @@ class RowPenalty(NamedTuple):
         windows = penalty.windows
         return RowPenalty(
             strength=penalty.strength,
-            profile=None if penalty.profile is None else penalty.profile.flatten(1),
+            weight_map=None if penalty.weight_map is None else penalty.weight_map.flatten(1),
             weights=None if windows.weights is None else windows.weights.flatten(1),
             size=windows.size[2],
         )
 
     def on_fields(self) -> Penalty:
-        profile = None if self.profile is None else as_field(self.profile)
+        weight_map = None if self.weight_map is None else as_field(self.weight_map)
         weights = None if self.weights is None else self.weights[:, None, None]
         windows = Windows((1, 1, self.size), weights, circular=False)
-        return Penalty(self.strength, profile, windows, members=1)
+        return Penalty(self.strength, weight_map, windows, coupled=1)
 
 
-def floored_squares(v: Tensor, floor: Tensor | None) -> Tensor:
-    return v * v if floor is None else v * v + per_sample(floor * floor, v)
+def smoothed_squares(v: Tensor, epsilon: Tensor | None) -> Tensor:
+    return v * v if epsilon is None else v * v + per_sample(epsilon * epsilon, v)
 
 
 def _root(x: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
 from .._terms.fields import per_sample
-from .._terms.units import unit_of
+from .._terms.normalisation import scale_of
 from ._small import Small, Stage
 from ._two_scales import TwoScales
 
@@ -90,7 +90,7 @@ class OGSNet(nn.Module):
         sigma = design.estimate(data) if sigma is None else self._checked(sigma, data)
         if y.numel() == 0:
             return y.clone()
-        least = _LEAST_SIGMA * unit_of(data).clamp(min=1)
+        least = _LEAST_SIGMA * scale_of(data).clamp(min=1)
         sigma = sigma.clamp(min=per_sample(least, sigma))
         return design.denoise(self.stages, data, sigma).to(y.dtype)
 

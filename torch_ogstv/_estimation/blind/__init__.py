@@ -1,5 +1,5 @@
 """Blind denoising of images ``(C, H, W)``, whose noise may be correlated and follow the signal.
 
 `components` decorrelates the channels, and `bands` sums up how rough each is at each scale and
-brightness. `judge` tells how much of that is noise, and `removal` takes it out.
+brightness. `estimator` tells how much of that is noise, and `removal` takes it out.
 """

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._terms.units import unit_of
+from ..._terms.normalisation import scale_of
 from ..background import noisy_part
 from .pyramid import halved
 
@@ -38,7 +38,7 @@ def components_of(y: Tensor) -> Components:
     offset = values.nanmean((1, 2), keepdim=True).nan_to_num()
     del values
     centred = torch.where(seen, y - offset, 0)
-    unit = unit_of(centred[None])[0]
+    unit = scale_of(centred[None])[0]
     centred = centred / unit
     small = halved(centred.detach())
 

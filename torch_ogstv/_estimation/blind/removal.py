@@ -14,11 +14,11 @@ from torch.nn.functional import pad
 from ..._problems import pieces
 from ..._problems.images import ImageProblem
 from ..._problems.solving import solve
-from ..._terms.scales import typical_difference
+from ..._terms.statistics import typical_difference
 from ..rule import lam_by_rule
 from .components import Components, components_of
 from .holes import filled, remote
-from .profile import Profile, marks_of, profiles_of
+from .noise_model import NoiseModel, marks_of, noise_models_of
 from .pyramid import enlarged, pyramid
 
 
@@ -50,12 +50,14 @@ def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
     components = components_of(y)
     if sigma is None:
         low, high = components.planes[0].detach().aminmax()
-        profiles = [_tempered(profile, high - low) for profile in profiles_of(components)]
+        noise_models = [
+            _tempered(noise_model, high - low) for noise_model in noise_models_of(components)
+        ]
     else:
-        profiles = [Profile.white(sigma / components.unit)] * len(y)
+        noise_models = [NoiseModel.white(sigma / components.unit)] * len(y)
     change = removed(
         components,
-        profiles,
+        noise_models,
         Tuning._make(map(y.new_tensor, (_MIXING, _GAIN, _CAUTION))),
         group_size,
     )
@@ -66,41 +68,41 @@ def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
     return (whole + change).clamp(low[:, None, None], high[:, None, None])
 
 
-def _tempered(profile: Profile, span: Tensor) -> Profile:
+def _tempered(noise_model: NoiseModel, span: Tensor) -> NoiseModel:
     """Where detail far outweighs the noise, what passes for noise may well be more of it."""
-    trust = (profile.purity[0] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)
-    fine_power = profile.powers[:, :2].mean()  # The strength follows both of the finest bands.
+    trust = (noise_model.purity[0] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)
+    fine_power = noise_model.powers[:, :2].mean()  # The strength follows both of the finest bands.
     harmless = (_HARMLESS * span).square() / fine_power
     if trust >= 1 or harmless >= 1:
-        return profile
+        return noise_model
     share = harmless + trust.clamp(min=0) * (1 - harmless)
-    return profile._replace(powers=share * profile.powers)
+    return noise_model._replace(powers=share * noise_model.powers)
 
 
 def removed(
-    components: Components, profiles: list[Profile], tuning: Tuning, group_size: int
+    components: Components, noise_models: list[NoiseModel], tuning: Tuning, group_size: int
 ) -> Tensor:
     """What denoising adds to the image."""
     changes = [
-        _change(components, index, profile, tuning, group_size)
-        for index, profile in enumerate(profiles)
+        _change(components, index, noise_model, tuning, group_size)
+        for index, noise_model in enumerate(noise_models)
     ]
     return components.in_channels(torch.cat(changes))
 
 
 def _change(
-    components: Components, index: int, profile: Profile, tuning: Tuning, group_size: int
+    components: Components, index: int, noise_model: NoiseModel, tuning: Tuning, group_size: int
 ) -> Tensor:
     plane = components.planes[index, None]
     seen = marks_of(components.seen, index)
     least = 0.0
     if not seen.all():
         least = float(_LEAST_NOISE * typical_difference(plane[None, None], axes=2)) ** 2
-    variances = _variances_by_scale(profile, tuning, least)
+    variances = _variances_by_scale(noise_model, tuning, least)
     if not variances.any():
         return torch.zeros_like(plane)
 
-    sigma = profile.variances().median().sqrt().clamp(min=_TINY)
+    sigma = noise_model.variances().median().sqrt().clamp(min=_TINY)
     gapped = plane.detach().masked_fill(~seen, torch.nan)
     lam_per_sigma = lam_by_rule(_problem(gapped, 0.0, group_size), sigma)[0] / sigma
     del gapped
@@ -112,7 +114,7 @@ def _change(
         data = image if change is None else image + enlarged(change, image.shape[1:])
         lam = (
             lam_per_sigma
-            * (profile.at(variances[level], components.brightness[index]) + _TINY).sqrt()
+            * (noise_model.at(variances[level], components.brightness[index]) + _TINY).sqrt()
         )
         operands = [data, enlarged(lam[None], image.shape[1:]) if lam.ndim else lam]
         if level == 0 and not seen.all():
@@ -122,16 +124,16 @@ def _change(
     return change + (images[0] - plane)
 
 
-def _variances_by_scale(profile: Profile, tuning: Tuning, least: float) -> Tensor:
+def _variances_by_scale(noise_model: NoiseModel, tuning: Tuning, least: float) -> Tensor:
     """Those of the white noise that calls for the same ``lam``, as ``(scales, BINS)``.
 
     Even without noise, a gap needs a penalty to fill it, and so the ``least``.
     """
-    finest = profile.powers[:, :1].T.clamp(min=least)
-    if profile.brightness is None:
+    finest = noise_model.powers[:, :1].T.clamp(min=least)
+    if noise_model.brightness is None:
         return finest
-    excess = (profile.powers[:, 1:].T - finest).clamp(min=0)
-    trusted = excess * profile.purity[1:, None] ** tuning.caution
+    excess = (noise_model.powers[:, 1:].T - finest).clamp(min=0)
+    trusted = excess * noise_model.purity[1:, None] ** tuning.caution
     return tuning.mixing @ trusted + pad(tuning.gain * finest, (0, 0, 0, len(tuning.mixing) - 1))
 
 

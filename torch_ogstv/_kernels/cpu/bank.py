@@ -11,7 +11,16 @@ from torch import Tensor
 
 from .jit import kernel, routine
 from .launch import Array, flat, launch
-from .quartets import LANES, TOGETHER, Quartet, get, in_quartets, load, plus_products, zeros
+from .register_blocks import (
+    LANES,
+    TOGETHER,
+    RegisterBlock,
+    get,
+    in_register_blocks,
+    load,
+    plus_products,
+    zeros,
+)
 from .simd import scratch
 from .vectors import store
 
@@ -26,18 +35,18 @@ class _Shape(NamedTuple):
     height: int
     width: int
     bands: int
-    quartets: int  # of filters
+    register_blocks: int  # of filters
 
 
 def correlate(x: Tensor, filters: Tensor, replicate: bool) -> Tensor:
     batch, inputs, height, width = x.shape
     outputs = filters.shape[1]
     bands = math.ceil(height / _BAND)
-    quartets = math.ceil(outputs / TOGETHER)
-    shape = _Shape(inputs, outputs, height, width, bands, quartets)
+    register_blocks = math.ceil(outputs / TOGETHER)
+    shape = _Shape(inputs, outputs, height, width, bands, register_blocks)
     out = x.new_empty(batch, outputs, height, width)
     work = filters.numel() * height * width // _PRODUCTS_PER_WORK
-    taps = in_quartets(filters.transpose(2, 3))  # in the order of use: row, input, column
+    taps = in_register_blocks(filters.transpose(2, 3))  # in the order of use: row, input, column
     arrays = (flat(tensor, x) for tensor in (x, taps, out))
     launch(_correlate, batch * bands, work, shape, replicate, *arrays)
     return out
@@ -50,7 +59,7 @@ def _correlate(
     """``ring`` holds the three latest rows of every input, with their margins."""
     ring = scratch(_SIDE * shape.inputs, shape.width + LANES, x)
     area = shape.height * shape.width
-    taps_in_quartet = _SIDE * shape.inputs * _SIDE * TOGETHER
+    taps_in_block = _SIDE * shape.inputs * _SIDE * TOGETHER
     for task in range(first, last):
         sample, band = divmod(task, shape.bands)
         image = x[sample * shape.inputs * area :]
@@ -59,8 +68,8 @@ def _correlate(
         _read_row(ring, image, shape, top, replicate)
         for y in range(top, min(top + _BAND, shape.height)):
             _read_row(ring, image, shape, y + 1, replicate)
-            for number in range(shape.quartets):
-                its_taps = taps[(sample * shape.quartets + number) * taps_in_quartet :]
+            for number in range(shape.register_blocks):
+                its_taps = taps[(sample * shape.register_blocks + number) * taps_in_block :]
                 channel = number * TOGETHER
                 row = (sample * shape.outputs + channel) * area + y * shape.width
                 for column in range(0, shape.width, LANES):
@@ -84,7 +93,7 @@ def _read_row(ring: Array, image: Array, shape: _Shape, y: int, replicate: bool)
 
 
 @routine
-def _sums(ring: Array, taps: Array, inputs: int, y: int, column: int) -> Quartet:
+def _sums(ring: Array, taps: Array, inputs: int, y: int, column: int) -> RegisterBlock:
     sums = zeros(ring)
     pitch = ring.shape[1]
     tap = 0

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._terms.fields import empty
-from ..._terms.limits import norm_floor, stiffness_floor
+from ..._terms.limits import majoriser_floor, norm_floor
 from ..._terms.penalty import RowPenalty
 from ..portable.gradients import absent
 from .jit import Kernel, allocator, kernel, routine
@@ -39,15 +39,15 @@ class _Operands(NamedTuple):
 
     dy: Array
     v: Array
-    profile: Array
+    weight_map: Array
     strength: Array
     weights: Array
-    floors: Array
+    epsilons: Array
 
 
 class _Limits(NamedTuple):
     norm_floor: float
-    stiffness_floor: float
+    majoriser_floor: float
 
 
 class _Step(NamedTuple):
@@ -62,49 +62,49 @@ class _Step(NamedTuple):
     limits: _Limits
 
 
-def gstv(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> tuple[Tensor, Tensor]:
+def gstv(dy: Tensor, v: Tensor, penalty: RowPenalty, epsilons: Tensor) -> tuple[Tensor, Tensor]:
     z = empty(v)
-    for run in short_runs(floors.shape[1], 2 * v[:LANES].numel()):
-        rows = _rows(dy, v, penalty, floors[:, run.start : run.stop])
+    for run in short_runs(epsilons.shape[1], 2 * v[:LANES].numel()):
+        rows = _rows(dy, v, penalty, epsilons[:, run.start : run.stop])
         v = empty(v)
         _run(_steps, rows, v, array(v), array(z))
     return v, z
 
 
 def gstv_backward(
-    d_v: Tensor, d_z: Tensor, dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor
+    d_v: Tensor, d_z: Tensor, dy: Tensor, v: Tensor, penalty: RowPenalty, epsilons: Tensor
 ) -> tuple[Tensor, ...]:
-    rows = _rows(dy, v, penalty, floors)
+    rows = _rows(dy, v, penalty, epsilons)
     d = _Operands._make(np.zeros((len(v), part.shape[1]), part.dtype) for part in rows)
     _run(_steps_backward, rows, v, d, array(d_v), array(d_z))
     return (
         torch.from_numpy(d.dy),
         torch.from_numpy(d.v),
         torch.from_numpy(d.strength[:, 0]),
-        absent(v) if penalty.profile is None else torch.from_numpy(d.profile),
+        absent(v) if penalty.weight_map is None else torch.from_numpy(d.weight_map),
         absent(v) if penalty.weights is None else torch.from_numpy(d.weights),
-        torch.from_numpy(d.floors),
+        torch.from_numpy(d.epsilons),
     )
 
 
-def _rows(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> _Operands:
+def _rows(dy: Tensor, v: Tensor, penalty: RowPenalty, epsilons: Tensor) -> _Operands:
     """Absent operands are filled in with ones."""
-    profile = v.new_ones(1, v.shape[1]) if penalty.profile is None else penalty.profile
+    weight_map = v.new_ones(1, v.shape[1]) if penalty.weight_map is None else penalty.weight_map
     weights = v.new_ones(len(v), penalty.size) if penalty.weights is None else penalty.weights
     return _Operands(
         dy=array(dy),
         v=array(v),
-        profile=array(profile),
+        weight_map=array(weight_map),
         strength=array(penalty.strength[:, None]),
         weights=array(weights),
-        floors=array(floors),
+        epsilons=array(epsilons),
     )
 
 
 def _run(function: Kernel, rows: _Operands, v: Tensor, *args: object) -> None:
     lanes = make_lanes(len(v), v.shape[1], rows.weights.shape[1])
-    limits = _Limits(norm_floor(v.dtype), stiffness_floor(v.dtype))
-    steps = rows.floors.shape[1]
+    limits = _Limits(norm_floor(v.dtype), majoriser_floor(v.dtype))
+    steps = rows.epsilons.shape[1]
     launch(function, lanes.tasks, v.numel() * steps, lanes, limits, rows, *args)
 
 
@@ -124,8 +124,8 @@ def _steps(
     step = _Step(given.v, given.v, given.v, apart.inverse_pivots, apart.z, apart.work, limits)
     for task in range(first, last):
         _fetch(given, rows, lanes, task, step.work)
-        for k in range(rows.floors.shape[1]):
-            _advance(given.v, given.v, get(given.floors, k), given, step, lanes)
+        for k in range(rows.epsilons.shape[1]):
+            _advance(given.v, given.v, get(given.epsilons, k), given, step, lanes)
         deliver(v, given.v, lanes, task, step.work)
         deliver(z, step.z, lanes, task, step.work)
 
@@ -141,7 +141,7 @@ def _steps_backward(
     d_v: Array,
     d_z: Array,
 ) -> None:
-    steps = rows.floors.shape[1]
+    steps = rows.epsilons.shape[1]
     given = _new_operands(lanes, rows)
     step = _new_step(lanes, rows.v, limits)
     d_step = _new_step(lanes, rows.v, limits)
@@ -153,24 +153,24 @@ def _steps_backward(
         fetch(d.v, d_v, lanes, task, step.work)
         fetch(d_step.z, d_z, lanes, task, step.work)
         for k in range(steps - 1):
-            _advance(history[k + 1], history[k], get(given.floors, k), given, step, lanes)
+            _advance(history[k + 1], history[k], get(given.epsilons, k), given, step, lanes)
         for k in range(steps - 1, -1, -1):
-            floor = get(given.floors, k)
-            _advance(history[k + 1], history[k], floor, given, step, lanes)
+            epsilon = get(given.epsilons, k)
+            _advance(history[k + 1], history[k], epsilon, given, step, lanes)
             _solve_backward(history[k + 1], given, step, d, d_step, lanes)
-            put(d.floors, k, _norms_backward(history[k], floor, given, step, d, d_step, lanes))
+            put(d.epsilons, k, _norms_backward(history[k], epsilon, given, step, d, d_step, lanes))
         deliver(d_rows.dy, d.dy, lanes, task, step.work)
         deliver(d_rows.v, d.v, lanes, task, step.work)
-        deliver(d_rows.profile, d.profile, lanes, task, step.work)
+        deliver(d_rows.weight_map, d.weight_map, lanes, task, step.work)
         add_numbers(d_rows.strength, d.strength, lanes, task)
         add_numbers(d_rows.weights, d.weights, lanes, task)
-        add_numbers(d_rows.floors, d.floors, lanes, task)
+        add_numbers(d_rows.epsilons, d.epsilons, lanes, task)
 
 
 @allocator
 def _new_operands(lanes: Lanes, rows: _Operands) -> _Operands:
     long = scratch(3, (lanes.length + 2 * lanes.size) * LANES, rows.v)
-    short = scratch(3, max(lanes.size, rows.floors.shape[1]) * LANES, rows.v)
+    short = scratch(3, max(lanes.size, rows.epsilons.shape[1]) * LANES, rows.v)
     return _Operands(long[0], long[1], long[2], short[0], short[1], short[2])
 
 
@@ -183,35 +183,35 @@ def _new_step(lanes: Lanes, like: Array, limits: _Limits) -> _Step:
 
 @routine
 def _fetch(given: _Operands, rows: _Operands, lanes: Lanes, task: int, work: Array) -> None:
-    # Past the end of a row the profile is zero, which pins z to zero there.
-    fetch(given.profile, rows.profile, lanes, task, work)
+    # Past the end of a row the weight map is zero, which pins z to zero there.
+    fetch(given.weight_map, rows.weight_map, lanes, task, work)
     fetch(given.dy, rows.dy, lanes, task, work)
     fetch(given.v, rows.v, lanes, task, work)
     fetch_numbers(given.strength, rows.strength, lanes, task)
     fetch_numbers(given.weights, rows.weights, lanes, task)
-    fetch_numbers(given.floors, rows.floors, lanes, task)
+    fetch_numbers(given.epsilons, rows.epsilons, lanes, task)
 
 
 @routine
 def _advance(
-    out: Array, v: Array, floor: Vector, given: _Operands, step: _Step, lanes: Lanes
+    out: Array, v: Array, epsilon: Vector, given: _Operands, step: _Step, lanes: Lanes
 ) -> None:
     length = lanes.length
     size = lanes.size
     strength = get(given.strength, 0)
     for i in range(length - 1, -1, -1):
-        scale = get(given.profile, i)
+        scale = get(given.weight_map, i)
         value = get(v, i)
-        put(step.energy, i + size - 1, scale * scale * (value * value + floor * floor))
+        put(step.energy, i + size - 1, scale * scale * (value * value + epsilon * epsilon))
     fill_rim(step.energy, lanes)
     for i in range(1 - size, length):
         sums = window_sum(step.energy, i + size - 1, given.weights, size, False)
         put(step.inverse_norms, i + size - 1, rsqrt(sums + step.limits.norm_floor))
         if i >= 0:
-            scale = get(given.profile, i)
+            scale = get(given.weight_map, i)
             spread = window_sum(step.inverse_norms, i, given.weights, size, True)
-            stiffness = strength * scale * scale * spread
-            put(step.compliance, i, reciprocal(stiffness + step.limits.stiffness_floor))
+            majoriser_weights = strength * scale * scale * spread
+            put(step.compliance, i, reciprocal(majoriser_weights + step.limits.majoriser_floor))
     factorise(step.inverse_pivots, step.compliance, lanes, step.work)
     substitute(step.z, given.dy, step.inverse_pivots, lanes, step.work)
     for i in range(length):
@@ -235,13 +235,13 @@ def _solve_backward(
     for i in range(length):
         w = get(step.compliance, i)
         a = get(adjoint, i + 1)
-        scale = get(given.profile, i)
+        scale = get(given.weight_map, i)
         curvature = 2 * a - get(adjoint, i) - get(adjoint, i + 2)
         excess = if_negative(1 - w, curvature - get(d_step.z, i), w * (get(d.v, i) - a))
         d_scaled = 0 - get(out, i) * excess * scale
         spread = window_sum(step.inverse_norms, i, given.weights, size, True)
         d_strength += d_scaled * scale * spread
-        put(d.profile, i, get(d.profile, i) + 2 * strength * d_scaled * spread)
+        put(d.weight_map, i, get(d.weight_map, i) + 2 * strength * d_scaled * spread)
         put(d_step.energy, i + size - 1, strength * d_scaled * scale)
         put(d.dy, i, get(d.dy, i) + a)
         put(d_step.z, i, full(0, out))  # Only the last step's z is a result.
@@ -252,14 +252,14 @@ def _solve_backward(
 @routine
 def _norms_backward(
     v: Array,
-    floor: Vector,
+    epsilon: Vector,
     given: _Operands,
     step: _Step,
     d: _Operands,
     d_step: _Step,
     lanes: Lanes,
 ) -> Vector:
-    """From the window sums back to ``d.v``. Returns the gradient of the floor."""
+    """From the window sums back to ``d.v``. Returns the gradient of ε."""
     length = lanes.length
     size = lanes.size
     d_sums = d_step.inverse_norms
@@ -273,12 +273,12 @@ def _norms_backward(
             products += get(step.energy, i) * get(d_sums, i - tap)
             products += get(d_step.energy, i) * get(step.inverse_norms, i - tap)
         put(d.weights, tap, get(d.weights, tap) + products)
-    d_floor = full(0, v)
+    d_epsilon = full(0, v)
     for i in range(length):
-        scale = get(given.profile, i)
+        scale = get(given.weight_map, i)
         value = get(v, i)
         d_scaled = 2 * scale * window_sum(d_sums, i, given.weights, size, True)
         put(d.v, i, d_scaled * scale * value)
-        put(d.profile, i, get(d.profile, i) + d_scaled * (value * value + floor * floor))
-        d_floor += d_scaled * scale
-    return floor * d_floor
+        put(d.weight_map, i, get(d.weight_map, i) + d_scaled * (value * value + epsilon * epsilon))
+        d_epsilon += d_scaled * scale
+    return epsilon * d_epsilon

@@ -10,7 +10,16 @@ from .. import portable
 from .elementary import log, sigmoid
 from .jit import kernel, routine
 from .launch import Array, flat, launch
-from .quartets import LANES, TOGETHER, Quartet, get, in_quartets, load, plus_products, zeros
+from .register_blocks import (
+    LANES,
+    TOGETHER,
+    RegisterBlock,
+    get,
+    in_register_blocks,
+    load,
+    plus_products,
+    zeros,
+)
 from .simd import scratch
 from .vectors import peek, put, store
 
@@ -22,7 +31,7 @@ class _Shape(NamedTuple):
     outputs: int
     area: int
     stretches: int
-    quartets: int
+    register_blocks: int
 
 
 class _Terms(NamedTuple):
@@ -51,7 +60,7 @@ def mix(
     stretches = math.ceil(area / _STRETCH)
     shape = _Shape(inputs, outputs, area, stretches, math.ceil(outputs / TOGETHER))
     terms = _Terms(
-        weights=flat(in_quartets(weights), x),
+        weights=flat(in_register_blocks(weights), x),
         bias=flat(bias, x),
         onto=flat(onto, x),
         floor=floor or 0.0,
@@ -72,9 +81,11 @@ def _mix(first: int, last: int, shape: _Shape, terms: _Terms, x: Array, out: Arr
         for channel in range(shape.inputs):
             source = (sample * shape.inputs + channel) * shape.area + start
             _read(lines[channel], x, source, length, terms.floor)
-        for quartet in range(shape.quartets):
-            weights = terms.weights[(sample * shape.quartets + quartet) * shape.inputs * TOGETHER :]
-            channel = quartet * TOGETHER
+        for register_block in range(shape.register_blocks):
+            weights = terms.weights[
+                (sample * shape.register_blocks + register_block) * shape.inputs * TOGETHER :
+            ]
+            channel = register_block * TOGETHER
             for i in range(0, length, LANES):
                 sums = _sums(lines, weights, i)
                 for k in range(min(TOGETHER, shape.outputs - channel)):
@@ -98,7 +109,7 @@ def _read(line: Array, x: Array, start: int, length: int, floor: float) -> None:
 
 
 @routine
-def _sums(lines: Array, weights: Array, at: int) -> Quartet:
+def _sums(lines: Array, weights: Array, at: int) -> RegisterBlock:
     inputs, pitch = lines.shape
     sums = zeros(lines)
     for channel in range(inputs):

@@ -8,7 +8,7 @@ from .launch import Array
 from .shrinkage import Penalty, add_to
 from .simd import LANES, full, load, scratch
 from .stencils import difference
-from .tiles import Grid, profile_at, row_at, skip, tile_at
+from .tiles import Grid, row_at, skip, tile_at, weight_map_at
 from .vectors import head, if_negative, rsqrt, store, total
 
 
@@ -20,7 +20,7 @@ class Arrays(NamedTuple):
     d_x: Array
     d_p: Array
     d_u: Array
-    d_profile: Array
+    d_weight_map: Array
 
 
 @kernel
@@ -34,17 +34,17 @@ def ascend_backward(
     d_strengths: Array,
 ) -> None:
     """A task is a tile of `tiles`, and leaves its share of the strength's gradient."""
-    lines = scratch(grid.members + 2, grid.tile[2], fields.q)
-    energy = lines[grid.members]
-    along = lines[grid.members + 1]
+    lines = scratch(grid.coupled + 2, grid.tile[2], fields.q)
+    energy = lines[grid.coupled]
+    along = lines[grid.coupled + 1]
     for task in range(first, last):
         tile = tile_at(grid, task)
         strength = penalty.strength[tile.sample]
         d_strength = full(0, fields.q)
         for y in range(tile.start[1], tile.stop[1]):
             energy[:] = along[:] = 0
-            for member in range(grid.members):
-                row = row_at(grid, tile, member, 0, y)
+            for component in range(grid.coupled):
+                row = row_at(grid, tile, component, 0, y)
                 for x in range(0, row.length, LANES):
                     span = skip(row, x)
                     at, n = span.field, span.length
@@ -54,23 +54,23 @@ def ascend_backward(
                     grad = head(load(fields.d_p, at, n) + (1 + beta) * d_q, 0, span.penalised)
                     store(fields.d_p, at, n, -beta * d_q)
                     store(fields.d_u, at, n, grad)
-                    store(lines[member], x, LANES, u)
+                    store(lines[component], x, LANES, u)
                     add_to(energy, x, u * u)
                     add_to(along, x, u * grad)
-            for member in range(grid.members):
-                row = row_at(grid, tile, member, 0, y)
+            for component in range(grid.coupled):
+                row = row_at(grid, tile, component, 0, y)
                 for x in range(0, row.length, LANES):
                     span = skip(row, x)
                     at, n = span.field, span.length
                     inverse = rsqrt(load(energy, x, LANES) + penalty.tiny)
-                    scale = profile_at(penalty.profile, span)
+                    scale = weight_map_at(penalty.weight_map, span)
                     gain = strength * scale * inverse
-                    direction = load(lines[member], x, LANES) * inverse
+                    direction = load(lines[component], x, LANES) * inverse
                     grad = load(fields.d_u, at, n)
                     across = grad - direction * (load(along, x, LANES) * inverse)
                     store(fields.d_u, at, n, if_negative(gain - 1, gain * across, grad))
                     d_radius = if_negative(gain - 1, direction * grad, 0)
                     d_strength += scale * d_radius
-                    if grid.profiles:
-                        store(fields.d_profile, at, n, strength * d_radius)
+                    if grid.weight_maps:
+                        store(fields.d_weight_map, at, n, strength * d_radius)
         d_strengths[task] = total(d_strength)

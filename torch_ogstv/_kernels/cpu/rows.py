@@ -31,13 +31,13 @@ class RowsType(types.Type):
 @register_model(RowsType)
 class _RowsModel(models.StructModel):
     def __init__(self, manager: Any, rows: RowsType) -> None:
-        members = [
+        coupled = [
             ("meminfo", types.MemInfoPointer(rows.dtype)),  # It keeps the memory alive.
             ("data", types.CPointer(rows.dtype)),
             ("stride", types.intp),
             ("count", types.intp),
         ]
-        super().__init__(manager, rows, members)
+        super().__init__(manager, rows, coupled)
 
 
 @intrinsic

@@ -26,16 +26,16 @@ def denoise(
     bias: Tensor,
     split: Split,
     penalty: Penalty,
-    floors: Tensor | None,
+    epsilons: Tensor | None,
     smoother: Smoother,
     relaxation: float,
     count: int,
 ) -> Results:
     if not (planes.fits(x, penalty, count=1) and planes.fits_solve(x, count_axes(split.v, x))):
         steps = _least_squares if transformable(x) else _denoise_by_steps
-        return steps(x, bias, split, penalty, floors, smoother, relaxation, count)
+        return steps(x, bias, split, penalty, epsilons, smoother, relaxation, count)
     for run in short_runs(count, 4 * x[0].numel()):
-        part = None if floors is None else floors[:, run.start : run.stop]
+        part = None if epsilons is None else epsilons[:, run.start : run.stop]
         x, target, v = planes.denoise(x, bias, split, penalty, part, smoother, relaxation, len(run))
         split = Split(target, v)
     return x, *split
@@ -46,13 +46,13 @@ def deblur(
     bias: Tensor,
     split: Split,
     penalty: Penalty,
-    floors: Tensor | None,
+    epsilons: Tensor | None,
     factors: Filter,
     relaxation: float,
     count: int,
 ) -> Results:
     steps = _least_squares if transformable(x) else _deblur_by_steps
-    return steps(x, bias, split, penalty, floors, factors, relaxation, count)
+    return steps(x, bias, split, penalty, epsilons, factors, relaxation, count)
 
 
 def _least_squares(
@@ -60,13 +60,13 @@ def _least_squares(
     bias: Tensor,
     split: Split,
     penalty: Penalty,
-    floors: Tensor | None,
+    epsilons: Tensor | None,
     factors: Filter | Smoother,
     relaxation: float,
     count: int,
 ) -> Results:
     axes = count_axes(split.v, x)
-    groups = GroupSteps(split, penalty, floors, axes, relaxation)
+    groups = GroupSteps(split, penalty, epsilons, axes, relaxation)
     transform = Transform(x, factors, axes)
     new_x = empty(x)
     given, result, constant = (flat(field, x) for field in (x, new_x, bias))
@@ -84,16 +84,16 @@ def deblur_fit(
     state: BlurredFit,
     fidelity: Fit,
     penalty: Penalty,
-    floors: Tensor | None,
+    epsilons: Tensor | None,
     factors: Filter,
     relaxation: float,
     count: int,
 ) -> Results:
     if not transformable(x):
-        operands = (x, split, state, fidelity, penalty, floors, factors)
+        operands = (x, split, state, fidelity, penalty, epsilons, factors)
         return _deblur_fit_by_steps(*operands, relaxation, count)
     axes = count_axes(split.v, x)
-    groups = GroupSteps(split, penalty, floors, axes, relaxation)
+    groups = GroupSteps(split, penalty, epsilons, axes, relaxation)
     fits = FitSteps(Split(state.fit_target, state.fit_v), fidelity, relaxation)
     transform = Transform(x, factors, axes)
     new_x = empty(x)

@@ -1,7 +1,7 @@
 """The MM step and the soft threshold, each fused with the stencils of ADMM around it.
 
 `Penalty` and `portable.admm` state the same arithmetic on whole tensors. Here fields are flat
-arrays, and a task is one tile of one set of members, as `tiles` lays them out.
+arrays, and a task is one tile of one set of coupled components, as `tiles` lays them out.
 """
 
 from typing import NamedTuple
@@ -18,17 +18,17 @@ from .tiles import (
     gather,
     inner,
     interior,
-    profile_at,
     row_at,
     skip,
     tile_at,
+    weight_map_at,
     window_sums,
 )
 from .vectors import Vector, head, if_negative, reciprocal, rsqrt, store, total
 
 # The columns of `PenaltyGradients.sums`. The weights have one for each tap.
 STRENGTH = 0
-FLOOR = 1
+EPSILON = 1
 WEIGHTS = 2
 
 
@@ -36,9 +36,9 @@ class Penalty(NamedTuple):
     """The operands of the penalty. Absent ones are empty."""
 
     strength: Array
-    profile: Array
+    weight_map: Array
     weights: Array
-    floor: Array
+    epsilon: Array
     tiny: float
 
 
@@ -54,10 +54,10 @@ class Step(NamedTuple):
 
 
 class PenaltyGradients(NamedTuple):
-    """``sums`` has a row for each task: gradients of the strength, the floor and the weights."""
+    """``sums`` has a row for each task: gradients of the strength, ε and the weights."""
 
     sums: Array
-    profile: Array  # shaped like the field
+    weight_map: Array  # shaped like the field
 
 
 @routine
@@ -95,7 +95,7 @@ def _input_backward(d: Step, grid: Grid, span: Span, d_u: Vector) -> None:
 @routine
 def _spread(buffer: Array, grid: Grid, tile: Tile, penalty: Penalty, v: Array) -> None:
     """For each sample, the sum of the inverse norms of its groups: the papers' ``Λ(v)``."""
-    gather(buffer, grid, tile, v, penalty.profile, True, penalty.floor[tile.sample])
+    gather(buffer, grid, tile, v, penalty.weight_map, True, penalty.epsilon[tile.sample])
     window_sums(buffer, grid, tile, penalty.weights, False, penalty.tiny)
     window_sums(buffer, grid, tile, penalty.weights, True, 0.0)
 
@@ -107,25 +107,25 @@ def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) ->
         tile = tile_at(grid, task)
         strength = penalty.strength[tile.sample]
         _spread(spread, grid, tile, penalty, step.v)
-        for member in range(grid.members):
+        for component in range(grid.coupled):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
-                    row = row_at(grid, tile, member, z, y)
+                    row = row_at(grid, tile, component, z, y)
                     edge = interior(row)
                     for x in range(0, edge, LANES):
-                        _divide(step, grid, inner(row, x), strength, penalty.profile, spread)
+                        _divide(step, grid, inner(row, x), strength, penalty.weight_map, spread)
                     for x in range(edge, row.length, LANES):
-                        _divide(step, grid, skip(row, x), strength, penalty.profile, spread)
+                        _divide(step, grid, skip(row, x), strength, penalty.weight_map, spread)
 
 
 @routine
 def _divide(
-    step: Step, grid: Grid, span: Span, strength: float, profile: Array, spread: Array
+    step: Step, grid: Grid, span: Span, strength: float, weight_map: Array, spread: Array
 ) -> None:
-    scale = profile_at(profile, span)
-    stiffness = strength * scale * scale * load(spread, span.buffer, LANES)
+    scale = weight_map_at(weight_map, span)
+    majoriser_weights = strength * scale * scale * load(spread, span.buffer, LANES)
     u = _input(step, grid, span)
-    _output(step, grid, span, u, u * reciprocal(1 + stiffness))
+    _output(step, grid, span, u, u * reciprocal(1 + majoriser_weights))
 
 
 @kernel
@@ -147,23 +147,23 @@ def divide_backward(
         strength = penalty.strength[tile.sample]
         _spread(spread, grid, tile, penalty, v)
         d_strength = full(0, spread)
-        for member in range(grid.members):
+        for component in range(grid.coupled):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
-                    row = row_at(grid, tile, member, z, y)
+                    row = row_at(grid, tile, component, z, y)
                     for x in range(0, row.length, LANES):
                         span = skip(row, x)
-                        scale = profile_at(penalty.profile, span)
+                        scale = weight_map_at(penalty.weight_map, span)
                         scaled = scale * load(spread, span.buffer, span.length)
                         d_u, d_v = _output_backward(d, grid, span)
                         d_v = d_v * reciprocal(1 + strength * scale * scaled)
                         _input_backward(d, grid, span, d_u + d_v)
-                        d_stiffness = 0 - d_v * load(out, span.field, span.length)
-                        store(d_spread, span.field, span.length, strength * d_stiffness)
-                        d_strength += scale * scaled * d_stiffness
-                        if grid.profiles:
-                            d_scale = 2 * strength * scaled * d_stiffness
-                            store(d_penalty.profile, span.field, span.length, d_scale)
+                        d_majoriser_weights = 0 - d_v * load(out, span.field, span.length)
+                        store(d_spread, span.field, span.length, strength * d_majoriser_weights)
+                        d_strength += scale * scaled * d_majoriser_weights
+                        if grid.weight_maps:
+                            d_scale = 2 * strength * scaled * d_majoriser_weights
+                            store(d_penalty.weight_map, span.field, span.length, d_scale)
         d_penalty.sums[task, STRENGTH] = total(d_strength)
 
 
@@ -183,9 +183,9 @@ def norms_backward(
     inverses, d_sums, energy, d_pooled = buffers[0], buffers[1], buffers[2], buffers[3]
     for task in range(first, last):
         tile = tile_at(grid, task)
-        floor = penalty.floor[tile.sample]
-        gather(inverses, grid, tile, v, penalty.profile, True, floor)
-        gather(d_sums, grid, tile, d_spread, penalty.profile, False, floor)
+        epsilon = penalty.epsilon[tile.sample]
+        gather(inverses, grid, tile, v, penalty.weight_map, True, epsilon)
+        gather(d_sums, grid, tile, d_spread, penalty.weight_map, False, epsilon)
         if len(penalty.weights):
             copy(energy, inverses)
             copy(d_pooled, d_sums)
@@ -199,50 +199,50 @@ def norms_backward(
             add_tap_products(d_penalty.sums[task, WEIGHTS:], d_pooled, inverses, grid, tile)
         window_sums(d_sums, grid, tile, penalty.weights, True, 0.0)
 
-        d_floor = full(0, d_sums)
-        for member in range(grid.members):
+        d_epsilon = full(0, d_sums)
+        for component in range(grid.coupled):
             for z in range(tile.start[0], tile.stop[0]):
                 for y in range(tile.start[1], tile.stop[1]):
-                    row = row_at(grid, tile, member, z, y)
+                    row = row_at(grid, tile, component, z, y)
                     for x in range(0, row.length, LANES):
                         span = skip(row, x)
                         at, n = span.field, span.length
-                        scale = profile_at(penalty.profile, span)
+                        scale = weight_map_at(penalty.weight_map, span)
                         value = load(v, at, n)
                         scaled = 2 * scale * load(d_sums, span.buffer, n)
                         store(d.v, at, n, load(d.v, at, n) + scale * scaled * value)
-                        d_floor += scale * scaled
-                        if grid.profiles:
-                            d_scale = scaled * (value * value + floor * floor)
-                            d_scale += load(d_penalty.profile, at, n)
-                            store(d_penalty.profile, at, n, d_scale)
-        d_penalty.sums[task, FLOOR] = floor * total(d_floor)
+                        d_epsilon += scale * scaled
+                        if grid.weight_maps:
+                            d_scale = scaled * (value * value + epsilon * epsilon)
+                            d_scale += load(d_penalty.weight_map, at, n)
+                            store(d_penalty.weight_map, at, n, d_scale)
+        d_penalty.sums[task, EPSILON] = epsilon * total(d_epsilon)
 
 
 @kernel
 def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
-    lines = scratch(grid.members + 1, grid.tile[2], step.v)
-    energy = lines[grid.members]
+    lines = scratch(grid.coupled + 1, grid.tile[2], step.v)
+    energy = lines[grid.coupled]
     for task in range(first, last):
         tile = tile_at(grid, task)
         strength = penalty.strength[tile.sample]
         for z in range(tile.start[0], tile.stop[0]):
             for y in range(tile.start[1], tile.stop[1]):
                 energy[:] = 0
-                for member in range(grid.members):
-                    row = row_at(grid, tile, member, z, y)
-                    inputs = lines[member]
+                for component in range(grid.coupled):
+                    row = row_at(grid, tile, component, z, y)
+                    inputs = lines[component]
                     for x in range(0, row.length, LANES):
                         u = _input(step, grid, skip(row, x))
                         store(inputs, x, LANES, u)
                         add_to(energy, x, head(u * u, 0, row.penalised - x))
-                for member in range(grid.members):
-                    row = row_at(grid, tile, member, z, y)
-                    inputs = lines[member]
+                for component in range(grid.coupled):
+                    row = row_at(grid, tile, component, z, y)
+                    inputs = lines[component]
                     for x in range(0, row.length, LANES):
                         span = skip(row, x)
                         u = load(inputs, x, LANES)
-                        limit = strength * profile_at(penalty.profile, span)
+                        limit = strength * weight_map_at(penalty.weight_map, span)
                         gain = 1 - limit * rsqrt(load(energy, x, LANES) + penalty.tiny)
                         _output(step, grid, span, u, u * if_negative(gain, 0, gain))
 
@@ -266,20 +266,20 @@ def threshold_backward(
         for z in range(tile.start[0], tile.stop[0]):
             for y in range(tile.start[1], tile.stop[1]):
                 energy[:] = along[:] = 0
-                for member in range(grid.members):
-                    row = row_at(grid, tile, member, z, y)
+                for component in range(grid.coupled):
+                    row = row_at(grid, tile, component, z, y)
                     for x in range(0, row.penalised, LANES):
                         value = load(out, row.field + x, row.penalised - x)
                         add_to(energy, x, value * value)
                         _, d_v = _output_backward(d, grid, skip(row, x))
                         add_to(along, x, value * d_v)
-                for member in range(grid.members):
-                    row = row_at(grid, tile, member, z, y)
+                for component in range(grid.coupled):
+                    row = row_at(grid, tile, component, z, y)
                     for x in range(0, row.length, LANES):
                         span = skip(row, x)
                         squares = load(energy, x, LANES)
                         inverse = rsqrt(squares + penalty.tiny)
-                        scale = profile_at(penalty.profile, span)
+                        scale = weight_map_at(penalty.weight_map, span)
                         limit = strength * scale
                         loss = if_negative(0 - limit, limit / (squares * inverse + limit), 0)
                         direction = load(out, span.field, max(span.penalised, 0)) * inverse
@@ -287,9 +287,9 @@ def threshold_backward(
                         across = d_v - direction * (load(along, x, LANES) * inverse)
                         _input_backward(d, grid, span, d_u + d_v - loss * across)
                         d_strength -= scale * direction * d_v
-                        if grid.profiles:
+                        if grid.weight_maps:
                             d_scale = -strength * direction * d_v
-                            store(d_penalty.profile, span.field, span.length, d_scale)
+                            store(d_penalty.weight_map, span.field, span.length, d_scale)
         d_penalty.sums[task, STRENGTH] = total(d_strength)
 
 

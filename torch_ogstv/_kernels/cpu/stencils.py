@@ -21,7 +21,7 @@ def difference(image: Array, grid: Grid, span: Span) -> Vector:
 def transposed(
     first: int, last: int, grid: Grid, field: Array, scale: float, bias: Array, out: Array
 ) -> None:
-    """``out = bias + scale·Dᵀfield``, on a grid whose tiles have all components as members."""
+    """``out = bias + scale·Dᵀfield``, on a grid whose tiles have all components coupled."""
     depth, height, width = grid.shape
     axis_stride = grid.channels * depth * height * width
     for task in range(first, last):

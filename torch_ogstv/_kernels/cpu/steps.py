@@ -14,7 +14,7 @@ from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
 from ..fused import FusedSteps, Geometry, Groups, Step
 from ..portable.fista import AXES, STEP, momentum, retrace
-from ..portable.gradients import Gradients, absent, fold_profile
+from ..portable.gradients import Gradients, absent, fold_weight_map
 from . import projection, shrinkage, stencils, wavefront
 from .jit import Kernel
 from .launch import Array, Launcher, array, flat, launch
@@ -34,70 +34,70 @@ class Ascent(NamedTuple):
     d_x: Tensor
     d_p: Tensor  # updated in place
     d_u: Tensor  # updated in place; on entry, the gradient for q is d_u − D d_x
-    d_profile: Tensor  # filled for each component
+    d_weight_map: Tensor  # filled for each component
 
 
 class NumbaSteps(FusedSteps):
     def step(self, groups: Groups, step: Step) -> None:
-        kernel = shrinkage.threshold if groups.floor is None else shrinkage.majorise
+        kernel = shrinkage.threshold if groups.epsilon is None else shrinkage.majorise
         _run(kernel, make_grid(groups.geometry), step.v, _penalty(groups), _arrays(step))
 
     def step_backward(self, groups: Groups, v: Tensor, out: Tensor, d: Step) -> Gradients:
         grid = make_grid(groups.geometry)
         sums = v.new_zeros(len(v), grid.tasks, shrinkage.WEIGHTS + math.prod(grid.size))
-        d_profile = absent(v) if groups.profile is None else empty(v)
-        d_penalty = shrinkage.PenaltyGradients(sums.flatten(0, 1).numpy(), flat(d_profile, v))
+        d_weight_map = absent(v) if groups.weight_map is None else empty(v)
+        d_penalty = shrinkage.PenaltyGradients(sums.flatten(0, 1).numpy(), flat(d_weight_map, v))
         shared = (_penalty(groups), _arrays(d), d_penalty)
-        if groups.floor is None:
+        if groups.epsilon is None:
             _run(shrinkage.threshold_backward, grid, v, *shared, flat(out, v))
         else:
             d_spread = flat(empty(v), v)
             _run(shrinkage.divide_backward, grid, v, *shared, flat(v, v), flat(out, v), d_spread)
             _run(shrinkage.norms_backward, grid, v, *shared, flat(v, v), d_spread)
 
-        if groups.profile is not None:
-            d_profile = fold_profile(d_profile, groups.profile)
+        if groups.weight_map is not None:
+            d_weight_map = fold_weight_map(d_weight_map, groups.weight_map)
         d_weights = absent(v)
         if groups.weights is not None:
             d_weights = sums[..., shrinkage.WEIGHTS :].sum(1).view(groups.weights.shape)
-        d_floor = absent(v) if groups.floor is None else sums[..., shrinkage.FLOOR].sum(1)
-        return Gradients(sums[..., shrinkage.STRENGTH].sum(1), d_profile, d_weights, d_floor)
+        d_epsilon = absent(v) if groups.epsilon is None else sums[..., shrinkage.EPSILON].sum(1)
+        return Gradients(sums[..., shrinkage.STRENGTH].sum(1), d_weight_map, d_weights, d_epsilon)
 
     def fista(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
-        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, None)
+        dual = self.ascend(Groups.of(dual.p, penalty, AXES, epsilon=None), steps, y, dual, None)
         return dual.p, dual.q
 
     def fista_linear(
         self, y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
     ) -> tuple[Tensor, Tensor]:
-        dual = self.ascend(Groups.of(dual.p, penalty, AXES, floor=None), steps, y, dual, anchor)
+        dual = self.ascend(Groups.of(dual.p, penalty, AXES, epsilon=None), steps, y, dual, anchor)
         return dual.p, dual.q
 
     def fista_backward(
         self, d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
     ) -> tuple[Tensor, ...]:
-        groups = Groups.of(dual.p, penalty, AXES, floor=None)
+        groups = Groups.of(dual.p, penalty, AXES, epsilon=None)
         d_y = y.new_zeros(y.shape)
         d_strength = y.new_zeros(len(y))
-        d_profile = absent(y) if penalty.profile is None else d_p.new_zeros(d_p.shape)
+        d_weight_map = absent(y) if penalty.weight_map is None else d_p.new_zeros(d_p.shape)
         fields = Ascent(
             x=empty(y),
             q=dual.q,
             d_x=y.new_zeros(y.shape),
             d_p=empty(d_p).copy_(d_p),
             d_u=empty(d_q).copy_(d_q),
-            d_profile=empty(d_profile),
+            d_weight_map=empty(d_weight_map),
         )
         for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
             self.transposed(groups.geometry, q, -1.0, y, fields.x)
             d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
             self.transposed(groups.geometry, fields.d_u, STEP, None, fields.d_x)
             d_y += fields.d_x
-            d_profile += fields.d_profile
-        if penalty.profile is not None:
-            d_profile = fold_profile(d_profile, penalty.profile)
+            d_weight_map += fields.d_weight_map
+        if penalty.weight_map is not None:
+            d_weight_map = fold_weight_map(d_weight_map, penalty.weight_map)
         d_q = fields.d_u.sub_(differences(fields.d_x, AXES))
-        return d_y, fields.d_p, d_q, d_strength, d_profile
+        return d_y, fields.d_p, d_q, d_strength, d_weight_map
 
     def ascend(
         self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
@@ -119,7 +119,7 @@ class NumbaSteps(FusedSteps):
             height=height,
             width=width,
             bands=bands,
-            isotropic=groups.geometry.members > channels,
+            isotropic=groups.geometry.coupled > channels,
             circular=groups.geometry.circular,
             tiny=norm_floor(y.dtype),
         )
@@ -132,7 +132,7 @@ class NumbaSteps(FusedSteps):
                 p_out=flat(new.p, y),
                 q_out=flat(new.q, y),
                 strength=flat(groups.strength, y),
-                profile=flat(groups.profile, y),
+                weight_map=flat(groups.weight_map, y),
                 anchor=flat(anchor, y),
                 momenta=part,
             )
@@ -165,27 +165,27 @@ class GroupSteps:
     """The group steps of a run of ADMM, on arguments that are prepared once."""
 
     def __init__(
-        self, split: Split, penalty: Penalty, floors: Tensor | None, axes: int, relaxation: float
+        self, split: Split, penalty: Penalty, epsilons: Tensor | None, axes: int, relaxation: float
     ) -> None:
-        groups = Groups.of(split.v, penalty, axes, floor=None)
+        groups = Groups.of(split.v, penalty, axes, epsilon=None)
         self.grid = make_grid(groups.geometry)
-        kernel = shrinkage.threshold if floors is None else shrinkage.majorise
+        kernel = shrinkage.threshold if epsilons is None else shrinkage.majorise
         self.launch = Launcher(kernel, len(split.v) * self.grid.tasks, split.v.numel())
-        self.floors = None if floors is None else array(floors.T)
-        self.penalty = _penalty(groups._replace(floor=empty(penalty.strength)))
+        self.epsilons = None if epsilons is None else array(epsilons.T)
+        self.penalty = _penalty(groups._replace(epsilon=empty(penalty.strength)))
         self.new = Split(empty(split.target), empty(split.v))
         self.relaxation = relaxation
         self.target, self.v, self.new_target = (flat(x, x) for x in (*split, self.new.target))
         # An MM step reads the old v of the tiles around it, so it needs two buffers by turns.
-        spare = self.new.v if floors is None else empty(split.v)
+        spare = self.new.v if epsilons is None else empty(split.v)
         self.buffers = (flat(self.new.v, spare), flat(spare, spare))
 
     def take(self, x: Array, index: int, count: int) -> Array:
         """Step ``index`` of ``count``. Returns the new target. The last step fills ``self.new``."""
         steps_left = count - 1 - index
         new_v = self.buffers[steps_left % 2]
-        if self.floors is not None:
-            self.penalty.floor[:] = self.floors[index]
+        if self.epsilons is not None:
+            self.penalty.epsilon[:] = self.epsilons[index]
         step = shrinkage.Step(x, self.target, self.v, self.new_target, new_v, self.relaxation)
         self.launch(self.grid, self.penalty, step)
         self.target = self.new_target
@@ -201,7 +201,7 @@ def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
 
 def _whole_grid(geometry: Geometry) -> Grid:
     """A grid whose tiles have all the components."""
-    return make_grid(geometry._replace(members=geometry.components))
+    return make_grid(geometry._replace(coupled=geometry.components))
 
 
 def _run(kernel: Kernel, grid: Grid, like: Tensor, *args: object) -> None:
@@ -212,9 +212,9 @@ def _penalty(groups: Groups) -> shrinkage.Penalty:
     like = groups.strength
     return shrinkage.Penalty(
         strength=flat(groups.strength, like),
-        profile=flat(groups.profile, like),
+        weight_map=flat(groups.weight_map, like),
         weights=flat(groups.weights, like),
-        floor=flat(groups.floor, like),
+        epsilon=flat(groups.epsilon, like),
         tiny=norm_floor(like.dtype),
     )
 

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..._terms.scales import MOST_EXCESS, NOISE_PER_MEAN, NOISE_PER_TYPICAL, OUTLIER, RULING
+from ..._terms.statistics import (
+    MOST_OUTLIER_RATIO,
+    NOISE_PER_MEAN,
+    NOISE_PER_TYPICAL,
+    OUTLIER,
+    RULING,
+)
 from .. import portable
 from .bits import octave
 from .jit import kernel, routine
@@ -43,27 +49,30 @@ def survey(y: Tensor, mask: Tensor | None, axes: int) -> Tensor:
 
 @kernel
 def _survey(first: int, last: int, field: _Field, scales: Array) -> None:
-    """A task is a sample. Its values are divided by ``unit``, so that no square overflows."""
+    """A task is a sample. Its values are divided by ``scale``, so that no square overflows."""
     size = field.shape[0] * field.shape[1] * field.shape[2] * field.shape[3]
     for sample in range(first, last):
         values = field.values[sample * size : (sample + 1) * size]
         one = _Field(values, field.shape, field.axes)
-        unit = _unit(values)
-        slopes = _sums(one, 1 / unit, 1, math.inf)
-        bends = _sums(one, 1 / unit, 2, math.inf)
-        typical = _typical(slopes)
-        clipped = _sums(one, 1 / unit, 1, OUTLIER * typical)
-        excess = math.sqrt(slopes.squares / clipped.squares)
+        scale = _scale(values)
+        first_differences = _sums(one, 1 / scale, 1, math.inf)
+        second_differences = _sums(one, 1 / scale, 2, math.inf)
+        typical = _typical(first_differences)
+        clipped = _sums(one, 1 / scale, 1, OUTLIER * typical)
+        outlier_ratio = math.sqrt(first_differences.squares / clipped.squares)
         noise = min(
-            NOISE_PER_MEAN * bends.sizes / bends.number, NOISE_PER_TYPICAL * _typical(bends)
+            NOISE_PER_MEAN * second_differences.sizes / second_differences.number,
+            NOISE_PER_TYPICAL * _typical(second_differences),
         )
 
-        scales[sample, 0] = unit * _deviation(one, 1 / unit)
-        scales[sample, 1] = unit * math.sqrt(slopes.squares / (field.axes * size))
-        scales[sample, 2] = unit * typical if slopes.above_zero else 0
-        scales[sample, 3] = unit * noise if bends.above_zero else 0
+        scales[sample, 0] = scale * _deviation(one, 1 / scale)
+        scales[sample, 1] = scale * math.sqrt(first_differences.squares / (field.axes * size))
+        scales[sample, 2] = scale * typical if first_differences.above_zero else 0
+        scales[sample, 3] = scale * noise if second_differences.above_zero else 0
         scales[sample, 4] = (
-            np.exp2(np.rint(np.log2(min(excess, MOST_EXCESS)))) if excess > RULING else 1
+            np.exp2(np.rint(np.log2(min(outlier_ratio, MOST_OUTLIER_RATIO))))
+            if outlier_ratio > RULING
+            else 1
         )
 
 
@@ -73,7 +82,7 @@ def _typical(sums: _Sums) -> float:
 
 
 @routine
-def _unit(values: Array) -> float:
+def _scale(values: Array) -> float:
     most = full(0, values)
     for i in range(0, len(values), WIDTH):
         size = magnitude(load(values, i, len(values) - i))

@@ -34,10 +34,10 @@ class Grid(NamedTuple):
     counts: Triple  # of tiles
     circular: bool
     components: int
-    members: int  # components that share a norm
+    coupled: int  # components that share a norm
     channels: int  # components for each axis
     axes: int  # along which the components are differences; 0 if they are not
-    profiles: int  # channels of the profile; 0 if there is none
+    weight_maps: int  # channels of the weight map; 0 if there is none
     pitch: int  # of the buffer's rows
     plane: int  # of its planes
     length: int  # of the whole buffer
@@ -47,7 +47,7 @@ class Grid(NamedTuple):
 
 class Tile(NamedTuple):
     sample: int
-    component: int  # the first of its members
+    component: int  # the first of its components
     start: Triple
     stop: Triple
 
@@ -59,7 +59,7 @@ class Span(NamedTuple):
     penalised: int  # how many of the samples, from the first
     field: int
     image: int
-    profile: int
+    weight_map: int
     buffer: int  # in a buffer that has lost its rim
     ahead: int  # the offset to the next sample along the component's axis
     unwrapped: int  # how many samples come before the one whose next is at the start of the row
@@ -86,15 +86,15 @@ def make_grid(geometry: Geometry) -> Grid:
         counts=counts,
         circular=geometry.circular,
         components=geometry.components,
-        members=geometry.members,
+        coupled=geometry.coupled,
         channels=geometry.components // max(geometry.axes, 1),
         axes=geometry.axes,
-        profiles=geometry.profiles,
+        weight_maps=geometry.weight_maps,
         pitch=pitch,
         plane=plane,
         length=plane * (nz + 2 * (kz - 1)),
         rim=(kz - 1) * plane + (ky - 1) * pitch + kx - 1,
-        tasks=geometry.components // geometry.members * math.prod(counts),
+        tasks=geometry.components // geometry.coupled * math.prod(counts),
     )
 
 
@@ -104,7 +104,7 @@ def _even_split(n: int, most: int) -> int:
 
 @routine
 def tile_at(grid: Grid, task: int) -> Tile:
-    task, group = divmod(task, grid.components // grid.members)
+    task, group = divmod(task, grid.components // grid.coupled)
     task, x = divmod(task, grid.counts[2])
     task, y = divmod(task, grid.counts[1])
     sample, z = divmod(task, grid.counts[0])
@@ -112,14 +112,14 @@ def tile_at(grid: Grid, task: int) -> Tile:
     depth, height, width = grid.shape
     z, y, x = z * nz, y * ny, x * nx
     stop = (min(z + nz, depth), min(y + ny, height), min(x + nx, width))
-    return Tile(sample, group * grid.members, (z, y, x), stop)
+    return Tile(sample, group * grid.coupled, (z, y, x), stop)
 
 
 @routine
-def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
+def row_at(grid: Grid, tile: Tile, coupled_index: int, z: int, y: int) -> Span:
     depth, height, width = grid.shape
     z0, y0, x0 = tile.start
-    component = tile.component + member
+    component = tile.component + coupled_index
     index = int(component >= grid.channels) + int(component >= 2 * grid.channels)
     channel = component - index * grid.channels
     axis = index + 3 - grid.axes
@@ -132,7 +132,9 @@ def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
         ahead = width * (1 if y < height - 1 else 1 - height)
     else:
         ahead = 1
-    profile = component if grid.profiles > grid.channels else min(channel, grid.profiles - 1)
+    weight_map = (
+        component if grid.weight_maps > grid.channels else min(channel, grid.weight_maps - 1)
+    )
     volume = depth * height * width
     place = (z * height + y) * width + x0
     return Span(
@@ -140,7 +142,7 @@ def row_at(grid: Grid, tile: Tile, member: int, z: int, y: int) -> Span:
         penalised=min(grid.extent[2] - (open_axis == 2), tile.stop[2]) - x0 if inside else 0,
         field=(tile.sample * grid.components + component) * volume + place,
         image=(tile.sample * grid.channels + channel) * volume + place,
-        profile=(tile.sample * grid.profiles + profile) * volume + place,
+        weight_map=(tile.sample * grid.weight_maps + weight_map) * volume + place,
         buffer=(z - z0) * grid.plane + (y - y0) * grid.pitch,
         ahead=ahead,
         unwrapped=width - x0 - (axis == 2),
@@ -155,7 +157,7 @@ def skip(row: Span, n: int) -> Span:
         penalised=row.penalised - n,
         field=row.field + n,
         image=row.image + n,
-        profile=row.profile + n,
+        weight_map=row.weight_map + n,
         buffer=row.buffer + n,
         ahead=row.ahead,
         unwrapped=row.unwrapped - n,
@@ -172,19 +174,29 @@ def interior(row: Span) -> int:
 def inner(row: Span, n: int) -> Span:
     """`skip`, within the `interior`. Its constants let the compiler drop the tests for edges."""
     rest = skip(row, n)
-    return Span(LANES, LANES, rest.field, rest.image, rest.profile, rest.buffer, rest.ahead, LANES)
+    return Span(
+        LANES, LANES, rest.field, rest.image, rest.weight_map, rest.buffer, rest.ahead, LANES
+    )
 
 
 @routine
-def profile_at(profile: Array, span: Span) -> Vector:
-    """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
-    values = load(profile, span.profile, span.length) if len(profile) else full(1, profile)
+def weight_map_at(weight_map: Array, span: Span) -> Vector:
+    """The weight map of ``lam``: one if there is none, and zero where nothing is penalised."""
+    values = (
+        load(weight_map, span.weight_map, span.length) if len(weight_map) else full(1, weight_map)
+    )
     return head(values, 0, span.penalised)
 
 
 @routine
 def gather(
-    buffer: Array, grid: Grid, tile: Tile, field: Array, profile: Array, square: bool, floor: float
+    buffer: Array,
+    grid: Grid,
+    tile: Tile,
+    field: Array,
+    weight_map: Array,
+    square: bool,
+    epsilon: float,
 ) -> None:
     """Fill a tile and its rim with ``Σ_members profile²·(field² + floor², or just field)``."""
     depth, height, width = grid.shape
@@ -192,15 +204,15 @@ def gather(
     z0, y0, x0 = tile.start
     z1, y1, x1 = tile.stop
     whole_rows = Tile(tile.sample, tile.component, (0, 0, 0), grid.shape)
-    plain = square and len(profile) == 0
-    if not (plain and grid.circular):  # Otherwise the first member overwrites all that is read.
+    plain = square and len(weight_map) == 0
+    if not (plain and grid.circular):  # Otherwise the first component overwrites all that is read.
         buffer[:] = 0
-    for member in range(grid.members):
+    for component in range(grid.coupled):
         for z in range(z0 - kz + 1, z1 + kz - 1):
             for y in range(y0 - ky + 1, y1 + ky - 1):
                 if not (grid.circular or (0 <= z < depth and 0 <= y < height)):
                     continue
-                row = row_at(grid, whole_rows, member, _wrap(z, depth), _wrap(y, height))
+                row = row_at(grid, whole_rows, component, _wrap(z, depth), _wrap(y, height))
                 to = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch - x0
                 x = x0 - kx + 1
                 stop = x1 + kx - 1
@@ -211,21 +223,21 @@ def gather(
                     column = _wrap(x, width)
                     run = min(stop - x, width - column)
                     span = skip(row, column)
-                    if plain and member == 0:
-                        _put_squares(buffer, to + x, field, span.field, run, floor)
+                    if plain and component == 0:
+                        _put_squares(buffer, to + x, field, span.field, run, epsilon)
                     else:
-                        _add_terms(buffer, to + x, field, profile, span, run, square, floor)
+                        _add_terms(buffer, to + x, field, weight_map, span, run, square, epsilon)
                     x += run
 
 
 @routine
-def _put_squares(buffer: Array, to: int, field: Array, at: int, run: int, floor: float) -> None:
+def _put_squares(buffer: Array, to: int, field: Array, at: int, run: int, epsilon: float) -> None:
     whole = run // LANES * LANES
     for i in range(0, whole, LANES):
         value = get_wide(field, at + i)
-        put(buffer, to + i, value * value + floor * floor)
+        put(buffer, to + i, value * value + epsilon * epsilon)
     value = load(field, at + whole, run - whole)
-    store(buffer, to + whole, run - whole, value * value + floor * floor)
+    store(buffer, to + whole, run - whole, value * value + epsilon * epsilon)
 
 
 @routine
@@ -233,18 +245,18 @@ def _add_terms(
     buffer: Array,
     to: int,
     field: Array,
-    profile: Array,
+    weight_map: Array,
     span: Span,
     run: int,
     square: bool,
-    floor: float,
+    epsilon: float,
 ) -> None:
     for i in range(0, run, LANES):
         term = load(field, span.field + i, run - i)
         if square:
-            term = term * term + floor * floor
-        if len(profile):
-            scale = load(profile, span.profile + i, run - i)
+            term = term * term + epsilon * epsilon
+        if len(weight_map):
+            scale = load(weight_map, span.weight_map + i, run - i)
             term *= scale * scale
         store(buffer, to + i, run - i, term + load(buffer, to + i, run - i))
 

@@ -38,7 +38,7 @@ class Arrays(NamedTuple):
     p_out: Array
     q_out: Array
     strength: Array
-    profile: Array
+    weight_map: Array
     anchor: Array  # for `portable.fista_linear`; otherwise empty
     momenta: Array
 
@@ -65,7 +65,7 @@ def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
     pitch = (front.width // WIDTH + 2) * WIDTH
     ring = scratch(steps + 2, _LINES * front.channels * pitch, arrays.y)
     images = scratch(2 * steps, front.channels * pitch, arrays.y)  # two rows of x for each step
-    usual = front.channels == 1 and len(arrays.profile) + len(arrays.anchor) == 0
+    usual = front.channels == 1 and len(arrays.weight_map) + len(arrays.anchor) == 0
     for task in range(first, last):
         sample, band = divmod(task, front.bands)
         top = height * band // front.bands
@@ -210,8 +210,8 @@ def _step(lines: Array, x: Array, below: Array, front: Front, arrays: Arrays, li
             down_inverse = rsqrt(down_energy)
             across_inverse = rsqrt(across_energy)
         radius = full(strength, x)
-        if len(arrays.profile):
-            radius *= load(arrays.profile, sample * plane + place + i, width - i)
+        if len(arrays.weight_map):
+            radius *= load(arrays.weight_map, sample * plane + place + i, width - i)
         for channel in range(front.channels):
             p = (_LINES * channel + _P) * pitch + i
             q = (_LINES * channel + _Q) * pitch + i

@@ -38,7 +38,7 @@ class _Tiling(NamedTuple):
         core = side - 2 * halo
         arguments = {
             "strength": penalty.strength.contiguous(),
-            "profile": None if penalty.profile is None else penalty.profile.contiguous(),
+            "weight_map": None if penalty.weight_map is None else penalty.weight_map.contiguous(),
             "channels": channels,
             "height": height,
             "width": width,
@@ -47,7 +47,7 @@ class _Tiling(NamedTuple):
             "CHANNELS": padded,
             "SIDE": side,
             "CIRCULAR": penalty.windows.circular,
-            "ISOTROPIC": penalty.members > channels,
+            "ISOTROPIC": penalty.coupled > channels,
             "STEP": STEP,
             "DAMPING": DAMPING,
             "TINY": norm_floor(y.dtype),
@@ -105,7 +105,7 @@ def fista_backward(
         )
         d_p, d_q = new
     grads = radius_backward(penalty, d_radius)
-    return d_y, d_p, d_q, grads.strength, grads.profile
+    return d_y, d_p, d_q, grads.strength, grads.weight_map
 
 
 def _ascend(

@@ -30,10 +30,10 @@ class Layout(NamedTuple):
     ky: tl.constexpr
     kx: tl.constexpr
     sets: tl.constexpr  # in one sample
-    members: tl.constexpr  # in one set
+    coupled: tl.constexpr  # in one set
     channels: tl.constexpr  # components for each axis
     axes: tl.constexpr  # along which the components are differences; 0 if they are not
-    profiles: tl.constexpr  # channels of the profile
+    weight_maps: tl.constexpr  # channels of the weight map
     open: tl.constexpr  # 1 if the boundary is free, 0 if it is circular
 
     @staticmethod
@@ -41,11 +41,11 @@ class Layout(NamedTuple):
         sizes = (2 * n + 3 for n in (*geometry.shape, *geometry.extent))
         constants = (
             *geometry.size,
-            geometry.components // geometry.members,
-            geometry.members,
+            geometry.components // geometry.coupled,
+            geometry.coupled,
             geometry.components // max(geometry.axes, 1),
             geometry.axes,
-            max(geometry.profiles, 1),
+            max(geometry.weight_maps, 1),
             int(not geometry.circular),
         )
         return Layout._make([*sizes, *map(tl.constexpr, constants)])
@@ -66,10 +66,10 @@ class Grid(NamedTuple):
     ky: Integer
     kx: Integer
     sets: Integer
-    members: Integer
+    coupled: Integer
     channels: Integer
     axes: Integer
-    profiles: Integer
+    weight_maps: Integer
     open: Integer
 
 
@@ -83,12 +83,12 @@ class Site(NamedTuple):
     x: Block
 
 
-class Member(NamedTuple):
-    """The offsets of a site in one member of its set, and the axis of that member's differences."""
+class Component(NamedTuple):
+    """The offsets of a site in one component of its set, and the axis of its differences."""
 
     field: Block
     image: Block
-    profile: Block
+    weight_map: Block
     axis: Block
 
 
@@ -111,10 +111,10 @@ def grid_of(layout: Layout) -> Grid:
         layout.ky,
         layout.kx,
         layout.sets,
-        layout.members,
+        layout.coupled,
         layout.channels,
         layout.axes,
-        layout.profiles,
+        layout.weight_maps,
         layout.open,
     )
 
@@ -149,31 +149,33 @@ def sample_of(grid: Grid, site: Site) -> Block:
 
 
 @triton.jit
-def member_at(grid: Grid, site: Site, index: Integer) -> Member:
+def component_at(grid: Grid, site: Site, index: Integer) -> Component:
     sample = sample_of(grid, site)
-    component = site.set % grid.sets * grid.members + index
+    component = site.set % grid.sets * grid.coupled + index
     channel = component % grid.channels
-    return Member(
-        (site.set * grid.members + index) * grid.volume + site.place,
+    return Component(
+        (site.set * grid.coupled + index) * grid.volume + site.place,
         (sample * grid.channels + channel) * grid.volume + site.place,
-        (sample * grid.profiles + component % grid.profiles) * grid.volume + site.place,
+        (sample * grid.weight_maps + component % grid.weight_maps) * grid.volume + site.place,
         component // grid.channels + 3 - grid.axes,
     )
 
 
 @triton.jit
-def penalised(grid: Grid, site: Site, member: Member, live: Block) -> Block:
-    live &= site.z < grid.ez - tl.where(member.axis == 0, grid.open, 0)
-    live &= site.y < grid.ey - tl.where(member.axis == 1, grid.open, 0)
-    live &= site.x < grid.ex - tl.where(member.axis == 2, grid.open, 0)
+def penalised(grid: Grid, site: Site, component: Component, live: Block) -> Block:
+    live &= site.z < grid.ez - tl.where(component.axis == 0, grid.open, 0)
+    live &= site.y < grid.ey - tl.where(component.axis == 1, grid.open, 0)
+    live &= site.x < grid.ex - tl.where(component.axis == 2, grid.open, 0)
     return live
 
 
 @triton.jit
-def profile_at(profile: Pointer, member: Member, inside: Block) -> Block:
-    """The profile of ``lam``: one if there is none, and zero where nothing is penalised."""
+def weight_map_at(weight_map: Pointer, component: Component, inside: Block) -> Block:
+    """The weight map of ``lam``: one if there is none, and zero where nothing is penalised."""
     return (
-        inside.to(tl.float32) if profile is None else tl.load(profile + member.profile, inside, 0)
+        inside.to(tl.float32)
+        if weight_map is None
+        else tl.load(weight_map + component.weight_map, inside, 0)
     )
 
 
@@ -194,9 +196,9 @@ def neighbour(grid: Grid, axis: Block, site: Site, STEP: tl.constexpr) -> Block:
 
 
 @triton.jit
-def difference(image: Pointer, grid: Grid, site: Site, member: Member, live: Block) -> Block:
-    at = image + member.image
-    return tl.load(at + neighbour(grid, member.axis, site, 1), live, 0) - tl.load(at, live, 0)
+def difference(image: Pointer, grid: Grid, site: Site, component: Component, live: Block) -> Block:
+    at = image + component.image
+    return tl.load(at + neighbour(grid, component.axis, site, 1), live, 0) - tl.load(at, live, 0)
 
 
 @triton.jit

@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._terms.fields import empty
-from ..._terms.limits import norm_floor, stiffness_floor
+from ..._terms.limits import majoriser_floor, norm_floor
 from ..._terms.penalty import RowPenalty
 from .. import portable
 from ..portable.gradients import absent
@@ -22,10 +22,10 @@ from .tridiagonal import solve_dual
 _LARGEST_GROUP = 16
 
 
-def gstv(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> tuple[Tensor, Tensor]:
-    shared = _arguments(v, penalty, floors)
+def gstv(dy: Tensor, v: Tensor, penalty: RowPenalty, epsilons: Tensor) -> tuple[Tensor, Tensor]:
+    shared = _arguments(v, penalty, epsilons)
     if shared is None:
-        return portable.gstv(dy, v, penalty, floors, solve=solve_dual)
+        return portable.gstv(dy, v, penalty, epsilons, solve=solve_dual)
     out = empty(v)
     z = empty(v)
     launch(_steps, len(v), dy=dy, v=v, out=out, z=z, history=None, **shared)
@@ -33,39 +33,39 @@ def gstv(dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor) -> tuple[Te
 
 
 def gstv_backward(
-    d_v: Tensor, d_z: Tensor, dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor
+    d_v: Tensor, d_z: Tensor, dy: Tensor, v: Tensor, penalty: RowPenalty, epsilons: Tensor
 ) -> tuple[Tensor, ...]:
-    shared = _arguments(v, penalty, floors)
+    shared = _arguments(v, penalty, epsilons)
     if shared is None:
-        return portable.gstv_backward(d_v, d_z, dy, v, penalty, floors, solve=solve_dual)
-    history = v.new_empty(len(v), floors.shape[1] + 1, v.shape[1])
+        return portable.gstv_backward(d_v, d_z, dy, v, penalty, epsilons, solve=solve_dual)
+    history = v.new_empty(len(v), epsilons.shape[1] + 1, v.shape[1])
     launch(_steps, len(v), dy=dy, v=v, out=None, z=None, history=history, **shared)
     grads = {
         "d_dy": empty(dy),
         "d_start": empty(v),
         "d_strength": empty(penalty.strength),
-        "d_profile": None if penalty.profile is None else empty(v),
+        "d_weight_map": None if penalty.weight_map is None else empty(v),
         "d_weights": None if penalty.weights is None else empty(penalty.weights),
-        "d_floors": empty(floors),
+        "d_epsilons": empty(epsilons),
     }
     launch(_steps_backward, len(v), d_out=d_v, d_z=d_z, history=history, **grads, **shared)
     return tuple(absent(v) if grad is None else grad for grad in grads.values())
 
 
-def _arguments(v: Tensor, penalty: RowPenalty, floors: Tensor) -> dict[str, Any] | None:
+def _arguments(v: Tensor, penalty: RowPenalty, epsilons: Tensor) -> dict[str, Any] | None:
     block = row_block(v.shape[1], v.dtype)
     if block is None or penalty.size > _LARGEST_GROUP:
         return None
     return {
         "strength": penalty.strength,
-        "profile": penalty.profile,
+        "weight_map": penalty.weight_map,
         "weights": penalty.weights,
-        "floors": floors,
+        "epsilons": epsilons,
         "n": v.shape[1],
-        "count": floors.shape[1],
+        "count": epsilons.shape[1],
         "SIZE": penalty.size,
         "TINY": norm_floor(v.dtype),
-        "LEAST": stiffness_floor(v.dtype),
+        "LEAST": majoriser_floor(v.dtype),
         "TAPS": _LARGEST_GROUP,
         "BLOCK": block,
     }
@@ -106,8 +106,8 @@ def _solve_dual(compliance: Block, rhs: Block, n: Integer) -> Block:
 
 
 @triton.jit
-def _profile(profile: Pointer, at: Block, live: Block) -> Block:
-    return live.to(tl.float32) if profile is None else tl.load(profile + at, live, 0)
+def _weight_map(weight_map: Pointer, at: Block, live: Block) -> Block:
+    return live.to(tl.float32) if weight_map is None else tl.load(weight_map + at, live, 0)
 
 
 @triton.jit(do_not_specialize=["n", "count"])
@@ -115,9 +115,9 @@ def _steps(
     dy: Pointer,
     v: Pointer,
     strength: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     weights: Pointer,
-    floors: Pointer,
+    epsilons: Pointer,
     out: Pointer,
     z: Pointer,
     history: Pointer,
@@ -133,7 +133,7 @@ def _steps(
     i = tl.arange(0, BLOCK)
     live = i < n
     lam = tl.load(strength + row)
-    scale = _profile(profile, row * n + i, live)
+    scale = _weight_map(weight_map, row * n + i, live)
     scale *= scale
     rhs = tl.load(dy + row * n + i, live, 0)
     now = tl.load(v + row * n + i, live, 0)
@@ -142,8 +142,8 @@ def _steps(
         history += row * (count + 1) * n
         tl.store(history + i, now, live)
     for step in range(count):
-        floor = tl.load(floors + row * count + step)
-        spread = _spread(scale * (now * now + floor * floor), weights, SIZE, TINY)
+        epsilon = tl.load(epsilons + row * count + step)
+        spread = _spread(scale * (now * now + epsilon * epsilon), weights, SIZE, TINY)
         compliance = 1 / (lam * spread * scale + LEAST)
         dual = _solve_dual(compliance, rhs, n)
         now = compliance * dual
@@ -161,15 +161,15 @@ def _steps_backward(
     d_z: Pointer,
     history: Pointer,
     strength: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     weights: Pointer,
-    floors: Pointer,
+    epsilons: Pointer,
     d_dy: Pointer,
     d_start: Pointer,
     d_strength: Pointer,
-    d_profile: Pointer,
+    d_weight_map: Pointer,
     d_weights: Pointer,
-    d_floors: Pointer,
+    d_epsilons: Pointer,
     n: Integer,
     count: Integer,
     SIZE: tl.constexpr,
@@ -184,7 +184,7 @@ def _steps_backward(
     live = i < n
     taps = tl.arange(0, TAPS)
     lam = tl.load(strength + row)
-    scale = _profile(profile, row * n + i, live)
+    scale = _weight_map(weight_map, row * n + i, live)
     scale *= scale
     d_v = tl.load(d_out + row * n + i, live, 0)
     for_dy = tl.zeros_like(d_v)
@@ -194,9 +194,9 @@ def _steps_backward(
     for back in range(count):
         step = count - 1 - back
         before = history + (row * (count + 1) + step) * n
-        floor = tl.load(floors + row * count + step)
+        epsilon = tl.load(epsilons + row * count + step)
         v = tl.load(before + i, live, 0)
-        spread = _spread(scale * (v * v + floor * floor), weights, SIZE, TINY)
+        spread = _spread(scale * (v * v + epsilon * epsilon), weights, SIZE, TINY)
         compliance = 1 / (lam * spread * scale + LEAST)
         d_dual = tl.load(d_z + row * n + i, live & (back == 0), 0)
         adjoint = _solve_dual(compliance, d_dual + compliance * d_v, n)
@@ -204,13 +204,13 @@ def _steps_backward(
 
         by_curvature = 2 * adjoint - nearby(adjoint, -1) - nearby(adjoint, 1) - d_dual
         excess = tl.where(compliance > 1, by_curvature, compliance * (d_v - adjoint))
-        d_stiffness = -tl.load(before + n + i, live, 0) * excess
-        for_strength += tl.sum(scale * spread * d_stiffness)
-        if profile is not None:
-            for_scale += lam * spread * d_stiffness
+        d_majoriser_weights = -tl.load(before + n + i, live, 0) * excess
+        for_strength += tl.sum(scale * spread * d_majoriser_weights)
+        if weight_map is not None:
+            for_scale += lam * spread * d_majoriser_weights
 
-        d_spread = lam * scale * d_stiffness
-        energy = scale * (v * v + floor * floor)
+        d_spread = lam * scale * d_majoriser_weights
+        energy = scale * (v * v + epsilon * epsilon)
         d_energy = tl.zeros_like(d_v)
         for tap in range(SIZE):
             inverse = 1 / tl.sqrt(_window_sum(energy, weights, tap, SIZE) + TINY)
@@ -218,17 +218,19 @@ def _steps_backward(
             d_energy += _weighed(d_sum, weights, tap, SIZE)
             if weights is not None:
                 for_weights += tl.where(taps == tap, tl.sum(energy * d_sum + d_spread * inverse), 0)
-        if profile is not None:
-            for_scale += (v * v + floor * floor) * d_energy
-        tl.store(d_floors + row * count + step, 2 * floor * tl.sum(scale * d_energy))
+        if weight_map is not None:
+            for_scale += (v * v + epsilon * epsilon) * d_energy
+        tl.store(d_epsilons + row * count + step, 2 * epsilon * tl.sum(scale * d_energy))
         d_v = 2 * scale * v * d_energy
 
     tl.store(d_dy + row * n + i, for_dy, live)
     tl.store(d_start + row * n + i, d_v, live)
     tl.store(d_strength + row, for_strength)
-    if profile is not None:
+    if weight_map is not None:
         tl.store(
-            d_profile + row * n + i, 2 * _profile(profile, row * n + i, live) * for_scale, live
+            d_weight_map + row * n + i,
+            2 * _weight_map(weight_map, row * n + i, live) * for_scale,
+            live,
         )
     if weights is not None:
         tl.store(d_weights + row * SIZE + taps, for_weights, taps < SIZE)

@@ -11,17 +11,17 @@ from .grid import (
     Grid,
     Layout,
     Site,
+    component_at,
     count_taps,
     grid_of,
     locate,
     locate_windows,
-    member_at,
     penalised,
-    profile_at,
     sample_of,
     site_under,
     spread,
     weigh,
+    weight_map_at,
     window_over,
 )
 from .launch import Block, Pointer
@@ -29,15 +29,15 @@ from .launch import Block, Pointer
 
 @triton.jit
 def _energy(
-    v: Pointer, profile: Pointer, floor: Pointer, grid: Grid, site: Site, live: Block
+    v: Pointer, weight_map: Pointer, epsilon: Pointer, grid: Grid, site: Site, live: Block
 ) -> Block:
-    least = tl.load(floor + sample_of(grid, site))
+    least = tl.load(epsilon + sample_of(grid, site))
     energy = tl.zeros(live.shape, v.dtype.element_ty)
-    for index in range(grid.members):
-        member = member_at(grid, site, index)
-        inside = penalised(grid, site, member, live)
-        scale = profile_at(profile, member, inside)
-        value = tl.load(v + member.field, inside, 0)
+    for index in range(grid.coupled):
+        component = component_at(grid, site, index)
+        inside = penalised(grid, site, component, live)
+        scale = weight_map_at(weight_map, component, inside)
+        value = tl.load(v + component.field, inside, 0)
         energy += scale * scale * (value * value + least * least)
     return energy
 
@@ -45,9 +45,9 @@ def _energy(
 @triton.jit
 def inverse_norms(
     v: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     weights: Pointer,
-    floor: Pointer,
+    epsilon: Pointer,
     inverses: Pointer,
     layout: Layout,
     TINY: tl.constexpr,
@@ -58,7 +58,7 @@ def inverse_norms(
     sums = tl.zeros([BLOCK], v.dtype.element_ty)
     for tap in range(count_taps(grid)):
         site, exists = site_under(grid, window, tap, live)
-        sums += weigh(_energy(v, profile, floor, grid, site, exists), weights, grid, site, tap)
+        sums += weigh(_energy(v, weight_map, epsilon, grid, site, exists), weights, grid, site, tap)
     tl.store(inverses + window.set * grid.windows + window.place, 1 / tl.sqrt(sums + TINY), live)
 
 
@@ -94,16 +94,16 @@ def _add_to(at: Pointer, value: Block, live: Block) -> None:
 @triton.jit
 def energy_backward(
     v: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     weights: Pointer,
-    floor: Pointer,
+    epsilon: Pointer,
     inverses: Pointer,
     d_spread: Pointer,
     d_sums: Pointer,
     d_v: Pointer,
-    d_profile: Pointer,
+    d_weight_map: Pointer,
     d_weights: Pointer,
-    d_floor: Pointer,
+    d_epsilon: Pointer,
     layout: Layout,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -111,23 +111,23 @@ def energy_backward(
     grid = grid_of(layout)
     site, live = locate(grid, BLOCK)
     program = tl.program_id(0).to(tl.int64)
-    least = tl.load(floor + sample_of(grid, site))
+    least = tl.load(epsilon + sample_of(grid, site))
     d_energy = spread(d_sums, weights, grid, site, live)
     d_least = tl.zeros([BLOCK], v.dtype.element_ty)
-    for index in range(grid.members):
-        member = member_at(grid, site, index)
-        at = member.field
-        scale = profile_at(profile, member, penalised(grid, site, member, live))
+    for index in range(grid.coupled):
+        component = component_at(grid, site, index)
+        at = component.field
+        scale = weight_map_at(weight_map, component, penalised(grid, site, component, live))
         value = tl.load(v + at, live, 0)
         d_scaled = 2 * scale * d_energy
         _add_to(d_v + at, d_scaled * scale * value, live)
         d_least += d_scaled * scale
-        if profile is not None:
-            _add_to(d_profile + at, d_scaled * (value * value + least * least), live)
-    tl.store(d_floor + program, least * tl.sum(d_least))
+        if weight_map is not None:
+            _add_to(d_weight_map + at, d_scaled * (value * value + least * least), live)
+    tl.store(d_epsilon + program, least * tl.sum(d_least))
 
     if weights is not None:
-        energy = _energy(v, profile, floor, grid, site, live)
+        energy = _energy(v, weight_map, epsilon, grid, site, live)
         d_pooled = tl.load(d_spread + site.set * grid.volume + site.place, live, 0)
         taps = count_taps(grid)
         for tap in range(taps):

@@ -133,7 +133,7 @@ def _over_channels(x: Block, CHANNELS: tl.constexpr) -> Block:
 
 @triton.jit
 def _products(a: _Pair, b: _Pair, CHANNELS: tl.constexpr, ISOTROPIC: tl.constexpr) -> _Pair:
-    """Summed over each set of members."""
+    """Summed over each set of coupled components."""
     down = a.down * b.down
     across = a.across * b.across
     if ISOTROPIC:
@@ -185,10 +185,10 @@ def _through_jacobian(
 
 
 @triton.jit
-def _radius(strength: Pointer, profile: Pointer, tile: _Tile, area: Integer) -> Block:
+def _radius(strength: Pointer, weight_map: Pointer, tile: _Tile, area: Integer) -> Block:
     radius = tl.load(strength + tile.sample)
-    if profile is not None:
-        radius *= tl.load(profile + tile.sample * area + tile.plane)
+    if weight_map is not None:
+        radius *= tl.load(weight_map + tile.sample * area + tile.plane)
     return radius
 
 
@@ -205,7 +205,7 @@ def ascend(
     q: Pointer,
     anchor: Pointer,
     strength: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     p_out: Pointer,
     q_out: Pointer,
     history: Pointer,
@@ -231,7 +231,7 @@ def ascend(
     tile = _locate(channels, height, width, halo, CHANNELS, SIDE, CIRCULAR)
     image = tile.sample * channels * height * width
     data = tl.load(y + image + tile.image, tile.live, 0)
-    radius = _radius(strength, profile, tile, height * width)
+    radius = _radius(strength, weight_map, tile, height * width)
     last = _load(p + 2 * image, tile)
     ahead = _load(q + 2 * image, tile)
     if anchor is not None:
@@ -260,7 +260,7 @@ def ascend_backward(
     d_q: Pointer,
     history: Pointer,
     strength: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     d_p_out: Pointer,
     d_q_out: Pointer,
     d_y: Pointer,
@@ -283,7 +283,7 @@ def ascend_backward(
     """Back through the steps whose ``history`` this is. It adds to ``d_y`` and ``d_radius``."""
     tile = _locate(channels, height, width, halo, CHANNELS, SIDE, CIRCULAR)
     image = tile.sample * channels * height * width
-    radius = _radius(strength, profile, tile, height * width)
+    radius = _radius(strength, weight_map, tile, height * width)
     d_last = _load(d_p + 2 * image, tile)
     d_ahead = _load(d_q + 2 * image, tile)
     at_y = d_y + image + tile.image

@@ -9,19 +9,19 @@ import triton
 import triton.language as tl
 
 from .grid import (
+    Component,
     Grid,
     Layout,
-    Member,
     Site,
+    component_at,
     difference,
     grid_of,
     locate,
-    member_at,
     neighbour,
     penalised,
-    profile_at,
     sample_of,
     spread,
+    weight_map_at,
 )
 from .launch import Block, Pointer
 
@@ -33,14 +33,14 @@ def _input(
     v: Pointer,
     grid: Grid,
     site: Site,
-    member: Member,
+    component: Component,
     live: Block,
     RELAXATION: tl.constexpr,
 ) -> Block:
-    u = tl.load(target + member.field, live, 0)
+    u = tl.load(target + component.field, live, 0)
     if x is not None:
-        moved = RELAXATION * difference(x, grid, site, member, live)
-        u = moved + (2 - RELAXATION) * tl.load(v + member.field, live, 0) - u
+        moved = RELAXATION * difference(x, grid, site, component, live)
+        u = moved + (2 - RELAXATION) * tl.load(v + component.field, live, 0) - u
     return u
 
 
@@ -50,7 +50,7 @@ def step(
     x: Pointer,
     target: Pointer,
     strength: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     weights: Pointer,
     inverses: Pointer,
     v_out: Pointer,
@@ -64,27 +64,27 @@ def step(
     site, live = locate(grid, BLOCK)
     if inverses is None:
         energy = tl.zeros([BLOCK], v.dtype.element_ty)
-        for index in range(grid.members):
-            member = member_at(grid, site, index)
-            inside = penalised(grid, site, member, live)
-            u = _input(x, target, v, grid, site, member, inside, RELAXATION)
+        for index in range(grid.coupled):
+            component = component_at(grid, site, index)
+            inside = penalised(grid, site, component, live)
+            u = _input(x, target, v, grid, site, component, inside, RELAXATION)
             energy += u * u
         pressure = 1 / tl.sqrt(energy + TINY)
     else:
         pressure = spread(inverses, weights, grid, site, live)
     pressure *= tl.load(strength + sample_of(grid, site))
 
-    for index in range(grid.members):
-        member = member_at(grid, site, index)
-        scale = profile_at(profile, member, penalised(grid, site, member, live))
-        u = _input(x, target, v, grid, site, member, live, RELAXATION)
+    for index in range(grid.coupled):
+        component = component_at(grid, site, index)
+        scale = weight_map_at(weight_map, component, penalised(grid, site, component, live))
+        u = _input(x, target, v, grid, site, component, live, RELAXATION)
         if inverses is None:
             out = u * tl.where(scale * pressure > 1, 0, 1 - scale * pressure)
         else:
             out = u / (1 + scale * scale * pressure)
-        tl.store(v_out + member.field, out, live)
+        tl.store(v_out + component.field, out, live)
         if x is not None:
-            tl.store(target_out + member.field, 2 * out - u, live)
+            tl.store(target_out + component.field, 2 * out - u, live)
 
 
 @triton.jit
@@ -120,15 +120,15 @@ def _output_backward(
     d_out: Pointer,
     grid: Grid,
     site: Site,
-    member: Member,
+    component: Component,
     live: Block,
 ) -> tuple[Block, Block]:
     """The gradients that the results pass to ``u`` and to its shrinkage."""
-    d_shrunk = tl.load(d_out + member.field, live, 0)
+    d_shrunk = tl.load(d_out + component.field, live, 0)
     d_reflected = tl.zeros_like(d_shrunk)
     if d_rhs is not None:
-        d_reflected = tl.load(d_target_out + member.field, live, 0)
-        d_reflected += difference(d_rhs, grid, site, member, live)
+        d_reflected = tl.load(d_target_out + component.field, live, 0)
+        d_reflected += difference(d_rhs, grid, site, component, live)
     return -d_reflected, d_shrunk + 2 * d_reflected
 
 
@@ -139,13 +139,13 @@ def step_backward(
     d_target_out: Pointer,
     d_out: Pointer,
     strength: Pointer,
-    profile: Pointer,
+    weight_map: Pointer,
     weights: Pointer,
     inverses: Pointer,
     d_target: Pointer,
     d_v: Pointer,
     d_spread: Pointer,
-    d_profile: Pointer,
+    d_weight_map: Pointer,
     d_strength: Pointer,
     layout: Layout,
     RELAXATION: tl.constexpr,
@@ -160,10 +160,12 @@ def step_backward(
     if inverses is None:
         energy = zero
         along = zero
-        for index in range(grid.members):
-            member = member_at(grid, site, index)
-            value = tl.load(out + member.field, penalised(grid, site, member, live), 0)
-            d_u, d_shrunk = _output_backward(d_rhs, d_target_out, d_out, grid, site, member, live)
+        for index in range(grid.coupled):
+            component = component_at(grid, site, index)
+            value = tl.load(out + component.field, penalised(grid, site, component, live), 0)
+            d_u, d_shrunk = _output_backward(
+                d_rhs, d_target_out, d_out, grid, site, component, live
+            )
             energy += value * value
             along += value * d_shrunk
         pressure = 1 / tl.sqrt(energy + TINY)
@@ -171,12 +173,12 @@ def step_backward(
         pressure = spread(inverses, weights, grid, site, live)
 
     pooled = zero
-    for index in range(grid.members):
-        member = member_at(grid, site, index)
-        inside = penalised(grid, site, member, live)
-        scale = profile_at(profile, member, inside)
-        value = tl.load(out + member.field, inside, 0)
-        d_u, d_shrunk = _output_backward(d_rhs, d_target_out, d_out, grid, site, member, live)
+    for index in range(grid.coupled):
+        component = component_at(grid, site, index)
+        inside = penalised(grid, site, component, live)
+        scale = weight_map_at(weight_map, component, inside)
+        value = tl.load(out + component.field, inside, 0)
+        d_u, d_shrunk = _output_backward(d_rhs, d_target_out, d_out, grid, site, component, live)
         if inverses is None:
             limit = lam * scale
             loss = limit / tl.where(limit > 0, energy * pressure + limit, 1)
@@ -188,10 +190,10 @@ def step_backward(
             d_u += d_shrunk
             d_scale = -2 * scale * value * d_shrunk
             pooled += 0.5 * scale * d_scale
-        tl.store(d_target + member.field, d_u if d_rhs is None else -d_u, live)
-        tl.store(d_v + member.field, (2 - RELAXATION) * d_u, live)
-        if profile is not None:
-            tl.store(d_profile + member.field, lam * pressure * d_scale, live)
+        tl.store(d_target + component.field, d_u if d_rhs is None else -d_u, live)
+        tl.store(d_v + component.field, (2 - RELAXATION) * d_u, live)
+        if weight_map is not None:
+            tl.store(d_weight_map + component.field, lam * pressure * d_scale, live)
     if inverses is not None:
         tl.store(d_spread + site.set * grid.volume + site.place, lam * pooled, live)
     tl.store(d_strength + tl.program_id(0), tl.sum(pressure * pooled))

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
 from ..fused import FusedSteps, Geometry, Groups, Step
-from ..portable.gradients import Gradients, absent, fold_profile
+from ..portable.gradients import Gradients, absent, fold_weight_map
 from . import norms, shrinkage
 from .grid import Layout
 from .launch import blocks, launch
@@ -25,7 +25,7 @@ class _Launches(NamedTuple):
     @staticmethod
     def of(geometry: Geometry) -> "_Launches":
         windows = math.prod(n + k - 1 for n, k in zip(geometry.shape, geometry.size, strict=True))
-        sets = geometry.components // geometry.members
+        sets = geometry.components // geometry.coupled
         return _Launches(Layout.of(geometry), sets, math.prod(geometry.shape), windows)
 
     @property
@@ -44,7 +44,7 @@ class TritonSteps(FusedSteps):
             x=step.x,
             target=step.target,
             strength=groups.strength,
-            profile=groups.profile,
+            weight_map=groups.weight_map,
             weights=groups.weights,
             inverses=_inverse_norms(grid, groups, step.v),
             v_out=step.v_out,
@@ -61,15 +61,15 @@ class TritonSteps(FusedSteps):
         parts = grid.programs  # Partial sums need no atomic additions.
         inverses = _inverse_norms(grid, groups, v)
         d_spread = None if inverses is None else v.new_empty(batch, grid.sets, grid.volume)
-        d_profile = None if groups.profile is None else empty(v)
+        d_weight_map = None if groups.weight_map is None else empty(v)
         d_strength = v.new_empty(batch, parts)
         shared: dict[str, Any] = {
-            "profile": groups.profile,
+            "weight_map": groups.weight_map,
             "weights": groups.weights,
             "inverses": inverses,
             "d_spread": d_spread,
             "d_v": d.v,
-            "d_profile": d_profile,
+            "d_weight_map": d_weight_map,
             "layout": grid.layout,
             "BLOCK": BLOCK,
         }
@@ -89,7 +89,7 @@ class TritonSteps(FusedSteps):
         )
 
         d_weights = absent(v)
-        d_floor = absent(v)
+        d_epsilon = absent(v)
         if inverses is not None:
             d_sums = empty(inverses)
             launch(
@@ -103,24 +103,24 @@ class TritonSteps(FusedSteps):
                 BLOCK=BLOCK,
             )
             weight_parts = v.new_empty(batch, parts, *groups.geometry.size)
-            floor_parts = v.new_empty(batch, parts)
+            epsilon_parts = v.new_empty(batch, parts)
             launch(
                 norms.energy_backward,
                 batch * parts,
                 v=v,
-                floor=groups.floor,
+                epsilon=groups.epsilon,
                 d_sums=d_sums,
                 d_weights=weight_parts,
-                d_floor=floor_parts,
+                d_epsilon=epsilon_parts,
                 **shared,
             )
-            d_floor = floor_parts.sum(1)
+            d_epsilon = epsilon_parts.sum(1)
             if groups.weights is not None:
                 d_weights = weight_parts.sum(1)
-        if groups.profile is None or d_profile is None:
-            return Gradients(d_strength.sum(1), absent(v), d_weights, d_floor)
-        d_profile = fold_profile(d_profile, groups.profile)
-        return Gradients(d_strength.sum(1), d_profile, d_weights, d_floor)
+        if groups.weight_map is None or d_weight_map is None:
+            return Gradients(d_strength.sum(1), absent(v), d_weights, d_epsilon)
+        d_weight_map = fold_weight_map(d_weight_map, groups.weight_map)
+        return Gradients(d_strength.sum(1), d_weight_map, d_weights, d_epsilon)
 
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
@@ -139,16 +139,16 @@ class TritonSteps(FusedSteps):
 
 
 def _inverse_norms(grid: _Launches, groups: Groups, v: Tensor) -> Tensor | None:
-    if groups.floor is None:
+    if groups.epsilon is None:
         return None
     inverses = v.new_empty(len(v) * grid.sets, grid.windows)
     launch(
         norms.inverse_norms,
         len(inverses) * blocks(grid.windows, BLOCK),
         v=v,
-        profile=groups.profile,
+        weight_map=groups.weight_map,
         weights=groups.weights,
-        floor=groups.floor,
+        epsilon=groups.epsilon,
         inverses=inverses,
         layout=grid.layout,
         TINY=norm_floor(v.dtype),

@@ -11,17 +11,22 @@ from .gradients import mm_step_backward, threshold_backward
 
 
 def admm(
-    x: Tensor, bias: Tensor, split: Split, penalty: Penalty, floor: Tensor | None, relaxation: float
+    x: Tensor,
+    bias: Tensor,
+    split: Split,
+    penalty: Penalty,
+    epsilon: Tensor | None,
+    relaxation: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Shrink, update the multiplier, and return ``bias + Dᵀtarget``, ``target`` and ``v``.
 
     ``x`` and ``bias`` are fields ``(B, C, ...)``, and the split's are ``(B, axes·C, ...)``. With a
-    ``floor (B,)``, the shrinkage is one MM step from ``v``. Without, it is a soft threshold.
+    ``epsilon (B,)``, the shrinkage is one MM step from ``v``. Without, it is a soft threshold.
     """
     axes = count_axes(split.v, x)
     penalty = penalty.on_differences(split.v, axes)
     u = relax(differences(x, axes), split, relaxation)
-    v = penalty.threshold(u) if floor is None else penalty.mm_step(u, split.v, floor)
+    v = penalty.threshold(u) if epsilon is None else penalty.mm_step(u, split.v, epsilon)
     target = reflect(u, v)
     return bias + differences_transposed(target, axes), target, v
 
@@ -33,7 +38,7 @@ def admm_backward(
     v: Tensor,
     out: Tensor,
     penalty: Penalty,
-    floor: Tensor | None,
+    epsilon: Tensor | None,
     relaxation: float,
 ) -> tuple[Tensor, ...]:
     """The gradients for the tensors of `admm` other than ``bias``, given its new ``v``, ``out``."""
@@ -41,11 +46,11 @@ def admm_backward(
     penalty = penalty.on_differences(v, axes)
     d_target = d_target + differences(d_rhs, axes)
     d_out = d_out + 2 * d_target
-    if floor is None:
+    if epsilon is None:
         d_u, grads = threshold_backward(penalty, d_out, out)
         d_v = torch.zeros_like(v)
     else:
-        d_u, d_v, grads = mm_step_backward(penalty, d_out, v, out, floor)
+        d_u, d_v, grads = mm_step_backward(penalty, d_out, v, out, epsilon)
     d_u = d_u - d_target
     d_x = relaxation * differences_transposed(d_u, axes)
     return d_x, -d_u, d_v + (2 - relaxation) * d_u, *grads

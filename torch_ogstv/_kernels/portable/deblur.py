@@ -10,7 +10,7 @@ from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
 from .admm import admm
 from .circulant import circulant
-from .denoise import each_floor
+from .denoise import each_epsilon
 from .fit import fit
 
 Results = tuple[Tensor, ...]
@@ -25,14 +25,14 @@ def deblurring(admm: Part, circulant: Part) -> Part:
         bias: Tensor,
         split: Split,
         penalty: Penalty,
-        floors: Tensor | None,
+        epsilons: Tensor | None,
         factors: Filter,
         relaxation: float,
         count: int,
     ) -> Results:
         """`denoise`, with `circulant` for the solve."""
-        for floor in each_floor(floors, count):
-            rhs, target, v = admm(x, bias, split, penalty, floor, relaxation)
+        for epsilon in each_epsilon(epsilons, count):
+            rhs, target, v = admm(x, bias, split, penalty, epsilon, relaxation)
             split = Split(target, v)
             x, _ = circulant(rhs, None, factors, count_axes(v, x))
         return x, split.target, split.v
@@ -49,7 +49,7 @@ def fitting(fit: Part, admm: Part, circulant: Part) -> Part:
         state: BlurredFit,
         fidelity: Fit,
         penalty: Penalty,
-        floors: Tensor | None,
+        epsilons: Tensor | None,
         factors: Filter,
         relaxation: float,
         count: int,
@@ -61,9 +61,9 @@ def fitting(fit: Part, admm: Part, circulant: Part) -> Part:
         no_bias = torch.zeros_like(x)
         blurred = state.blurred
         own = Split(state.fit_target, state.fit_v)
-        for floor in each_floor(floors, count):
+        for epsilon in each_epsilon(epsilons, count):
             own = Split(*fit(blurred, own, fidelity, relaxation))
-            rhs, target, v = admm(x, no_bias, split, penalty, floor, relaxation)
+            rhs, target, v = admm(x, no_bias, split, penalty, epsilon, relaxation)
             split = Split(target, v)
             x, blurred = circulant(rhs, state.share * own.target, factors, count_axes(v, x))
         return x, split.target, split.v, blurred, own.target, own.v

@@ -13,8 +13,8 @@ from .smooth import smooth
 Results = tuple[Tensor, Tensor, Tensor]
 
 
-def each_floor(floors: Tensor | None, count: int) -> Sequence[Tensor | None]:
-    return [None] * count if floors is None else floors.unbind(1)
+def each_epsilon(epsilons: Tensor | None, count: int) -> Sequence[Tensor | None]:
+    return [None] * count if epsilons is None else epsilons.unbind(1)
 
 
 def alternating(
@@ -27,17 +27,17 @@ def alternating(
         bias: Tensor,
         split: Split,
         penalty: Penalty,
-        floors: Tensor | None,
+        epsilons: Tensor | None,
         smoother: Smoother,
         relaxation: float,
         count: int,
     ) -> Results:
         """`admm` and `smooth` by turns, ``count`` times. Returns ``x``, ``target`` and ``v``.
 
-        ``floors (B, count)`` has a column for each step.
+        ``epsilons (B, count)`` has a column for each step.
         """
-        for floor in each_floor(floors, count):
-            rhs, target, v = admm(x, bias, split, penalty, floor, relaxation)
+        for epsilon in each_epsilon(epsilons, count):
+            rhs, target, v = admm(x, bias, split, penalty, epsilon, relaxation)
             split = Split(target, v)
             x = smooth(rhs, smoother, count_axes(v, x))
         return x, split.target, split.v

@@ -43,7 +43,7 @@ def fista_backward(
     penalty = penalty.on_differences(dual.p, AXES)
     d_y = torch.zeros_like(y)
     d_strength = torch.zeros_like(penalty.strength)
-    d_profile = absent(y) if penalty.profile is None else torch.zeros_like(penalty.profile)
+    d_weight_map = absent(y) if penalty.weight_map is None else torch.zeros_like(penalty.weight_map)
     for step, q in reversed(history):
         beta = momentum(step)
         d_u, grads = project_backward(penalty, d_p + (1 + beta) * d_q, ascend(y, q))
@@ -52,8 +52,8 @@ def fista_backward(
         d_q = d_u - differences(d_x, AXES)
         d_y = d_y + d_x
         d_strength = d_strength + grads.strength
-        d_profile = d_profile + grads.profile
-    return d_y, d_p, d_q, d_strength, d_profile
+        d_weight_map = d_weight_map + grads.weight_map
+    return d_y, d_p, d_q, d_strength, d_weight_map
 
 
 def retrace(

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from ..._terms.fields import per_sample, total
 from ..._terms.limits import norm_floor
-from ..._terms.penalty import Penalty, floored_squares
+from ..._terms.penalty import Penalty, smoothed_squares
 
 
 class Gradients(NamedTuple):
     """Gradients for a penalty's operands, in the order in which the schemas have them."""
 
     strength: Tensor
-    profile: Tensor
+    weight_map: Tensor
     weights: Tensor
-    floor: Tensor
+    epsilon: Tensor
 
 
 def absent(like: Tensor) -> Tensor:
@@ -24,55 +24,57 @@ def absent(like: Tensor) -> Tensor:
     return like.new_empty(like.shape[0], 0)
 
 
-def fold_profile(x: Tensor, profile: Tensor) -> Tensor:
-    """Sum the gradients of a profile over its repeats along the components."""
-    channels = profile.shape[1]
+def fold_weight_map(x: Tensor, weight_map: Tensor) -> Tensor:
+    """Sum the gradients of a weight map over its repeats along the components."""
+    channels = weight_map.shape[1]
     if x.shape[1] == channels:
         return x
     return x.unflatten(1, (x.shape[1] // channels, channels)).sum(1)
 
 
-def stiffness_backward(
-    penalty: Penalty, grad: Tensor, v: Tensor, floor: Tensor | None
+def majoriser_backward(
+    penalty: Penalty, grad: Tensor, v: Tensor, epsilon: Tensor | None
 ) -> tuple[Tensor, Gradients]:
-    """The gradients of `Penalty.stiffness` for ``v`` and for the operands."""
+    """The gradients of `Penalty.majoriser_weights` for ``v`` and for the operands."""
     windows = penalty.windows
     strength = per_sample(penalty.strength, v)
-    scale = penalty.scale(v)
-    squares = floored_squares(v, floor)
-    energy = penalty.pool(scale * squares)
+    squared_weights = penalty.squared_weights(v)
+    squares = smoothed_squares(v, epsilon)
+    energy = penalty.pool(squared_weights * squares)
     inverse_norms = penalty.inverse_norms(energy)
     spread = penalty.share(windows.spread(inverse_norms))
 
-    d_spread = strength * penalty.pool(scale * grad)
+    d_spread = strength * penalty.pool(squared_weights * grad)
     # One factor at a time: the cube alone can be huge where the product is not.
     d_sums = -0.5 * windows.collect(d_spread) * inverse_norms * inverse_norms * inverse_norms
     d_energy = penalty.share(windows.spread(d_sums))
 
-    d_strength = total(scale * spread * grad)
-    d_profile = absent(v)
-    if penalty.profile is not None:
+    d_strength = total(squared_weights * spread * grad)
+    d_weight_map = absent(v)
+    if penalty.weight_map is not None:
         d_scale = penalty.mask(strength * spread * grad + squares * d_energy)
-        d_profile = 2 * penalty.profile * fold_profile(d_scale, penalty.profile)
+        d_weight_map = 2 * penalty.weight_map * fold_weight_map(d_scale, penalty.weight_map)
     d_weights = absent(v)
     if windows.weights is not None:
         taps = zip(windows.taps(d_sums), windows.taps(inverse_norms), strict=True)
         d_taps = [total(energy * d_sum + d_spread * inverse) for d_sum, inverse in taps]
         d_weights = torch.stack(d_taps, 1).view(windows.weights.shape)
-    d_floor = absent(v) if floor is None else 2 * floor * total(scale * d_energy)
-    return 2 * scale * v * d_energy, Gradients(d_strength, d_profile, d_weights, d_floor)
+    d_epsilon = absent(v) if epsilon is None else 2 * epsilon * total(squared_weights * d_energy)
+    return 2 * squared_weights * v * d_energy, Gradients(
+        d_strength, d_weight_map, d_weights, d_epsilon
+    )
 
 
 def mm_step_backward(
-    penalty: Penalty, grad: Tensor, v: Tensor, out: Tensor, floor: Tensor | None
+    penalty: Penalty, grad: Tensor, v: Tensor, out: Tensor, epsilon: Tensor | None
 ) -> tuple[Tensor, Tensor, Gradients]:
     """The gradients of `Penalty.mm_step` for ``u``, ``v`` and the operands.
 
     The step's input ``u`` appears only through its result ``out``, which the next step saves in
     any case.
     """
-    d_u = grad / (1 + penalty.stiffness(v, floor))
-    d_v, grads = stiffness_backward(penalty, -d_u * out, v, floor)
+    d_u = grad / (1 + penalty.majoriser_weights(v, epsilon))
+    d_v, grads = majoriser_backward(penalty, -d_u * out, v, epsilon)
     return d_u, d_v, grads
 
 
@@ -108,8 +110,10 @@ def project_backward(penalty: Penalty, grad: Tensor, u: Tensor) -> tuple[Tensor,
 
 
 def radius_backward(penalty: Penalty, grad: Tensor) -> Gradients:
-    d_strength = total(grad if penalty.profile is None else grad * penalty.profile)
-    d_profile = absent(grad)
-    if penalty.profile is not None:
-        d_profile = per_sample(penalty.strength, grad) * fold_profile(grad, penalty.profile)
-    return Gradients(d_strength, d_profile, weights=absent(grad), floor=absent(grad))
+    d_strength = total(grad if penalty.weight_map is None else grad * penalty.weight_map)
+    d_weight_map = absent(grad)
+    if penalty.weight_map is not None:
+        d_weight_map = per_sample(penalty.strength, grad) * fold_weight_map(
+            grad, penalty.weight_map
+        )
+    return Gradients(d_strength, d_weight_map, weights=absent(grad), epsilon=absent(grad))

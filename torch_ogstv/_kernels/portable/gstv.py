@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..._terms.fields import add_up, as_field
 from ..._terms.jumps import divergence
-from ..._terms.limits import stiffness_floor
+from ..._terms.limits import majoriser_floor
 from ..._terms.penalty import Penalty, RowPenalty
-from .gradients import stiffness_backward
+from .gradients import majoriser_backward
 from .tridiagonal import solve_dual
 
 Solve = Callable[[Tensor, Tensor], Tensor]
@@ -22,19 +22,19 @@ Solve = Callable[[Tensor, Tensor], Tensor]
 
 class _Step(NamedTuple):
     v: Tensor
-    floor: Tensor
+    epsilon: Tensor
     compliance: Tensor
     z: Tensor
     out: Tensor
 
 
 def gstv(
-    dy: Tensor, v: Tensor, penalty: RowPenalty, floors: Tensor, *, solve: Solve = solve_dual
+    dy: Tensor, v: Tensor, penalty: RowPenalty, epsilons: Tensor, *, solve: Solve = solve_dual
 ) -> tuple[Tensor, Tensor]:
-    """Take one step from ``v (B, n)`` for each column of ``floors``; return ``v`` and ``z``."""
+    """Take one step from ``v (B, n)`` for each column of ``epsilons``; return ``v`` and ``z``."""
     groups = penalty.on_fields()
-    for floor in floors.unbind(1):
-        step = _step(solve, dy, v, groups, floor)
+    for epsilon in epsilons.unbind(1):
+        step = _step(solve, dy, v, groups, epsilon)
         v = step.out
     return v, step.z
 
@@ -45,19 +45,19 @@ def gstv_backward(
     dy: Tensor,
     v: Tensor,
     penalty: RowPenalty,
-    floors: Tensor,
+    epsilons: Tensor,
     *,
     solve: Solve = solve_dual,
 ) -> tuple[Tensor, ...]:
     """The gradients for the tensors of `gstv`. It takes the steps again rather than store them."""
     groups = penalty.on_fields()
     history = []
-    for floor in floors.unbind(1):
-        history.append(_step(solve, dy, v, groups, floor))
+    for epsilon in epsilons.unbind(1):
+        history.append(_step(solve, dy, v, groups, epsilon))
         v = history[-1].out
 
     totals: list[Tensor] = []
-    d_floors = []
+    d_epsilons = []
     while history:
         step = history.pop()
         adjoint = solve(step.compliance, d_z + step.compliance * d_v)
@@ -65,20 +65,22 @@ def gstv_backward(
         by_curvature = -divergence(adjoint).diff() - d_z
         by_compliance = step.compliance * (d_v - adjoint)
         excess = torch.where(step.compliance > 1, by_curvature, by_compliance)
-        d_stiffness = as_field(-step.out * excess)
-        d_field, grads = stiffness_backward(groups, d_stiffness, as_field(step.v), step.floor)
+        d_majoriser_weights = as_field(-step.out * excess)
+        d_field, grads = majoriser_backward(
+            groups, d_majoriser_weights, as_field(step.v), step.epsilon
+        )
 
-        terms = [adjoint, grads.strength, grads.profile.flatten(1), grads.weights.flatten(1)]
+        terms = [adjoint, grads.strength, grads.weight_map.flatten(1), grads.weights.flatten(1)]
         totals = [add_up(pair) for pair in zip(totals, terms, strict=True)] if totals else terms
-        d_floors.append(grads.floor)
+        d_epsilons.append(grads.epsilon)
         d_v = d_field.flatten(1)
         d_z = torch.zeros_like(d_z)  # Only the last step's z is a result.
-    d_dy, d_strength, d_profile, d_weights = totals
-    return d_dy, d_v, d_strength, d_profile, d_weights, torch.stack(d_floors[::-1], 1)
+    d_dy, d_strength, d_weight_map, d_weights = totals
+    return d_dy, d_v, d_strength, d_weight_map, d_weights, torch.stack(d_epsilons[::-1], 1)
 
 
-def _step(solve: Solve, dy: Tensor, v: Tensor, penalty: Penalty, floor: Tensor) -> _Step:
-    stiffness = penalty.stiffness(as_field(v), floor).flatten(1)
-    compliance = 1 / (stiffness + stiffness_floor(v.dtype))
+def _step(solve: Solve, dy: Tensor, v: Tensor, penalty: Penalty, epsilon: Tensor) -> _Step:
+    majoriser_weights = penalty.majoriser_weights(as_field(v), epsilon).flatten(1)
+    compliance = 1 / (majoriser_weights + majoriser_floor(v.dtype))
     z = solve(compliance, dy)
-    return _Step(v, floor, compliance, z, out=compliance * z)
+    return _Step(v, epsilon, compliance, z, out=compliance * z)

@@ -59,7 +59,7 @@ def limit_gradients(
     penalty: Penalty,
     count: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients of `pinned_steps` for ``y``, strength and profile, by any `fista_linear`."""
+    """The gradients of `pinned_steps` for ``y``, strength and weight map, by any `fista_linear`."""
     masked = penalty.on_differences(p, AXES)
     anchor = masked.mask(ascend(y, p))
     anchor *= masked.share(_outside(anchor, masked))
@@ -70,7 +70,7 @@ def limit_gradients(
     # The last step is taken here, because the radius needs what comes before its projection.
     d_p, grads = project_backward(masked, ascend(grad, dual.q), anchor)
     d_y = grad - differences_transposed(d_p, AXES)
-    return d_y, grads.strength / -STEP, grads.profile / -STEP
+    return d_y, grads.strength / -STEP, grads.weight_map / -STEP
 
 
 def _outside(anchor: Tensor, penalty: Penalty) -> Tensor:

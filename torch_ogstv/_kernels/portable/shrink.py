@@ -14,4 +14,4 @@ def shrink(u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
 def shrink_backward(grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty) -> tuple[Tensor, ...]:
     """The gradients for the tensors of `shrink`, given its result ``out``."""
     d_u, d_v, grads = mm_step_backward(penalty, grad, v, out, None)
-    return d_u, d_v, grads.strength, grads.profile, grads.weights
+    return d_u, d_v, grads.strength, grads.weight_map, grads.weights

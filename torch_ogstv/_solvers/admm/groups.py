@@ -12,7 +12,7 @@ from ..._terms.limits import STAND_IN_STRENGTH
 from ..._terms.operands import Split, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import RELAXATION, reflect, relax, rescaled
-from ..mm import floors_of
+from ..mm import epsilons_of
 from .maps import Differences, RightSide, Views
 
 
@@ -32,14 +32,14 @@ class Groups(NamedTuple):
         return _start(rhs, like, self.map, self.outlier_limit)
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
-        floors = self.floors(Steps(number, 1))
-        floor = None if floors is None else floors[:, 0]
+        epsilons = self.epsilons(Steps(number, 1))
+        epsilon = None if epsilons is None else epsilons[:, 0]
         bias = torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
-        direct, target, v = _ops.admm(x.sharp, bias, split, self.penalty, floor, RELAXATION)
+        direct, target, v = _ops.admm(x.sharp, bias, split, self.penalty, epsilon, RELAXATION)
         return RightSide(direct, rhs.blurred), Split(target, v)
 
     def retuned(self, factor: Tensor) -> "Groups":
-        return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
+        return self._replace(penalty=self.penalty.divided_by(factor.flatten()))
 
     def rescaled(self, split: Split, factor: Tensor) -> Split:
         return rescaled(split, factor)
@@ -52,11 +52,11 @@ class Groups(NamedTuple):
         u = relax(self.map.apply(x), split, RELAXATION)
         return Split(split.target + (u - penalty.without_growth(u, split.v)), split.v)
 
-    def floors(self, steps: Steps) -> Tensor | None:
+    def epsilons(self, steps: Steps) -> Tensor | None:
         if self.exact:
             return None
         strength = self.penalty.strength
-        return floors_of(torch.where(strength > 0, strength, STAND_IN_STRENGTH), steps)
+        return epsilons_of(torch.where(strength > 0, strength, STAND_IN_STRENGTH), steps)
 
 
 class PublishedGroups(NamedTuple):
@@ -85,7 +85,7 @@ class PublishedGroups(NamedTuple):
         return self.map.add_transposed(rhs, split.target), split
 
     def retuned(self, factor: Tensor) -> "PublishedGroups":
-        return self._replace(penalty=self.penalty.in_unit(factor.flatten()))
+        return self._replace(penalty=self.penalty.divided_by(factor.flatten()))
 
     def rescaled(self, split: Split, factor: Tensor) -> Split:
         return rescaled(split, factor)
@@ -99,8 +99,8 @@ class PublishedGroups(NamedTuple):
             return penalty.explicit(u)
 
         # The operator takes one set of members in each sample.
-        sets = u.shape[1] // penalty.members
-        shape = (u.shape[0] * sets, penalty.members, *u.shape[2:])
+        sets = u.shape[1] // penalty.coupled
+        shape = (u.shape[0] * sets, penalty.coupled, *u.shape[2:])
         source = penalty.mask(u).view(shape)
         separate = _one_set_a_sample(self.penalty, u, sets)
         v = source
@@ -111,12 +111,14 @@ class PublishedGroups(NamedTuple):
 
 
 def _one_set_a_sample(penalty: Penalty, u: Tensor, sets: int) -> Penalty:
-    profile = penalty.profile
-    if profile is not None:
-        profile = profile.repeat(1, u.shape[1] // profile.shape[1], 1, 1, 1)
-        profile = profile.view(u.shape[0] * sets, penalty.members, *u.shape[2:])
+    weight_map = penalty.weight_map
+    if weight_map is not None:
+        weight_map = weight_map.repeat(1, u.shape[1] // weight_map.shape[1], 1, 1, 1)
+        weight_map = weight_map.view(u.shape[0] * sets, penalty.coupled, *u.shape[2:])
     windows = penalty.windows.repeated(sets)
-    return Penalty(penalty.strength.repeat_interleave(sets, 0), profile, windows, penalty.members)
+    return Penalty(
+        penalty.strength.repeat_interleave(sets, 0), weight_map, windows, penalty.coupled
+    )
 
 
 def _start(

@@ -19,9 +19,9 @@ from torch import Tensor
 
 from ... import _ops
 from ..._terms.fields import per_sample
+from ..._terms.normalisation import Normalisation
 from ..._terms.operands import BlurredFit, Split, Steps
 from ..._terms.splitting import RELAXATION
-from ..._terms.units import Frame
 from .groups import Groups
 from .maps import RightSide, Views
 from .systems import Deconvolve, Smooth, system_of
@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 class ADMM(NamedTuple):
     y: Tensor
-    frame: Frame
+    normalisation: Normalisation
     terms: tuple[Term, ...]
     system: Smooth | Deconvolve
 
@@ -62,7 +62,7 @@ class ADMM(NamedTuple):
         return state.x.sharp
 
     def solution(self, state: State) -> Tensor:
-        return self.frame.leave(state.x.sharp)
+        return self.normalisation.leave(state.x.sharp)
 
     def shifted(self, change: Tensor) -> Self:
         """For L2 denoising."""
@@ -95,7 +95,7 @@ class LeastSquares(ADMM):
         assert isinstance(fit, Quadratic)
         assert isinstance(groups, Groups)
         _, split = state.splits
-        operands = (state.x.sharp, fit.bias, split, groups.penalty, groups.floors(steps))
+        operands = (state.x.sharp, fit.bias, split, groups.penalty, groups.epsilons(steps))
         if isinstance(self.system, Smooth):
             x, target, v = _ops.denoise(*operands, self.system.smoother, RELAXATION, steps.length)
         else:
@@ -120,7 +120,7 @@ class BlurredFitting(ADMM):
             BlurredFit(fit.map.apply(state.x), own.target, own.v, fit.weight),
             fit.fidelity(),
             groups.penalty,
-            groups.floors(steps),
+            groups.epsilons(steps),
             self.system.factors,
             RELAXATION,
             steps.length,
@@ -128,7 +128,7 @@ class BlurredFitting(ADMM):
         return State(Views(x, blurred), (Split(own_target, own_v), Split(target, v)))
 
 
-def admm_for(y: Tensor, frame: Frame, terms: Sequence[Term], axes: int) -> ADMM:
+def admm_for(y: Tensor, normalisation: Normalisation, terms: Sequence[Term], axes: int) -> ADMM:
     """The solver of these terms, whose last is the group term. ``y`` is the data in ``frame``."""
     system = system_of(terms, y, axes)
     kinds = [type(term) for term in terms]
@@ -137,4 +137,4 @@ def admm_for(y: Tensor, frame: Frame, terms: Sequence[Term], axes: int) -> ADMM:
         solver = LeastSquares
     elif kinds == [FusedFit, Groups] and isinstance(system, Deconvolve):
         solver = BlurredFitting
-    return solver(y, frame, tuple(terms), system)
+    return solver(y, normalisation, tuple(terms), system)

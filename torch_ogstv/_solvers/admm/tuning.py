@@ -64,7 +64,7 @@ class Sizes(NamedTuple):
     """Of the data, for each sample."""
 
     contrast: Tensor  # the standard deviation
-    slope: Tensor  # the RMS difference
+    rms_difference: Tensor  # the RMS difference
 
 
 def choose_rho(sizes: Sizes, penalty: Penalty, kind: Kind) -> Tensor:
@@ -76,7 +76,7 @@ def choose_rho(sizes: Sizes, penalty: Penalty, kind: Kind) -> Tensor:
         reach = _COUNTS_REACH if kind.counts else _SQUARED_REACH
         return _snap(force / sizes.contrast.detach()) / reach.of(kind)
     # The solve smooths over about √rho pixels, which should match how far the penalty does.
-    ratio = _snap(force / (sizes.slope + 1e-15))
+    ratio = _snap(force / (sizes.rms_difference + 1e-15))
     weak = 0.2 * ratio / (ratio + 0.02)
     strong = 7.5 * ratio**2 / (1 + 0.75 * ratio**2)
     return weak + strong
@@ -114,7 +114,7 @@ def envelope_stiffening(kind: Kind) -> float:
     return 4.0 if kind.threshold else 8.0
 
 
-def choose_bend_stiffness(ratio: Tensor) -> Tensor:
+def choose_rho_ratio(ratio: Tensor) -> Tensor:
     """TGV's second parameter, over its first."""
     return 3 * _snap(ratio.detach().clamp(0.1, 30)) ** 2
 
@@ -133,11 +133,11 @@ def choose_trend_rho(lam: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
 def _force(penalty: Penalty) -> Tensor:
     """The typical size of the penalty's subgradient for one difference."""
     lam = penalty.strength
-    if penalty.profile is not None:
-        lam = lam * penalty.profile.flatten(1).mean(1)
+    if penalty.weight_map is not None:
+        lam = lam * penalty.weight_map.flatten(1).mean(1)
     windows = penalty.windows
     energy = math.prod(windows.size) if windows.weights is None else total(windows.weights)
-    return (lam * (energy / penalty.members) ** 0.5).detach()
+    return (lam * (energy / penalty.coupled) ** 0.5).detach()
 
 
 def _snap(ratio: Tensor, widest: int = 10) -> Tensor:

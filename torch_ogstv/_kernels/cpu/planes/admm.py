@@ -6,17 +6,17 @@ from ...._terms.splitting import RELAXATION
 from ..jit import kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, full, put
-from .balls import fetch_profile, new_balls
+from .balls import fetch_weight_map, new_balls
 from .groups import fetch_groups, new_groups, new_norms
 from .moves import distance
 from .operands import Images, Lam, Results, Run, enter, leave
-from .sheet import Sheet, buffers, clear, copy, deliver_all, fetch_all, wrap_ahead
+from .padded import PaddedPlane, buffers, clear, copy, deliver_all, fetch_all, wrap_ahead
 from .solve import new_solver, set_shift, solve
 from .steps import (
     State,
     Step,
     System,
-    floor_at,
+    epsilon_at,
     group_step,
     new_state,
     outlier_limit,
@@ -35,62 +35,64 @@ class Fields(NamedTuple):
 
 
 @kernel
-def smooth(first: int, last: int, sheet: Sheet, system: System, rhs: Array, out: Array) -> None:
-    source = buffers(sheet, sheet.channels, rhs)
-    x = buffers(sheet, sheet.channels, rhs)
-    solver = new_solver(sheet, system.basis)
+def smooth(
+    first: int, last: int, padded: PaddedPlane, system: System, rhs: Array, out: Array
+) -> None:
+    source = buffers(padded, padded.channels, rhs)
+    x = buffers(padded, padded.channels, rhs)
+    solver = new_solver(padded, system.basis)
     for sample in range(first, last):
-        set_shift(solver, sheet, system.shift[sample])
-        fetch_all(source, sheet, rhs, sample)
-        solve(x, source, sheet, solver)
-        deliver_all(out, sample, sheet, x, 1.0)
+        set_shift(solver, padded, system.shift[sample])
+        fetch_all(source, padded, rhs, sample)
+        solve(x, source, padded, solver)
+        deliver_all(out, sample, padded, x, 1.0)
 
 
 @kernel
 def advance(
     first: int,
     last: int,
-    sheet: Sheet,
+    padded: PaddedPlane,
     system: System,
     lam: Lam,
     steps: Run,
-    floors: Array,
+    epsilons: Array,
     relaxation: float,
     bias: Array,
     given: Fields,
     out: Fields,
 ) -> None:
-    """Without ``floors``, the shrinkage is a soft threshold."""
-    state = new_state(sheet, bias)
-    groups = new_groups(sheet, lam, steps.tiny)
-    balls = new_balls(sheet, bias, steps.tiny)
-    norms = new_norms(sheet, 1, bias)
-    solver = new_solver(sheet, system.basis)
+    """Without ``epsilons``, the shrinkage is a soft threshold."""
+    state = new_state(padded, bias)
+    groups = new_groups(padded, lam, steps.tiny)
+    balls = new_balls(padded, bias, steps.tiny)
+    norms = new_norms(padded, 1, bias)
+    solver = new_solver(padded, system.basis)
     for sample in range(first, last):
         strength = lam.strength[sample]
-        set_shift(solver, sheet, system.shift[sample])
-        fetch_groups(groups, sheet, lam, sample)
-        if len(floors) == 0:
-            fetch_profile(balls, sheet, lam, sample)
-        fetch_all(state.y, sheet, bias, sample)
-        _fetch_state(state, sheet, given, sample)
+        set_shift(solver, padded, system.shift[sample])
+        fetch_groups(groups, padded, lam, sample)
+        if len(epsilons) == 0:
+            fetch_weight_map(balls, padded, lam, sample)
+        fetch_all(state.y, padded, bias, sample)
+        _fetch_state(state, padded, given, sample)
         for step in range(steps.length):
-            if len(floors):
-                numbers = Step(strength, floors[sample * steps.length + step], relaxation)
-                group_step(state.v, state.x, state.v, state, sheet, groups, norms, numbers)
+            if len(epsilons):
+                numbers = Step(strength, epsilons[sample * steps.length + step], relaxation)
+                group_step(state.v, state.x, state.v, state, padded, groups, norms, numbers)
             else:
-                threshold_step(state, sheet, balls, Step(strength, 0.0, relaxation))
-            solve_for(state.x, state, sheet, solver, 1.0)
-        deliver_all(out.x, sample, sheet, state.x, 1.0)
-        deliver_all(out.target, sample, sheet, state.target, 1.0)
-        deliver_all(out.v, sample, sheet, state.v, 1.0)
+                threshold_step(state, padded, balls, Step(strength, 0.0, relaxation))
+            solve_for(state.x, state, padded, solver, 1.0)
+        deliver_all(out.x, sample, padded, state.x, 1.0)
+        deliver_all(out.target, sample, padded, state.target, 1.0)
+        deliver_all(out.v, sample, padded, state.v, 1.0)
 
 
 @kernel
 def run(
     first: int,
     last: int,
-    sheet: Sheet,
+    padded: PaddedPlane,
     images: Images,
     lam: Lam,
     steps: Run,
@@ -98,39 +100,39 @@ def run(
     outlier_limits: Array,
     out: Results,
 ) -> None:
-    state = new_state(sheet, images.y)
-    earlier = buffers(sheet, sheet.channels, images.y)
-    groups = new_groups(sheet, lam, steps.tiny)
-    norms = new_norms(sheet, 1, images.y)
-    solver = new_solver(sheet, system.basis)
+    state = new_state(padded, images.y)
+    earlier = buffers(padded, padded.channels, images.y)
+    groups = new_groups(padded, lam, steps.tiny)
+    norms = new_norms(padded, 1, images.y)
+    solver = new_solver(padded, system.basis)
     for sample in range(first, last):
         shift = system.shift[sample]
         strength = lam.strength[sample]
-        set_shift(solver, sheet, shift)
-        fetch_groups(groups, sheet, lam, sample)
-        enter(state.y, sheet, images, sample)
-        start(state.x, state.v, state, sheet, solver, shift, outlier_limit(outlier_limits, sample))
+        set_shift(solver, padded, shift)
+        fetch_groups(groups, padded, lam, sample)
+        enter(state.y, padded, images, sample)
+        start(state.x, state.v, state, padded, solver, shift, outlier_limit(outlier_limits, sample))
         for step in range(steps.length):
-            if step == steps.length - steps.watched:
-                copy(earlier, state.x, sheet)
-            numbers = Step(strength, floor_at(strength, step), RELAXATION)
-            group_step(state.v, state.x, state.v, state, sheet, groups, norms, numbers)
-            solve_for(state.x, state, sheet, solver, shift)
-        leave(out.x, sheet, state.x, images, sample)
-        if steps.watched:
-            out.move[sample] = images.unit[sample] * distance(state.x, earlier, sheet)
+            if step == steps.length - steps.window:
+                copy(earlier, state.x, padded)
+            numbers = Step(strength, epsilon_at(strength, step), RELAXATION)
+            group_step(state.v, state.x, state.v, state, padded, groups, norms, numbers)
+            solve_for(state.x, state, padded, solver, shift)
+        leave(out.x, padded, state.x, images, sample)
+        if steps.window:
+            out.move[sample] = images.scale[sample] * distance(state.x, earlier, padded)
 
 
 @routine
-def _fetch_state(state: State, sheet: Sheet, given: Fields, sample: int) -> None:
+def _fetch_state(state: State, padded: PaddedPlane, given: Fields, sample: int) -> None:
     # The gaps hold what the last sample left there, which may be NaN.
-    for channel in range(sheet.channels):
-        for i in range(0, sheet.length + sheet.guard, WIDTH):
+    for channel in range(padded.channels):
+        for i in range(0, padded.length + padded.guard, WIDTH):
             put(state.x[channel], i, full(0, state.x))
-    clear(state.target, sheet)
-    clear(state.v, sheet)
-    fetch_all(state.x, sheet, given.x, sample)
-    fetch_all(state.target, sheet, given.target, sample)
-    fetch_all(state.v, sheet, given.v, sample)
-    for channel in range(sheet.channels):
-        wrap_ahead(state.x[channel], sheet)
+    clear(state.target, padded)
+    clear(state.v, padded)
+    fetch_all(state.x, padded, given.x, sample)
+    fetch_all(state.target, padded, given.target, sample)
+    fetch_all(state.v, padded, given.v, sample)
+    for channel in range(padded.channels):
+        wrap_ahead(state.x[channel], padded)

@@ -7,17 +7,17 @@ from torch import Tensor
 
 from ...._terms.fields import empty
 from ...._terms.limits import norm_floor
-from ...._terms.operands import Pull, Smoother, Split, Watch
+from ...._terms.normalisation import Normalisation
+from ...._terms.operands import DataWeight, Iterations, Smoother, Split
 from ...._terms.penalty import Penalty
-from ...._terms.units import Frame
 from ...._terms.windows import Windows
 from ...fused import Geometry
-from ...portable.gradients import absent, fold_profile
+from ...portable.gradients import absent, fold_weight_map
 from ..launch import flat, launch
 from ..wavefront import Arrays
 from . import admm, admm_backward, projection, shrinkage
 from .operands import Images, Lam, Results, Run
-from .sheet import Sheet, make_sheet
+from .padded import PaddedPlane, padded_plane
 from .solve import make_basis
 from .steps import System
 
@@ -47,16 +47,16 @@ def fits_solve(x: Tensor, axes: int) -> bool:
 
 
 def ascend(geometry: Geometry, arrays: Arrays, batch: int, tiny: float) -> None:
-    sheet = make_sheet(geometry, wraps=geometry.circular)
-    launch(projection.advance, batch, len(arrays.momenta) * arrays.p.size, sheet, arrays, tiny)
+    padded = padded_plane(geometry, wraps=geometry.circular)
+    launch(projection.advance, batch, len(arrays.momenta) * arrays.p.size, padded, arrays, tiny)
 
 
 def smooth(rhs: Tensor, smoother: Smoother) -> Tensor:
     x = empty(rhs)
-    unpenalised = Penalty(smoother.shift, None, Windows((1, 1, 1), None, True), members=1)
-    sheet = _sheet(rhs, unpenalised, axes=2, wraps=True)
-    system = _system(smoother.shift, sheet)
-    launch(admm.smooth, len(x), 2 * x.numel(), sheet, system, flat(rhs, x), flat(x, x))
+    unpenalised = Penalty(smoother.shift, None, Windows((1, 1, 1), None, True), coupled=1)
+    padded = _padded_plane(rhs, unpenalised, axes=2, wraps=True)
+    system = _system(smoother.shift, padded)
+    launch(admm.smooth, len(x), 2 * x.numel(), padded, system, flat(rhs, x), flat(x, x))
     return x
 
 
@@ -65,17 +65,17 @@ def denoise(
     bias: Tensor,
     split: Split,
     penalty: Penalty,
-    floors: Tensor | None,
+    epsilons: Tensor | None,
     smoother: Smoother,
     relaxation: float,
     count: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    sheet = _sheet(x, penalty, axes=2, wraps=True)
+    padded = _padded_plane(x, penalty, axes=2, wraps=True)
     results = empty(x), empty(split.target), empty(split.v)
     given = admm.Fields(flat(x, x), flat(split.target, x), flat(split.v, x))
     out = admm.Fields._make(flat(result, x) for result in results)
-    steps = Run(count, watched=0, tiny=norm_floor(x.dtype))
-    shared = (sheet, _system(smoother.shift, sheet), _lam(penalty), steps, flat(floors, x))
+    steps = Run(count, window=0, tiny=norm_floor(x.dtype))
+    shared = (padded, _system(smoother.shift, padded), _lam(penalty), steps, flat(epsilons, x))
     launch(
         admm.advance, len(x), 4 * count * x.numel(), *shared, relaxation, flat(bias, x), given, out
     )
@@ -85,74 +85,95 @@ def denoise(
 # ---- Whole runs
 
 
-def run_projection_fits(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> bool:
+def run_projection_fits(
+    y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int
+) -> bool:
     return fits(y, penalty, count)
 
 
-def run_shrinkage_fits(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> bool:
-    return fits(y, penalty, watch.length)
+def run_shrinkage_fits(
+    y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
+) -> bool:
+    return fits(y, penalty, iterations.length)
 
 
-def run_denoising_fits(y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch) -> bool:
-    return fits(y, penalty, watch.length) and fits_solve(y, axes=2)
+def run_denoising_fits(
+    y: Tensor,
+    normalisation: Normalisation,
+    penalty: Penalty,
+    data_weight: DataWeight,
+    iterations: Iterations,
+) -> bool:
+    return fits(y, penalty, iterations.length) and fits_solve(y, axes=2)
 
 
-def run_projection(y: Tensor, frame: Frame, penalty: Penalty, count: int) -> Tensor:
+def run_projection(y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int) -> Tensor:
     x = empty(y)
-    operands = _projection_operands(y, frame, penalty, count)
+    operands = _projection_operands(y, normalisation, penalty, count)
     launch(projection.run, len(y), count * y.numel(), *operands, flat(x, y))
     return x
 
 
 def run_projection_backward(
-    grad: Tensor, y: Tensor, frame: Frame, penalty: Penalty, count: int
+    grad: Tensor, y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int
 ) -> tuple[Tensor, ...]:
-    d = _Gradients.empty(y, penalty, profiles=1)
-    operands = _projection_operands(y, frame, penalty, count)
+    d = _Gradients.empty(y, penalty, weight_maps=1)
+    operands = _projection_operands(y, normalisation, penalty, count)
     launch(
         projection.run_backward, len(y), 3 * count * y.numel(), *operands, flat(grad, y), *d.flat()
     )
-    return d.y, d.strength, d.profile
+    return d.y, d.strength, d.weight_map
 
 
-def run_shrinkage(y: Tensor, frame: Frame, penalty: Penalty, watch: Watch) -> tuple[Tensor, Tensor]:
+def run_shrinkage(
+    y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
+) -> tuple[Tensor, Tensor]:
     x = empty(y)
     move = y.new_zeros(len(y))
-    operands = _operands(y, frame, penalty, watch, axes=0)
+    operands = _operands(y, normalisation, penalty, iterations, axes=0)
     results = Results(flat(x, y), flat(move, y))
-    launch(shrinkage.run, len(y), watch.length * y.numel(), *operands, results)
+    launch(shrinkage.run, len(y), iterations.length * y.numel(), *operands, results)
     return x, move
 
 
 def run_shrinkage_backward(
-    grad: Tensor, y: Tensor, frame: Frame, penalty: Penalty, watch: Watch
+    grad: Tensor, y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
 ) -> tuple[Tensor, ...]:
-    d = _Gradients.empty(y, penalty, profiles=y.shape[1])
-    operands = _operands(y, frame, penalty, watch, axes=0)
-    work = 3 * watch.length * y.numel()
+    d = _Gradients.empty(y, penalty, weight_maps=y.shape[1])
+    operands = _operands(y, normalisation, penalty, iterations, axes=0)
+    work = 3 * iterations.length * y.numel()
     launch(shrinkage.run_backward, len(y), work, *operands, flat(grad, y), *d.flat())
     return d.folded(penalty)
 
 
 def run_denoising(
-    y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch
+    y: Tensor,
+    normalisation: Normalisation,
+    penalty: Penalty,
+    data_weight: DataWeight,
+    iterations: Iterations,
 ) -> tuple[Tensor, Tensor]:
     x = empty(y)
     move = y.new_zeros(len(y))
-    operands = _denoising_operands(y, frame, penalty, pull, watch)
+    operands = _denoising_operands(y, normalisation, penalty, data_weight, iterations)
     results = Results(flat(x, y), flat(move, y))
-    launch(admm.run, len(y), 4 * watch.length * y.numel(), *operands, results)
+    launch(admm.run, len(y), 4 * iterations.length * y.numel(), *operands, results)
     return x, move
 
 
 def run_denoising_backward(
-    grad: Tensor, y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch
+    grad: Tensor,
+    y: Tensor,
+    normalisation: Normalisation,
+    penalty: Penalty,
+    data_weight: DataWeight,
+    iterations: Iterations,
 ) -> tuple[Tensor, ...]:
-    d = _Gradients.empty(y, penalty, profiles=2 * y.shape[1])
-    d_shift = empty(pull.shift)
-    operands = _denoising_operands(y, frame, penalty, pull, watch)
+    d = _Gradients.empty(y, penalty, weight_maps=2 * y.shape[1])
+    d_shift = empty(data_weight.shift)
+    operands = _denoising_operands(y, normalisation, penalty, data_weight, iterations)
     results = (*d.flat(), flat(d_shift, y))
-    work = 10 * watch.length * y.numel()
+    work = 10 * iterations.length * y.numel()
     launch(admm_backward.run_backward, len(y), work, *operands, flat(grad, y), *results)
     return *d.folded(penalty), d_shift
 
@@ -160,66 +181,79 @@ def run_denoising_backward(
 class _Gradients(NamedTuple):
     y: Tensor
     strength: Tensor
-    profile: Tensor
+    weight_map: Tensor
     weights: Tensor
 
     @staticmethod
-    def empty(y: Tensor, penalty: Penalty, profiles: int) -> "_Gradients":
+    def empty(y: Tensor, penalty: Penalty, weight_maps: int) -> "_Gradients":
         weights = penalty.windows.weights
         return _Gradients(
             y=empty(y),
             strength=empty(penalty.strength),
-            profile=absent(y)
-            if penalty.profile is None
-            else y.new_empty(len(y), profiles, *y.shape[2:]),
+            weight_map=absent(y)
+            if penalty.weight_map is None
+            else y.new_empty(len(y), weight_maps, *y.shape[2:]),
             weights=absent(y) if weights is None else empty(weights),
         )
 
     def flat(self) -> tuple[object, Lam]:
         y = self.y
-        return flat(y, y), Lam(flat(self.strength, y), flat(self.profile, y), flat(self.weights, y))
+        return flat(y, y), Lam(
+            flat(self.strength, y), flat(self.weight_map, y), flat(self.weights, y)
+        )
 
     def folded(self, penalty: Penalty) -> tuple[Tensor, ...]:
-        if penalty.profile is None:
+        if penalty.weight_map is None:
             return tuple(self)
-        return tuple(self._replace(profile=fold_profile(self.profile, penalty.profile)))
+        return tuple(self._replace(weight_map=fold_weight_map(self.weight_map, penalty.weight_map)))
 
 
 def _projection_operands(
-    y: Tensor, frame: Frame, penalty: Penalty, count: int
+    y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int
 ) -> tuple[object, ...]:
-    sheet = _sheet(y, penalty, axes=2, wraps=penalty.windows.circular)
-    return sheet, _images(y, frame), _lam(penalty), count, norm_floor(y.dtype)
+    padded = _padded_plane(y, penalty, axes=2, wraps=penalty.windows.circular)
+    return padded, _images(y, normalisation), _lam(penalty), count, norm_floor(y.dtype)
 
 
 def _operands(
-    y: Tensor, frame: Frame, penalty: Penalty, watch: Watch, axes: int
-) -> tuple[Sheet, Images, Lam, Run]:
-    steps = Run(watch.length, watch.watched, norm_floor(y.dtype))
-    return _sheet(y, penalty, axes, wraps=axes > 0), _images(y, frame), _lam(penalty), steps
+    y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations, axes: int
+) -> tuple[PaddedPlane, Images, Lam, Run]:
+    steps = Run(iterations.length, iterations.window, norm_floor(y.dtype))
+    return (
+        _padded_plane(y, penalty, axes, wraps=axes > 0),
+        _images(y, normalisation),
+        _lam(penalty),
+        steps,
+    )
 
 
 def _denoising_operands(
-    y: Tensor, frame: Frame, penalty: Penalty, pull: Pull, watch: Watch
+    y: Tensor,
+    normalisation: Normalisation,
+    penalty: Penalty,
+    data_weight: DataWeight,
+    iterations: Iterations,
 ) -> tuple[object, ...]:
-    sheet, *others = _operands(y, frame, penalty, watch, axes=2)
-    return sheet, *others, _system(pull.shift, sheet), flat(pull.outlier_limit, y)
+    padded, *others = _operands(y, normalisation, penalty, iterations, axes=2)
+    return padded, *others, _system(data_weight.shift, padded), flat(data_weight.outlier_limit, y)
 
 
-def _sheet(y: Tensor, penalty: Penalty, axes: int, wraps: bool) -> Sheet:
+def _padded_plane(y: Tensor, penalty: Penalty, axes: int, wraps: bool) -> PaddedPlane:
     geometry = Geometry.of(y, penalty, axes)
-    return make_sheet(geometry._replace(components=max(axes, 1) * y.shape[1]), wraps)
+    return padded_plane(geometry._replace(components=max(axes, 1) * y.shape[1]), wraps)
 
 
-def _images(y: Tensor, frame: Frame) -> Images:
-    return Images(flat(y, y), flat(frame.offset, y), flat(frame.unit, y))
+def _images(y: Tensor, normalisation: Normalisation) -> Images:
+    return Images(flat(y, y), flat(normalisation.offset, y), flat(normalisation.scale, y))
 
 
 def _lam(penalty: Penalty) -> Lam:
     like = penalty.strength
-    return Lam(flat(like, like), flat(penalty.profile, like), flat(penalty.windows.weights, like))
+    return Lam(
+        flat(like, like), flat(penalty.weight_map, like), flat(penalty.windows.weights, like)
+    )
 
 
-def _system(shift: Tensor, sheet: Sheet) -> System:
+def _system(shift: Tensor, padded: PaddedPlane) -> System:
     shifts = flat(shift, shift)
-    return System(shifts, make_basis(sheet.width, shifts.dtype))
+    return System(shifts, make_basis(padded.width, shifts.dtype))

@@ -8,7 +8,7 @@ from ..registers import WIDTH, add_to, full, get, put
 from ..rows import Rows, nth
 from ..vectors import Vector, peek, poke, reciprocal, total
 from .operands import Lam
-from .sheet import Sheet, buffers, clear, deliver, fetch, penalised_cells
+from .padded import PaddedPlane, buffers, clear, deliver, fetch, penalised_cells
 from .windows import (
     Taps,
     add_tap_products,
@@ -23,15 +23,15 @@ from .windows import (
 
 class Groups(NamedTuple):
     inside: Rows  # for each component
-    profile: Rows  # likewise, if there is one
-    scale: Rows  # for each component: inside, times the squared profile
+    weight_map: Rows  # likewise, if there is one
+    scale: Rows  # for each component: inside, times the squared weight map
     taps: Taps
     energy: Rows
     tiny: float
 
 
 class Norms(NamedTuple):
-    """What a step works out for each set of members, which its gradient needs again."""
+    """What a step works out for each set of coupled components, which its gradient needs again."""
 
     inverses: Rows  # of each window's norm
     spread: Rows
@@ -46,50 +46,61 @@ class GroupGradients(NamedTuple):
 
 
 @allocator
-def new_groups(sheet: Sheet, lam: Lam, tiny: float) -> Groups:
+def new_groups(padded: PaddedPlane, lam: Lam, tiny: float) -> Groups:
     like = lam.strength
     return Groups(
-        inside=penalised_cells(sheet, like),
-        profile=buffers(sheet, sheet.components if sheet.profiles else 0, like),
-        scale=penalised_cells(sheet, like),
-        taps=new_taps(sheet, lam.weights),
-        energy=buffers(sheet, 1, like),
+        inside=penalised_cells(padded, like),
+        weight_map=buffers(padded, padded.components if padded.weight_maps else 0, like),
+        scale=penalised_cells(padded, like),
+        taps=new_taps(padded, lam.weights),
+        energy=buffers(padded, 1, like),
         tiny=tiny,
     )
 
 
 @allocator
-def new_norms(sheet: Sheet, steps: int, like: Array) -> Norms:
-    count = steps * (sheet.components // sheet.members)
-    return Norms(buffers(sheet, count, like), buffers(sheet, count, like))
+def new_norms(padded: PaddedPlane, steps: int, like: Array) -> Norms:
+    count = steps * (padded.components // padded.coupled)
+    return Norms(buffers(padded, count, like), buffers(padded, count, like))
 
 
 @routine
-def norms_of_step(norms: Norms, sheet: Sheet, step: int) -> Norms:
-    sets = sheet.components // sheet.members
+def norms_of_step(norms: Norms, padded: PaddedPlane, step: int) -> Norms:
+    sets = padded.components // padded.coupled
     return Norms(nth(norms.inverses, step, sets), nth(norms.spread, step, sets))
 
 
 @allocator
-def new_gradients(sheet: Sheet, lam: Lam) -> GroupGradients:
+def new_gradients(padded: PaddedPlane, lam: Lam) -> GroupGradients:
     like = lam.strength
     return GroupGradients(
-        scale=buffers(sheet, sheet.components if sheet.profiles else 0, like),
-        weights=new_taps(sheet, lam.weights).weights,
-        pooled=buffers(sheet, 1, like),
-        sums=buffers(sheet, 1, like),
-        energy=buffers(sheet, 1, like),
+        scale=buffers(padded, padded.components if padded.weight_maps else 0, like),
+        weights=new_taps(padded, lam.weights).weights,
+        pooled=buffers(padded, 1, like),
+        sums=buffers(padded, 1, like),
+        energy=buffers(padded, 1, like),
     )
 
 
 @routine
-def fetch_groups(groups: Groups, sheet: Sheet, lam: Lam, sample: int) -> None:
-    fetch_weights(groups.taps, sheet, lam.weights, sample)
-    for k in range(len(groups.profile)):
-        profile = groups.profile[k]
-        fetch(profile, sheet, lam.profile, sample * sheet.profiles + k % sheet.profiles, 0.0, 1.0)
-        for i in range(0, sheet.length, WIDTH):
-            put(groups.scale[k], i, get(groups.inside[k], i) * get(profile, i) * get(profile, i))
+def fetch_groups(groups: Groups, padded: PaddedPlane, lam: Lam, sample: int) -> None:
+    fetch_weights(groups.taps, padded, lam.weights, sample)
+    for k in range(len(groups.weight_map)):
+        weight_map = groups.weight_map[k]
+        fetch(
+            weight_map,
+            padded,
+            lam.weight_map,
+            sample * padded.weight_maps + k % padded.weight_maps,
+            0.0,
+            1.0,
+        )
+        for i in range(0, padded.length, WIDTH):
+            put(
+                groups.scale[k],
+                i,
+                get(groups.inside[k], i) * get(weight_map, i) * get(weight_map, i),
+            )
 
 
 @routine
@@ -97,36 +108,38 @@ def mm_step(
     out: Rows,
     u: Rows,
     v: Rows,
-    sheet: Sheet,
+    padded: PaddedPlane,
     groups: Groups,
     norms: Norms,
     strength: float,
-    floor: float,
+    epsilon: float,
 ) -> None:
     """``out`` may be ``v``."""
     for index in range(len(norms.spread)):
-        pressure = weigh(norms, index, v, sheet, groups, floor)
-        for k in range(index * sheet.members, (index + 1) * sheet.members):
-            for i in range(0, sheet.length, WIDTH):
-                stiffness = strength * get(groups.scale[k], i) * get(pressure, i)
-                put(out[k], i, get(u[k], i) * reciprocal(1 + stiffness))
+        pressure = weigh(norms, index, v, padded, groups, epsilon)
+        for k in range(index * padded.coupled, (index + 1) * padded.coupled):
+            for i in range(0, padded.length, WIDTH):
+                majoriser_weights = strength * get(groups.scale[k], i) * get(pressure, i)
+                put(out[k], i, get(u[k], i) * reciprocal(1 + majoriser_weights))
 
 
 @routine
-def weigh(norms: Norms, index: int, v: Rows, sheet: Sheet, groups: Groups, floor: float) -> Rows:
-    """Fill in the norms of one set of members, and return their spread."""
+def weigh(
+    norms: Norms, index: int, v: Rows, padded: PaddedPlane, groups: Groups, epsilon: float
+) -> Rows:
+    """Fill in the norms of one set of coupled components, and return their spread."""
     inverses = norms.inverses[index]
-    _pool_energy(v, index * sheet.members, sheet, groups, floor)
-    collect_inverse_norms(inverses, groups.energy, sheet, groups.taps, groups.tiny)
-    spread(norms.spread[index], inverses, sheet, groups.taps)
+    _pool_energy(v, index * padded.coupled, padded, groups, epsilon)
+    collect_inverse_norms(inverses, groups.energy, padded, groups.taps, groups.tiny)
+    spread(norms.spread[index], inverses, padded, groups.taps)
     return norms.spread[index]
 
 
 @routine
-def _pool_energy(v: Rows, first: int, sheet: Sheet, groups: Groups, floor: float) -> None:
-    least = full(floor * floor, v)
-    for k in range(first, first + sheet.members):
-        for i in range(0, sheet.length, WIDTH):
+def _pool_energy(v: Rows, first: int, padded: PaddedPlane, groups: Groups, epsilon: float) -> None:
+    least = full(epsilon * epsilon, v)
+    for k in range(first, first + padded.coupled):
+        for i in range(0, padded.length, WIDTH):
             value = get(v[k], i)
             energy = get(groups.scale[k], i) * (value * value + least)
             if k > first:
@@ -141,25 +154,25 @@ class Saved(NamedTuple):
     out: Rows
     norms: Norms
     strength: float
-    floor: float
+    epsilon: float
 
 
 @routine
 def mm_step_backward(
-    d_u: Rows, d_v: Rows, step: Saved, sheet: Sheet, groups: Groups, d: GroupGradients
+    d_u: Rows, d_v: Rows, step: Saved, padded: PaddedPlane, groups: Groups, d: GroupGradients
 ) -> float:
     """``d_v`` goes from the gradient for the result to that for ``v``. Returns the strength's."""
     d_strength = full(0, d_v)
     for index in range(len(step.norms.spread)):
-        for k in range(index * sheet.members, (index + 1) * sheet.members):
-            for i in range(0, sheet.length, WIDTH):
+        for k in range(index * padded.coupled, (index + 1) * padded.coupled):
+            for i in range(0, padded.length, WIDTH):
                 d_input, share = divide_backward(
-                    get(d_v[k], i), index, k, i, step, sheet, groups, d
+                    get(d_v[k], i), index, k, i, step, padded, groups, d
                 )
                 d_strength += share
                 put(d_u[k], i, d_input)
                 put(d_v[k], i, full(0, d_v))
-        weigh_backward(d_v, index, step, sheet, groups, d)
+        weigh_backward(d_v, index, step, padded, groups, d)
     return total(d_strength)
 
 
@@ -170,74 +183,74 @@ def divide_backward(
     k: int,
     i: int,
     step: Saved,
-    sheet: Sheet,
+    padded: PaddedPlane,
     groups: Groups,
     d: GroupGradients,
 ) -> tuple[Vector, Vector]:
-    """For a vector of member ``k`` of a set: the gradients for ``u`` and the strength.
+    """For a vector of component ``k`` of a set: the gradients for ``u`` and the strength.
 
-    That for the spread is pooled over the members, for `weigh_backward`.
+    That for the spread is pooled over the components, for `weigh_backward`.
     """
     scale = get(groups.scale[k], i)
     pressure = get(step.norms.spread[index], i)
     d_u = d_out * reciprocal(1 + step.strength * scale * pressure)
-    d_stiffness = 0 - d_u * get(step.out[k], i)
-    if sheet.profiles:
-        add_to(d.scale[k], i, step.strength * pressure * d_stiffness)
-    d_spread = step.strength * scale * d_stiffness
-    if k > index * sheet.members:
+    d_majoriser_weights = 0 - d_u * get(step.out[k], i)
+    if padded.weight_maps:
+        add_to(d.scale[k], i, step.strength * pressure * d_majoriser_weights)
+    d_spread = step.strength * scale * d_majoriser_weights
+    if k > index * padded.coupled:
         d_spread += get(d.pooled, i)
     put(d.pooled, i, d_spread)
-    return d_u, scale * pressure * d_stiffness
+    return d_u, scale * pressure * d_majoriser_weights
 
 
 @routine
 def weigh_backward(
-    d_v: Rows, index: int, step: Saved, sheet: Sheet, groups: Groups, d: GroupGradients
+    d_v: Rows, index: int, step: Saved, padded: PaddedPlane, groups: Groups, d: GroupGradients
 ) -> float:
-    """Add to ``d_v`` what reaches it through a set's norms. Returns the gradient of the floor."""
-    first = index * sheet.members
+    """Add to ``d_v`` what reaches it through a set's norms. Returns the gradient of ε."""
+    first = index * padded.coupled
     inverses = step.norms.inverses[index]
-    collect(d.sums, d.pooled, sheet, groups.taps)
-    for i in range(-sheet.rim, sheet.length, WIDTH):
+    collect(d.sums, d.pooled, padded, groups.taps)
+    for i in range(-padded.rim, padded.length, WIDTH):
         inverse = get(inverses, i)
         put(d.sums, i, -0.5 * get(d.sums, i) * inverse * inverse * inverse)
-    spread(d.energy, d.sums, sheet, groups.taps)
+    spread(d.energy, d.sums, padded, groups.taps)
     if len(d.weights):
-        _pool_energy(step.v, first, sheet, groups, step.floor)
-        add_tap_products(d.weights, groups.energy, d.sums, sheet)
-        add_tap_products(d.weights, d.pooled, inverses, sheet)
+        _pool_energy(step.v, first, padded, groups, step.epsilon)
+        add_tap_products(d.weights, groups.energy, d.sums, padded)
+        add_tap_products(d.weights, d.pooled, inverses, padded)
 
-    d_floor = full(0, d_v)
-    for k in range(first, first + sheet.members):
-        for i in range(0, sheet.length, WIDTH):
+    d_epsilon = full(0, d_v)
+    for k in range(first, first + padded.coupled):
+        for i in range(0, padded.length, WIDTH):
             value = get(step.v[k], i)
             d_square = get(groups.scale[k], i) * get(d.energy, i)
             add_to(d_v[k], i, 2 * value * d_square)
-            d_floor += d_square
-            if sheet.profiles:
-                square = value * value + step.floor * step.floor
+            d_epsilon += d_square
+            if padded.weight_maps:
+                square = value * value + step.epsilon * step.epsilon
                 add_to(d.scale[k], i, square * get(d.energy, i))
-    return 2 * step.floor * total(d_floor)
+    return 2 * step.epsilon * total(d_epsilon)
 
 
 @routine
-def start_gradients(d: GroupGradients, sheet: Sheet, groups: Groups) -> None:
-    clear(d.scale, sheet)
-    for tap in range(count_taps(sheet, groups.taps)):
+def start_gradients(d: GroupGradients, padded: PaddedPlane, groups: Groups) -> None:
+    clear(d.scale, padded)
+    for tap in range(count_taps(padded, groups.taps)):
         poke(d.weights, tap, 0)
 
 
 @routine
 def deliver_gradients(
-    d_lam: Lam, sample: int, sheet: Sheet, groups: Groups, d: GroupGradients, unit: float
+    d_lam: Lam, sample: int, padded: PaddedPlane, groups: Groups, d: GroupGradients, scale: float
 ) -> None:
-    """Those of the profile and the weights, times the frame's ``unit``."""
+    """Those of the weight map and the weights, times the data's ``scale``."""
     for k in range(len(d.scale)):
-        for i in range(0, sheet.length, WIDTH):
-            slope = 2 * get(groups.inside[k], i) * get(groups.profile[k], i)
+        for i in range(0, padded.length, WIDTH):
+            slope = 2 * get(groups.inside[k], i) * get(groups.weight_map[k], i)
             put(d.scale[k], i, slope * get(d.scale[k], i))
-        deliver(d_lam.profile, sample * sheet.components + k, sheet, d.scale[k], 0.0, unit)
-    taps = count_taps(sheet, groups.taps)
+        deliver(d_lam.weight_map, sample * padded.components + k, padded, d.scale[k], 0.0, scale)
+    taps = count_taps(padded, groups.taps)
     for tap in range(taps):
-        poke(d_lam.weights, sample * taps + tap, unit * peek(d.weights, tap))
+        poke(d_lam.weights, sample * taps + tap, scale * peek(d.weights, tap))

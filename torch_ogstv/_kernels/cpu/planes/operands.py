@@ -5,30 +5,30 @@ from typing import NamedTuple
 from ..jit import routine
 from ..launch import Array
 from ..rows import Rows
-from .sheet import Sheet, deliver, fetch
+from .padded import PaddedPlane, deliver, fetch
 
 
 class Images(NamedTuple):
-    """The data, and the `Frame` in which the steps are taken."""
+    """The data, and the `Normalisation` in which the steps are taken."""
 
     y: Array
     offset: Array
-    unit: Array
+    scale: Array
 
 
 class Lam(NamedTuple):
-    """A penalty's tensors, or their gradients. The profile's has a plane for each component."""
+    """A penalty's tensors, or their gradients. The weight map's has a plane for each component."""
 
     strength: Array
-    profile: Array
+    weight_map: Array
     weights: Array
 
 
 class Run(NamedTuple):
-    """A `Watch`, and the floor under the norms."""
+    """The `Iterations`, and the floor under the norms."""
 
     length: int
-    watched: int
+    window: int
     tiny: float
 
 
@@ -38,18 +38,18 @@ class Results(NamedTuple):
 
 
 @routine
-def enter(rows: Rows, sheet: Sheet, images: Images, sample: int) -> None:
-    for channel in range(sheet.channels):
-        plane = sample * sheet.channels + channel
-        scale = 1 / images.unit[sample]
-        fetch(rows[channel], sheet, images.y, plane, _origin(images, plane), scale)
+def enter(rows: Rows, padded: PaddedPlane, images: Images, sample: int) -> None:
+    for channel in range(padded.channels):
+        plane = sample * padded.channels + channel
+        scale = 1 / images.scale[sample]
+        fetch(rows[channel], padded, images.y, plane, _origin(images, plane), scale)
 
 
 @routine
-def leave(out: Array, sheet: Sheet, rows: Rows, images: Images, sample: int) -> None:
-    for channel in range(sheet.channels):
-        plane = sample * sheet.channels + channel
-        deliver(out, plane, sheet, rows[channel], _origin(images, plane), images.unit[sample])
+def leave(out: Array, padded: PaddedPlane, rows: Rows, images: Images, sample: int) -> None:
+    for channel in range(padded.channels):
+        plane = sample * padded.channels + channel
+        deliver(out, plane, padded, rows[channel], _origin(images, plane), images.scale[sample])
 
 
 @routine

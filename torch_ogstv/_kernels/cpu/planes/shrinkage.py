@@ -22,7 +22,7 @@ from .groups import (
 )
 from .moves import distance
 from .operands import Images, Lam, Results, Run, enter, leave
-from .sheet import Sheet, accumulate, buffers, clear, copy, deliver_all, fetch_all
+from .padded import PaddedPlane, accumulate, buffers, clear, copy, deliver_all, fetch_all
 
 
 class _Gradients(NamedTuple):
@@ -34,31 +34,31 @@ class _Gradients(NamedTuple):
 
 @kernel
 def run(
-    first: int, last: int, sheet: Sheet, images: Images, lam: Lam, steps: Run, out: Results
+    first: int, last: int, padded: PaddedPlane, images: Images, lam: Lam, steps: Run, out: Results
 ) -> None:
-    y = buffers(sheet, sheet.channels, images.y)
-    x = buffers(sheet, sheet.channels, images.y)
-    earlier = buffers(sheet, sheet.channels, images.y)
-    groups = new_groups(sheet, lam, steps.tiny)
-    norms = new_norms(sheet, 1, images.y)
+    y = buffers(padded, padded.channels, images.y)
+    x = buffers(padded, padded.channels, images.y)
+    earlier = buffers(padded, padded.channels, images.y)
+    groups = new_groups(padded, lam, steps.tiny)
+    norms = new_norms(padded, 1, images.y)
     for sample in range(first, last):
-        fetch_groups(groups, sheet, lam, sample)
-        enter(y, sheet, images, sample)
-        copy(x, y, sheet)
+        fetch_groups(groups, padded, lam, sample)
+        enter(y, padded, images, sample)
+        copy(x, y, padded)
         for step in range(steps.length):
-            if step == steps.length - steps.watched:
-                copy(earlier, x, sheet)
-            mm_step(x, y, x, sheet, groups, norms, lam.strength[sample], 0.0)
-        leave(out.x, sheet, x, images, sample)
-        if steps.watched:
-            out.move[sample] = images.unit[sample] * distance(x, earlier, sheet)
+            if step == steps.length - steps.window:
+                copy(earlier, x, padded)
+            mm_step(x, y, x, padded, groups, norms, lam.strength[sample], 0.0)
+        leave(out.x, padded, x, images, sample)
+        if steps.window:
+            out.move[sample] = images.scale[sample] * distance(x, earlier, padded)
 
 
 @kernel
 def run_backward(
     first: int,
     last: int,
-    sheet: Sheet,
+    padded: PaddedPlane,
     images: Images,
     lam: Lam,
     steps: Run,
@@ -66,50 +66,50 @@ def run_backward(
     d_y: Array,
     d_lam: Lam,
 ) -> None:
-    n = sheet.channels
-    history = buffers(sheet, (steps.length + 1) * n, grad)
-    norms = new_norms(sheet, steps.length, grad)
-    groups = new_groups(sheet, lam, steps.tiny)
+    n = padded.channels
+    history = buffers(padded, (steps.length + 1) * n, grad)
+    norms = new_norms(padded, steps.length, grad)
+    groups = new_groups(padded, lam, steps.tiny)
     d = _Gradients(
-        v=buffers(sheet, n, grad),
-        input=buffers(sheet, n, grad),
-        y=buffers(sheet, n, grad),
-        groups=new_gradients(sheet, lam),
+        v=buffers(padded, n, grad),
+        input=buffers(padded, n, grad),
+        y=buffers(padded, n, grad),
+        groups=new_gradients(padded, lam),
     )
     for sample in range(first, last):
-        fetch_groups(groups, sheet, lam, sample)
-        enter(history, sheet, images, sample)
-        clear(d.v, sheet)
-        fetch_all(d.v, sheet, grad, sample)
-        d_strength = _there_and_back(d, history, norms, sheet, groups, lam.strength[sample])
+        fetch_groups(groups, padded, lam, sample)
+        enter(history, padded, images, sample)
+        clear(d.v, padded)
+        fetch_all(d.v, padded, grad, sample)
+        d_strength = _there_and_back(d, history, norms, padded, groups, lam.strength[sample])
 
-        # The frame's unit cancels in the gradient for y, but not in the others.
-        unit = images.unit[sample]
-        deliver_all(d_y, sample, sheet, d.y, 1.0)
-        d_lam.strength[sample] = unit * d_strength
-        deliver_gradients(d_lam, sample, sheet, groups, d.groups, unit)
+        # The data's scale cancels in the gradient for y, but not in the others.
+        scale = images.scale[sample]
+        deliver_all(d_y, sample, padded, d.y, 1.0)
+        d_lam.strength[sample] = scale * d_strength
+        deliver_gradients(d_lam, sample, padded, groups, d.groups, scale)
 
 
 @routine
 def _there_and_back(
-    d: _Gradients, history: Rows, norms: Norms, sheet: Sheet, groups: Groups, strength: float
+    d: _Gradients, history: Rows, norms: Norms, padded: PaddedPlane, groups: Groups, strength: float
 ) -> float:
     """``history`` starts with ``y``, and ``d.v`` is the gradient for the result."""
-    n = sheet.channels
+    n = padded.channels
     count = len(history) // n - 1
     y = nth(history, 0, n)
     for step in range(count):
-        kept = norms_of_step(norms, sheet, step)
+        kept = norms_of_step(norms, padded, step)
         out = nth(history, step + 1, n)
-        mm_step(out, y, nth(history, step, n), sheet, groups, kept, strength, 0.0)
+        mm_step(out, y, nth(history, step, n), padded, groups, kept, strength, 0.0)
 
-    start_gradients(d.groups, sheet, groups)
-    clear(d.y, sheet)
+    start_gradients(d.groups, padded, groups)
+    clear(d.y, padded)
     d_strength = 0.0
     for step in range(count - 1, -1, -1):
-        kept = norms_of_step(norms, sheet, step)
+        kept = norms_of_step(norms, padded, step)
         saved = Saved(nth(history, step, n), nth(history, step + 1, n), kept, strength, 0.0)
-        d_strength += mm_step_backward(d.input, d.v, saved, sheet, groups, d.groups)
-        accumulate(d.y, d.input, sheet)
-    accumulate(d.y, d.v, sheet)  # The first step starts from y.
+        d_strength += mm_step_backward(d.input, d.v, saved, padded, groups, d.groups)
+        accumulate(d.y, d.input, padded)
+    accumulate(d.y, d.v, padded)  # The first step starts from y.
     return d_strength

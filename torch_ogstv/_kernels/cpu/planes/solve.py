@@ -15,7 +15,7 @@ from ..launch import Array
 from ..registers import WIDTH, full, get, put
 from ..rows import Rows, aligned, rows_in
 from ..vectors import Vector, peek
-from .sheet import BLOCK_ROWS, Sheet, wrap_ahead
+from .padded import BLOCK_ROWS, PaddedPlane, wrap_ahead
 
 
 class Basis(NamedTuple):
@@ -60,11 +60,11 @@ def make_basis(width: int, dtype: np.dtype[np.floating]) -> Basis:
 
 
 @allocator
-def new_solver(sheet: Sheet, basis: Basis) -> Solver:
+def new_solver(padded: PaddedPlane, basis: Basis) -> Solver:
     columns = len(basis.laplacian)
     like = basis.laplacian
-    hartley = aligned(1, sheet.width * columns, 0, like)
-    for i in range(0, sheet.width * columns, WIDTH):
+    hartley = aligned(1, padded.width * columns, 0, like)
+    for i in range(0, padded.width * columns, WIDTH):
         put(hartley, i, get(basis.hartley, i))
     return Solver(
         columns=columns,
@@ -73,18 +73,18 @@ def new_solver(sheet: Sheet, basis: Basis) -> Solver:
         keep=aligned(1, columns, 0, like),
         gain=aligned(1, columns, 0, like),
         closure=aligned(1, columns, 0, like),
-        spectrum=aligned(1, (sheet.height + BLOCK_ROWS) * columns, 0, like),
+        spectrum=aligned(1, (padded.height + BLOCK_ROWS) * columns, 0, like),
         least_rate=float(np.finfo(like.dtype).eps),
     )
 
 
 @routine
-def set_shift(solver: Solver, sheet: Sheet, shift: float) -> None:
+def set_shift(solver: Solver, padded: PaddedPlane, shift: float) -> None:
     for i in range(0, solver.columns, WIDTH):
         a = shift + get(solver.laplacian, i)
         keep = share_kept(a, solver.least_rate)
         weight = full(0, solver.keep)
-        for _ in range(sheet.height):
+        for _ in range(padded.height):
             weight = keep * weight + (1 - keep)
         put(solver.keep, i, keep)
         put(solver.gain, i, 1 / a)
@@ -92,19 +92,19 @@ def set_shift(solver: Solver, sheet: Sheet, shift: float) -> None:
 
 
 @routine
-def solve(x: Rows, rhs: Rows, sheet: Sheet, solver: Solver) -> None:
+def solve(x: Rows, rhs: Rows, padded: PaddedPlane, solver: Solver) -> None:
     """For each channel. ``x`` comes with its wrapped row and column, and may not be ``rhs``."""
     columns = solver.columns
-    for channel in range(sheet.channels):
-        _multiply(solver.spectrum, columns, rhs[channel], sheet.pitch, sheet, solver)
-        _filter_columns(solver, sheet.height)
-        _multiply(x[channel], sheet.pitch, solver.spectrum, columns, sheet, solver)
-        wrap_ahead(x[channel], sheet)
+    for channel in range(padded.channels):
+        _multiply(solver.spectrum, columns, rhs[channel], padded.pitch, padded, solver)
+        _filter_columns(solver, padded.height)
+        _multiply(x[channel], padded.pitch, solver.spectrum, columns, padded, solver)
+        wrap_ahead(x[channel], padded)
 
 
 @routine
 def _multiply(
-    out: Rows, out_pitch: int, rows: Rows, pitch: int, sheet: Sheet, solver: Solver
+    out: Rows, out_pitch: int, rows: Rows, pitch: int, padded: PaddedPlane, solver: Solver
 ) -> None:
     """``out = rows @ hartley``, eight vectors of the result at a time.
 
@@ -112,13 +112,13 @@ def _multiply(
     """
     paired = solver.columns // (2 * WIDTH) * (2 * WIDTH)
     if paired < solver.columns:
-        for top in range(0, sheet.height, BLOCK_ROWS):
+        for top in range(0, padded.height, BLOCK_ROWS):
             block = _Block(top * pitch, pitch, top * out_pitch + paired, out_pitch, paired)
-            _eight_by_one(out, rows, block, sheet.width, solver)
+            _eight_by_one(out, rows, block, padded.width, solver)
     for column in range(paired - 2 * WIDTH, -1, -2 * WIDTH):
-        for top in range(0, sheet.height, BLOCK_ROWS // 2):
+        for top in range(0, padded.height, BLOCK_ROWS // 2):
             block = _Block(top * pitch, pitch, top * out_pitch + column, out_pitch, column)
-            _four_by_two(out, rows, block, sheet.width, solver)
+            _four_by_two(out, rows, block, padded.width, solver)
 
 
 @routine

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ...._terms.limits import FIRST_FLOOR, STAND_IN_STRENGTH
+from ...._terms.limits import FIRST_EPSILON, STAND_IN_STRENGTH
 from ..jit import allocator, routine
 from ..launch import Array
 from ..registers import WIDTH, get, put
@@ -11,7 +11,7 @@ from ..rows import Rows
 from ..vectors import Vector, if_negative, reciprocal
 from .balls import Balls, project
 from .groups import Groups, Norms, weigh
-from .sheet import Sheet, ahead, buffers, clear, copy, transposed, wrap_ahead
+from .padded import PaddedPlane, ahead, buffers, clear, copy, transposed, wrap_ahead
 from .solve import Basis, Solver, solve
 
 
@@ -30,20 +30,20 @@ class State(NamedTuple):
 
 
 @allocator
-def new_state(sheet: Sheet, like: Array) -> State:
+def new_state(padded: PaddedPlane, like: Array) -> State:
     return State(
-        y=buffers(sheet, sheet.channels, like),
-        x=buffers(sheet, sheet.channels, like),
-        rhs=buffers(sheet, sheet.channels, like),
-        target=buffers(sheet, sheet.components, like),
-        v=buffers(sheet, sheet.components, like),
-        u=buffers(sheet, sheet.components, like),
+        y=buffers(padded, padded.channels, like),
+        x=buffers(padded, padded.channels, like),
+        rhs=buffers(padded, padded.channels, like),
+        target=buffers(padded, padded.components, like),
+        v=buffers(padded, padded.components, like),
+        u=buffers(padded, padded.components, like),
     )
 
 
 @routine
-def floor_at(strength: float, step: int) -> float:
-    return (strength if strength > 0 else STAND_IN_STRENGTH) * math.ldexp(FIRST_FLOOR, -step)
+def epsilon_at(strength: float, step: int) -> float:
+    return (strength if strength > 0 else STAND_IN_STRENGTH) * math.ldexp(FIRST_EPSILON, -step)
 
 
 @routine
@@ -53,44 +53,44 @@ def outlier_limit(limits: Array, sample: int) -> float:
 
 @routine
 def start(
-    x: Rows, v: Rows, state: State, sheet: Sheet, solver: Solver, shift: float, limit: float
+    x: Rows, v: Rows, state: State, padded: PaddedPlane, solver: Solver, shift: float, limit: float
 ) -> None:
     """``v`` starts at zero, but for what lies beyond ``limit`` in ``Dy``."""
-    clear(v, sheet)
+    clear(v, padded)
     if limit < math.inf:
-        differences(v, state.y, state.rhs, sheet)
-        for k in range(sheet.components):
-            for i in range(0, sheet.length, WIDTH):
+        differences(v, state.y, state.rhs, padded)
+        for k in range(padded.components):
+            for i in range(0, padded.length, WIDTH):
                 dy = get(v[k], i)
                 above = if_negative(limit - dy, dy - limit, 0)
                 put(v[k], i, if_negative(dy + limit, dy + limit, above))
-    copy(state.target, v, sheet)
-    solve_for(x, state, sheet, solver, shift)
+    copy(state.target, v, padded)
+    solve_for(x, state, padded, solver, shift)
 
 
 @routine
-def differences(v: Rows, image: Rows, work: Rows, sheet: Sheet) -> None:
+def differences(v: Rows, image: Rows, work: Rows, padded: PaddedPlane) -> None:
     """``v = D image``, leaving the gap of ``image`` as it is."""
-    copy(work, image, sheet)
-    for channel in range(sheet.channels):
-        wrap_ahead(work[channel], sheet)
-    for k in range(sheet.components):
-        channel, offset = ahead(sheet, k)
-        for i in range(0, sheet.length, WIDTH):
+    copy(work, image, padded)
+    for channel in range(padded.channels):
+        wrap_ahead(work[channel], padded)
+    for k in range(padded.components):
+        channel, offset = ahead(padded, k)
+        for i in range(0, padded.length, WIDTH):
             put(v[k], i, get(work[channel], i + offset) - get(work[channel], i))
 
 
 class Step(NamedTuple):
     strength: float
-    floor: float
+    epsilon: float
     relaxation: float
 
 
 @routine
 def _input(
-    state: State, x: Rows, v: Rows, sheet: Sheet, k: int, i: int, relaxation: float
+    state: State, x: Rows, v: Rows, padded: PaddedPlane, k: int, i: int, relaxation: float
 ) -> Vector:
-    channel, offset = ahead(sheet, k)
+    channel, offset = ahead(padded, k)
     moved = relaxation * (get(x[channel], i + offset) - get(x[channel], i))
     return moved + (2 - relaxation) * get(v[k], i) - get(state.target[k], i)
 
@@ -101,32 +101,32 @@ def group_step(
     x: Rows,
     v: Rows,
     state: State,
-    sheet: Sheet,
+    padded: PaddedPlane,
     groups: Groups,
     norms: Norms,
     step: Step,
 ) -> None:
     """The new ``v``, by one step of MM, and the new target. ``out`` may be ``v``."""
     for index in range(len(norms.spread)):
-        pressure = weigh(norms, index, v, sheet, groups, step.floor)
-        for k in range(index * sheet.members, (index + 1) * sheet.members):
-            for i in range(0, sheet.length, WIDTH):
-                u = _input(state, x, v, sheet, k, i, step.relaxation)
-                stiffness = step.strength * get(groups.scale[k], i) * get(pressure, i)
-                shrunk = u * reciprocal(1 + stiffness)
+        pressure = weigh(norms, index, v, padded, groups, step.epsilon)
+        for k in range(index * padded.coupled, (index + 1) * padded.coupled):
+            for i in range(0, padded.length, WIDTH):
+                u = _input(state, x, v, padded, k, i, step.relaxation)
+                majoriser_weights = step.strength * get(groups.scale[k], i) * get(pressure, i)
+                shrunk = u * reciprocal(1 + majoriser_weights)
                 put(out[k], i, shrunk)
                 put(state.target[k], i, 2 * shrunk - u)
 
 
 @routine
-def threshold_step(state: State, sheet: Sheet, balls: Balls, step: Step) -> None:
+def threshold_step(state: State, padded: PaddedPlane, balls: Balls, step: Step) -> None:
     """`group_step` in place, with the soft threshold."""
-    for k in range(sheet.components):
-        for i in range(0, sheet.length, WIDTH):
-            put(state.u[k], i, _input(state, state.x, state.v, sheet, k, i, step.relaxation))
-    project(state.v, state.u, sheet, balls, step.strength)
-    for k in range(sheet.components):
-        for i in range(0, sheet.length, WIDTH):
+    for k in range(padded.components):
+        for i in range(0, padded.length, WIDTH):
+            put(state.u[k], i, _input(state, state.x, state.v, padded, k, i, step.relaxation))
+    project(state.v, state.u, padded, balls, step.strength)
+    for k in range(padded.components):
+        for i in range(0, padded.length, WIDTH):
             u = get(state.u[k], i)
             shrunk = u - get(state.v[k], i)
             put(state.v[k], i, shrunk)
@@ -134,7 +134,7 @@ def threshold_step(state: State, sheet: Sheet, balls: Balls, step: Step) -> None
 
 
 @routine
-def solve_for(x: Rows, state: State, sheet: Sheet, solver: Solver, weight: float) -> None:
+def solve_for(x: Rows, state: State, padded: PaddedPlane, solver: Solver, weight: float) -> None:
     """The solve, with the state's target and ``weight·y``."""
-    transposed(state.rhs, sheet, state.y, weight, state.target, 1.0)
-    solve(x, state.rhs, sheet, solver)
+    transposed(state.rhs, padded, state.y, weight, state.target, 1.0)
+    solve(x, state.rhs, padded, solver)

@@ -14,7 +14,7 @@ from ..rows import Rows, rows_in
 from ..simd import LANES, get_wide
 from ..simd import full as full_wide
 from ..vectors import Vector, peek, poke, put, rsqrt, total
-from .sheet import Sheet, buffers
+from .padded import PaddedPlane, buffers
 
 
 class Taps(NamedTuple):
@@ -23,77 +23,77 @@ class Taps(NamedTuple):
 
 
 @allocator
-def new_taps(sheet: Sheet, weights: Array) -> Taps:
-    ky, kx = sheet.size
+def new_taps(padded: PaddedPlane, weights: Array) -> Taps:
+    ky, kx = padded.size
     own = np.empty(ky * kx, weights.dtype)
-    return Taps(rows_in(own, 0, 0, int(len(weights) > 0)), buffers(sheet, 1, weights))
+    return Taps(rows_in(own, 0, 0, int(len(weights) > 0)), buffers(padded, 1, weights))
 
 
 @routine
-def count_taps(sheet: Sheet, taps: Taps) -> int:
+def count_taps(padded: PaddedPlane, taps: Taps) -> int:
     """Those that have weights."""
-    return len(taps.weights) * sheet.size[0] * sheet.size[1]
+    return len(taps.weights) * padded.size[0] * padded.size[1]
 
 
 @routine
-def fetch_weights(taps: Taps, sheet: Sheet, weights: Array, sample: int) -> None:
-    count = count_taps(sheet, taps)
+def fetch_weights(taps: Taps, padded: PaddedPlane, weights: Array, sample: int) -> None:
+    count = count_taps(padded, taps)
     for tap in range(count):
         poke(taps.weights, tap, peek(weights, sample * count + tap))
 
 
 @routine
-def collect(windows: Rows, cells: Rows, sheet: Sheet, taps: Taps) -> None:
+def collect(windows: Rows, cells: Rows, padded: PaddedPlane, taps: Taps) -> None:
     """``cells`` must be zero in the gap and the guard."""
-    _correlate(windows, cells, sheet, taps, -sheet.rim, 1, 0.0)
-    if sheet.circular:
-        _join_ends(windows, sheet)
+    _correlate(windows, cells, padded, taps, -padded.rim, 1, 0.0)
+    if padded.circular:
+        _join_ends(windows, padded)
 
 
 @routine
 def collect_inverse_norms(
-    windows: Rows, energy: Rows, sheet: Sheet, taps: Taps, tiny: float
+    windows: Rows, energy: Rows, padded: PaddedPlane, taps: Taps, tiny: float
 ) -> None:
     """``rsqrt(collect(energy) + tiny)``."""
-    if not sheet.circular:
-        _correlate(windows, energy, sheet, taps, -sheet.rim, 1, tiny)
+    if not padded.circular:
+        _correlate(windows, energy, padded, taps, -padded.rim, 1, tiny)
         return
-    collect(windows, energy, sheet, taps)
-    for i in range(-sheet.rim, sheet.length, LANES):
+    collect(windows, energy, padded, taps)
+    for i in range(-padded.rim, padded.length, LANES):
         _finish(windows, i, get_wide(windows, i), tiny)
 
 
 @routine
-def spread(cells: Rows, windows: Rows, sheet: Sheet, taps: Taps) -> None:
-    _correlate(cells, windows, sheet, taps, 0, -1, 0.0)
+def spread(cells: Rows, windows: Rows, padded: PaddedPlane, taps: Taps) -> None:
+    _correlate(cells, windows, padded, taps, 0, -1, 0.0)
 
 
 @routine
-def add_tap_products(sums: Rows, cells: Rows, windows: Rows, sheet: Sheet) -> None:
+def add_tap_products(sums: Rows, cells: Rows, windows: Rows, padded: PaddedPlane) -> None:
     """For each tap, add ``Σ cell · (the window that has it at that tap)``."""
-    ky, kx = sheet.size
+    ky, kx = padded.size
     for tap in range(ky * kx):
-        offset = tap // kx * sheet.pitch + tap % kx
+        offset = tap // kx * padded.pitch + tap % kx
         products = full(0, cells)
-        for i in range(0, sheet.length, WIDTH):
+        for i in range(0, padded.length, WIDTH):
             products += get(cells, i) * get(windows, i - offset)
         poke(sums, tap, peek(sums, tap) + total(products))
 
 
 @routine
 def _correlate(
-    out: Rows, source: Rows, sheet: Sheet, taps: Taps, start: int, sign: int, tiny: float
+    out: Rows, source: Rows, padded: PaddedPlane, taps: Taps, start: int, sign: int, tiny: float
 ) -> None:
-    ky, kx = sheet.size
+    ky, kx = padded.size
     if len(taps.weights) == 0:
-        _running_sums(taps.rows, source, -sheet.rim, sheet.length, kx, sign, 0.0)
-        _running_sums(out, taps.rows, start, sheet.length, ky, sign * sheet.pitch, tiny)
+        _running_sums(taps.rows, source, -padded.rim, padded.length, kx, sign, 0.0)
+        _running_sums(out, taps.rows, start, padded.length, ky, sign * padded.pitch, tiny)
         return
-    for i in range(start, sheet.length, LANES):
+    for i in range(start, padded.length, LANES):
         sums = full_wide(0, out)
         for row in range(ky):
             for column in range(kx):
-                shifted = get_wide(source, i + sign * (row * sheet.pitch + column))
+                shifted = get_wide(source, i + sign * (row * padded.pitch + column))
                 sums += peek(taps.weights, row * kx + column) * shifted
         _finish(out, i, sums, tiny)
 
@@ -121,15 +121,15 @@ def _finish(out: Rows, at: int, sums: Vector, tiny: float) -> None:
 
 
 @routine
-def _join_ends(windows: Rows, sheet: Sheet) -> None:
+def _join_ends(windows: Rows, padded: PaddedPlane) -> None:
     """A window that runs off one edge and the one that runs in at the other are the same one."""
-    ky, kx = sheet.size
-    for row in range(1 - ky, sheet.height):
+    ky, kx = padded.size
+    for row in range(1 - ky, padded.height):
         for column in range(1 - kx, 0):
-            _join(windows, row * sheet.pitch + column, sheet.width)
+            _join(windows, row * padded.pitch + column, padded.width)
     for row in range(1 - ky, 0):
-        for column in range(1 - kx, sheet.width):
-            _join(windows, row * sheet.pitch + column, sheet.height * sheet.pitch)
+        for column in range(1 - kx, padded.width):
+            _join(windows, row * padded.pitch + column, padded.height * padded.pitch)
 
 
 @routine

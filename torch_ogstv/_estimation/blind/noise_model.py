@@ -9,9 +9,9 @@ from torch.nn.functional import max_pool2d
 from ..noise import noise_level
 from .bands import BANDS, BINS, WHITE_VARIANCES, Roughness, roughness_of
 from .components import Components
-from .judge import noise_powers
+from .estimator import noise_powers
 
-Reading = tuple[Roughness, list[Roughness], bool]  # as the judge takes it
+Reading = tuple[Roughness, list[Roughness], bool]  # as the estimator takes it
 
 _MOST_BEYOND = 4.0  # The variance may rise by this factor beyond the brightest bin.
 _ALIKE = 1.7  # Noise whose variances lie within this factor is taken for white and even.
@@ -21,7 +21,7 @@ _LEAST_INSIDE = 0.1
 _LEAST_PURITY = 1e-6
 
 
-class Profile(NamedTuple):
+class NoiseModel(NamedTuple):
     """Of one component."""
 
     powers: Tensor  # (BINS, BANDS): the variance of white noise that is as strong in that band
@@ -29,8 +29,8 @@ class Profile(NamedTuple):
     purity: Tensor  # (BANDS,): the share of the noise in the power of a typical cell
 
     @staticmethod
-    def white(deviation: Tensor) -> "Profile":
-        return Profile(deviation.square().expand(BINS, BANDS), None, deviation.new_ones(BANDS))
+    def white(deviation: Tensor) -> "NoiseModel":
+        return NoiseModel(deviation.square().expand(BINS, BANDS), None, deviation.new_ones(BANDS))
 
     def variances(self) -> Tensor:
         """At a pixel, for each bin."""
@@ -50,17 +50,17 @@ class Profile(NamedTuple):
 
 
 @torch.no_grad()
-def profiles_of(components: Components) -> list[Profile]:
+def noise_models_of(components: Components) -> list[NoiseModel]:
     readings = enumerate(read_planes(components))
-    return [_profile(components, index, reading) for index, reading in readings]
+    return [_noise_model(components, index, reading) for index, reading in readings]
 
 
-def _profile(components: Components, index: int, reading: Reading | None) -> Profile:
+def _noise_model(components: Components, index: int, reading: Reading | None) -> NoiseModel:
     """If the noise is white, or there is too little to read, a median measures it best."""
     if reading is None and _drawn(components, index):
-        return Profile.white(components.planes.new_zeros(()))
+        return NoiseModel.white(components.planes.new_zeros(()))
     if reading is None or _only_noise(reading[0]):
-        return Profile.white(_white_level(components, index))
+        return NoiseModel.white(_white_level(components, index))
     roughness = reading[0]
     powers = noise_powers(*reading)
     by_band = powers.mean(0)
@@ -68,9 +68,9 @@ def _profile(components: Components, index: int, reading: Reading | None) -> Pro
     if by_band[1] < _ALIKE * by_band[0] and by_bin.max() < _ALIKE * by_bin.min():
         level = _white_level(components, index)
         if level.square() < _ALIKE * by_band[0]:
-            return Profile.white(level)
+            return NoiseModel.white(level)
     purity = (by_band / roughness.overall[:, 3]).nan_to_num(0).clamp(_LEAST_PURITY, 1)
-    return Profile(powers, roughness.brightness, purity)
+    return NoiseModel(powers, roughness.brightness, purity)
 
 
 def _drawn(components: Components, index: int) -> bool:

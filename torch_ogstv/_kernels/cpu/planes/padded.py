@@ -23,7 +23,7 @@ BLOCK_ROWS = 8  # The solve works on this many rows at once, and may run over th
 _STAGGER = 16  # Buffers whose distance is a power of two would share the sets of the cache.
 
 
-class Sheet(NamedTuple):
+class PaddedPlane(NamedTuple):
     height: int
     width: int
     pitch: int
@@ -32,9 +32,9 @@ class Sheet(NamedTuple):
     guard: int
     channels: int
     components: int
-    members: int  # components that share a norm
+    coupled: int  # components that share a norm
     axes: int  # 2 if the components are differences, else 0
-    profiles: int  # channels of the profile; 0 if there is none
+    weight_maps: int  # channels of the weight map; 0 if there is none
     size: tuple[int, ...]  # (height, width) of a window
     extent: tuple[int, ...]  # (height, width) of the penalised region
     circular: bool
@@ -42,13 +42,13 @@ class Sheet(NamedTuple):
 
 
 @functools.lru_cache(256)
-def make_sheet(geometry: Geometry, wraps: bool) -> Sheet:
+def padded_plane(geometry: Geometry, wraps: bool) -> PaddedPlane:
     _, height, width = geometry.shape
     _, ky, kx = geometry.size
     pitch = width + max(kx - 1, wraps)
     rim = _whole_vectors((ky - 1) * pitch + kx - 1)
     overrun = (BLOCK_ROWS + 1) * pitch if geometry.axes else 0
-    return Sheet(
+    return PaddedPlane(
         height=height,
         width=width,
         pitch=pitch,
@@ -57,9 +57,9 @@ def make_sheet(geometry: Geometry, wraps: bool) -> Sheet:
         guard=_whole_vectors(max(2 * rim, overrun)) + LANES + _STAGGER,
         channels=geometry.components // max(geometry.axes, 1),
         components=geometry.components,
-        members=geometry.members,
+        coupled=geometry.coupled,
         axes=geometry.axes,
-        profiles=geometry.profiles,
+        weight_maps=geometry.weight_maps,
         size=(ky, kx),
         extent=geometry.extent[1:],
         circular=geometry.circular,
@@ -72,123 +72,127 @@ def _whole_vectors(n: int) -> int:
 
 
 @allocator
-def buffers(sheet: Sheet, count: int, like: Array) -> Rows:
-    return aligned(count, sheet.length, sheet.guard, like)
+def buffers(padded: PaddedPlane, count: int, like: Array) -> Rows:
+    return aligned(count, padded.length, padded.guard, like)
 
 
 @routine
-def fetch(cells: Rows, sheet: Sheet, field: Array, plane: int, origin: float, scale: float) -> None:
+def fetch(
+    cells: Rows, padded: PaddedPlane, field: Array, plane: int, origin: float, scale: float
+) -> None:
     """``(field[plane] − origin)·scale``, from a flat field. The gap is left as it is."""
-    rows, run = _runs(sheet)
+    rows, run = _runs(padded)
     for row in range(rows):
-        source = (plane * sheet.height + row) * sheet.width
+        source = (plane * padded.height + row) * padded.width
         for i in range(0, run, WIDTH):
             value = (load(field, source + i, run - i) - origin) * scale
-            store(cells, row * sheet.pitch + i, run - i, value)
+            store(cells, row * padded.pitch + i, run - i, value)
 
 
 @routine
 def deliver(
-    field: Array, plane: int, sheet: Sheet, cells: Rows, origin: float, scale: float
+    field: Array, plane: int, padded: PaddedPlane, cells: Rows, origin: float, scale: float
 ) -> None:
     """The inverse of `fetch`: ``field[plane] = origin + cells·scale``."""
-    rows, run = _runs(sheet)
+    rows, run = _runs(padded)
     for row in range(rows):
-        target = (plane * sheet.height + row) * sheet.width
+        target = (plane * padded.height + row) * padded.width
         for i in range(0, run, WIDTH):
-            store(field, target + i, run - i, origin + get(cells, row * sheet.pitch + i) * scale)
+            store(field, target + i, run - i, origin + get(cells, row * padded.pitch + i) * scale)
 
 
 @routine
-def _runs(sheet: Sheet) -> tuple[int, int]:
+def _runs(padded: PaddedPlane) -> tuple[int, int]:
     """How many contiguous runs a plane has in a buffer, and their length."""
-    if sheet.pitch == sheet.width:
-        return 1, sheet.height * sheet.width
-    return sheet.height, sheet.width
+    if padded.pitch == padded.width:
+        return 1, padded.height * padded.width
+    return padded.height, padded.width
 
 
 @routine
-def fetch_all(rows: Rows, sheet: Sheet, field: Array, sample: int) -> None:
+def fetch_all(rows: Rows, padded: PaddedPlane, field: Array, sample: int) -> None:
     for k in range(len(rows)):
-        fetch(rows[k], sheet, field, sample * len(rows) + k, 0.0, 1.0)
+        fetch(rows[k], padded, field, sample * len(rows) + k, 0.0, 1.0)
 
 
 @routine
-def deliver_all(field: Array, sample: int, sheet: Sheet, rows: Rows, scale: float) -> None:
+def deliver_all(field: Array, sample: int, padded: PaddedPlane, rows: Rows, scale: float) -> None:
     for k in range(len(rows)):
-        deliver(field, sample * len(rows) + k, sheet, rows[k], 0.0, scale)
+        deliver(field, sample * len(rows) + k, padded, rows[k], 0.0, scale)
 
 
 @routine
-def clear(rows: Rows, sheet: Sheet) -> None:
+def clear(rows: Rows, padded: PaddedPlane) -> None:
     for k in range(len(rows)):
-        for i in range(0, sheet.length, WIDTH):
+        for i in range(0, padded.length, WIDTH):
             put(rows[k], i, full(0, rows))
 
 
 @routine
-def copy(rows: Rows, source: Rows, sheet: Sheet) -> None:
+def copy(rows: Rows, source: Rows, padded: PaddedPlane) -> None:
     for k in range(len(rows)):
-        for i in range(0, sheet.length, WIDTH):
+        for i in range(0, padded.length, WIDTH):
             put(rows[k], i, get(source[k], i))
 
 
 @routine
-def accumulate(rows: Rows, source: Rows, sheet: Sheet) -> None:
+def accumulate(rows: Rows, source: Rows, padded: PaddedPlane) -> None:
     for k in range(len(rows)):
-        for i in range(0, sheet.length, WIDTH):
+        for i in range(0, padded.length, WIDTH):
             add_to(rows[k], i, get(source[k], i))
 
 
 @allocator
-def penalised_cells(sheet: Sheet, like: Array) -> Rows:
+def penalised_cells(padded: PaddedPlane, like: Array) -> Rows:
     """For each component, 1 where it is penalised and 0 elsewhere, in the gap too."""
-    inside = buffers(sheet, sheet.components, like)
-    height, width = sheet.extent
-    stops_short = sheet.axes > 0 and not sheet.circular
-    for k in range(sheet.components):
-        down = k < sheet.channels
+    inside = buffers(padded, padded.components, like)
+    height, width = padded.extent
+    stops_short = padded.axes > 0 and not padded.circular
+    for k in range(padded.components):
+        down = k < padded.channels
         for row in range(height - (stops_short and down)):
             for column in range(width - (stops_short and not down)):
-                poke(inside[k], row * sheet.pitch + column, 1)
+                poke(inside[k], row * padded.pitch + column, 1)
     return inside
 
 
 @routine
-def wrap_ahead(x: Rows, sheet: Sheet) -> None:
+def wrap_ahead(x: Rows, padded: PaddedPlane) -> None:
     """Repeat an image's first column after its last, and its first row below its last."""
-    if sheet.wraps:
-        for row in range(sheet.height):
-            poke(x, row * sheet.pitch + sheet.width, peek(x, row * sheet.pitch))
-        _copy_row(x, sheet, sheet.height, 0)
+    if padded.wraps:
+        for row in range(padded.height):
+            poke(x, row * padded.pitch + padded.width, peek(x, row * padded.pitch))
+        _copy_row(x, padded, padded.height, 0)
 
 
 @routine
-def _copy_row(cells: Rows, sheet: Sheet, target: int, source: int) -> None:
-    for i in range(0, sheet.width, WIDTH):
-        value = get(cells, source * sheet.pitch + i)
-        store(cells, target * sheet.pitch + i, sheet.width - i, value)
+def _copy_row(cells: Rows, padded: PaddedPlane, target: int, source: int) -> None:
+    for i in range(0, padded.width, WIDTH):
+        value = get(cells, source * padded.pitch + i)
+        store(cells, target * padded.pitch + i, padded.width - i, value)
 
 
 @routine
-def ahead(sheet: Sheet, component: int) -> tuple[int, int]:
+def ahead(padded: PaddedPlane, component: int) -> tuple[int, int]:
     """A component's channel, and the offset to the next cell along its axis."""
-    if component < sheet.channels:
-        return component, sheet.pitch
-    return component - sheet.channels, 1
+    if component < padded.channels:
+        return component, padded.pitch
+    return component - padded.channels, 1
 
 
 @routine
-def transposed(out: Rows, sheet: Sheet, base: Rows, weight: float, v: Rows, scale: float) -> None:
+def transposed(
+    out: Rows, padded: PaddedPlane, base: Rows, weight: float, v: Rows, scale: float
+) -> None:
     """``out = weight·base + scale·Dᵀv``. It may write to the gap and the guard of ``v``."""
-    for channel in range(sheet.channels):
+    for channel in range(padded.channels):
         down = v[channel]
-        across = v[sheet.channels + channel]
-        if sheet.wraps:
-            _copy_row(down, sheet, -1, sheet.height - 1)
-            for row in range(sheet.height):
-                start = row * sheet.pitch
-                poke(across, start - 1, peek(across, start + sheet.width - 1))
-        for i in range(0, sheet.length, WIDTH):
-            sums = get(down, i - sheet.pitch) - get(down, i) + get(across, i - 1) - get(across, i)
+        across = v[padded.channels + channel]
+        if padded.wraps:
+            _copy_row(down, padded, -1, padded.height - 1)
+            for row in range(padded.height):
+                start = row * padded.pitch
+                poke(across, start - 1, peek(across, start + padded.width - 1))
+        for i in range(0, padded.length, WIDTH):
+            sums = get(down, i - padded.pitch) - get(down, i) + get(across, i - 1) - get(across, i)
             put(out[channel], i, weight * get(base[channel], i) + scale * sums)

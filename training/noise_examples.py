@@ -1,4 +1,4 @@
-"""The pictures that the judge of noise learns from, and what it is shown of each."""
+"""The pictures that the noise estimator learns from, and what it is shown of each."""
 
 import itertools
 import random
@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torchvision.transforms import v2
 
-from torch_ogstv._estimation.blind import judge
+from torch_ogstv._estimation.blind import estimator
 from torch_ogstv._estimation.blind.bands import cell_powers
 from torch_ogstv._estimation.blind.components import components_of, mixed
-from torch_ogstv._estimation.blind.profile import read_planes
+from torch_ogstv._estimation.blind.noise_model import read_planes
 
 from .draws import between, chance
 from .scenes import Photograph, quiet_roughness, scene
@@ -42,11 +42,11 @@ def _rows(noisy: Tensor, truth: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor
     components = components_of(noisy)
     noise = mixed(components.basis, noisy - truth)
     for plane, reading in zip(noise, read_planes(components), strict=True):
-        if reading is not None and judge.baseline(reading[0]).min() > 0:
+        if reading is not None and estimator.baseline(reading[0]).min() > 0:
             powers = cell_powers(plane[None])
             by_bin = torch.stack([powers[:, cells].mean(1) for cells in reading[0].bins])
-            baseline = components.unit**2 * judge.baseline(reading[0])
-            yield judge.features(*reading), baseline[None].sqrt(), by_bin.sqrt()
+            baseline = components.unit**2 * estimator.baseline(reading[0])
+            yield estimator.features(*reading), baseline[None].sqrt(), by_bin.sqrt()
 
 
 def simulated(photographs: list[Photograph], count: int) -> Iterator[tuple[Tensor, Tensor]]:

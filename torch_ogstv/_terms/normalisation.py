@@ -7,27 +7,27 @@ from torch import Tensor
 
 from .fields import SPACE, per_sample
 
-_WIDEST_EXPONENT = 120  # A unit and its inverse are both normal numbers in float32.
-_MOST_LAMS = 2.0**9  # in one unit
-_MOST_UNITS = 2.0**30  # in the largest value
+_WIDEST_EXPONENT = 120  # A scale and its inverse are both normal numbers in float32.
+_MOST_LAMS = 2.0**9  # in one scale
+_MOST_SCALES = 2.0**30  # in the largest value
 
 
-class Frame(NamedTuple):
-    """The origin and the unit in which a solver works: it sees ``(x − offset) / unit``.
+class Normalisation(NamedTuple):
+    """The origin and the scale in which a solver works: it sees ``(x − offset) / scale``.
 
     The solvers' steps commute with both, so gradients that ignore them are still right.
     """
 
     offset: Tensor | None  # (B, C, 1, 1, 1)
-    unit: Tensor  # (B,)
+    scale: Tensor  # (B,)
 
     @staticmethod
-    def around_zero(y: Tensor, lam: Tensor) -> "Frame":
+    def around_zero(y: Tensor, lam: Tensor) -> "Normalisation":
         """For a problem that an offset would change."""
-        return Frame(None, _unit_for(_largest(y), lam))
+        return Normalisation(None, _scale_for(_largest(y), lam))
 
     @staticmethod
-    def around(y: Tensor, lam: Tensor | None) -> "Frame":
+    def around(y: Tensor, lam: Tensor | None) -> "Normalisation":
         """Each channel's origin is the point of its range that is nearest to zero.
 
         Moving there makes no value larger, and gives float32 back the digits that an offset took.
@@ -37,26 +37,26 @@ class Frame(NamedTuple):
         high = y.amax(SPACE, keepdim=True)
         offset = low.relu().minimum(high).nan_to_num(0, 0, 0)
         largest = torch.maximum(high - offset, offset - low).amax((1, *SPACE))
-        return Frame(offset, _unit_for(largest, lam))
+        return Normalisation(offset, _scale_for(largest, lam))
 
     def enter(self, x: Tensor) -> Tensor:
         moved = x if self.offset is None else x - self.offset
-        return moved / per_sample(self.unit, x)
+        return moved / per_sample(self.scale, x)
 
     def leave(self, x: Tensor) -> Tensor:
-        unit = per_sample(self.unit, x)
-        return x * unit if self.offset is None else torch.addcmul(self.offset, x, unit)
+        scale = per_sample(self.scale, x)
+        return x * scale if self.offset is None else torch.addcmul(self.offset, x, scale)
 
 
-def unit_of(x: Tensor) -> Tensor:
+def scale_of(x: Tensor) -> Tensor:
     """For each sample, a power of two near its largest magnitude. Dividing by it is exact."""
     return power_of_two(_largest(x))
 
 
 def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
-    """``x`` in its own unit, and that unit ``(B,)``."""
-    unit = unit_of(x)
-    return x / per_sample(unit, x), unit
+    """``x`` over its own scale, and that scale ``(B,)``."""
+    scale = scale_of(x)
+    return x / per_sample(scale, x), scale
 
 
 def power_of_two(size: Tensor) -> Tensor:
@@ -70,8 +70,8 @@ def _largest(x: Tensor) -> Tensor:
     return torch.maximum(x.amax(1), -x.amin(1))
 
 
-def _unit_for(largest: Tensor, lam: Tensor | None) -> Tensor:
+def _scale_for(largest: Tensor, lam: Tensor | None) -> Tensor:
     """The floors must stay far below ``lam``, however far above it an outlier lies."""
     if lam is None:
         return power_of_two(largest)
-    return power_of_two((_MOST_LAMS * lam.detach()).clamp(largest / _MOST_UNITS, largest))
+    return power_of_two((_MOST_LAMS * lam.detach()).clamp(largest / _MOST_SCALES, largest))

@@ -7,66 +7,71 @@ import torch
 from torch import Tensor
 
 from .fields import SPACE, last_axes, per_sample, rms, total
-from .units import Frame, power_of_two
+from .normalisation import Normalisation, power_of_two
 
 # A difference is an outlier from this many times the typical one.
 OUTLIER = 32
 # Outliers count only once they raise the RMS difference this many times. So it takes a jump of 256
 # typical differences, which no 8-bit image has.
 RULING = 8
-MOST_EXCESS = 2.0**40
+MOST_OUTLIER_RATIO = 2.0**40
 
 # For normal noise, the deviation of a second difference is √6 times that of the noise.
 NOISE_PER_MEAN = math.sqrt(math.pi / 2 / 6)
 NOISE_PER_TYPICAL = 1.887 / math.sqrt(6)
 
 
-class Scales(NamedTuple):
+class Statistics(NamedTuple):
     """Each is ``(B,)``, in the units of the data, and has no gradient."""
 
     deviation: Tensor  # of the values
-    slope: Tensor  # the RMS difference
+    rms_difference: Tensor  # the RMS difference
     typical: Tensor  # the typical difference that is not zero
     noise: Tensor  # a rough level, from second differences
-    excess: Tensor  # the power of two by which outliers have raised the first two; mostly 1
+    outlier_ratio: Tensor  # the power of two by which outliers have raised the first two; mostly 1
 
     def outlier_limit(self) -> Tensor:
         """The size from which a difference is an outlier. It is infinite in an ordinary sample."""
-        return torch.where(self.excess > 1, OUTLIER * power_of_two(self.typical), math.inf)
+        return torch.where(self.outlier_ratio > 1, OUTLIER * power_of_two(self.typical), math.inf)
 
-    def seen_from(self, size: Tensor, samples: Tensor) -> "Scales":
+    def seen_from(self, size: Tensor, samples: Tensor) -> "Statistics":
         """For these samples, the scales with every difference above ``size`` as an outlier."""
         return self._replace(
             typical=torch.where(samples, size, self.typical),
             noise=torch.where(samples, size, self.noise),
-            excess=torch.where(samples, power_of_two(self.slope / size), self.excess),
+            outlier_ratio=torch.where(
+                samples, power_of_two(self.rms_difference / size), self.outlier_ratio
+            ),
         )
 
 
-def scales_of(y: Tensor, mask: Tensor | None, axes: int) -> Scales:
+def statistics_of(y: Tensor, mask: Tensor | None, axes: int) -> Statistics:
     """``typical`` and ``noise`` leave out the values that the mask hides, where they can."""
-    frame = Frame.around(y, None)
-    y = frame.enter(y.detach())
+    normalisation = Normalisation.around(y, None)
+    y = normalisation.enter(y.detach())
     seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
     sizes = _differences(y, axes, order=1)
     typical = typical_size(sizes if mask is None else _differences(seen, axes, order=1))
 
     count = axes * math.prod(y.shape[1:])
-    slope = (total(sizes.square()) / count).sqrt()
+    rms_difference = (total(sizes.square()) / count).sqrt()
     clipped = torch.minimum(sizes, OUTLIER * per_sample(typical, sizes))
-    excess = slope / (total(clipped.square()) / count).sqrt()
+    outlier_ratio = rms_difference / (total(clipped.square()) / count).sqrt()
 
-    bends = _differences(seen, axes, order=2)
-    # Where most bends are zero the mean is the smaller, and among outliers the typical one.
+    second_differences = _differences(seen, axes, order=2)
+    # Where most of them are zero the mean is the smaller, and among outliers the typical one.
     noise = torch.minimum(
-        NOISE_PER_MEAN * bends.nanmean(1), NOISE_PER_TYPICAL * typical_size(bends)
+        NOISE_PER_MEAN * second_differences.nanmean(1),
+        NOISE_PER_TYPICAL * typical_size(second_differences),
     )
-    return Scales(
-        deviation=frame.unit * rms(y - y.mean(SPACE, keepdim=True)),
-        slope=frame.unit * slope,
-        typical=frame.unit * typical.nan_to_num(0),
-        noise=frame.unit * noise.nan_to_num(0),
-        excess=torch.where(excess > RULING, power_of_two(excess.clamp(max=MOST_EXCESS)), 1),
+    return Statistics(
+        deviation=normalisation.scale * rms(y - y.mean(SPACE, keepdim=True)),
+        rms_difference=normalisation.scale * rms_difference,
+        typical=normalisation.scale * typical.nan_to_num(0),
+        noise=normalisation.scale * noise.nan_to_num(0),
+        outlier_ratio=torch.where(
+            outlier_ratio > RULING, power_of_two(outlier_ratio.clamp(max=MOST_OUTLIER_RATIO)), 1
+        ),
     )
 
 

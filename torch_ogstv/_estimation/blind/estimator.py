@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from .bands import BANDS, BIN_SHARES, BINS, GRAINS, SHARES, Roughness
 
-PANEL = 4  # perceptrons, whose mean counts: each alone has a few pictures that it misjudges
+ENSEMBLE = 4  # perceptrons, whose mean counts: each alone has a few pictures that it gets wrong
 
 _FEATURES = BINS * (BANDS * len(BIN_SHARES) + GRAINS + 1) + 2 * BANDS * len(SHARES) + 6
 _WIDTH = 192
@@ -36,8 +36,8 @@ def perceptron() -> nn.Module:
     )
 
 
-def panel() -> nn.ModuleList:
-    return nn.ModuleList(perceptron() for _ in range(PANEL))
+def ensemble() -> nn.ModuleList:
+    return nn.ModuleList(perceptron() for _ in range(ENSEMBLE))
 
 
 def noise_powers(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tensor:
@@ -84,9 +84,9 @@ def features(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tens
 
 @functools.cache
 def _trained() -> nn.ModuleList:
-    with (files(__package__) / "judge.pt").open("rb") as file:
+    with (files(__package__) / "estimator.pt").open("rb") as file:
         state = torch.load(file, map_location="cpu", weights_only=True)
     with torch.device("meta"):  # This draws no random numbers.
-        networks = panel()
+        networks = ensemble()
     networks.load_state_dict(state, assign=True)
     return networks.requires_grad_(False).eval()

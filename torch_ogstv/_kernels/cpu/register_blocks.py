@@ -14,27 +14,27 @@ from .vectors import Vector, filler, getter, loader, peek
 TOGETHER = 4
 LANES = WIDTH * WIDTH // TOGETHER
 
-Quartet = tuple[Vector, Vector, Vector, Vector]
+RegisterBlock = tuple[Vector, Vector, Vector, Vector]
 
 load = loader(LANES)
 get = getter(LANES)
 _full = filler(LANES)
 
 
-def in_quartets(weights: Tensor) -> Tensor:
-    """From ``(B, outputs, …)`` to ``(B, quartets, …, TOGETHER)``, with zeros to fill the last."""
+def in_register_blocks(weights: Tensor) -> Tensor:
+    """From ``(B, outputs, …)`` to ``(B, blocks, …, TOGETHER)``, with zeros to fill the last."""
     whole = pad(weights.movedim(1, -1), (0, -weights.shape[1] % TOGETHER))
     return whole.unflatten(-1, (-1, TOGETHER)).movedim(-2, 1)
 
 
 @routine
-def zeros(like: Array) -> Quartet:
+def zeros(like: Array) -> RegisterBlock:
     zero = _full(0, like)
     return zero, zero, zero, zero
 
 
 @routine
-def plus_products(sums: Quartet, values: Vector, weights: Array, at: int) -> Quartet:
+def plus_products(sums: RegisterBlock, values: Vector, weights: Array, at: int) -> RegisterBlock:
     a, b, c, d = sums
     return (
         a + values * peek(weights, at),
