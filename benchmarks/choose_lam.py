@@ -153,7 +153,7 @@ def fit(images: list[Tensor]) -> None:
     examples = defaultdict(list)
     for task in training_tasks(torch.stack([centre(x, 180) for x in images])):
         y = task.observe()
-        problem: Any = pose(task.layer, y, 0.0, **task.options)
+        problem: Any = pose(task.layer, y, 0.0, **task.options).problem
         kind, features, unit, *_ = read_features(problem, task.sigma)
         guess = problem.layout.unpack_parameter(unit * (0.04 if kind == "blur" else 0.5))
         lam, _ = best_lam(task, y, guess)

@@ -59,7 +59,7 @@ def fit_corrections(photographs: Tensor) -> None:
     examples = defaultdict(list)
     for task in tasks(photographs):
         y = task.observe()
-        problem: Any = pose(task.layer, y, 0.0, **task.options)
+        problem: Any = pose(task.layer, y, 0.0, **task.options).problem
         reading = read_features(problem, task.sigma or None)
         plain = reading.unit * plain_logarithm(reading).exp()
         lam = plain.view(*y.shape[: -problem.layout.axes], *[1] * problem.layout.axes)

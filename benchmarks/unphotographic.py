@@ -85,7 +85,7 @@ INPUTS = {
 
 class Layer(NamedTuple):
     function: Callable[..., Tensor]
-    lam: float  # over the pull of the noise on the fidelity
+    lam: float  # over the fidelity's gradient at the noise level
     options: dict[str, Any]
     axes: int = 2  # of the input
 
@@ -136,9 +136,8 @@ LAYERS = {
 class Findings(NamedTuple):
     distance: float  # from the minimiser, over sigma
     gain: float  # the size of the gradient for y, over that of the one that came in
-    y_error: float  # of that gradient, relative; NaN unless the layer is a prox
-    kink: float  # how far its two one-sided values lie apart, likewise
-    lam_error: float  # of the gradient for lam under a squared-error loss, relative
+    y_error: float | None  # of that gradient, relative, if the layer is a prox
+    lam_error: float | None  # of that for lam under a squared-error loss, if lam matters
     warned: bool
 
 
@@ -182,19 +181,17 @@ def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Find
     # Where lam no longer matters, the error is beside a small change of the result instead.
     least_change = 0.01 * given.sigma / lam * math.sqrt(y.numel())
     lam_scale = max((along_lam * unique).norm().item(), least_change) * d_loss.norm().item()
-    y_error = kink = math.nan
+    y_error = None
     if layer.is_prox and given.mask is None:
         step = 1e-3 * given.sigma
         ahead, behind = (minimiser(exact + sign * step * signs, lam) for sign in (1, -1))
         y_error = rms(d_y - (ahead - behind) / (2 * step))
-        kink = rms(ahead - 2 * best + behind) / step
     error = (x.detach() - best).masked_select(unique)
     return Findings(
         distance=rms(error) / given.sigma,
         gain=rms(d_y),
         y_error=y_error,
-        kink=kink,
-        lam_error=lam_error / lam_scale if lam_scale > 1e-6 * given.sigma else math.nan,
+        lam_error=None if lam_scale <= 1e-6 * given.sigma else lam_error / lam_scale,
         warned=any(w.category is ConvergenceWarning for w in said),
     )
 
@@ -226,7 +223,7 @@ def main() -> None:
 
 
 def _cell(found: Findings | None, field: str, style: str) -> str:
-    if found is None or math.isnan(value := getattr(found, field)):
+    if found is None or (value := getattr(found, field)) is None:
         return ""
     return format(value, style) + (" (warns)" if found.warned else "")
 

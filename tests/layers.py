@@ -90,6 +90,13 @@ def each(table, *names):
     return pytest.mark.parametrize("layer", [table[name] for name in chosen], ids=chosen)
 
 
+def known_fault(reason):
+    """The test states the right value, and has to fail until the fault is mended."""
+    return pytest.mark.xfail(
+        reason=reason, raises=(AssertionError, T.ConvergenceWarning), strict=True
+    )
+
+
 def rms(x):
     return x.square().mean().sqrt().item()
 

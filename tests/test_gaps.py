@@ -31,6 +31,7 @@ def with_gaps(n):
 def test_exact_tv(seed, strength, mapped, kernels, device):
     reseed(seed)
     y, mask = with_gaps(50)
+    y = (2 * y).round() if seed == 2 else y
     lam = strength * (rng.integers(0, 4, 49) if mapped else 1)
     expected = oracles.gstv1d(y, lam, np.ones(1), mask)
     check(F.tv1d, y, lam, expected, device, where=mask > 0, mask=mask)

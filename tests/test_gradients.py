@@ -157,7 +157,7 @@ def test_implicit_memory_does_not_grow_with_steps(layer, device):
     y = layer._replace(space=(24,) * len(layer.space)).data(2, device=device).requires_grad_()
     lam = y.new_tensor(layer.lam).requires_grad_()
     loose, tight = (saved(lambda tol=tol: layer(y, lam, tol=tol), y) for tol in (1e-2, 1e-4))
-    assert loose == tight <= (18 if layer.function is F.tgv2d else 16)
+    assert loose == tight <= 16
 
 
 @each(DENOISERS, "gstv1d", "ogstv2d")

@@ -127,7 +127,7 @@ def test_restoration(name, groups, boundary, device):
     shape = options.pop("shape", (1, 6, 7))
     y = blocky(*shape) + 1j * blocky(*shape) if options.pop("complex", False) else blocky(*shape)
     if options.get("fidelity") == "poisson":
-        y = rng.poisson(3 * np.abs(y)).astype(float)
+        y = rng.poisson(5 * np.abs(y)).astype(float)
     if "mask" in options:
         y[:, options["mask"] == 0] = np.nan
     axes, lam = len(shape) - 1, options.pop("lam", 1.0) * (0.03 if groups else 0.1)
@@ -157,14 +157,14 @@ def test_opponent_channels(name, size, coupled, device):
     reseed(2)
     options = {"isotropic": False, "couple_channels": coupled, **OPPONENT_OPTIONS[name]}
     y = blocky(3, 4, 5) + (1j * blocky(3, 4, 5) if options.pop("complex", False) else 0)
-    lam = options.pop("lam", 1) * np.array([0.05, 0.08, 0.12])[:, None, None] / size
+    lam = options.pop("lam", 1) * np.array([0.05, 0.15, 0.1])[:, None, None] / size
     expected = oracles.restore(y, lam, np.ones((size, size)), opponent=True, **options)
     check(F.ogstv2d, y, lam, expected, device, group_size=size, opponent=True, **options)
 
 
 def test_tv2d_against_scikit_image(device):
     y = skimage.data.camera()[100:140, 200:245] / 255 + 0.1 * rng.standard_normal((40, 45))
-    expected = skimage.restoration.denoise_tv_chambolle(y, weight=0.08, eps=0, max_num_iter=15_000)
+    expected = skimage.restoration.denoise_tv_chambolle(y, weight=0.08, eps=0, max_num_iter=5000)
     assert_allclose(
         F.tv2d(torch.tensor(y, device=device), 0.08, tol=1e-7).cpu(), expected, atol=2e-4
     )

@@ -186,8 +186,8 @@ def test_half_precision_keeps_a_fixed_lam(lam, dtype):
 @pytest.mark.parametrize("stop", [{}, {"iters": 2}, {"tol": 1e-3}], ids=str)
 @each(LAYERS)
 def test_results_allow_in_place_operations(layer, stop):
-    y = layer.data(2).requires_grad_()
-    found, expected = layer(y, **stop).clamp_(min=0.5), layer(y, **stop).clamp(min=0.5)
+    y = (layer.data(2) - 0.5).requires_grad_()
+    found, expected = layer(y, **stop).relu_(), layer(y, **stop).relu()
     assert_close(*(torch.autograd.grad(x.sum(), y)[0] for x in (found, expected)))
 
 

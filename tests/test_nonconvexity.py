@@ -120,7 +120,7 @@ def test_the_explicit_formula_leaves_large_groups_whole():
 
 
 def test_it_keeps_the_contrast_of_a_drawing():
-    clean = (torch.randint(2, (6, 6)) / 1.0).repeat_interleave(12, 0).repeat_interleave(12, 1)
+    clean = (torch.randint(4, (4, 4)) / 3).repeat_interleave(16, 0).repeat_interleave(16, 1)
     y = clean + 0.1 * torch.randn_like(clean)
     convex = max(psnr(F.tv2d(y, lam, isotropic=False), clean) for lam in (0.08, 0.11, 0.15, 0.2))
     assert psnr(F.tv2d(y, 0.2, isotropic=False, nonconvexity=0.6), clean) > convex + 2

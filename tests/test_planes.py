@@ -140,10 +140,11 @@ def test_channels_last_gives_the_same(name):
 
 
 @pytest.mark.parametrize("function", [F.ogs_shrink2d, F.ogstv2d])
-def test_default_calls_watch_the_same_move(function, monkeypatch):
+def test_default_calls_measure_the_same_move(function, monkeypatch):
     moves = []
     monkeypatch.setattr(
-        "torch_ogstv._problems.solving.settle", lambda run, *_: moves.append(run.move) or run.x
+        "torch_ogstv._solvers.stopping.WithinNoise.shortfall_of_move",
+        lambda test, x, move, steps: moves.append(move) or -move,
     )
     y = torch.randn(3, 9, 10, dtype=torch.float64)
     function(y, 0.3)

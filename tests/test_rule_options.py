@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torch_ogstv.functional as F
 from benchmarks.degrade import blur, depth_maps, gaussian, noisy, trends
 
-from layers import psnr
+from layers import known_fault, psnr
 
 COLOUR = torch.tensor(skimage.data.astronaut()[40:232:2, 140:332:2] / 255).float().movedim(-1, 0)
 GREY = COLOUR.mean(0)
@@ -37,10 +37,14 @@ def test_photographs(layer, clean, options):
     assert shortfall(layer, noisy(clean, 0.08), clean, **options) < 0.3
 
 
-def test_smooth_scenes():
+@pytest.mark.parametrize(
+    ("layer", "limit"),
+    [(F.trend1d, 0.5), pytest.param(F.tgv2d, 1, marks=known_fault("the rule is 1.15 dB short"))],
+)
+def test_smooth_scenes(layer, limit):
     signals, scenes = trends(9, 1000), depth_maps(2, 64)
-    assert shortfall(F.trend1d, noisy(signals, 0.1), signals) < 0.5
-    assert shortfall(F.tgv2d, noisy(scenes, 0.02), scenes) < 1.5
+    inputs = {F.trend1d: (noisy(signals, 0.1), signals), F.tgv2d: (noisy(scenes, 0.02), scenes)}
+    assert shortfall(layer, *inputs[layer]) < limit
 
 
 def test_opponent_channels_have_a_lam_each_and_gain():
@@ -71,18 +75,27 @@ def test_photons(peak, psf):
     assert_close(F.suggest_lam(F.tv2d, y, **options), lam, rtol=0.5, atol=0)
 
 
-def test_stars_are_not_dimmed_for_the_sake_of_the_sky():
+def star_field():
     sky = torch.full((96, 96), 2.0)
     sky[torch.randint(96, (20,)), torch.randint(96, (20,))] += torch.logspace(2, 4.5, 20)
-    sky = blur(sky, gaussian(9, 1.2))
-    y = torch.poisson(sky)
+    return blur(sky, gaussian(9, 1.2))
+
+
+@known_fault("the rule is 2.8 dB short")
+def test_photons_of_a_star_field():
+    sky = star_field()
+    assert shortfall(F.tv2d, torch.poisson(sky), sky, fidelity="poisson") < 1
+
+
+def test_stars_are_not_dimmed_for_the_sake_of_the_sky():
+    y = torch.poisson(star_field())
     x = F.tv2d(y, F.suggest_lam(F.tv2d, y, fidelity="poisson"), fidelity="poisson")
     assert x.max() > 0.9 * y.max()
 
 
 @pytest.mark.parametrize("layer", [F.tv1d, F.gstv1d, F.trend1d])
 def test_signals_with_gaps_and_weights(layer):
-    y = noisy(trends(3, 4000) if layer is F.trend1d else GREY.view(3, -1), 0.05)
+    y = noisy(trends(3, 4000), 0.1)
     mask = torch.rand_like(y) < 0.9
     expected = F.suggest_lam(layer, y)
     found = F.suggest_lam(layer, y.masked_fill(~mask, -9999), mask=1e-3 * mask)

@@ -20,7 +20,7 @@ reseed()  # for the tables below
 
 @pytest.mark.parametrize("masked", [False, True], ids=["whole", "gaps"])
 @pytest.mark.parametrize("mapped", [False, True], ids=["number", "map"])
-@pytest.mark.parametrize("strength", [0.02, 1.0, 30.0, 300.0])
+@pytest.mark.parametrize("strength", [0.02, 1.0, 30.0, 1e4])
 def test_trend_against_cvxpy(strength, mapped, masked, device):
     y = blocky(80) + np.sin(np.arange(80) / 9)
     lam = strength * (uneven(78) * (rng.random(78) < 0.9) if mapped else 1)
@@ -51,7 +51,7 @@ TGV_OPTIONS = {
     "colour": {"shape": (2, 5, 6)},
     "complex": {"complex": True},
     "padded": {"shape": (1, 3, 67)},
-    "psf": {"psf": kernel(1, 2, 2), "lam": 2.0},
+    "psf": {"psf": kernel(1, 2, 3), "lam": 0.5},
     "mask": {"mask": 3 * uneven(6, 7) * (rng.random((6, 7)) < 0.85)},
 }
 
@@ -69,7 +69,7 @@ def test_tgv_against_cvxpy(name, device):
 
 
 def test_a_plane_costs_nothing_and_passes_through(device):
-    i, j = torch.meshgrid(torch.arange(20).double(), torch.arange(70).double(), indexing="ij")
+    i, j = torch.meshgrid(torch.arange(20.0), torch.arange(70.0), indexing="ij")
     plane = (3 + 0.5 * i - 0.2 * j).to(device, torch.float64)
     assert F.cost(F.tgv2d, plane, plane, 1.0) < 1e-5
     noise = 0.1 * torch.randn_like(plane)

@@ -20,13 +20,14 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
 )
 
-# Every layer and every input, in a third of their pairs. The minimiser of TGV takes long to find.
+# Every layer and every input, in a third of their pairs.
 SLICE = [
     pytest.param(layer, make, id=f"{name}-{kind}".replace("`", ""))
     for row, (name, layer) in enumerate(table.LAYERS.items())
     for column, (kind, make) in enumerate(table.INPUTS.items())
-    if table.applies(layer, make) and (row + column) % (7 if "tgv" in name else 3) == 0
+    if table.applies(layer, make) and (row + column) % 3 == 0
 ]
+# An offset changes these problems: they shrink toward zero, have bounds, or count photons.
 WITH_AN_ORIGIN = ("shrink", "impulse", "bounds", "poisson")
 
 
@@ -43,8 +44,8 @@ def test_slice_of_the_table(layer, make):
     assert not found.warned
     assert found.distance < 0.05
     assert found.gain <= (1.001 if layer.is_prox else 2)
-    assert not found.y_error > max(0.1, found.kink)
-    assert not found.lam_error > 0.05
+    assert found.y_error is None or found.y_error <= 0.1
+    assert found.lam_error is None or found.lam_error <= 0.05
 
 
 @pytest.mark.parametrize("kind", table.INPUTS)
@@ -142,8 +143,8 @@ def test_the_gradient_stays_small_through_wide_sweeps_of_rho():
     assert rms(torch.autograd.grad(x, y, torch.randn_like(y))[0]) < 2
 
 
-def test_a_call_that_cannot_settle_warns(monkeypatch):
-    monkeypatch.setattr("torch_ogstv._solvers.settle.MOST_STEPS", 100)
+def test_a_call_that_cannot_converge_warns(monkeypatch):
+    monkeypatch.setattr("torch_ogstv._problems.plan.MOST_STEPS", 400)
     y = cartoon((2, 200, 200)) + 0.01 * torch.randn(2, 200, 200)
     lam = torch.tensor([0.002, 100.0]).view(2, 1, 1)
     with pytest.warns(torch_ogstv.ConvergenceWarning, match="1 of 2 samples.*pass tol=") as caught:

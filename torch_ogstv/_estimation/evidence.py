@@ -40,7 +40,7 @@ def gather_evidence(problem: Problem, sigma: Scalar | None) -> Evidence:
     noise = None if sigma is None else layout.per_sample(sigma, "sigma")
 
     photons = None
-    if isinstance(problem, ImageProblem) and problem.kind.counts:
+    if isinstance(problem, ImageProblem) and problem.kind.fidelity.noise == "poisson":
         counts = noisy_part(y)
         level = count_level(counts)
         gain = _gain(counts) if noise is None else noise * noise / level

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from .._problems import checks as check
-from .._problems.images import typical_rho
+from .._problems.images import pose_image
+from .._solvers.admm.tuning import Sizes, choose_rho
 from .._warning import warn
 
 _TYPICAL_LAM = 0.02  # for a learned rho, if lam is to be given at the call
@@ -53,16 +54,22 @@ def _default_start(name: str, arguments: dict[str, Any], axes: int) -> Tensor | 
         return torch.ones(axes)
     if name != "rho":
         raise ValueError(f"{name} is None, but is to be learned; pass a value to start from.")
+    return _typical_rho(arguments, axes)
+
+
+def _typical_rho(arguments: dict[str, Any], axes: int) -> float:
+    """What ``rho=None`` would choose for a noisy photograph in [0, 1]."""
     lam = _TYPICAL_LAM if arguments["lam"] is None else arguments["lam"]
-    return typical_rho(
-        axes,
-        float(torch.as_tensor(lam).detach().float().mean()),
-        arguments["group_size"],
-        isotropic=arguments["isotropic"],
-        fidelity=arguments["fidelity"],
-        blurred=arguments["psf"] is not None,
-        masked=arguments["mask"] is not None,
-    )
+    lam = float(torch.as_tensor(lam).detach().float().mean())
+    # A contrast of 0.17, and differences near 0.2.
+    sawtooth = 0.25 + 0.125 * (torch.arange(8) % 5)
+    options = {name: arguments[name] for name in ("group_size", "isotropic", "fidelity")}
+    problem = pose_image(axes, sawtooth.expand(*[8] * axes), lam, **options)
+    blurred, masked = arguments["psf"] is not None, arguments["mask"] is not None
+    kind = problem.kind._replace(blurred=blurred, masked=masked)
+    statistics = problem.statistics()
+    sizes = Sizes(statistics.deviation, statistics.rms_difference)
+    return float(choose_rho(sizes, problem.group_penalty(tol=None), kind))
 
 
 def stacked(axis_weights: check.AxisWeights, axes: int) -> check.AxisWeights:

@@ -144,11 +144,11 @@ def axis_weights(weights: Any, axes: int) -> list[Scalar]:
     return list(weights)
 
 
-def counts(y: Tensor) -> None:
-    if readable(y) and (y < 0).any():
+def domain(y: Tensor, lowest: float, fidelity: str) -> None:
+    if readable(y) and (y < lowest).any():
         raise ValueError(
-            f"y has the value {y[y < 0].min().item():g}, but fidelity is 'poisson'; pass counts, "
-            "such as y.clamp(min=0)."
+            f"y has the value {y[y < lowest].min().item():g}, but fidelity is {fidelity!r}; pass "
+            f"values from {lowest:g} up, such as y.clamp(min={lowest:g})."
         )
 
 

@@ -1,6 +1,5 @@
 """How an image was observed: through which blur, with which weights, and in what noise."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,23 +8,14 @@ from torch.nn.functional import pad
 
 from .._ops import differentiated
 from .._terms.blur import convolve, transfer_function
-from .._terms.fidelities import AbsoluteError, Fidelity, ModulusError, PhotonNoise, SquaredError
-from .._terms.fields import SPACE
+from .._terms.fidelities import FIDELITIES, Fidelity
+from .._terms.fields import SPACE, total
 from . import checks as check
 from .layout import Layout
 
-FidelityType = Callable[[Tensor, Tensor], Fidelity]
-
-# For each name, the fidelity of real data and that of complex data.
-_FIDELITIES: dict[str, tuple[FidelityType, FidelityType | None]] = {
-    "l2": (SquaredError, SquaredError),
-    "l1": (AbsoluteError, ModulusError),
-    "poisson": (PhotonNoise, None),
-}
-
 
 class Margins(NamedTuple):
-    """How far a scene reaches beyond the input, along each spatial axis."""
+    """How far a latent image reaches beyond the input, along each spatial axis."""
 
     before: tuple[int, ...] = (0, 0, 0)
     after: tuple[int, ...] = (0, 0, 0)
@@ -43,39 +33,43 @@ class Margins(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """The checked ``psf``, ``mask`` and ``fidelity`` of an image problem, and its data as scenes.
+    """The checked ``psf``, ``mask`` and ``fidelity`` of an image problem, on the latent grid.
 
-    With a free boundary, the scene includes all that the blur reaches. That margin was not seen,
-    so ``mask`` is zero there.
+    With a free boundary, that includes all that the blur reaches. This margin was not seen, so
+    ``mask`` is zero there.
     """
 
-    y: Tensor  # with whatever the user's mask hides filled in
-    data: Tensor | None  # as it was given, if there is such a mask
+    data: Tensor | None  # as it was given, if the user's mask hides any of it
     psf: Tensor | None
     mask: Tensor | None
-    fidelity_type: FidelityType
+    fidelity: Fidelity
     margins: Margins
 
-    def fidelity(self) -> Fidelity:
-        weights = self.y.new_ones(()) if self.mask is None else self.mask
-        data = self.y if self.data is None else torch.where(self.data.isfinite(), self.data, self.y)
-        return self.fidelity_type(data, weights)
+    def needs_split(self) -> bool:
+        """Whether ADMM's linear solve cannot take the fidelity whole."""
+        return self.mask is not None or not self.fidelity.quadratic
 
-    def predict(self, x: Tensor, axes: int) -> Tensor:
-        """What the data would be, without noise, if the scene were ``x``."""
-        if self.psf is None:
-            return x
-        return convolve(x, transfer_function(self.psf, x, axes), axes)
+    def misfit(self, x: Tensor, y: Tensor, axes: int) -> Tensor:
+        """The fidelity of the latent image ``x``. ``y`` has the gaps filled in."""
+        if self.psf is not None:
+            x = convolve(x, transfer_function(self.psf, x, axes), axes)
+        data = y if self.data is None else torch.where(self.data.isfinite(), self.data, y)
+        weights = y.new_ones(()) if self.mask is None else self.mask
+        return total(self.fidelity.value(x, data, weights))
+
+
+def fidelity_named(name: str) -> Fidelity:
+    check.option(name, "fidelity", tuple(FIDELITIES))
+    return FIDELITIES[name]
 
 
 def observe(
-    layout: Layout, psf: Tensor | None, mask: Tensor | None, fidelity: str, circular: bool
-) -> Observation:
-    check.option(fidelity, "fidelity", tuple(_FIDELITIES))
-    for_real, for_complex = _FIDELITIES[fidelity]
-    fidelity_type = for_complex if layout.complex else for_real
-    if fidelity_type is None:
-        raise TypeError(f"fidelity is {fidelity!r}, but y is {layout.dtype}; pass real data.")
+    layout: Layout, psf: Tensor | None, mask: Tensor | None, name: str, circular: bool
+) -> tuple[Tensor, Observation]:
+    """The input on the latent grid, with whatever the mask hides filled in, and how it was seen."""
+    fidelity = fidelity_named(name).for_complex() if layout.complex else fidelity_named(name)
+    if fidelity is None:
+        raise TypeError(f"fidelity is {name!r}, but y is {layout.dtype}; pass real data.")
     field = layout.field
     margins = Margins()
     if psf is not None:
@@ -91,16 +85,10 @@ def observe(
         field = _fill_unseen(field, mask)
     elif psf is not None and not circular:
         mask = torch.ones_like(field[:, :1])
-    if fidelity_type is PhotonNoise:
-        check.counts(field)
-    return Observation(
-        y=margins.extend(field),
-        data=data,
-        psf=psf,
-        mask=None if mask is None else margins.extend(mask, "constant"),
-        fidelity_type=fidelity_type,
-        margins=margins,
-    )
+    if fidelity.lowest is not None:
+        check.domain(field, fidelity.lowest, name)
+    mask = None if mask is None else margins.extend(mask, "constant")
+    return margins.extend(field), Observation(data, psf, mask, fidelity, margins)
 
 
 def checked_mask(mask: Tensor, layout: Layout) -> Tensor:

@@ -38,6 +38,20 @@ class OpponentLayout(Layout):
         return torch.promote_types(x.dtype, torch.float32)
 
 
+def opponent_layout(
+    y: Tensor, axes: int, coupled: bool, psf: Tensor | None, mask: Tensor | None, invariant: bool
+) -> tuple[Layout, int | None]:
+    """And the sets of channels that share norms, if each step has to change channels.
+
+    ``invariant`` is whether the fidelity and the constraints are the same in any channels.
+    """
+    check_channels(y, axes)
+    check.flag(coupled, "couple_channels")
+    if invariant and _shared_by_channels(psf, axes) and _shared_by_channels(mask, axes):
+        return OpponentLayout(y, axes, coupled, masked=mask is not None), None
+    return Layout(y, axes, coupled=True, complex_ok=True), 1 if coupled else CHANNELS
+
+
 def check_channels(y: Tensor, axes: int) -> None:
     check.data(y, "y", axes, complex_ok=True)
     if y.ndim <= axes or y.shape[-axes - 1] != CHANNELS:
@@ -47,6 +61,6 @@ def check_channels(y: Tensor, axes: int) -> None:
         )
 
 
-def shared_by_channels(operand: object, axes: int) -> bool:
+def _shared_by_channels(operand: object, axes: int) -> bool:
     """Of a ``psf`` or a ``mask``, which has yet to be checked."""
     return not isinstance(operand, Tensor) or operand.ndim <= axes or operand.shape[-axes - 1] == 1

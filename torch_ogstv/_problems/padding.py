@@ -1,5 +1,4 @@
-"""Padding a free scene to a quick FFT size. Nothing ties the padding to the image, so the minimiser
-stays as it is."""
+"""Padding to a quick FFT size. Nothing ties it to the image, so the minimiser stays as it is."""
 
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ _LONGEST_UNPADDED = 64
 
 
 class Padding(NamedTuple):
-    extent: tuple[int, ...] | None  # of the scene; None if it is circular
+    extent: tuple[int, ...] | None  # of the latent image; None if it is circular
     widths: list[int] | None  # as ``pad`` takes them
 
     @staticmethod

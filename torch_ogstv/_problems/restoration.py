@@ -1,11 +1,8 @@
-"""An image problem as ADMM's terms: which they are, and their penalty parameters."""
-
-from typing import NamedTuple
+"""The solvers of an image problem: ADMM's terms with their penalty parameters, and projection."""
 
 import torch
 from torch import Tensor
 
-from .._ops import readable
 from .._solvers.admm.generalised import Generalised
 from .._solvers.admm.groups import Groups, PublishedGroups
 from .._solvers.admm.maps import Blur, Differences, Identity
@@ -13,166 +10,125 @@ from .._solvers.admm.opponent import OpponentGroups
 from .._solvers.admm.solver import admm_for
 from .._solvers.admm.terms import Pointwise, Quadratic, Term, pointwise_type
 from .._solvers.admm.tuning import (
-    STAYING_FIT_RHO,
-    STAYING_RHO,
     Sizes,
     choose_fit_rho,
     choose_rho,
     choose_rho_ratio,
-    envelope_stiffening,
+    envelope_rho_factor,
     fit_rho_power,
-    stiffening,
 )
 from .._solvers.enhanced import Enhanced
-from .._solvers.protocol import Retunable, Solver
-from .._solvers.runs import run_denoising
-from .._solvers.staged import Staged
+from .._solvers.fista import DualProjection
+from .._solvers.protocol import Solver
+from .._solvers.runs import run_denoising, run_projection
 from .._terms.blur import transfer_function
 from .._terms.constraints import Box
+from .._terms.fidelities import DataTerm
 from .._terms.fields import per_sample
 from .._terms.normalisation import Normalisation
 from .._terms.operands import DataWeight, Iterations
 from .._terms.penalty import Penalty
-from .._terms.statistics import Statistics
+from .base import Settings
+from .images import ImageProblem
 from .padding import Padding
-from .scaling import Restoration, Units, of_order_one, sizes_of
+from .scaling import Operands, Units, of_order_one, sizes_of
 
 
-class Method(NamedTuple):
-    """The caller's say in how ADMM runs."""
-
-    shrink: str
-    inner_iters: int
-    rho: Tensor | None
-    tol: float | None = None
+def projection(problem: ImageProblem, settings: Settings) -> Solver:
+    return DualProjection.of(problem.y, problem.group_penalty(settings.tol), settings.steps)
 
 
-def make_admm(problem: Restoration, method: Method) -> Solver:
-    problem, units = of_order_one(problem)
-    sizes = sizes_of(problem, units)
-    rho = _rho(problem, method, units, sizes)
-    fit_rho = _fit_rho(problem, sizes, rho)
-    outlier_limit = _outlier_limit(problem, units)
+def fused_projection(
+    problem: ImageProblem, settings: Settings, iterations: Iterations
+) -> tuple[Tensor, Tensor]:
+    normalisation, penalty = _normalised_denoising(problem)
+    x = run_projection(problem.y, normalisation, penalty, iterations.length)
+    return x, x.new_zeros(x.shape[0])
 
-    padding = Padding.of(problem.y, problem.penalty.windows.circular)
-    problem = problem._replace(
-        y=padding.repeating(problem.y),
-        data=padding.with_zeros(problem.data),
-        penalty=padding.penalty(problem.penalty),
-        mask=padding.with_zeros(problem.mask),
-    )
-    terms = [_fidelity_term(problem, rho, fit_rho)]
+
+def admm(problem: ImageProblem, settings: Settings) -> Solver:
+    assert settings.statistics is not None
+    kind = problem.kind
+    axes = problem.layout.axes
+    operands, units = of_order_one(problem, problem.group_penalty(settings.tol))
+    sizes = sizes_of(operands.y, settings.statistics, units.data.scale, kind)
+    rho = _rho(problem, operands.penalty, units, sizes)
+    fit_rho = choose_fit_rho(sizes, rho, kind) if problem.observation.needs_split() else None
+
+    padding = Padding.of(operands.y, problem.windows.circular)
+    y = padding.repeating(operands.y)
+    data, mask = padding.with_zeros(operands.data), padding.with_zeros(operands.mask)
+    operands = operands._replace(y=y, data=data, mask=mask)
+    penalty = padding.penalty(operands.penalty._replace(strength=operands.penalty.strength / rho))
+
+    terms = [_fidelity_term(problem, operands, units, rho, fit_rho)]
     if problem.bounds is not None:
-        terms.append(_bounds_term(problem.bounds, problem.y, units))
-    groups = _penalty_term(problem, rho, method, outlier_limit)
-    admm: Retunable = admm_for(problem.y, units.latent, [*terms, groups], problem.axes)
-    if problem.nonconvexity is not None:
-        zeros = torch.zeros_like(problem.y)
-        fit = _fidelity_term(problem._replace(y=zeros, data=None), rho, fit_rho)
-        envelope = admm_for(zeros, units.latent, [fit, groups], problem.axes)
-        envelope = envelope.retuned(torch.full_like(rho, envelope_stiffening(problem.kind)))
-        admm = Enhanced(admm, envelope, problem.nonconvexity)
-    # The published shrinkages stop at a point that depends on rho, so it must not change.
-    if method.shrink != "warm":
-        return admm
-    return _staged(admm, problem, method)._replace(
-        dips=method.tol is not None and method.rho is None
-    )
+        terms.append(_bounds_term(problem.bounds, y, units))
+    groups = _penalty_term(problem, y, penalty, _outlier_limit(problem, settings, units))
+    solver = admm_for(y, units.latent, [*terms, groups], axes)
+    if problem.nonconvexity is None:
+        return solver
+    zeros = torch.zeros_like(y)
+    fit = _fidelity_term(problem, operands._replace(y=zeros, data=None), units, rho, fit_rho)
+    envelope = admm_for(zeros, units.latent, [fit, groups], axes)
+    envelope = envelope.retuned(torch.full_like(rho, envelope_rho_factor(kind)))
+    return Enhanced(solver, envelope, problem.nonconvexity)
 
 
-def denoise(problem: Restoration, method: Method, iterations: Iterations) -> tuple[Tensor, Tensor]:
-    """A run of `make_admm`'s solver as one operator, for plain denoising of images with groups."""
-    normalisation = Normalisation.around(problem.y, problem.penalty.strength)
+def fused_admm(
+    problem: ImageProblem, settings: Settings, iterations: Iterations
+) -> tuple[Tensor, Tensor]:
+    """A run of `admm` as one operator, for plain denoising of images with groups."""
+    assert settings.statistics is not None
+    normalisation, penalty = _normalised_denoising(problem)
     units = Units(normalisation, normalisation, force=normalisation.scale)
-    penalty = problem.penalty.divided_by(normalisation.scale)
-    rho = _rho(problem._replace(penalty=penalty), method, units, sizes_of(problem, units))
-    padding = Padding.of(problem.y, penalty.windows.circular)
+    sizes = sizes_of(problem.y, settings.statistics, normalisation.scale, problem.kind)
+    rho = _rho(problem, penalty, units, sizes)
+    padding = Padding.of(problem.y, problem.windows.circular)
     penalty = padding.penalty(penalty._replace(strength=penalty.strength / rho))
-    data_weight = DataWeight(shift=1 / rho, outlier_limit=_outlier_limit(problem, units))
-    return run_denoising(
-        padding.repeating(problem.y), normalisation, penalty, data_weight, iterations
-    )
+    weight = DataWeight(1 / rho, _outlier_limit(problem, settings, units))
+    return run_denoising(padding.repeating(problem.y), normalisation, penalty, weight, iterations)
 
 
-# ---- Outliers
-#
-# In plain denoising they stay where they start, and rho suits the rest of the data. Under a mask or
-# L1 they may have to move first, which takes a small rho. Under a blur, only a small one can
-# sharpen them, so there rho suits the outliers.
+def _normalised_denoising(problem: ImageProblem) -> tuple[Normalisation, Penalty]:
+    penalty = problem.group_penalty(tol=None)
+    normalisation = Normalisation.around(problem.y, penalty.strength)
+    return normalisation, penalty.divided_by(normalisation.scale)
 
 
-def _splits_fidelity(problem: Restoration) -> bool:
-    return problem.kind.linear or problem.mask is not None
+def _rho(problem: ImageProblem, penalty: Penalty, units: Units, sizes: Sizes) -> Tensor:
+    if problem.rho is None:
+        return choose_rho(sizes, penalty, problem.kind)
+    return problem.rho * (units.latent.scale / units.force)
 
 
-def _surely_ordinary(scales: Statistics) -> bool:
-    return readable(scales.outlier_ratio) and scales.outlier_ratio.max().item() == 1
-
-
-def _outlier_limit(problem: Restoration, units: Units) -> Tensor | None:
-    if problem.kind.blurred or _surely_ordinary(problem.scales):
+def _outlier_limit(problem: ImageProblem, settings: Settings, units: Units) -> Tensor | None:
+    """From which a difference is there from the start: wherever outliers need not move first."""
+    statistics, schedule = settings.statistics, settings.schedule
+    assert statistics is not None
+    assert schedule is not None
+    if problem.observation.psf is not None or settings.ordinary:
         return None
-    limit = problem.scales.outlier_limit() / units.data.scale
-    if not _splits_fidelity(problem):
+    limit = statistics.outlier_limit() / units.data.scale
+    if not problem.observation.needs_split():
         return limit
-    return None if problem.staying is None else torch.where(problem.staying, limit, torch.inf)
+    return torch.where(schedule.lowest == 1, limit, torch.inf)
 
 
-def _staged(admm: Retunable, problem: Restoration, method: Method) -> Staged:
-    outlier_ratio = problem.scales.outlier_ratio
-    one = torch.ones_like(outlier_ratio)
-    if problem.kind.suits_outliers:
-        return Staged(admm, lowest=one, highest=outlier_ratio, ramps=False)
-    if not _splits_fidelity(problem):
-        return Staged(admm, lowest=one, highest=one, ramps=False)
-    ramps = method.rho is None and not _surely_ordinary(problem.scales)
-    lowest = (
-        1 / outlier_ratio
-        if problem.staying is None
-        else torch.where(problem.staying, 1, 1 / outlier_ratio)
-    )
-    return Staged(admm, lowest, highest=one, ramps=ramps, outliers_follow_lam=problem.kind.counts)
-
-
-# ---- Parameters and terms
-
-
-def _rho(problem: Restoration, method: Method, units: Units, sizes: Sizes) -> Tensor:
-    if method.rho is not None:
-        return method.rho * (units.latent.scale / units.force)
-    rho = choose_rho(sizes, problem.penalty, problem.kind)
-    rho = _unless_staying(problem, rho, STAYING_RHO)
-    # The published shrinkages stop at a point that depends on rho, which tol must not move.
-    if method.tol is None or method.shrink != "warm":
-        return rho
-    return rho * stiffening(problem.kind, method.tol)
-
-
-def _fit_rho(problem: Restoration, sizes: Sizes, rho: Tensor) -> Tensor | None:
-    if not _splits_fidelity(problem):
-        return None
-    return _unless_staying(problem, choose_fit_rho(sizes, rho, problem.kind), STAYING_FIT_RHO)
-
-
-def _unless_staying(problem: Restoration, chosen: Tensor, staying: float) -> Tensor:
-    if problem.staying is None or problem.kind.linear or not _splits_fidelity(problem):
-        return chosen
-    return torch.where(problem.staying, staying, chosen)
-
-
-def _fidelity_term(problem: Restoration, rho: Tensor, fit_rho: Tensor | None) -> Term:
-    y = problem.y
-    view: Identity | Blur = Identity()
-    if problem.psf is not None:
-        view = Blur(transfer_function(problem.psf, y, problem.axes), problem.axes)
+def _fidelity_term(
+    problem: ImageProblem, operands: Operands, units: Units, rho: Tensor, fit_rho: Tensor | None
+) -> Term:
+    y, data, _, psf, mask = operands
+    axes = problem.layout.axes
+    view = Identity() if psf is None else Blur(transfer_function(psf, y, axes), axes)
     if fit_rho is None:
         return Quadratic.of(view, per_sample(1 / rho, y), y)
-    data = y if problem.data is None else problem.data
-    mask = 1 if problem.mask is None else problem.mask
-    fidelity = problem.fidelity_type(data, mask / per_sample(fit_rho, y))
+    fidelity = problem.observation.fidelity
+    weights = (1 if mask is None else mask) / per_sample(fit_rho, y)
+    scale = units.data.scale if fidelity.degree is None else None
+    term = DataTerm(fidelity, y if data is None else data, weights, scale)
     weight = per_sample(fit_rho / rho, y)
-    term_type = pointwise_type(fidelity)
-    return term_type(view, weight, fidelity, guess=y, power=fit_rho_power(problem.kind))
+    return pointwise_type(term)(view, weight, term, guess=y, power=fit_rho_power(problem.kind))
 
 
 def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Units) -> Term:
@@ -181,32 +137,25 @@ def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Units) -> Term:
     scale = per_sample(units.latent.scale, y)
     origin = units.latent.offset / scale
     low, high = (bound / scale - origin for bound in bounds)
-    # The first guess of the scene is the data itself, whose frame may have another origin.
+    # The first guess of the latent image is the data itself, which may have another origin.
     guess = y + (units.data.offset / per_sample(units.data.scale, y) - origin)
     return Pointwise(Identity(), torch.ones_like(scale), Box(low, high), guess)
 
 
-def _penalty_term(
-    problem: Restoration, rho: Tensor, method: Method, outlier_limit: Tensor | None
-) -> Term:
-    penalty = problem.penalty._replace(strength=problem.penalty.strength / rho)
+def _penalty_term(problem: ImageProblem, y: Tensor, penalty: Penalty, limit: Tensor | None) -> Term:
+    """``penalty`` is already divided by ``rho``, and ``limit`` is that of the outliers."""
     if problem.ratio is not None:
-        rho_ratio = choose_rho_ratio(problem.ratio)
-        return Generalised.of(problem.y, penalty, problem.ratio, rho_ratio, outlier_limit)
+        return Generalised.of(y, penalty, problem.ratio, choose_rho_ratio(problem.ratio), limit)
     sets = problem.opponent_sets
     if sets is None:
-        return _group_term(problem, penalty, method, outlier_limit)
-    penalty = penalty.apart(sets, channels=problem.y.shape[1])
-    if outlier_limit is not None:
-        outlier_limit = outlier_limit.repeat_interleave(sets)
-    return OpponentGroups.of(_group_term(problem, penalty, method, outlier_limit), sets)
+        return _group_term(problem, penalty, limit)
+    limit = None if limit is None else limit.repeat_interleave(sets)
+    return OpponentGroups.of(_group_term(problem, penalty.apart(sets, y.shape[1]), limit), sets)
 
 
-def _group_term(
-    problem: Restoration, penalty: Penalty, method: Method, outlier_limit: Tensor | None
-) -> Groups | PublishedGroups:
-    view = Differences(problem.axes)
-    if method.shrink == "warm":
-        return Groups(view, penalty, outlier_limit, exact=problem.kind.threshold)
-    inner_iters = method.inner_iters if method.shrink == "mm" else None
-    return PublishedGroups(view, penalty, outlier_limit, inner_iters)
+def _group_term(problem: ImageProblem, penalty: Penalty, limit: Tensor | None) -> Groups:
+    view = Differences(problem.layout.axes)
+    if problem.shrink == "warm":
+        return Groups(view, penalty, limit, exact=problem.kind.threshold)
+    inner_iters = problem.inner_iters if problem.shrink == "mm" else None
+    return PublishedGroups(view, penalty, limit, exact=False, inner_iters=inner_iters)

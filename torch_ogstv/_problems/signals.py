@@ -1,6 +1,7 @@
 """The 1-D total-variation problems."""
 
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -8,42 +9,26 @@ from torch.nn.functional import pad
 
 from .. import _ops
 from .._solvers.enhanced import Enhanced
-from .._solvers.fbs import MoreauTV, WeightedMoreauTV
-from .._solvers.loop import Run
-from .._solvers.mm import GroupSparseTV
+from .._solvers.fbs import MoreauTV
+from .._solvers.mm import GroupSparseTV, mm_residual
 from .._solvers.protocol import Solver
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, total
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Iterations, Steps
 from .._terms.penalty import Penalty, RowPenalty
+from .._terms.windows import Windows
 from . import checks as check
-from .base import Problem
-from .envelope import enhanced_penalty, enhanced_residual
-from .gaps import Gaps
+from .base import Problem, Settings, differentiable, penalty_shape
+from .gaps import Gaps, Weighted, observe_signal
 from .layout import Layout
 
-_QUICK_NONCONVEXITY = 0.75  # The usual steps then leave less than a thousandth of the first error.
 
-
+@dataclass(frozen=True, kw_only=True, eq=False)
 class SignalProblem(Problem):
-    order = 1  # of the differences that are penalised
+    gaps: Gaps | None
 
-    def __init__(
-        self,
-        y: Tensor,
-        lam: check.Scalar,
-        mask: Tensor | None,
-        iters: int | None,
-        tol: float | None,
-        dim: int,
-    ) -> None:
-        super().__init__(Layout(y, 1, dim=dim), iters, tol)
-        self.y = self.layout.field
-        self.lam = self.layout.lam(lam, differences=self.order)
-        self.gaps = None if mask is None else Gaps.of(self.layout, mask)
-        if self.gaps is not None and self.y.numel() > 0:
-            self.y = self.gaps.bridge(self.y)
+    order: ClassVar[int] = 1  # of the differences that are penalised
 
     def trivial(self) -> bool:
         return super().trivial() or self.y.shape[-1] <= self.order
@@ -55,178 +40,141 @@ class SignalProblem(Problem):
         return None if self.gaps is None else self.gaps.mask
 
     def convex_denoising(self, y: Tensor) -> Self:
-        twin = super().convex_denoising(y)
-        twin.gaps = None if self.gaps is None else self.gaps._replace(hidden=None)
-        return twin
+        gaps = None if self.gaps is None else self.gaps._replace(hidden=None)
+        return replace(self, y=y, nonconvexity=None, gaps=gaps)
 
-    def latent_fidelity(self, x: Tensor) -> Tensor:
+    def fidelity(self, x: Tensor) -> Tensor:
         y = self.y if self.gaps is None else self.gaps.data(self.y)
-        return 0.5 * total(self.forces(x, y) * (y - x))
+        return 0.5 * total(self.weighted_residual(x, y) * (y - x))
 
-    def forces(self, x: Tensor, y: Tensor) -> Tensor:
-        """How hard the data ``y`` pulls on each sample."""
+    def weighted_residual(self, x: Tensor, y: Tensor) -> Tensor:
         return y - x if self.gaps is None else self.gaps.mask * (y - x)
 
-    def exact_tv(self, y: Tensor, lam: Tensor) -> Tensor:
-        """Plain TV with this problem's weights, on fields."""
-        if self.gaps is None:
-            x, _ = _ops.tv(y.flatten(1), lam.flatten(1))
-            return as_field(x)
-        normalisation = Normalisation.around(y, None)
-        fit = self.gaps.weighted(y, normalisation)
-        tv = WeightedTV.of(fit.weights, _divided(lam, fit.scale))
-        return normalisation.leave(as_field(tv.prox(fit.data)))
 
-    def sign_residual(self, x: Tensor, y: Tensor) -> Tensor:
-        """Zero just when the running sum of the forces is in ``lam·sign(Dx)`` and ends at zero."""
-        dual = -self.forces(x, y).cumsum(-1)
-        return dual - pad(torch.clamp(dual[..., :-1] + x.diff(), -self.lam, self.lam), (0, 1))
-
-
+@dataclass(frozen=True, kw_only=True, eq=False)
 class GroupSparseProblem(SignalProblem):
-    def __init__(
-        self,
-        y: Tensor,
-        lam: check.Scalar,
-        group_size: int,
-        *,
-        group_weights: check.Weights | None = None,
-        nonconvexity: check.Scalar = 0.0,
-        smoothing: check.Scalar = 0.0,
-        mask: Tensor | None = None,
-        iters: int | None = None,
-        tol: float | None = None,
-        dim: int = -1,
-    ) -> None:
-        super().__init__(y, lam, mask, iters, tol, dim)
-        self.windows = self.layout.windows(group_size, group_weights, circular=False)
-        self.shape_penalty(nonconvexity, smoothing)
+    windows: Windows
 
-    def solver(self) -> Solver:
-        solver = self._convex_solver()
+    def convex_penalty(self, x: Tensor) -> Tensor:
+        return self._penalty(tol=None).value(x.diff(), self.smoothing)
+
+    def convex_residual(self, x: Tensor) -> Tensor:
+        return mm_residual(self._convex_mm(tol=None), x)
+
+    def mm(self, settings: Settings) -> Solver:
+        solver = self._convex_mm(settings.tol)
         if self.nonconvexity is None:
             return solver
         return Enhanced(solver, solver.without_data(), self.nonconvexity)
 
-    def default_iters(self) -> int:
-        return 200 if self.windows.single else 40
-
-    def convex_penalty(self, x: Tensor) -> Tensor:
-        return self._penalty().value(x.diff(), self.smoothing)
-
-    def latent_penalty(self, x: Tensor) -> Tensor:
-        return enhanced_penalty(self, x)
-
-    def latent_residual(self, x: Tensor) -> Tensor:
-        return enhanced_residual(self, x)
-
-    def _convex_solver(self) -> GroupSparseTV | WeightedGroupSparseTV:
-        penalty = self._penalty()
+    def _convex_mm(self, tol: float | None) -> GroupSparseTV | WeightedGroupSparseTV:
+        penalty = self._penalty(tol)
         if self.gaps is None:
             return GroupSparseTV.of(self.y, penalty)
-        normalisation = Normalisation.around(self.y, penalty.strength / self.curvature())
-        fit = self.gaps.weighted(self.y, normalisation)
+        fit = self.gaps.weighted(self.y, penalty.strength / self.typical_weight())
         rows = RowPenalty.of(penalty.divided_by(fit.scale))
-        return WeightedGroupSparseTV(
-            fit.y, normalisation, rows, fit.weights, fit.weights * fit.data
-        )
+        force = fit.weights * fit.data
+        return WeightedGroupSparseTV(fit.y, fit.normalisation, rows, fit.weights, force)
 
-    def _penalty(self) -> Penalty:
-        space = (1, 1, self.y.shape[-1] - 1)
-        return self.penalty_of(self.lam, self.windows, coupled=1, space=space)
+    def _penalty(self, tol: float | None) -> Penalty:
+        penalty = Penalty.from_lam(self.lam, self.windows, 1, space=(1, 1, self.y.shape[-1] - 1))
+        return differentiable(penalty, self.lam, tol)
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
 class TVProblem(GroupSparseProblem):
-    def __init__(
-        self,
-        y: Tensor,
-        lam: check.Scalar,
-        *,
-        method: str = "exact",
-        smoothing: check.Scalar = 0.0,
-        mask: Tensor | None = None,
-        iters: int | None = None,
-        tol: float | None = None,
-        dim: int = -1,
-    ) -> None:
-        super().__init__(y, lam, 1, smoothing=smoothing, mask=mask, iters=iters, tol=tol, dim=dim)
-        check.option(method, "method", ("exact", "mm"))
-        self.direct = method == "exact"
+    """With a nonconvexity, it is Moreau-enhanced TV."""
 
-    def solve_directly(self) -> Tensor:
-        return self.exact_tv(self.y, self.lam)
+    method: str
 
-    def latent_penalty(self, x: Tensor) -> Tensor:
-        return _total_variation(x, self.lam) if self.smoothing is None else self.convex_penalty(x)
+    def convex_penalty(self, x: Tensor) -> Tensor:
+        if self.smoothing is not None:
+            return super().convex_penalty(x)
+        return total(self.lam * x.diff().abs())
 
-    def latent_residual(self, x: Tensor) -> Tensor:
-        return self.sign_residual(x, self.y)
+    def convex_residual(self, x: Tensor) -> Tensor:
+        """Zero just when the summed residual is in ``lam·sign(Dx)`` and ends at zero."""
+        dual = -self.weighted_residual(x, self.y).cumsum(-1)
+        return dual - pad(torch.clamp(dual[..., :-1] + x.diff(), -self.lam, self.lam), (0, 1))
 
+    def exact(self) -> Tensor:
+        if self.gaps is None:
+            x, _ = _ops.tv(self.y.flatten(1), self.lam.flatten(1))
+            return as_field(x)
+        fit = self.gaps.weighted(self.y)
+        return fit.normalisation.leave(as_field(self._weighted_tv(fit).prox(fit.data)))
 
-class MoreauProblem(SignalProblem):
-    nonconvexity: Tensor
-
-    def __init__(
-        self,
-        y: Tensor,
-        lam: check.Scalar,
-        nonconvexity: check.Scalar,
-        *,
-        mask: Tensor | None = None,
-        iters: int | None = None,
-        tol: float | None = None,
-        dim: int = -1,
-    ) -> None:
-        super().__init__(y, lam, mask, iters, tol, dim)
-        self.nonconvexity = self.layout.per_sample(nonconvexity, "nonconvexity")
-
-    def solver(self) -> MoreauTV | WeightedMoreauTV:
+    def fbs(self, settings: Settings) -> Solver:
+        assert self.nonconvexity is not None
         a = self.nonconvexity[:, None]
         if self.gaps is None:
-            return MoreauTV.of(self.y, self.lam, a)
-        normalisation = Normalisation.around(self.y, None)
-        fit = self.gaps.weighted(self.y, normalisation)
-        tv = WeightedTV.of(fit.weights, _divided(self.lam, fit.scale))
-        return WeightedMoreauTV(fit.y, normalisation, fit.data, tv, a)
+            normalisation = Normalisation.around(self.y, None)
+            y = normalisation.enter(self.y).flatten(1)
+            lam = self.lam.flatten(1) / normalisation.scale[:, None]
+            return MoreauTV(y, normalisation, y, lam, a)
+        fit = self.gaps.weighted(self.y)
+        return MoreauTV(fit.y, fit.normalisation, fit.data, self._weighted_tv(fit), a)
 
-    def run(self, iterations: Iterations) -> Run:
+    def fused_fbs(self, settings: Settings, iterations: Iterations) -> tuple[Tensor, Tensor]:
         """From zero, the solver's start is one more step, and one operator then does it all."""
-        recorded = _ops.tracing() or _ops.tracked((self.y, self.lam, self.nonconvexity))
-        if iterations.window or recorded or self.gaps is not None or not self.y.is_cpu:
-            return super().run(iterations)
-        solver = self.solver()
+        solver = self.fbs(settings)
         x = solver.advance(torch.zeros_like(solver.y), Steps(0, iterations.length + 1))
-        return Run(solver.solution(x), x.new_zeros(x.shape[0]))
+        return solver.solution(x), x.new_zeros(x.shape[0])
 
-    def default_iters(self) -> int:
-        return 25
-
-    def surely_settles(self) -> bool:
-        """Each step shrinks the error by the nonconvexity."""
-        a = self.nonconvexity
-        return _ops.readable(a) and a.max().item() <= _QUICK_NONCONVEXITY
-
-    def latent_penalty(self, x: Tensor) -> Tensor:
-        # The envelope is the least ‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖², which v = tv(x, lam/a) attains.
-        # That v is flat once a is small enough, so a tiny a stands in for zero.
-        a = self.nonconvexity
-        inner = self.convex_denoising(x)
-        least = torch.finfo(a.dtype).eps ** 2
-        nearest = inner.exact_tv(x, self.lam / as_field(a.clamp(min=least)[:, None]))
-        envelope = _total_variation(nearest, self.lam) + a * inner.latent_fidelity(nearest)
-        return _total_variation(x, self.lam) - envelope
-
-    def latent_residual(self, x: Tensor) -> Tensor:
-        solver = self.solver()
-        lift = solver.envelope_gradient(solver.normalisation.enter(x).flatten(1))
-        lift = as_field(lift * solver.normalisation.scale[:, None])
-        return self.sign_residual(x, self.y + lift)
+    def _weighted_tv(self, fit: Weighted) -> WeightedTV:
+        """Its ``lam`` stays finite, since infinity has a meaning of its own."""
+        lam = self.lam.flatten(1) / fit.scale[:, None]
+        return WeightedTV.of(fit.weights, lam.clamp(max=torch.finfo(lam.dtype).max))
 
 
-def _total_variation(x: Tensor, lam: Tensor) -> Tensor:
-    return total(lam * x.diff().abs())
+def pose_group_sparse(
+    y: Tensor,
+    lam: check.Scalar,
+    group_size: int,
+    *,
+    group_weights: check.Weights | None = None,
+    nonconvexity: check.Scalar = 0.0,
+    smoothing: check.Scalar = 0.0,
+    mask: Tensor | None = None,
+    dim: int = -1,
+) -> GroupSparseProblem:
+    layout = Layout(y, 1, dim=dim)
+    y, gaps = observe_signal(layout, mask)
+    a, s = penalty_shape(layout, nonconvexity, smoothing)
+    windows = layout.windows(group_size, group_weights, circular=False)
+    lam = layout.lam(lam, differences=1)
+    return GroupSparseProblem(
+        layout=layout, y=y, lam=lam, nonconvexity=a, smoothing=s, gaps=gaps, windows=windows
+    )
 
 
-def _divided(lam: Tensor, scale: Tensor) -> Tensor:
-    """As rows. It stays finite, since infinity has a meaning of its own."""
-    return (lam.flatten(1) / scale[:, None]).clamp(max=torch.finfo(lam.dtype).max)
+def pose_tv(
+    y: Tensor,
+    lam: check.Scalar,
+    *,
+    method: str = "exact",
+    smoothing: check.Scalar = 0.0,
+    mask: Tensor | None = None,
+    dim: int = -1,
+) -> TVProblem:
+    check.option(method, "method", ("exact", "mm"))
+    layout = Layout(y, 1, dim=dim)
+    y, gaps = observe_signal(layout, mask)
+    _, s = penalty_shape(layout, 0.0, smoothing)
+    windows = layout.windows(1, None, circular=False)
+    lam = layout.lam(lam, differences=1)
+    return TVProblem(
+        layout=layout, y=y, lam=lam, smoothing=s, gaps=gaps, windows=windows, method=method
+    )
+
+
+def pose_moreau(
+    y: Tensor,
+    lam: check.Scalar,
+    nonconvexity: check.Scalar,
+    *,
+    mask: Tensor | None = None,
+    dim: int = -1,
+) -> TVProblem:
+    tv = pose_tv(y, lam, mask=mask, dim=dim)
+    return replace(tv, nonconvexity=tv.layout.per_sample(nonconvexity, "nonconvexity"))

@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from .._terms.fields import per_sample
-from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .protocol import Linearisable
 
-_STRIDE = 10  # It divides the number of the SETTLED step, which therefore includes an exchange.
+_STRIDE = 10  # It divides the number of the LIMIT_STEP step, which therefore includes an exchange.
 _OVERSHOOT = 0.6
 
 
@@ -42,10 +41,6 @@ class Enhanced(NamedTuple):
     def y(self) -> Tensor:
         return self.outer.y
 
-    @property
-    def normalisation(self) -> Normalisation:
-        return self.outer.normalisation
-
     def start(self) -> Pair:
         outer = self.outer.start()
         inner = self.inner.shifted(self._scaled(self.outer, outer)).start()
@@ -56,8 +51,7 @@ class Enhanced(NamedTuple):
         lifted = self.outer.shifted(lift)
         relaxation = self._relaxation()
         first = steps.first
-        stop = first + steps.length
-        while first < stop:
+        while first < steps.stop:
             if first % _STRIDE == 0:
                 scaled = self._scaled(lifted, outer)
                 envelope = self.inner.shifted(scaled)
@@ -65,7 +59,7 @@ class Enhanced(NamedTuple):
                 aim = scaled - envelope.estimate(inner)
                 lift = torch.lerp(lift, aim, relaxation) if first else aim
                 lifted = self.outer.shifted(lift)
-            length = min(_STRIDE - first % _STRIDE, stop - first)
+            length = min(_STRIDE - first % _STRIDE, steps.stop - first)
             outer = lifted.advance(outer, Steps(first, length))
             first += length
         return Pair(outer, inner, lift)

@@ -15,8 +15,6 @@ from .._terms.normalisation import Normalisation
 from .._terms.operands import Dual, Steps
 from .._terms.penalty import Penalty
 
-DEFAULT_ITERS = 300
-
 _AXES = 2
 
 
@@ -53,7 +51,7 @@ class DualProjection(NamedTuple):
             y = y.detach()
             penalty = map_tensors(Tensor.detach, penalty)
         dual = Dual(*_ops.fista(y, state.dual, penalty, steps))
-        return Progress(dual, taken=steps.first + steps.length)
+        return Progress(dual, taken=steps.stop)
 
     def solution(self, state: Progress) -> Tensor:
         if self.short:

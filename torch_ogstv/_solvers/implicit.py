@@ -18,9 +18,8 @@ from .._ops import transforming
 from .._terms.bundles import Outline, map_tensors, tensors
 from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
-from .._terms.operands import Steps
-from .loop import converge, warn_unconverged
-from .protocol import SETTLED, Linearisable
+from .loop import Outcome, Rule, iterate, warn_unconverged
+from .protocol import LIMIT_STEP, Linearisable
 
 _STRIDE = 10
 _LOOSEST = 1e-4  # The error of the sum is many times its last term.
@@ -30,15 +29,16 @@ _REFINEMENT = 30  # The state goes on to a tol this many times smaller,
 _FINEST = 1e-6  # but not past this one.
 
 
-class Stopping(NamedTuple):
-    iters: int
+class Tolerance(NamedTuple):
     tol: float
     contrast: Tensor  # (B,): what tol is relative to, in the units of the state
+    usual_steps: int
+    most_steps: int
 
     def warn(self, what: str) -> None:
         warn_unconverged(
-            f"{what} did not reach tol={self.tol:g} in {self.iters} steps; pass a larger iters or "
-            "tol."
+            f"{what} did not reach tol={self.tol:g} in {self.most_steps} steps; pass a larger "
+            "iters or tol."
         )
 
 
@@ -47,21 +47,22 @@ class _Call(NamedTuple):
 
     solver_and_state: Outline
     parameters: int  # how many of the tensors are the solver's
-    stopping: Stopping
+    tolerance: Tolerance
 
 
-def minimise(solver: Linearisable, stopping: Stopping) -> Tensor:
-    """The converged solution, with the minimiser's own gradient."""
+def to_tolerance(solver: Linearisable, tolerance: Tolerance) -> Outcome:
+    """The converged state, with the minimiser's own gradient."""
     if transforming():
         raise RuntimeError("tol= does not work under torch.func transforms; pass iters= alone.")
+    tol, contrast, usual_steps, most_steps = tolerance
     detached = map_tensors(Tensor.detach, solver)
-    limit = stopping.tol * stopping.contrast
-    state, unfinished = converge(detached, detached.start(), Steps(0, stopping.iters), limit)
-    if unfinished:
-        stopping.warn(f"{unfinished} of {len(limit)} samples")
-    call = _Call(Outline.of((solver, state)), len(tensors(solver)), stopping)
-    attached = _FixedPoint.apply(call, *tensors(solver), *tensors(state))
-    return solver.solution(Outline.of(state).fill(attached))
+    rule = Rule.of_tol(detached, tol * contrast, usual_steps, most_steps)
+    _, state, steps, shortfall = iterate(detached, detached.start(), 0, rule)
+    if unfinished := int((shortfall > 0).sum()):
+        tolerance.warn(f"{unfinished} of {len(shortfall)} samples")
+    call = _Call(Outline.of((solver, state)), len(tensors(solver)), tolerance)
+    state = Outline.of(state).fill(_FixedPoint.apply(call, *tensors((solver, state))))
+    return Outcome(solver.solution(state), state, steps, shortfall)
 
 
 class _FixedPoint(torch.autograd.Function):
@@ -84,11 +85,13 @@ class _FixedPoint(torch.autograd.Function):
                 "tol= has no second derivative; with create_graph=True, pass iters= alone."
             )
         call: _Call = ctx.call
-        stopping = call.stopping
+        tolerance = call.tolerance
         solver, current = call.solver_and_state.fill(x.detach() for x in ctx.saved_tensors)
-        if stopping.tol > _FINEST:
-            limit = max(stopping.tol / _REFINEMENT, _FINEST) * stopping.contrast
-            current, _ = converge(solver, current, Steps(SETTLED.first, stopping.iters), limit)
+        if tolerance.tol > _FINEST:
+            limit = max(tolerance.tol / _REFINEMENT, _FINEST) * tolerance.contrast
+            stop = LIMIT_STEP.first + tolerance.most_steps
+            rule = Rule.of_tol(solver, limit, usual_steps=stop, most=stop)
+            current = iterate(solver, current, LIMIT_STEP.first, rule).state
         leaves = [x.detach() for x in tensors(solver.linearised(current))]
         state = [x.requires_grad_() for x in leaves[call.parameters :]]
         needed = ctx.needs_input_grad[1:]
@@ -96,35 +99,35 @@ class _FixedPoint(torch.autograd.Function):
         def step() -> list[Tensor]:
             solver, current = call.solver_and_state.fill(leaves)
             with torch.enable_grad():
-                return tensors(solver.advance(current, SETTLED))
+                return tensors(solver.advance(current, LIMIT_STEP))
 
-        adjoint = _solve_adjoint(step(), state, grads, stopping)
+        adjoint = _solve_adjoint(step(), state, grads, tolerance)
         wanted = [x.requires_grad_() for x, need in zip(leaves, needed, strict=True) if need]
         found = iter(torch.autograd.grad(step(), wanted, adjoint, allow_unused=True))
         return None, *(next(found) if need else None for need in needed)
 
 
 def _solve_adjoint(
-    stepped: list[Tensor], state: list[Tensor], grads: Sequence[Tensor], stopping: Stopping
+    stepped: list[Tensor], state: list[Tensor], grads: Sequence[Tensor], tolerance: Tolerance
 ) -> Sequence[Tensor]:
     """Sum ``a = g + Jᵀg + JᵀJᵀg + …`` until, in each sample, the terms are below ``tol``.
 
     They are measured in the state's first part, the primal one. The dual parts have directions
     that die away very slowly, and that hardly reach the gradient.
     """
-    precision = max(min(stopping.tol, _LOOSEST), torch.finfo(grads[0].dtype).eps)
-    # In its own unit, a gradient of any scale has a norm that does not underflow.
+    precision = max(min(tolerance.tol, _LOOSEST), torch.finfo(grads[0].dtype).eps)
+    # Normalised, a gradient of any scale has a norm that does not underflow.
     scale = torch.stack([scale_of(g) * g.flatten(1).any(1) for g in grads]).amax(0).clamp(min=1e-30)
     term: Sequence[Tensor] = [g / per_sample(scale, g) for g in grads]
     adjoint = [g.clone() for g in term]
     given = least = _size(term)
     recent = torch.zeros_like(given)
-    for count in range(1, stopping.iters + 1):
+    for count in range(1, tolerance.most_steps + 1):
         term = torch.autograd.grad(stepped, state, term, retain_graph=True, materialize_grads=True)
         for total, part in zip(adjoint, term, strict=True):
             total += part
         recent = torch.maximum(recent, _size(term[:1]))
-        if count % _STRIDE == 0 or count == stopping.iters:
+        if count % _STRIDE == 0 or count == tolerance.most_steps:
             size = _size(term)
             least = torch.minimum(least, size)
             large = recent > precision * torch.maximum(given, _size(adjoint[:1]))
@@ -132,16 +135,16 @@ def _solve_adjoint(
             if growing.any():
                 warn_unconverged(
                     f"The gradient diverges in {int(growing.sum())} of {len(growing)} samples at "
-                    f"tol={stopping.tol:g}; pass a smaller tol."
+                    f"tol={tolerance.tol:g}; pass a smaller tol."
                 )
-            early = count < min(_FEWEST_TERMS, stopping.iters)
+            early = count < min(_FEWEST_TERMS, tolerance.most_steps)
             moving = (large | early) & ~growing
             if not moving.any():
                 break
             term = [part * per_sample(moving, part) for part in term]
             recent = torch.zeros_like(given)
     else:
-        stopping.warn("The gradient")
+        tolerance.warn("The gradient")
     return [total * per_sample(scale, total) for total in adjoint]
 
 

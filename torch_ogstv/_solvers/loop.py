@@ -1,20 +1,25 @@
 """Running a solver for a number of steps, or until each sample has converged."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
-from .._ops import readable, transforming
-from .._terms.bundles import map_tensors, select, tensors
-from .._terms.fields import empty, rms
-from .._terms.normalisation import normalise
+from .._ops import readable, tracked, transforming
+from .._terms.bundles import Outline, select, tensors
+from .._terms.fields import rms
 from .._terms.operands import Iterations, Steps
 from .._warning import warn
 from .protocol import Solver
+from .schedule import Scheduled
+from .stopping import Stationary, WithinNoise, distance
 
-_STRIDE = 10  # Steps between looks at the change, which cost a read-back.
+_STRIDE = 10  # Steps between the looks of a tol, which cost a read-back.
+_STAGES = 10  # in a round
+_SHORTEST_STAGE = 12
 _LONGEST_APPROACH = 5000
 _BLIND_APPROACH = 4  # times the usual steps
 
@@ -23,95 +28,111 @@ class ConvergenceWarning(UserWarning):
     """A result or a gradient is further from the minimiser's than the call asked for."""
 
 
-def unroll(solver: Solver, iters: int) -> Tensor:
-    return solver.solution(solver.advance(solver.start(), Steps(0, iters)))
+class Rule(NamedTuple):
+    """When to apply a test: every ``stride`` steps at first, and then after each round.
 
-
-class Run(NamedTuple):
-    x: Tensor
-    move: Tensor  # the `distance` that the watched steps moved x
-    end: tuple[Solver, Any] | None = None  # the solver and its state, if they were kept
-
-
-def watched_run(solver: Solver, iterations: Iterations) -> Run:
-    if iterations.window == 0:
-        x = unroll(solver, iterations.length)
-        return Run(x, x.new_zeros(x.shape[0]))
-    last = Steps(iterations.length - iterations.window, iterations.window)
-    state = solver.advance(solver.start(), Steps(0, last.first))
-    before = solver.solution(state).detach()
-    state = solver.advance(state, last)
-    x = solver.solution(state)
-    return Run(x, distance(x, before), end=(solver, state))
-
-
-def distance(x: Tensor, other: Tensor) -> Tensor:
-    """The RMS difference in each sample, at any scale, with no gradient."""
-    difference, scale = normalise(x.detach() - other.detach())
-    return scale * rms(difference)
-
-
-def iterates(solver: Solver, iters: int) -> Iterator[Tensor]:
-    """The solution after each step."""
-    state = solver.start()
-    for step in range(iters):
-        state = solver.advance(state, Steps(step, 1))
-        yield solver.solution(state)
-
-
-def converge(solver: Solver, state: Any, steps: Steps, limit: Tensor) -> tuple[Any, int]:
-    """Advance each sample until its steps change it by less than ``limit (B,)``, on average.
-
-    The change is the RMS over each part of the state. Returns the state, and the count of samples
-    that used up the steps first.
+    A round adds half as many steps again, and is one sweep of ADMM's ``rho``.
     """
-    limit = torch.maximum(limit, _rounding(solver.y))
-    result = map_tensors(empty, state)
-    active = torch.arange(len(limit), device=limit.device)
-    stop = steps.first + steps.length
-    for first in range(steps.first, stop, _STRIDE):
-        stride = Steps(first, min(_STRIDE, stop - first))
-        previous = state
-        state = solver.advance(state, stride)
-        # NaN compares as false, so a sample that holds one is done at once.
-        moving = _change(state, previous) > stride.length * limit
-        del previous  # It would be a third state beside the result.
-        if not moving.all():
-            _scatter(result, active, state)
-            solver, state, active, limit = select((solver, state, active, limit), moving)
-            if len(active) == 0:
-                return result, 0
-    _scatter(result, active, state)
-    return result, len(active)
+
+    test: WithinNoise | Stationary
+    stride: int
+    first_round: int  # the step at which it begins
+    most: int  # steps
+
+    @staticmethod
+    def of_tol(solver: Solver, limit: Tensor, usual_steps: int, most: int) -> "Rule":
+        """No limit is tighter than the change that rounding alone keeps up."""
+        limit = torch.maximum(limit, torch.finfo(solver.y.dtype).eps * rms(solver.y))
+        first_round = usual_steps if isinstance(solver, Scheduled) else most
+        return Rule(Stationary(limit, first_round), _STRIDE, first_round, most)
 
 
-def approach(solver: Solver, limit: Tensor, usual_steps: int) -> Any:
-    """The state that `converge` ends in or, if values cannot be read, that of a long run."""
+class Outcome(NamedTuple):
+    x: Tensor
+    state: Any
+    steps: Tensor  # (B,)
+    shortfall: Tensor  # (B,): that of the last test
+
+
+def unroll(solver: Solver, iterations: Iterations) -> tuple[Tensor, Tensor]:
+    """The solution, and the `distance` that the steps in the window moved it."""
+    length, window = iterations
+    state = solver.advance(solver.start(), Steps(0, length - window))
+    before = solver.solution(state)
+    if window == 0:
+        return before, before.new_zeros(before.shape[0])
+    x = solver.solution(solver.advance(state, Steps(length - window, window)))
+    return x, distance(x, before)
+
+
+def iterate(solver: Solver, state: Any, taken: int, rule: Rule) -> Outcome:
+    """Go on from step ``taken``, dropping each sample once it is done. Values must be readable."""
+    active = torch.arange(len(solver.y), device=solver.y.device)
+    test = rule.test
+    finished: list[tuple[Tensor, Outcome]] = []
+    while True:
+        before = test.mark(solver, state)
+        state, steps = _up_to_next_test(solver, state, taken, rule)
+        shortfall = test.shortfall(test.mark(solver, state), before, steps)
+        del before  # It would be a third state beside the result.
+        taken = steps.stop
+        goes_on = (shortfall > 0) & (taken < rule.most)
+        if goes_on.all():
+            continue
+        outcome = Outcome(solver.solution(state), state, torch.full_like(active, taken), shortfall)
+        if not goes_on.any():
+            return _in_order([*finished, (active, outcome)]) if finished else outcome
+        finished.append(select((active, outcome), ~goes_on))
+        solver, state, test, active = select((solver, state, test, active), goes_on)
+
+
+def inner_tolerance(x: Tensor) -> float:
+    """For a minimum within a penalty's value."""
+    return 1e-5 if x.dtype == torch.float32 else 1e-9
+
+
+def approach(solver: Solver, limit: Tensor, usual_steps: int) -> Tensor:
+    """The solution once steps stay below ``limit``; if values are unreadable, of a long run."""
     if transforming() or not readable(solver.y):
-        return solver.advance(solver.start(), Steps(0, _BLIND_APPROACH * usual_steps))
-    state, _ = converge(solver, solver.start(), Steps(0, _LONGEST_APPROACH), limit)
-    return state
+        return unroll(solver, Iterations(_BLIND_APPROACH * usual_steps, window=0))[0]
+    rule = Rule.of_tol(solver, limit, usual_steps, _LONGEST_APPROACH)
+    return iterate(solver, solver.start(), 0, rule).x
 
 
 def warn_unconverged(message: str) -> None:
     warn(message, ConvergenceWarning)
 
 
-def _change(state: object, previous: object) -> Tensor:
-    pairs = zip(tensors(state), tensors(previous), strict=True)
-    return torch.stack([_rms_between(new, old) for new, old in pairs]).amax(0)
+def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tuple[Any, Steps]:
+    if taken < rule.first_round:
+        steps = Steps(taken, min(rule.stride, rule.first_round - taken, rule.most - taken))
+        return solver.advance(state, steps), steps
+
+    stage = max(taken // (2 * _STAGES), _SHORTEST_STAGE)
+    stages = _STAGES if isinstance(solver, Scheduled) else -(-(taken // 2) // stage)
+    length = min(stages * stage, rule.most - taken)
+    ends = [taken + length * index // stages for index in range(stages + 1)]
+    for index, (first, stop) in enumerate(itertools.pairwise(ends)):
+        steps = Steps(first, stop - first)
+        if steps.length and isinstance(solver, Scheduled):
+            phase = index / (stages - 1)
+            state = _saving_little(solver.advance_in_sweep, solver, state, steps, phase)
+        elif steps.length:
+            state = _saving_little(solver.advance, solver, state, steps)
+    return state, Steps(taken, length)
 
 
-def _rms_between(new: Tensor, old: Tensor) -> Tensor:
-    """`rms`, in place: its second temporary would set the peak memory of a call with ``tol``."""
-    return (new - old).square_().flatten(1).mean(1).sqrt()
+def _saving_little(advance: Callable[..., Any], solver: Solver, *arguments: Any) -> Any:
+    """Thousands of saved steps would not fit in memory, so a backward pass takes them again."""
+    if not tracked(tensors((solver, arguments))) or transforming():
+        return advance(*arguments)
+    return checkpoint(advance, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
-def _rounding(x: Tensor) -> Tensor:
-    """The change in a step that rounding alone keeps up: the tightest tolerance there is."""
-    return torch.finfo(x.dtype).eps * rms(x)
-
-
-def _scatter(result: object, rows: Tensor, state: object) -> None:
-    for whole, part in zip(tensors(result), tensors(state), strict=True):
-        whole[rows] = part
+def _in_order(finished: list[tuple[Tensor, Outcome]]) -> Outcome:
+    """One outcome from those of several sets of samples, each with their indices."""
+    indices, outcomes = zip(*finished, strict=True)
+    order = torch.cat(indices).argsort()
+    columns = zip(*map(tensors, outcomes), strict=True)
+    whole: Outcome = Outline.of(outcomes[-1]).fill(torch.cat(parts)[order] for parts in columns)
+    return whole

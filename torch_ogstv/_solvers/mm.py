@@ -1,6 +1,6 @@
 """Majorisation-minimisation for group-sparse TV and for overlapping-group shrinkage."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from .._terms.limits import FIRST_EPSILON
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty, RowPenalty
-from .protocol import SETTLED
+from .protocol import LIMIT_STEP
 
 
 def epsilons_of(strength: Tensor, steps: Steps) -> Tensor:
@@ -21,9 +21,15 @@ def epsilons_of(strength: Tensor, steps: Steps) -> Tensor:
     MM cannot revive a group that is zero, and is slow to revive a small one. So the first step
     sees no entry below a fraction of ``lam``, and this help is halved at each step.
     """
-    stop = steps.first + steps.length
-    exponents = torch.arange(-steps.first, -stop, -1, dtype=strength.dtype, device=strength.device)
+    exponents = torch.arange(
+        -steps.first, -steps.stop, -1, dtype=strength.dtype, device=strength.device
+    )
     return torch.outer(strength, FIRST_EPSILON * exponents.exp2())
+
+
+def mm_residual(solver: Any, x: Tensor) -> Tensor:
+    """How far one MM step moves ``x``."""
+    return solver.solution(solver.advance(solver.start_at(x), LIMIT_STEP)) - x
 
 
 class Differences(NamedTuple):
@@ -71,7 +77,7 @@ class GroupSparseTV(NamedTuple):
 
     def linearised(self, state: Differences) -> tuple["GroupSparseTV", Differences]:
         """With the ``dy`` for which the next step lets no entry of ``v`` grow."""
-        held = within(self.advance(state, SETTLED).v, state.v)
+        held = within(self.advance(state, LIMIT_STEP).v, state.v)
         z = held * self.penalty.on_fields().majoriser_weights(as_field(state.v)).flatten(1)
         dy = held - divergence(z).diff()
         return self._replace(dy=dy), state

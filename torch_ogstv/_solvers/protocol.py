@@ -4,11 +4,10 @@ from typing import Any, Protocol, Self
 
 from torch import Tensor
 
-from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 
-# One step, so late that everything that depends on a step's number has settled.
-SETTLED = Steps(first=1_000_000, length=1)
+# One step, so late that everything that depends on a step's number is at its limit.
+LIMIT_STEP = Steps(first=1_000_000, length=1)
 
 
 class Solver(Protocol):
@@ -20,10 +19,6 @@ class Solver(Protocol):
     @property
     def y(self) -> Tensor:
         """The data, in the units of the state."""
-
-    @property
-    def normalisation(self) -> Normalisation:
-        """Those units."""
 
     def start(self) -> Any: ...
 
@@ -48,9 +43,3 @@ class Retunable(Linearisable, Protocol):
 
     def rescaled(self, state: Any, factor: Tensor) -> Any:
         """A state of this solver, as one of the `retuned` solver."""
-
-
-class Restartable(Solver, Protocol):
-    """A solver whose state follows from a solution alone."""
-
-    def start_at(self, x: Tensor) -> Any: ...

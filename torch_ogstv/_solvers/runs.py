@@ -1,6 +1,6 @@
 """Whole runs of the plain denoisers, each as one operator. Small planes have kernels for them.
 
-They take the data as it was given, its frame, and a penalty in that frame's unit.
+They take the data as it was given, its normalisation, and a penalty over that scale.
 """
 
 from torch import Tensor
@@ -17,7 +17,7 @@ from .admm.maps import Differences, Identity
 from .admm.solver import admm_for
 from .admm.terms import Quadratic
 from .fista import DualProjection
-from .loop import unroll, watched_run
+from .loop import unroll
 from .mm import Shrinkage
 
 
@@ -26,7 +26,7 @@ def run_projection(y: Tensor, normalisation: Normalisation, penalty: Penalty, co
     solver = DualProjection(
         normalisation.enter(y), normalisation, penalty, short=count <= LONGEST_SHORT_RUN
     )
-    return unroll(solver, count).contiguous()
+    return unroll(solver, Iterations(count, window=0))[0].contiguous()
 
 
 @_ops.fusion
@@ -34,10 +34,10 @@ def run_shrinkage(
     y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
 ) -> tuple[Tensor, Tensor]:
     if iterations == Iterations(length=1, window=0) and _ops.plain_inference(y, *tensors(penalty)):
-        # A step multiplies y by a gain, and only the gain needs the frame. That spares a pass.
+        # A step multiplies y by a gain, and only the gain needs normalising. That spares a pass.
         # A gradient would need the result kept as it is, though the caller may change it in place.
         return _ops.shrink(y, normalisation.enter(y), penalty).contiguous(), y.new_zeros(y.shape[0])
-    x, move, _ = watched_run(Shrinkage(normalisation.enter(y), normalisation, penalty), iterations)
+    x, move = unroll(Shrinkage(normalisation.enter(y), normalisation, penalty), iterations)
     return x.contiguous(), move
 
 
@@ -53,5 +53,5 @@ def run_denoising(
     y = normalisation.enter(y)
     fit = Quadratic.of(Identity(), per_sample(data_weight.shift, y), y)
     groups = Groups(Differences(axes=2), penalty, data_weight.outlier_limit, exact=False)
-    x, move, _ = watched_run(admm_for(y, normalisation, [fit, groups], axes=2), iterations)
+    x, move = unroll(admm_for(y, normalisation, [fit, groups], axes=2), iterations)
     return x.contiguous(), move

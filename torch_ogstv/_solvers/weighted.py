@@ -14,7 +14,7 @@ from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .._terms.penalty import RowPenalty
 from .mm import epsilons_of
-from .protocol import SETTLED
+from .protocol import LIMIT_STEP
 
 
 class WeightedTV(NamedTuple):
@@ -73,7 +73,7 @@ class WeightedGroupSparseTV(NamedTuple):
 
     def linearised(self, x: Tensor) -> tuple["WeightedGroupSparseTV", Tensor]:
         """With a force that holds back each difference which the next step would let grow."""
-        v = self.advance(x, SETTLED).diff()
+        v = self.advance(x, LIMIT_STEP).diff()
         growth = v - within(v, x.diff())
         restraint = divergence(self._majoriser_weights(x, None) * growth)
         return self._replace(force=self.force + restraint), x

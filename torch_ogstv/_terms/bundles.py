@@ -4,6 +4,7 @@ Operands, solvers and their states are all bundles, so one function can detach, 
 from every tensor in any of them.
 """
 
+import enum
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
@@ -31,8 +32,10 @@ def select(bundle: Bundle, samples: Tensor) -> Bundle:
     return map_tensors(lambda x: x[samples], bundle)
 
 
-class _Slot:
+class _Slot(enum.Enum):
     """Where a tensor has been taken out of a bundle."""
+
+    EMPTY = 0
 
 
 class Outline(NamedTuple):
@@ -42,7 +45,7 @@ class Outline(NamedTuple):
 
     @staticmethod
     def of(bundle: object) -> "Outline":
-        return Outline(map_tensors(lambda _: _Slot(), bundle))
+        return Outline(map_tensors(lambda _: _Slot.EMPTY, bundle))
 
     def fill(self, contents: Iterable[Tensor]) -> Any:
         remaining = iter(contents)

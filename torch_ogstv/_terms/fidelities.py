@@ -1,111 +1,175 @@
-"""Fidelities: how far a prediction ``z`` is from the data ``y``, place by place.
+"""Fidelities: how far a prediction ``z`` is from the data ``y``, place by place."""
 
-Each is a named tuple of the data and of non-negative ``weights``, which broadcast against it.
-"""
-
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple, final
 
 import torch
 from torch import Tensor
 
-from .fields import total
+from .fields import per_sample
 from .limits import norm_floor
 from .statistics import OUTLIER, typical_size
+
+FIDELITIES: dict[str, "Fidelity"] = {}  # by the name that a layer's ``fidelity`` takes
 
 _STEEPEST = 4  # the slope of the proximal map for a count of zero
 
 
-class Fidelity(Protocol):
-    def value(self, z: Tensor) -> Tensor:
-        """The weighted sum over each sample."""
+class Fidelity(ABC):
+    """A convex loss, which describes itself to the solvers.
 
-    def prox(self, u: Tensor) -> Tensor:
-        """``argmin_z value(z) + ½‖z − u‖²``."""
+    ``class Huber(Fidelity, name="huber")`` needs a `value` and a `prox`. The defaults of the rest
+    claim nothing that could change a minimiser; stating more makes the solve faster or more exact.
 
-    def times(self, factor: Tensor) -> "Fidelity": ...
+    Attributes:
+        degree: ``d``, if scaling ``z`` and ``y`` by ``s`` scales the loss by ``s**d``. Without
+            one, `prox` is called in the data's own units.
+        shift_invariant: whether the loss depends on ``z − y`` alone.
+        quadratic: whether it is ``½(z − y)²``, which ADMM's linear solve takes without a split.
+        smooth: whether it has a `curvature` at its minimum, rather than a kink.
+        lowest: where its domain begins, for both ``z`` and ``y``.
+        rho_factor: on the penalty parameters that suit a weighted L2 loss.
+        noise: the noise of which it is the likelihood, if `suggest_lam` has a rule for that.
+    """
+
+    degree: ClassVar[int | None] = None
+    shift_invariant: ClassVar[bool] = False
+    quadratic: ClassVar[bool] = False
+    smooth: ClassVar[bool] = True
+    lowest: ClassVar[float | None] = None
+    rho_factor: ClassVar[float] = 1.0
+    noise: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name is not None:
+            FIDELITIES[name] = cls()
+
+    @abstractmethod
+    def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """The loss at each place, times its weight."""
+
+    @abstractmethod
+    def prox(self, u: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """``argmin_z value(z, y, weights) + ½(z − u)²``, at each place. A weight may be zero."""
+
+    def curvature(self, y: Tensor) -> Tensor:
+        """The typical second derivative near the data, ``(B,)``."""
+        return y.new_ones(y.shape[0])
+
+    def for_complex(self) -> "Fidelity | None":
+        """The loss of the modulus, on channels that are real and imaginary parts by turns."""
+        return None
 
 
-class SquaredError(NamedTuple):
-    """``Σ weights · ½(z − y)²``."""
+class DataTerm(NamedTuple):
+    """A fidelity with its operands, which broadcast against each other."""
 
+    fidelity: Fidelity
     y: Tensor
     weights: Tensor
-
-    def value(self, z: Tensor) -> Tensor:
-        return total(self.weights * (0.5 * (z - self.y).square()))
+    scale: Tensor | None = None  # (B,): what y was divided by, if the fidelity has no degree
 
     def prox(self, u: Tensor) -> Tensor:
-        return torch.lerp(u, self.y, self.weights / (1 + self.weights))
+        if self.scale is None:
+            return self.fidelity.prox(u, self.y, self.weights)
+        scale = per_sample(self.scale, u)
+        return self.fidelity.prox(scale * u, scale * self.y, self.weights) / scale
 
-    def times(self, factor: Tensor) -> "SquaredError":
+    def times(self, factor: Tensor) -> "DataTerm":
         return self._replace(weights=factor * self.weights)
 
 
-class AbsoluteError(NamedTuple):
-    """``Σ weights · |z − y|``."""
+@final
+class SquaredError(Fidelity, name="l2"):
+    """``½(z − y)²``."""
 
-    y: Tensor
-    weights: Tensor
+    degree = 2
+    shift_invariant = True
+    quadratic = True
+    noise = "gaussian"
 
-    def value(self, z: Tensor) -> Tensor:
-        return total(self.weights * (z - self.y).abs())
+    def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        return weights * (0.5 * (z - y).square())
 
-    def prox(self, u: Tensor) -> Tensor:
-        residual = u - self.y
+    def prox(self, u: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        return torch.lerp(u, y, weights / (1 + weights))
+
+    def for_complex(self) -> Fidelity:
+        return self
+
+
+@final
+class AbsoluteError(Fidelity, name="l1"):
+    """``|z − y|``."""
+
+    degree = 1
+    shift_invariant = True
+    smooth = False
+
+    def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        return weights * (z - y).abs()
+
+    def prox(self, u: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        residual = u - y
         # Not clamp, whose gradient is wrong where the weight and the residual are both zero.
-        within_reach = residual.abs() < self.weights
-        return u - torch.where(within_reach, residual, self.weights * residual.sign())
+        within_reach = residual.abs() < weights
+        return u - torch.where(within_reach, residual, weights * residual.sign())
 
-    def times(self, factor: Tensor) -> "AbsoluteError":
-        return self._replace(weights=factor * self.weights)
+    def for_complex(self) -> Fidelity:
+        return _MODULUS_ERROR
 
 
-class ModulusError(NamedTuple):
-    """`AbsoluteError` for complex data, whose channels are real and imaginary parts by turns."""
+@final
+class ModulusError(Fidelity):
+    """`AbsoluteError` for complex data."""
 
-    y: Tensor
-    weights: Tensor
+    degree = 1
+    shift_invariant = True
+    smooth = False
 
-    def value(self, z: Tensor) -> Tensor:
-        residual = z - self.y
+    def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        residual = z - y
         modulus = torch.complex(residual[:, ::2], residual[:, 1::2]).abs()
-        return total(self.weights * (0.5 * modulus.repeat_interleave(2, 1)))
+        return weights * (0.5 * modulus.repeat_interleave(2, 1))
 
-    def prox(self, u: Tensor) -> Tensor:
-        residual = u - self.y
+    def prox(self, u: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        residual = u - y
         energy = residual[:, ::2].square() + residual[:, 1::2].square()
         inverse_modulus = torch.rsqrt(energy.repeat_interleave(2, 1) + norm_floor(u.dtype))
-        return u - residual * (self.weights * inverse_modulus).clamp(max=1)
-
-    def times(self, factor: Tensor) -> "ModulusError":
-        return self._replace(weights=factor * self.weights)
+        return u - residual * (weights * inverse_modulus).clamp(max=1)
 
 
-class PhotonNoise(NamedTuple):
-    """``Σ weights · (z − y·log z)``, with ``z ≥ 0``: the likelihood of Poisson counts ``y``."""
+_MODULUS_ERROR = ModulusError()
 
-    y: Tensor
-    weights: Tensor
 
-    def value(self, z: Tensor) -> Tensor:
-        counted = (self.y > 0) & (self.weights > 0)
+@final
+class PhotonNoise(Fidelity, name="poisson"):
+    """``z − y·log z``: the negative log-likelihood of Poisson counts ``y``."""
+
+    degree = 1
+    lowest = 0.0
+    rho_factor = 2.0
+    noise = "poisson"
+
+    def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        counted = (y > 0) & (weights > 0)
         logarithms = torch.where(counted, z, 1).clamp(min=0).log()
-        return total(self.weights * (z - self.y * logarithms))
+        return weights * (z - y * logarithms)
 
-    def prox(self, u: Tensor) -> Tensor:
+    def prox(self, u: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         """The positive root of ``z² − (u − weights)·z − weights·y``, without cancellation."""
-        middle = u - self.weights
+        middle = u - weights
         # At a count of zero, the slope for y is weights / |middle|, and middle tends to vanish.
-        steep = (self.y == 0) & (self.weights > _STEEPEST * middle.abs())
-        product = torch.where(steep, _STEEPEST * middle.abs(), self.weights) * self.y
+        steep = (y == 0) & (weights > _STEEPEST * middle.abs())
+        product = torch.where(steep, _STEEPEST * middle.abs(), weights) * y
         root = torch.sqrt(middle * middle + 4 * product + norm_floor(u.dtype))
         larger = 0.5 * (root + middle.abs())
         z = torch.where(middle > 0, larger, product / larger)
         # What was not observed is not constrained.
-        return torch.where((self.weights > 0) | (u > 0), z, u)
+        return torch.where((weights > 0) | (u > 0), z, u)
 
-    def times(self, factor: Tensor) -> "PhotonNoise":
-        return self._replace(weights=factor * self.weights)
+    def curvature(self, y: Tensor) -> Tensor:
+        return 1 / count_level(y)
 
 
 def count_level(y: Tensor) -> Tensor:

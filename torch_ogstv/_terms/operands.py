@@ -29,8 +29,12 @@ class Steps(NamedTuple):
     first: int
     length: int
 
+    @property
+    def stop(self) -> int:
+        return self.first + self.length
+
     def numbers(self) -> range:
-        return range(self.first, self.first + self.length)
+        return range(self.first, self.stop)
 
 
 class Iterations(NamedTuple):

@@ -1,4 +1,4 @@
-"""The scales of the data, measured so that neither an offset nor a few outliers rule them."""
+"""Statistics of the data, measured so that neither an offset nor a few outliers rule them."""
 
 import math
 from typing import NamedTuple
@@ -34,8 +34,8 @@ class Statistics(NamedTuple):
         """The size from which a difference is an outlier. It is infinite in an ordinary sample."""
         return torch.where(self.outlier_ratio > 1, OUTLIER * power_of_two(self.typical), math.inf)
 
-    def seen_from(self, size: Tensor, samples: Tensor) -> "Statistics":
-        """For these samples, the scales with every difference above ``size`` as an outlier."""
+    def rescaled_for_small_lam(self, size: Tensor, samples: Tensor) -> "Statistics":
+        """For these samples, the statistics with every difference above ``size`` as an outlier."""
         return self._replace(
             typical=torch.where(samples, size, self.typical),
             noise=torch.where(samples, size, self.noise),
@@ -76,7 +76,7 @@ def statistics_of(y: Tensor, mask: Tensor | None, axes: int) -> Statistics:
 
 
 def typical_difference(y: Tensor, axes: int) -> Tensor:
-    """`Scales.typical` alone, in a tenth of the operations."""
+    """`Statistics.typical` alone, in a tenth of the operations."""
     return typical_size(_differences(y.detach(), axes, order=1)).nan_to_num(0)
 
 

@@ -1,6 +1,6 @@
 """``E``: the symmetrised gradient of a vector field ``w``, laid out as `differences` are.
 
-An entry of ``w`` lies between two pixels. So its change along its own axis lies on a pixel, and is a backward
+``w`` lies between two pixels. So its change along its own axis lies on a pixel, and is a backward
 difference, while the mixed term lies on a corner. For ``w = Dx``, this is the Hessian of ``x``.
 The mixed term carries a factor ``√2``, as it stands twice in the matrix. Then
 ``EᵀE = (DᵀD + DDᵀ) / 2``, where ``DᵀD`` acts on each component.

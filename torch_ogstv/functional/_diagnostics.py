@@ -4,32 +4,34 @@ from typing import Any
 
 from torch import Tensor
 
+from .._problems import costs
 from ._registry import Layer, pose
 
 
 def cost(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """The cost that ``layer(y, *args, **kwargs)`` minimises, at ``x``, for each sample.
 
-    ``bounds`` add nothing to it. With a ``psf`` and a free boundary, the scene beyond the edge is
+    ``bounds`` add nothing to it. With a ``psf`` and a free boundary, the image beyond the edge is
     taken to repeat the edge of ``x``.
 
     >>> y = torch.tensor([0.0, 1.0])
     >>> cost(tv1d, tv1d(y, 0.2), y, 0.2)
     tensor(0.1600)
     """
-    return pose(layer, y, *args, **kwargs).cost(x)
+    return costs.cost(pose(layer, y, *args, **kwargs).problem, x)
 
 
 def cost_history(layer: Layer, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """The cost after each step of ``layer(y, *args, **kwargs)``, along a new first axis.
 
     A direct method has one entry. With a ``psf`` and a free boundary, it is the cost of the whole
-    scene that the solver holds.
+    latent image that the solver holds.
 
     >>> cost_history(gstv1d, torch.randn(4, 100), 0.3, iters=10).shape
     torch.Size([10, 4])
     """
-    return pose(layer, y, *args, **kwargs).history()
+    call = pose(layer, y, *args, **kwargs)
+    return costs.history(call.problem, call.stopping)
 
 
 def optimality_residual(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -44,4 +46,4 @@ def optimality_residual(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs
     >>> bool(optimality_residual(tv1d, tv1d(y, 0.5), y, 0.5) < 1e-12)
     True
     """
-    return pose(layer, y, *args, **kwargs).residual(x)
+    return costs.residual(pose(layer, y, *args, **kwargs).problem, x)

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
-from .._problems.generalised import GeneralisedProblem
-from .._problems.images import ImageProblem
-from .._problems.solving import solve
+from .._problems.generalised import pose_generalised
+from .._problems.images import pose_image
+from .._problems.runner import minimise
 
 
 def tv2d(
@@ -51,8 +51,8 @@ def tv2d(
             ``"poisson"`` for ``Σ z − y·log z`` with ``z = psf * x``, which suits counts. The last
             two leave ``lam`` without units.
         bounds: ``(low, high)``, which ``x`` stays within. Either may be ``None``.
-        boundary: ``"free"`` assumes nothing outside the image, and solves for as much of the scene
-            as the blur reaches. ``"circular"`` wraps everything around.
+        boundary: ``"free"`` assumes nothing outside the image, and solves for as much of the latent
+            image as the blur reaches. ``"circular"`` wraps everything around.
         iters: as in `tv1d`. The usual count depends on the kind of problem.
         tol: as in `tv1d`.
 
@@ -60,7 +60,7 @@ def tv2d(
     tensor([[0.2000, 0.8000],
             [0.2000, 0.8000]])
     """
-    problem = ImageProblem(
+    problem = pose_image(
         2,
         y,
         lam,
@@ -74,10 +74,8 @@ def tv2d(
         fidelity=fidelity,
         bounds=bounds,
         boundary=boundary,
-        iters=iters,
-        tol=tol,
     )
-    return solve(problem)
+    return minimise(problem, iters, tol)
 
 
 def ogstv2d(
@@ -124,7 +122,7 @@ def ogstv2d(
     >>> ogstv2d(photographs, 0.02, couple_channels=True).shape
     torch.Size([2, 3, 32, 32])
     """
-    problem = ImageProblem(
+    problem = pose_image(
         2,
         y,
         lam,
@@ -143,10 +141,8 @@ def ogstv2d(
         shrink=shrink,
         inner_iters=inner_iters,
         rho=rho,
-        iters=iters,
-        tol=tol,
     )
-    return solve(problem)
+    return minimise(problem, iters, tol)
 
 
 def tgv2d(
@@ -160,14 +156,14 @@ def tgv2d(
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
-    """Total generalised variation, for scenes of smooth slopes between edges, such as depth maps.
+    """Total generalised variation, for images of smooth slopes between edges, such as depth maps.
 
     The penalty is ``lam · min_w (‖∇x − w‖₂,₁ + ratio·‖sym ∇w‖₂,₁)``, so a plane costs nothing
     (Bredies, Kunisch and Pock, 2010). The boundary is free.
 
     Args:
         lam: as in `tv2d`, but the same for all coupled channels.
-        ratio: the cost of a bend over that of a step: a number, or one for each sample.
+        ratio: the second order's weight over the first's: a number, or one for each sample.
 
     The other arguments are as in `tv2d`.
 
@@ -176,10 +172,8 @@ def tgv2d(
     tensor([[0., 1., 2.],
             [1., 2., 3.]])
     """
-    problem = GeneralisedProblem(
-        y, lam, ratio, couple_channels=couple_channels, psf=psf, mask=mask, iters=iters, tol=tol
-    )
-    return solve(problem)
+    problem = pose_generalised(y, lam, ratio, couple_channels=couple_channels, psf=psf, mask=mask)
+    return minimise(problem, iters, tol)
 
 
 def tv3d(
@@ -204,7 +198,7 @@ def tv3d(
     >>> tv3d(torch.rand(8, 16, 16), 0.1).shape
     torch.Size([8, 16, 16])
     """
-    problem = ImageProblem(
+    problem = pose_image(
         3,
         y,
         lam,
@@ -218,10 +212,8 @@ def tv3d(
         fidelity=fidelity,
         bounds=bounds,
         boundary=boundary,
-        iters=iters,
-        tol=tol,
     )
-    return solve(problem)
+    return minimise(problem, iters, tol)
 
 
 def ogstv3d(
@@ -251,7 +243,7 @@ def ogstv3d(
     >>> ogstv3d(torch.rand(8, 16, 16), 0.01, (1, 3, 3)).shape
     torch.Size([8, 16, 16])
     """
-    problem = ImageProblem(
+    problem = pose_image(
         3,
         y,
         lam,
@@ -270,7 +262,5 @@ def ogstv3d(
         shrink=shrink,
         inner_iters=inner_iters,
         rho=rho,
-        iters=iters,
-        tol=tol,
     )
-    return solve(problem)
+    return minimise(problem, iters, tol)

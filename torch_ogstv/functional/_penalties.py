@@ -11,9 +11,10 @@ first derivatives only.
 from torch import Tensor
 
 from .._problems.checks import AxisWeights, Scalar, Size, Weights
-from .._problems.images import ImageProblem
-from .._problems.shrinkage import ShrinkProblem
-from .._problems.signals import GroupSparseProblem, MoreauProblem, TVProblem
+from .._problems.costs import penalty
+from .._problems.images import pose_image
+from .._problems.shrinkage import pose_shrinkage
+from .._problems.signals import pose_group_sparse, pose_moreau, pose_tv
 
 
 def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, smoothing: Scalar = 0.0, dim: int = -1) -> Tensor:
@@ -22,7 +23,8 @@ def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, smoothing: Scalar = 0.0, dim: 
     >>> tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor([3., 0.])
     """
-    return TVProblem(x, lam, smoothing=smoothing, dim=dim).penalty()
+    problem = pose_tv(x, lam, smoothing=smoothing, dim=dim)
+    return penalty(problem)
 
 
 def gstv1d_penalty(
@@ -36,7 +38,7 @@ def gstv1d_penalty(
     dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ Dx)``, the penalty of `gstv1d`, for each signal."""
-    return GroupSparseProblem(
+    problem = pose_group_sparse(
         x,
         lam,
         group_size,
@@ -44,14 +46,16 @@ def gstv1d_penalty(
         nonconvexity=nonconvexity,
         smoothing=smoothing,
         dim=dim,
-    ).penalty()
+    )
+    return penalty(problem)
 
 
 def mtvd1d_penalty(
     x: Tensor, lam: Scalar = 1.0, nonconvexity: Scalar = 0.7, *, dim: int = -1
 ) -> Tensor:
     """TV minus its Moreau envelope, the penalty of `mtvd1d`, for each signal."""
-    return MoreauProblem(x, lam, nonconvexity, dim=dim).penalty()
+    problem = pose_moreau(x, lam, nonconvexity, dim=dim)
+    return penalty(problem)
 
 
 def ogs1d_penalty(
@@ -66,7 +70,7 @@ def ogs1d_penalty(
     dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink1d`, for each signal."""
-    return ShrinkProblem(
+    problem = pose_shrinkage(
         1,
         x,
         lam,
@@ -76,7 +80,8 @@ def ogs1d_penalty(
         smoothing=smoothing,
         boundary=boundary,
         dim=dim,
-    ).penalty()
+    )
+    return penalty(problem)
 
 
 def ogs2d_penalty(
@@ -91,7 +96,7 @@ def ogs2d_penalty(
     boundary: str = "zeros",
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink2d`, for each image."""
-    return ShrinkProblem(
+    problem = pose_shrinkage(
         2,
         x,
         lam,
@@ -101,7 +106,8 @@ def ogs2d_penalty(
         nonconvexity=nonconvexity,
         smoothing=smoothing,
         boundary=boundary,
-    ).penalty()
+    )
+    return penalty(problem)
 
 
 def tv2d_penalty(
@@ -146,7 +152,7 @@ def ogstv2d_penalty(
     boundary: str = "free",
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv2d`, for each image."""
-    return ImageProblem(
+    problem = pose_image(
         2,
         x,
         lam,
@@ -159,7 +165,8 @@ def ogstv2d_penalty(
         nonconvexity=nonconvexity,
         smoothing=smoothing,
         boundary=boundary,
-    ).penalty()
+    )
+    return penalty(problem)
 
 
 def tv3d_penalty(
@@ -204,7 +211,7 @@ def ogstv3d_penalty(
     boundary: str = "free",
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv3d`, for each volume."""
-    return ImageProblem(
+    problem = pose_image(
         3,
         x,
         lam,
@@ -217,4 +224,5 @@ def ogstv3d_penalty(
         nonconvexity=nonconvexity,
         smoothing=smoothing,
         boundary=boundary,
-    ).penalty()
+    )
+    return penalty(problem)

@@ -16,6 +16,7 @@ from .._problems.layout import Layout
 from .._problems.signals import GroupSparseProblem
 from .._problems.trend import TrendProblem
 from ._registry import Layer, pose
+from ._signals import mtvd1d
 
 
 def estimate_noise(y: Tensor, axes: int = 2) -> Tensor:
@@ -60,15 +61,16 @@ def suggest_lam(
     >>> ogstv2d(y, suggest_lam(ogstv2d, y, group_size=5), group_size=5).shape
     torch.Size([2, 1, 64, 64])
     """
-    problem = pose(layer, y, 0.0, *args, **kwargs)
+    problem = pose(layer, y, 0.0, *args, **kwargs).problem
     layout = problem.layout
-    if not isinstance(problem, (GroupSparseProblem, ImageProblem, TrendProblem)):
+    if layer is mtvd1d or not isinstance(problem, (GroupSparseProblem, ImageProblem, TrendProblem)):
         raise ValueError(
             f"layer is {layer.__name__}, which has no fitted rule; pass it to sure_lam instead."
         )
-    if isinstance(problem, ImageProblem) and problem.kind.linear:
+    if isinstance(problem, ImageProblem) and problem.kind.fidelity.noise is None:
         raise ValueError(
-            "fidelity is 'l1', but the rule is for Gaussian noise or counts; pass fidelity='l2'."
+            f"fidelity is {kwargs['fidelity']!r}, but the rule is for Gaussian noise or counts; "
+            "pass fidelity='l2'."
         )
     if problem.trivial():
         return layout.unpack_parameter(layout.field.new_zeros(len(layout.field)))
@@ -99,7 +101,7 @@ def sure_lam(
     >>> sure_lam(tv1d, y).shape
     torch.Size([3, 1])
     """
-    problem = pose(layer, y, 0.0, *args, **kwargs)
+    problem = pose(layer, y, 0.0, *args, **kwargs).problem
     layout = problem.layout
     for name in ("psf", "mask"):
         if kwargs.get(name) is not None:
@@ -107,10 +109,10 @@ def sure_lam(
                 f"{name} is given, but this estimate is for denoising; pass it to suggest_lam "
                 "instead."
             )
-    if kwargs.get("fidelity") == "poisson":
+    if isinstance(problem, ImageProblem) and problem.kind.fidelity.noise == "poisson":
         raise ValueError(
-            "fidelity is 'poisson', but this estimate is for Gaussian noise; pass it to "
-            "suggest_lam instead."
+            f"fidelity is {kwargs['fidelity']!r}, but this estimate is for Gaussian noise; pass it "
+            "to suggest_lam instead."
         )
     if problem.trivial():
         return layout.unpack_parameter(layout.field.new_zeros(len(layout.field)))

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from .._problems.checks import Scalar, Size, Weights
-from .._problems.shrinkage import ShrinkProblem
-from .._problems.solving import solve
+from .._problems.runner import minimise
+from .._problems.shrinkage import pose_shrinkage
 
 
 def ogs_shrink1d(
@@ -40,7 +40,7 @@ def ogs_shrink1d(
     >>> ogs_shrink1d(y, 0.2).round(decimals=2)
     tensor([0.0000, 0.0000, 0.0000, 0.0000, 0.0000, 0.2600, 2.4000, 0.2600])
     """
-    problem = ShrinkProblem(
+    problem = pose_shrinkage(
         1,
         y,
         lam,
@@ -49,11 +49,9 @@ def ogs_shrink1d(
         nonconvexity=nonconvexity,
         method=method,
         boundary=boundary,
-        iters=iters,
-        tol=tol,
         dim=dim,
     )
-    return solve(problem)
+    return minimise(problem, iters, tol)
 
 
 def ogs_shrink2d(
@@ -80,7 +78,7 @@ def ogs_shrink2d(
     >>> ogs_shrink2d(spectrogram, 0.1, (2, 8)).dtype
     torch.complex64
     """
-    problem = ShrinkProblem(
+    problem = pose_shrinkage(
         2,
         y,
         lam,
@@ -90,7 +88,5 @@ def ogs_shrink2d(
         nonconvexity=nonconvexity,
         method=method,
         boundary=boundary,
-        iters=iters,
-        tol=tol,
     )
-    return solve(problem)
+    return minimise(problem, iters, tol)

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from .._problems.checks import Scalar, Weights
-from .._problems.signals import GroupSparseProblem, MoreauProblem, TVProblem
-from .._problems.solving import solve
-from .._problems.trend import TrendProblem
+from .._problems.runner import minimise
+from .._problems.signals import pose_group_sparse, pose_moreau, pose_tv
+from .._problems.trend import pose_trend
 
 
 def tv1d(
@@ -38,8 +38,8 @@ def tv1d(
     >>> tv1d(torch.tensor([0.0, 1.0]), 0.2)
     tensor([0.2000, 0.8000])
     """
-    problem = TVProblem(y, lam, method=method, mask=mask, iters=iters, tol=tol, dim=dim)
-    return solve(problem)
+    problem = pose_tv(y, lam, method=method, mask=mask, dim=dim)
+    return minimise(problem, iters, tol)
 
 
 def gstv1d(
@@ -70,18 +70,16 @@ def gstv1d(
     >>> gstv1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.05).round(decimals=2)
     tensor([0.0500, 0.0900, 0.9100, 0.9500])
     """
-    problem = GroupSparseProblem(
+    problem = pose_group_sparse(
         y,
         lam,
         group_size,
         group_weights=group_weights,
         nonconvexity=nonconvexity,
         mask=mask,
-        iters=iters,
-        tol=tol,
         dim=dim,
     )
-    return solve(problem)
+    return minimise(problem, iters, tol)
 
 
 def mtvd1d(
@@ -110,8 +108,8 @@ def mtvd1d(
     >>> mtvd1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.2).abs().round(decimals=3)
     tensor([0., 0., 1., 1.])
     """
-    problem = MoreauProblem(y, lam, nonconvexity, mask=mask, iters=iters, tol=tol, dim=dim)
-    return solve(problem)
+    problem = pose_moreau(y, lam, nonconvexity, mask=mask, dim=dim)
+    return minimise(problem, iters, tol)
 
 
 def trend1d(
@@ -136,5 +134,5 @@ def trend1d(
     >>> trend1d(torch.tensor([0.0, 1.0, 0.0]), 0.1, tol=1e-6)
     tensor([0.1000, 0.8000, 0.1000])
     """
-    problem = TrendProblem(y, lam, mask=mask, iters=iters, tol=tol, dim=dim)
-    return solve(problem)
+    problem = pose_trend(y, lam, mask=mask, dim=dim)
+    return minimise(problem, iters, tol)

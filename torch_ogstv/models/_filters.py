@@ -39,11 +39,11 @@ class FilterBank(nn.Module):
 
     def __init__(self, channels: int, count: int, features: int, group_size: int) -> None:
         super().__init__()
-        self.coupled = _COUPLED if group_size > 1 else 1
+        self.members = _COUPLED if group_size > 1 else 1  # filters in a group; pickles name it
         self.filters = nn.Parameter(torch.empty(count, channels * PHASES, 3, 3))
         self.gains = nn.Parameter(torch.empty(count))
         self.from_energy = Mix(count, features)
-        self.to_lam = Mix(features, count // self.coupled)
+        self.to_lam = Mix(features, count // self.members)
         self.shrink = OGSShrink2d(
             group_size=group_size,
             group_weights=_peaked(group_size),
@@ -69,7 +69,7 @@ class FilterBank(nn.Module):
     def change(self, coefficients: Tensor, features: Tensor, noise: Tensor | None) -> Tensor:
         """What shrinking adds to the phases, at a ``lam`` that is read from the ``features``."""
         lam = self.to_lam(features, top=_LARGEST_LAM)
-        groups = coefficients.unflatten(1, (-1, self.coupled))
+        groups = coefficients.unflatten(1, (-1, self.members))
         change = self._shrunk(groups, lam[:, :, None]).flatten(1, 2).sub_(coefficients)
         if noise is not None:
             change = change * noise
@@ -83,12 +83,12 @@ class FilterBank(nn.Module):
         than the step. These are in units of the noise already.
         """
         weights = self.shrink.group_weights
-        if self.coupled == 1 or not plain_inference(groups, lam, weights):
+        if self.members == 1 or not plain_inference(groups, lam, weights):
             return self.shrink(groups, lam)
         fields, weight_map = (x.flatten(0, 1)[:, :, None] for x in (groups, lam))
         squares = weights.to(fields.dtype).square().expand(len(fields), 1, -1, -1)
         windows = Windows(squares.shape[1:], squares, circular=False)
-        penalty = Penalty(fields.new_ones(len(fields)), weight_map, windows, self.coupled)
+        penalty = Penalty(fields.new_ones(len(fields)), weight_map, windows, self.members)
         return shrink(fields, fields, penalty).view_as(groups)
 
     def _centred(self, like: Tensor) -> Tensor:
@@ -97,8 +97,8 @@ class FilterBank(nn.Module):
 
 
 def _peaked(side: int) -> list[list[float]]:
-    weight_map = [0.5 ** abs(index - (side - 1) / 2) for index in range(side)]
-    return [[down * across for across in weight_map] for down in weight_map]
+    taps = [0.5 ** abs(index - (side - 1) / 2) for index in range(side)]
+    return [[down * across for across in taps] for down in taps]
 
 
 def _lowest_cosines(channels: int, count: int) -> Tensor:

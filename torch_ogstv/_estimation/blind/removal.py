@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._problems import pieces
-from ..._problems.images import ImageProblem
-from ..._problems.solving import solve
+from ..._problems.images import ImageProblem, pose_image
+from ..._problems.runner import minimise
 from ..._terms.statistics import typical_difference
 from ..rule import lam_by_rule
 from .components import Components, components_of
@@ -139,14 +139,10 @@ def _variances_by_scale(noise_model: NoiseModel, tuning: Tuning, least: float) -
 
 def _solve(group_size: int, y: Tensor, lam: Tensor, mask: Tensor | None = None) -> Tensor:
     iters = _EASY_STEPS if group_size > 1 and mask is None else None
-    return solve(_problem(y, lam, group_size, mask, iters))
+    return minimise(_problem(y, lam, group_size, mask), iters, tol=None)
 
 
 def _problem(
-    y: Tensor,
-    lam: Tensor | float,
-    group_size: int,
-    mask: Tensor | None = None,
-    iters: int | None = None,
+    y: Tensor, lam: Tensor | float, group_size: int, mask: Tensor | None = None
 ) -> ImageProblem:
-    return ImageProblem(2, y, lam, group_size, isotropic=False, mask=mask, iters=iters)
+    return pose_image(2, y, lam, group_size, isotropic=False, mask=mask)

@@ -40,15 +40,15 @@ class _Sums(NamedTuple):
 def survey(y: Tensor, mask: Tensor | None, axes: int) -> Tensor:
     if mask is not None:
         return portable.survey(y, mask, axes)
-    scales = y.new_empty(len(y), 5)
+    table = y.new_empty(len(y), 5)
     launch(
-        _survey, len(y), 2 * y.numel(), _Field(flat(y, y), tuple(y.shape[1:]), axes), array(scales)
+        _survey, len(y), 2 * y.numel(), _Field(flat(y, y), tuple(y.shape[1:]), axes), array(table)
     )
-    return scales
+    return table
 
 
 @kernel
-def _survey(first: int, last: int, field: _Field, scales: Array) -> None:
+def _survey(first: int, last: int, field: _Field, table: Array) -> None:
     """A task is a sample. Its values are divided by ``scale``, so that no square overflows."""
     size = field.shape[0] * field.shape[1] * field.shape[2] * field.shape[3]
     for sample in range(first, last):
@@ -65,11 +65,11 @@ def _survey(first: int, last: int, field: _Field, scales: Array) -> None:
             NOISE_PER_TYPICAL * _typical(second_differences),
         )
 
-        scales[sample, 0] = scale * _deviation(one, 1 / scale)
-        scales[sample, 1] = scale * math.sqrt(first_differences.squares / (field.axes * size))
-        scales[sample, 2] = scale * typical if first_differences.above_zero else 0
-        scales[sample, 3] = scale * noise if second_differences.above_zero else 0
-        scales[sample, 4] = (
+        table[sample, 0] = scale * _deviation(one, 1 / scale)
+        table[sample, 1] = scale * math.sqrt(first_differences.squares / (field.axes * size))
+        table[sample, 2] = scale * typical if first_differences.above_zero else 0
+        table[sample, 3] = scale * noise if second_differences.above_zero else 0
+        table[sample, 4] = (
             np.exp2(np.rint(np.log2(min(outlier_ratio, MOST_OUTLIER_RATIO))))
             if outlier_ratio > RULING
             else 1

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..._terms.fidelities import AbsoluteError, SquaredError
+from ..._terms.fidelities import FIDELITIES
 from ..._terms.operands import Fit, Split
 from ..._terms.splitting import reflect, relax
 
@@ -10,6 +10,5 @@ from ..._terms.splitting import reflect, relax
 def fit(ax: Tensor, split: Split, fidelity: Fit, relaxation: float) -> tuple[Tensor, Tensor]:
     """The new ``target`` and ``v``. The weights are ``(B, 1 or C, ...)``, uniform or not."""
     u = relax(ax, split, relaxation)
-    function = AbsoluteError if fidelity.linear else SquaredError
-    v = function(fidelity.y, fidelity.trust).prox(u)
+    v = FIDELITIES["l1" if fidelity.linear else "l2"].prox(u, fidelity.y, fidelity.trust)
     return reflect(u, v).contiguous(), v.contiguous()

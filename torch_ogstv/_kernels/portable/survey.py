@@ -1,4 +1,4 @@
-"""Measuring the scales of each sample."""
+"""Measuring the statistics of each sample."""
 
 import torch
 from torch import Tensor

@@ -1,7 +1,7 @@
 """ADMM's term for total generalised variation (Bredies, Kunisch and Pock, 2010).
 
 It has a vector field ``w``, and two splits: of the first order, ``Dx − w``, and of the second,
-``Ew``, whose penalty parameter is ``μ`` times the other's. The linear solve is for ``x`` and ``w``::
+``Ew``, whose penalty parameter is ``μ`` times the other's. The solve is for ``x`` and ``w``::
 
     (rest + L) x − Dᵀw = rhs + Dᵀfirst
     (1 + μ·EᵀE) w − Dx = μ·Eᵀsecond − first = load
@@ -65,10 +65,6 @@ class Generalised(NamedTuple):
     ) -> "Generalised":
         curvature = Curvature(rho_ratio, laplacian_spectrum(like, AXES))
         return Generalised(curvature, first, ratio, strain_mask(first, like), limit)
-
-    @property
-    def weight(self) -> float:
-        return 1.0
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Splits]:
         """The first split starts with the seam, which is free, and with any outliers."""

@@ -23,13 +23,18 @@ class Groups(NamedTuple):
     penalty: Penalty
     outlier_limit: Tensor | None  # (B,); None if no difference is an outlier
     exact: bool  # whether the shrinkage is a soft threshold, and needs no MM
-
-    @property
-    def weight(self) -> float:
-        return 1.0
+    inner_iters: int | None = None  # of MM, in `PublishedGroups`; None for the explicit formula
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
-        return _start(rhs, like, self.map, self.outlier_limit)
+        """``v`` starts at zero, but for the outliers of ``Dy``, which a solve would smear."""
+        if self.outlier_limit is None:
+            batch, channels, *space = like.shape
+            zeros = like.new_zeros(batch, self.map.axes * channels, *space)
+            return rhs, Split(target=zeros, v=zeros)
+        dy = self.map.apply(Views(like))
+        limit = per_sample(self.outlier_limit, like)
+        outliers = dy - dy.clamp(-limit, limit)
+        return self.map.add_transposed(rhs, outliers), Split(target=outliers, v=outliers)
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
         epsilons = self.epsilons(Steps(number, 1))
@@ -59,20 +64,10 @@ class Groups(NamedTuple):
         return epsilons_of(torch.where(strength > 0, strength, STAND_IN_STRENGTH), steps)
 
 
-class PublishedGroups(NamedTuple):
+class PublishedGroups(Groups):
     """The papers' shrinkages, which start afresh from ``u`` at each step."""
 
-    map: Differences
-    penalty: Penalty
-    outlier_limit: Tensor | None
-    inner_iters: int | None  # of MM; None for the explicit formula
-
-    @property
-    def weight(self) -> float:
-        return 1.0
-
-    def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
-        return _start(rhs, like, self.map, self.outlier_limit)
+    __slots__ = ()
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
         u = relax(self.map.apply(x), split, RELAXATION)
@@ -83,12 +78,6 @@ class PublishedGroups(NamedTuple):
             v = self._shrink(u)
         split = Split(reflect(u, v), v)
         return self.map.add_transposed(rhs, split.target), split
-
-    def retuned(self, factor: Tensor) -> "PublishedGroups":
-        return self._replace(penalty=self.penalty.divided_by(factor.flatten()))
-
-    def rescaled(self, split: Split, factor: Tensor) -> Split:
-        return rescaled(split, factor)
 
     def without_growth(self, x: Views, split: Split) -> Split:
         return split
@@ -119,17 +108,3 @@ def _one_set_a_sample(penalty: Penalty, u: Tensor, sets: int) -> Penalty:
     return Penalty(
         penalty.strength.repeat_interleave(sets, 0), weight_map, windows, penalty.coupled
     )
-
-
-def _start(
-    rhs: RightSide, y: Tensor, map: Differences, outlier_limit: Tensor | None
-) -> tuple[RightSide, Split]:
-    """``v`` starts at zero, but for the outliers of ``Dy``, which the first solve would smear."""
-    if outlier_limit is None:
-        batch, channels, *space = y.shape
-        zeros = y.new_zeros(batch, map.axes * channels, *space)
-        return rhs, Split(target=zeros, v=zeros)
-    dy = map.apply(Views(y))
-    limit = per_sample(outlier_limit, y)
-    outliers = dy - dy.clamp(-limit, limit)
-    return map.add_transposed(rhs, outliers), Split(target=outliers, v=outliers)

@@ -11,27 +11,23 @@ from ..._terms.bundles import Bundle, map_tensors
 from ..._terms.colour import from_opponent, to_opponent
 from ..._terms.operands import Split
 from ..._terms.splitting import rescaled
-from .groups import Groups, PublishedGroups
+from .groups import Groups
 from .maps import Differences, RightSide, Views
 
 
 class OpponentGroups(NamedTuple):
     """Channels that share no norms are samples of their own to ``groups``."""
 
-    groups: Groups | PublishedGroups  # each of whose tensors is (B, sets, ...)
+    groups: Groups  # each of whose tensors is (B, sets, ...)
     sets: int
 
     @staticmethod
-    def of(groups: Groups | PublishedGroups, sets: int) -> "OpponentGroups":
+    def of(groups: Groups, sets: int) -> "OpponentGroups":
         return OpponentGroups(map_tensors(lambda x: x.unflatten(0, (-1, sets)), groups), sets)
 
     @property
     def map(self) -> Differences:
         return self.groups.map
-
-    @property
-    def weight(self) -> float:
-        return 1.0
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
         own, split = self._term().start(RightSide(), self._apart(to_opponent(like)))
@@ -50,7 +46,7 @@ class OpponentGroups(NamedTuple):
     def without_growth(self, x: Views, split: Split) -> Split:
         return self._together(self._term().without_growth(self._view(x), self._apart(split)))
 
-    def _term(self) -> Groups | PublishedGroups:
+    def _term(self) -> Groups:
         return map_tensors(lambda x: x.flatten(0, 1), self.groups)
 
     def _view(self, x: Views) -> Views:

@@ -129,7 +129,7 @@ class BlurredFitting(ADMM):
 
 
 def admm_for(y: Tensor, normalisation: Normalisation, terms: Sequence[Term], axes: int) -> ADMM:
-    """The solver of these terms, whose last is the group term. ``y`` is the data in ``frame``."""
+    """The solver of these terms, whose last is the group term. ``y`` is the normalised data."""
     system = system_of(terms, y, axes)
     kinds = [type(term) for term in terms]
     solver = ADMM

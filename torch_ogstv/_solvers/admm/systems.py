@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ... import _ops
 from ..._terms.fields import add_up
 from ..._terms.operands import Filter, Smoother
 from .maps import Blur, Differences, RightSide, Views
-from .terms import Pointwise, Term
+from .terms import Pointwise, Quadratic, Term
 
 
 class Smooth(NamedTuple):
@@ -42,7 +42,7 @@ class Deconvolve(NamedTuple):
 
 def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconvolve:
     """The system of terms whose last is the group term, on the grid of ``like``."""
-    *others, groups = terms
+    others, groups = cast("Sequence[Quadratic | Pointwise]", terms[:-1]), terms[-1]
     laplacian = groups.map.spectrum(like)
     rest = add_up([term.weight * term.map.spectrum(like) for term in others])
     blurred = any(isinstance(term.map, Blur) for term in others)

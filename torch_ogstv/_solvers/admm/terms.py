@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor
 
 from ... import _ops
-from ..._terms.fidelities import AbsoluteError, SquaredError
+from ..._terms.fidelities import AbsoluteError, DataTerm, SquaredError
 from ..._terms.operands import Fit, Split
 from ..._terms.splitting import RELAXATION, reflect, relax, rescaled
 from .maps import Blur, Identity, Map, RightSide, Views
@@ -16,9 +16,6 @@ class Term(Protocol):
 
     @property
     def map(self) -> Map: ...
-
-    @property
-    def weight(self) -> Tensor | float: ...
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Any]:
         """Add ``weight·Aᵀ(z − b)`` to the solve's right side. Returns that, and the `Split`."""
@@ -34,7 +31,7 @@ class Term(Protocol):
 
 
 class PenaltyTerm(Term, Protocol):
-    """The last of the terms, whose weight is one."""
+    """The last of the terms, whose weight is one. The others are `Quadratic` or `Pointwise`."""
 
     def without_growth(self, x: Views, split: Any) -> Any:
         """The nearby split from which a step lets no collapsed group grow."""
@@ -111,12 +108,12 @@ class FusedFit(Pointwise):
     __slots__ = ()
 
     def fidelity(self) -> Fit:
-        assert isinstance(self.function, (SquaredError, AbsoluteError))
-        linear = isinstance(self.function, AbsoluteError)
-        return Fit(self.function.y, self.function.weights, linear)
+        assert isinstance(self.function, DataTerm)
+        fidelity, y, weights, _ = self.function
+        return Fit(y, weights, linear=not fidelity.quadratic)
 
     def shifted(self, change: Tensor) -> "Pointwise":
-        assert isinstance(self.function, SquaredError)
+        assert isinstance(self.function, DataTerm)
         function = self.function._replace(y=self.function.y + change)
         return self._replace(function=function, guess=self.guess + change)
 
@@ -124,5 +121,5 @@ class FusedFit(Pointwise):
         return Split(*_ops.fit(ax, split, self.fidelity(), RELAXATION))
 
 
-def pointwise_type(function: Proximable) -> type[Pointwise]:
-    return FusedFit if isinstance(function, (SquaredError, AbsoluteError)) else Pointwise
+def pointwise_type(data: DataTerm) -> type[Pointwise]:
+    return FusedFit if isinstance(data.fidelity, (SquaredError, AbsoluteError)) else Pointwise

@@ -1,7 +1,7 @@
 """ADMM's penalty parameters and step counts, for each kind of problem.
 
-They set the speed of convergence, not the minimiser. The constants come from grid searches on
-crops of photographs, and ``benchmarks/convergence.py`` checks them.
+They set the speed of convergence, not the minimiser. The results of ``iters`` depend on them, so a
+release fixes them. ``benchmarks/rho.py`` measures how far they are from the best.
 """
 
 import math
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._terms.fidelities import Fidelity
 from ..._terms.fields import total
 from ..._terms.penalty import Penalty
 
@@ -16,44 +17,25 @@ from ..._terms.penalty import Penalty
 class Kind(NamedTuple):
     """What the tuning goes by."""
 
-    linear: bool  # whether the fidelity grows as the error does, like L1, and not as its square
+    fidelity: Fidelity
     blurred: bool
     masked: bool  # by the user, rather than by the margin of a free boundary
     threshold: bool  # whether the group step is an exact soft threshold
-    counts: bool = False  # whether the noise is Poisson's
     second_order: bool = False
+
+    @property
+    def denoises(self) -> bool:
+        """Whether the data term is ``½‖x − y‖²``."""
+        return self.fidelity.quadratic and not (self.blurred or self.masked)
 
     @property
     def suits_outliers(self) -> bool:
         """Whether ``rho`` is chosen for them. Only a small one can sharpen them through a blur."""
-        return self.blurred and not self.linear
-
-
-class _Reach(NamedTuple):
-    """The best threshold of the shrinkage, ``force / rho``, as a share of the data's contrast."""
-
-    threshold: float
-    groups: float
-
-    def of(self, kind: Kind) -> float:
-        return self.threshold if kind.threshold else self.groups
-
-
-_LINEAR_REACH = _Reach(threshold=0.5, groups=0.3)
-_SQUARED_REACH = _Reach(threshold=0.4, groups=0.2)
-_COUNTS_REACH = _Reach(threshold=0.2, groups=0.1)
-
-# For L2 with weights, where the minimiser is all but the data itself.
-STAYING_RHO = 0.4
-STAYING_FIT_RHO = 1.0
-
-
-_STIFFER_BELOW = 1e-4  # the tol
-_STIFFENING_POWER = 0.35
+        return self.blurred and self.fidelity.smooth
 
 
 def default_iters(kind: Kind, circular: bool) -> int:
-    if kind.linear or kind.masked:
+    if kind.masked or not kind.fidelity.smooth:
         return 200
     if kind.blurred and not circular:
         return 100
@@ -64,17 +46,19 @@ class Sizes(NamedTuple):
     """Of the data, for each sample."""
 
     contrast: Tensor  # the standard deviation
-    rms_difference: Tensor  # the RMS difference
+    rms_difference: Tensor
 
 
 def choose_rho(sizes: Sizes, penalty: Penalty, kind: Kind) -> Tensor:
     """The parameter of the split ``v = Dx``, for each sample."""
     force = _force(penalty)
-    if kind.linear:
-        return _snap(force) / (_LINEAR_REACH.of(kind) * sizes.contrast)
-    if kind.blurred or kind.masked or kind.counts:
-        reach = _COUNTS_REACH if kind.counts else _SQUARED_REACH
-        return _snap(force / sizes.contrast.detach()) / reach.of(kind)
+    # These make the shrinkage's threshold, force / rho, a share of the data's contrast.
+    if not kind.fidelity.smooth:
+        share = 0.5 if kind.threshold else 0.3
+        return _snap(force) / (share * sizes.contrast)
+    if not kind.denoises:
+        share = (0.4 if kind.threshold else 0.2) / kind.fidelity.rho_factor
+        return _snap(force / sizes.contrast.detach()) / share
     # The solve smooths over about √rho pixels, which should match how far the penalty does.
     ratio = _snap(force / (sizes.rms_difference + 1e-15))
     weak = 0.2 * ratio / (ratio + 0.02)
@@ -82,34 +66,21 @@ def choose_rho(sizes: Sizes, penalty: Penalty, kind: Kind) -> Tensor:
     return weak + strong
 
 
-def stiffening(kind: Kind, tol: float) -> float:
-    """A factor on the chosen parameter. The last digits lie in tiny groups, which need a large one.
-
-    It slows everything else, which a weaker fidelity than that of denoising can afford less.
-    """
-    factor = max(_STIFFER_BELOW / tol, 1.0) ** _STIFFENING_POWER
-    if kind.linear or kind.counts:
-        return min(factor, 2.0)
-    if kind.blurred or kind.second_order:
-        return min(factor, 4.0)
-    return min(factor, 32.0)
-
-
 def choose_fit_rho(sizes: Sizes, rho: Tensor, kind: Kind) -> Tensor:
     """The parameter of the fidelity's split, if it has one."""
-    if kind.linear:
+    if not kind.fidelity.smooth:
         return 4.5 / sizes.contrast
     if kind.blurred:
-        return 0.02 + (0.6 if kind.counts else 0.3) * rho.sqrt()
+        return 0.02 + 0.3 * kind.fidelity.rho_factor * rho.sqrt()
     return 0.4 * rho
 
 
 def fit_rho_power(kind: Kind) -> float:
     """The power of ``rho`` that `choose_fit_rho` follows."""
-    return 0.5 if kind.blurred and not kind.linear else 1.0
+    return 0.5 if kind.blurred and kind.fidelity.smooth else 1.0
 
 
-def envelope_stiffening(kind: Kind) -> float:
+def envelope_rho_factor(kind: Kind) -> float:
     """A factor on the parameter of the envelope's solver, whose data is small beside ``lam``."""
     return 4.0 if kind.threshold else 8.0
 

@@ -1,0 +1,167 @@
+"""The one place that chooses the algorithm, the precision, the schedule of rho and when to stop.
+
+``docs/problems.md`` shows it as a table.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from .._ops import readable, tracing, tracked
+from .._solvers.admm.tuning import default_iters
+from .._solvers.protocol import Retunable, Solver
+from .._solvers.schedule import Schedule, Scheduled
+from .._terms.bundles import map_tensors, tensors
+from .._terms.operands import Iterations
+from .._terms.statistics import Statistics
+from . import restoration
+from .base import Problem, Settings
+from .images import ImageProblem
+from .shrinkage import ShrinkProblem
+from .signals import GroupSparseProblem, TVProblem
+from .trend import TrendProblem
+
+MOST_STEPS = 7500  # of a default call
+_MOST_STEPS_TO_TOL = 20_000
+_WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
+_QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
+
+
+class Stopping(NamedTuple):
+    """As a call gives it."""
+
+    iters: int | None
+    tol: float | None
+
+
+class Formula(NamedTuple):
+    """An algorithm without steps."""
+
+    name: str
+    evaluate: Callable[[Any], Tensor]
+
+
+class Iteration(NamedTuple):
+    name: str
+    usual_steps: int
+    solver: Callable[[Any, Settings], Solver]
+    # The same steps as one operator, which keeps no state. It returns what `unroll` does.
+    fused: Callable[[Any, Settings, Iterations], tuple[Tensor, Tensor]] | None = None
+
+
+class Plan(NamedTuple):
+    problem: Problem  # in the precision that was chosen
+    algorithm: Formula | Iteration
+    rule: Literal["count", "noise", "tol"]
+    settings: Settings
+
+    def solver(self) -> Solver:
+        assert isinstance(self.algorithm, Iteration)
+        solver = self.algorithm.solver(self.problem, self.settings)
+        # The published shrinkages stop at a point that depends on rho, so it must not change.
+        published = isinstance(self.problem, ImageProblem) and self.problem.shrink != "warm"
+        if self.settings.schedule is None or published:
+            return solver
+        return Scheduled(cast(Retunable, solver), self.settings.schedule)
+
+
+def plan(problem: Problem, stopping: Stopping, statistics: Statistics | None = None) -> Plan:
+    """``statistics`` stand in for those of the data."""
+    rule = _rule(problem, stopping)
+    algorithm = algorithm_for(problem, stopping.tol, counted=rule == "count")
+    if isinstance(algorithm, Formula):
+        return Plan(problem, algorithm, "count", Settings(0, None, None, None, ordinary=True))
+
+    if statistics is None and (rule != "count" or algorithm.name == "admm"):
+        statistics = problem.statistics()
+    widest = _widest_outlier_ratio(statistics)
+    if rule != "count" and (widest or 1) > _WIDEST_OUTLIER_RATIO:
+        problem, statistics = _in_float64(problem), map_tensors(Tensor.double, statistics)
+    schedule = None
+    if algorithm.name == "admm":
+        assert statistics is not None
+        schedule = _schedule(problem, statistics.outlier_ratio, ordinary=widest == 1)
+    most = {"count": algorithm.usual_steps, "noise": MOST_STEPS, "tol": _MOST_STEPS_TO_TOL}[rule]
+    settings = Settings(stopping.iters or most, stopping.tol, statistics, schedule, widest == 1)
+    return Plan(problem, algorithm, rule, settings)
+
+
+def algorithm_for(problem: Problem, tol: float | None, counted: bool) -> Formula | Iteration:
+    """``counted`` is whether the call takes a count of steps, with no look at their progress."""
+    if isinstance(problem, ImageProblem):
+        kind = problem.kind
+        plain = _is_plain_denoising(problem)
+        if plain and kind.threshold and tol is None and problem.rho is None:
+            fused = restoration.fused_projection if counted else None
+            return Iteration("projection", 300, restoration.projection, fused)
+        fused = restoration.fused_admm if plain and not kind.threshold else None
+        steps = default_iters(kind, problem.windows.circular)
+        return Iteration("admm", steps, restoration.admm, fused)
+    if isinstance(problem, TrendProblem):
+        return Iteration("admm", 40, TrendProblem.admm)
+    if isinstance(problem, ShrinkProblem):
+        if problem.thresholds() or problem.method == "explicit":
+            return Formula("exact" if problem.thresholds() else "explicit", ShrinkProblem.explicit)
+        convex = problem.nonconvexity is None
+        return Iteration("mm", 40, ShrinkProblem.mm, ShrinkProblem.fused_mm if convex else None)
+    if isinstance(problem, TVProblem) and problem.method == "exact":
+        if problem.nonconvexity is None:
+            return Formula("exact", TVProblem.exact)
+        recorded = tracing() or tracked((problem.y, problem.lam, problem.nonconvexity))
+        fuses = counted and problem.gaps is None and problem.y.is_cpu and not recorded
+        return Iteration("fbs", 25, TVProblem.fbs, TVProblem.fused_fbs if fuses else None)
+    assert isinstance(problem, GroupSparseProblem)
+    return Iteration("mm", 200 if problem.windows.single else 40, GroupSparseProblem.mm)
+
+
+def _is_plain_denoising(problem: ImageProblem) -> bool:
+    """Whether this is convex L2 denoising of images, by the default group step."""
+    usual_penalty = problem.nonconvexity is None and problem.ratio is None
+    usual_steps = problem.layout.axes == 2 and problem.shrink == "warm"
+    return problem.kind.denoises and problem.bounds is None and usual_penalty and usual_steps
+
+
+def _rule(problem: Problem, stopping: Stopping) -> Literal["count", "noise", "tol"]:
+    if stopping.tol is not None:
+        return "tol"
+    if stopping.iters is not None or not readable(problem.y):
+        return "count"
+    if not all(map(readable, tensors(tuple(problem.arguments().values())))):
+        return "count"
+    if isinstance(problem, TVProblem) and problem.nonconvexity is not None:
+        # Each step shrinks the error by the nonconvexity.
+        return "count" if problem.nonconvexity.max() <= _QUICK_NONCONVEXITY else "noise"
+    return "noise"
+
+
+def _widest_outlier_ratio(statistics: Statistics | None) -> float | None:
+    """``None`` if it is not known."""
+    if statistics is None or not readable(statistics.outlier_ratio):
+        return None
+    return statistics.outlier_ratio.max().item()
+
+
+def _in_float64(problem: Problem) -> Problem:
+    def widen(x: Tensor) -> Tensor:
+        return x.double() if x.is_floating_point() else x
+
+    return replace(problem, **{k: map_tensors(widen, v) for k, v in problem.arguments().items()})
+
+
+def _schedule(problem: Problem, outlier_ratio: Tensor, ordinary: bool) -> Schedule:
+    """In plain denoising, outliers stay where they start, and ``rho`` suits the rest of the data.
+
+    Under a split fidelity they may have to move first, which takes a smaller one. Under a blur,
+    ``rho`` suits the outliers, and the rest needs a larger one.
+    """
+    one = torch.ones_like(outlier_ratio)
+    if isinstance(problem, ImageProblem) and problem.kind.suits_outliers:
+        return Schedule(lowest=one, highest=outlier_ratio)
+    if isinstance(problem, ImageProblem) and problem.observation.needs_split():
+        ramps = problem.rho is None and not ordinary
+        follow = not problem.observation.fidelity.shift_invariant
+        return Schedule(1 / outlier_ratio, one, ramps, outliers_follow_lam=follow)
+    return Schedule(lowest=one, highest=one)

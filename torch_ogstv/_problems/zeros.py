@@ -1,0 +1,84 @@
+"""The samples whose ``lam`` is zero: one wrapper around the runner.
+
+Their result is exact, and its derivative for ``lam`` is that at a tiny one. At zero itself, a
+solver could not tell which equal neighbours will move together.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._ops import differentiated, readable
+from .._terms.fields import per_sample
+from .._terms.limits import least_lam
+from .._terms.statistics import Statistics, typical_difference, typical_size
+from .base import Problem
+from .images import ImageProblem
+from .plan import Plan, Stopping, plan
+from .shrinkage import ShrinkProblem
+
+_RHO_NEAR_Y = 1 / 16  # of the usual one, which brings it to about the fidelity's curvature
+
+
+def allowing_zero_lam(
+    run: Callable[[Plan], Tensor], problem: Problem, stopping: Stopping
+) -> Tensor:
+    usual = plan(problem, stopping)
+    lam = problem.lam.detach()
+    if readable(lam) and lam.min() > 0:  # The usual case, in fewer operations.
+        return run(usual)
+    lam_is_zero = lam.flatten(1).amax(1) == 0
+    if readable(lam_is_zero) and not lam_is_zero.any():
+        return run(usual)
+
+    samples = per_sample(lam_is_zero, problem.y)
+    exact = problem.unpenalised()
+    # Under a blur, even a tiny lam would change the result a lot.
+    if not differentiated(problem.lam) or (
+        isinstance(problem, ImageProblem) and problem.kind.blurred
+    ):
+        return run(usual) if exact is None else torch.where(samples, exact, run(usual))
+    x = run(_at_tiny_lam(usual, stopping, lam_is_zero, least_lam(lam.dtype), exact is not None))
+    return x if exact is None else torch.where(samples, exact + (x - x.detach()).to(exact), x)
+
+
+def _at_tiny_lam(
+    usual: Plan, stopping: Stopping, lam_is_zero: Tensor, share: float, known: bool
+) -> Plan:
+    """If the result is ``known``, so is its derivative for ``y``."""
+    problem, statistics = usual.problem, usual.settings.statistics
+    samples = per_sample(lam_is_zero, problem.y)
+    move = share * _penalised_size(problem, statistics)
+    lam = problem.lam + samples * per_sample(move * problem.curvature(statistics), problem.y)
+    y = torch.where(samples, problem.y.detach(), problem.y) if known else problem.y
+    problem = replace(problem, y=y, lam=lam)
+
+    image = problem if isinstance(problem, ImageProblem) else None
+    split = image is not None and image.observation.needs_split()
+    second_order = image is not None and image.ratio is not None  # Its w is as large as Dy.
+    if statistics is None or second_order or not (split or usual.rule != "count"):
+        return plan(problem, stopping, statistics)
+    # Beside so small a move, every difference of the data is an outlier.
+    statistics = statistics.rescaled_for_small_lam(move, lam_is_zero)
+    if not split:
+        return plan(problem, stopping, statistics)
+    # Without gaps to fill, x stays near y. That takes no ramp, and a smaller rho.
+    mask = problem.hiding_mask()
+    near_y = lam_is_zero if mask is None else lam_is_zero & (mask.flatten(1).amin(1) > 0)
+    ratio = statistics.outlier_ratio * torch.where(near_y, _RHO_NEAR_Y, 1)
+    tiny = plan(problem, stopping, statistics._replace(outlier_ratio=ratio))
+    assert tiny.settings.schedule is not None
+    lowest = torch.where(near_y, 1, tiny.settings.schedule.lowest)
+    schedule = tiny.settings.schedule._replace(lowest=lowest)
+    return tiny._replace(settings=tiny.settings._replace(schedule=schedule))
+
+
+def _penalised_size(problem: Problem, statistics: Statistics | None) -> Tensor:
+    """The typical size of what is penalised, in each sample."""
+    if isinstance(problem, ShrinkProblem):
+        return typical_size(problem.y.detach().flatten(1).abs()).nan_to_num(0)
+    if statistics is None and problem.hiding_mask() is None:
+        return typical_difference(problem.y, problem.layout.axes)
+    return (statistics or problem.statistics()).typical

@@ -1,0 +1,84 @@
+"""How ADMM's ``rho`` changes on the way, since no one value suits all scales of the error.
+
+A step moves ``x`` by about ``lam / rho``, so large features need a small ``rho``. Flat regions need
+a large one. So a call that goes on beyond its usual steps sweeps ``rho`` upward in each round.
+Between stages, the state is always that for the terms' own ``rho``.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._terms.bundles import map_tensors
+from .._terms.fields import per_sample
+from .._terms.operands import Steps
+from .protocol import Retunable
+
+_SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
+
+# The ramp holds the lowest rho until the outliers have found their places, and then rises. It is
+# part of the released results of ``iters``.
+_HOLD = 120
+_RAMP_STAGE = 10
+_RAMP_FACTOR = 4.0
+_RAMP_STAGES = 12
+
+
+class Schedule(NamedTuple):
+    """``lowest`` and ``highest (B,)`` are factors on ``rho``, and are 1 in an ordinary sample.
+
+    The one suits the outliers, and the other the rest of the data.
+    """
+
+    lowest: Tensor
+    highest: Tensor
+    ramps: bool = False  # whether the first steps rise from the lowest to the terms' own rho
+    outliers_follow_lam: bool = False  # in proportion, which only the lowest rho can differentiate
+
+
+class Scheduled(NamedTuple):
+    admm: Retunable
+    schedule: Schedule
+
+    @property
+    def y(self) -> Tensor:
+        return self.admm.y
+
+    def start(self) -> Any:
+        return self.admm.start()
+
+    def advance(self, state: Any, steps: Steps) -> Any:
+        first = steps.first
+        while self.schedule.ramps and first < min(steps.stop, _HOLD + _RAMP_STAGES * _RAMP_STAGE):
+            stage = max((first - _HOLD) // _RAMP_STAGE + 1, 0)
+            end = min(_HOLD + stage * _RAMP_STAGE, steps.stop)
+            factor = (self.schedule.lowest * _RAMP_FACTOR**stage).clamp(max=1)
+            state = self._advance_with(state, Steps(first, end - first), factor)
+            first = end
+        if first == steps.stop:
+            return state
+        return self.admm.advance(state, Steps(first, steps.stop - first))
+
+    def advance_in_sweep(self, state: Any, steps: Steps, phase: float) -> Any:
+        """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
+        lowest, highest, _, outliers_follow_lam = self.schedule
+        factor = torch.lerp((lowest / _SWEEP).log2(), (highest * _SWEEP).log2(), phase).exp2()
+        state = self._advance_with(state, steps, factor)
+        if outliers_follow_lam:
+            return state
+        # A derivative can grow with each change of rho. After so wide a change, it starts afresh.
+        far_below = factor < 0.5 / _SWEEP
+        return map_tensors(lambda x: torch.where(per_sample(far_below, x), x.detach(), x), state)
+
+    def solution(self, state: Any) -> Tensor:
+        return self.admm.solution(state)
+
+    def linearised(self, state: Any) -> tuple["Scheduled", Any]:
+        admm, state = self.admm.linearised(state)
+        return self._replace(admm=admm), state
+
+    def _advance_with(self, state: Any, steps: Steps, factor: Tensor) -> Any:
+        retuned = self.admm.retuned(factor)
+        state = retuned.advance(self.admm.rescaled(state, factor), steps)
+        return retuned.rescaled(state, 1 / factor)

@@ -1,0 +1,74 @@
+"""The two convergence tests.
+
+Each `mark`s a state before and after some steps. Its `shortfall` is then positive in the samples
+that have to go on, at most zero in those that have converged, and NaN in those that hold a NaN.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._terms.bundles import tensors
+from .._terms.fields import rms
+from .._terms.normalisation import normalise
+from .._terms.operands import Steps
+from .protocol import Solver
+
+# Of the noise level. An error that falls as one over the steps is three times the move, or less.
+_LARGEST_MOVE = 0.01
+_FINEST = 1 / 8  # of the noise level, for a result that is all but flat,
+_FINE_STEPS = 1000  # during this many steps
+
+
+def window_of(steps: int) -> int:
+    """How many of its steps a default call looks back on."""
+    return max(steps // 4, 1)
+
+
+class WithinNoise(NamedTuple):
+    """A default call's: the last 25% of the steps have changed ``x`` by at most 0.01σ."""
+
+    noise: Tensor  # (B,), in the units of x
+    usual_steps: int
+
+    def mark(self, solver: Solver, state: Any) -> Tensor:
+        return solver.solution(state).detach()
+
+    def shortfall(self, x: Tensor, before: Tensor, steps: Steps) -> Tensor:
+        return self.shortfall_of_move(x, distance(x, before), steps)
+
+    def shortfall_of_move(self, x: Tensor, move: Tensor, steps: Steps) -> Tensor:
+        """The move of too few steps is extrapolated."""
+        window = window_of(max(steps.stop, self.usual_steps))
+        scale = self.noise
+        if steps.stop < _FINE_STEPS:
+            # What is left in a nearly flat result may be all error, and so may its gradient.
+            relief = x.detach().flatten(1).std(1, correction=0)
+            scale = relief.clamp(_FINEST * self.noise, self.noise)
+        return max(window / steps.length, 1) * move - _LARGEST_MOVE * scale
+
+
+class Stationary(NamedTuple):
+    """That of ``tol``: on average, a step has changed no part of the state by more than a limit.
+
+    Over a sweep of ``rho`` only ``x`` counts, as multipliers that are not unique go on drifting.
+    """
+
+    limit: Tensor  # (B,), for the RMS change, in the units of the state
+    first_sweep: int  # the step at which it begins
+
+    def mark(self, solver: Solver, state: Any) -> list[Tensor]:
+        return tensors(state)
+
+    def shortfall(self, parts: list[Tensor], before: list[Tensor], steps: Steps) -> Tensor:
+        pairs = zip(parts[:1] if steps.first >= self.first_sweep else parts, before, strict=False)
+        # In place, as a second temporary would set the peak memory of the call.
+        squares = [(new - old).square_().flatten(1).mean(1) for new, old in pairs]
+        return torch.stack(squares).amax(0).sqrt() - steps.length * self.limit
+
+
+def distance(x: Tensor, other: Tensor) -> Tensor:
+    """The RMS difference in each sample, at any scale, with no gradient."""
+    difference, scale = normalise(x.detach() - other.detach())
+    return scale * rms(difference)
