@@ -22,8 +22,14 @@ class Case(NamedTuple):
         return y.abs() if self.options.get("fidelity") == "poisson" else y
 
     def __call__(self, y, lam=None, **options):
-        held = {k: v.to(y.device) if torch.is_tensor(v) else v for k, v in self.options.items()}
-        return self.function(y, self.lam if lam is None else lam, **held | options)
+        return self.function(y, self.lam if lam is None else lam, **self.held(y.device) | options)
+
+    def solve(self, y, lam=None, **options):
+        lam = self.lam if lam is None else lam
+        return F.solve(self.function, y, lam, **self.held(y.device) | options)
+
+    def held(self, device):
+        return {k: v.to(device) if torch.is_tensor(v) else v for k, v in self.options.items()}
 
     def resized(self, space):
         """A mask does not stretch, and there are always three colours."""

@@ -121,7 +121,7 @@ def restore(
         margins = [(k - 1 - k // 2, k // 2) for k in psf.shape[1:]]
     shape = tuple(n + sum(margin) for n, margin in zip(seen, margins, strict=True))
 
-    def on_scene(field):
+    def on_latent_grid(field):
         field = np.broadcast_to(field, y.shape)
         field = np.concatenate([field, field]) if pairs else field
         return np.pad(field, [(0, 0), *margins], "edge").reshape(len(parts), -1)
@@ -153,6 +153,8 @@ def restore(
             z + cp.rel_entr(counts, z) - scipy.special.xlogy(counts, counts)
             for z, counts in zip(predictions, data, strict=True)
         ]
+    elif fidelity == "huber":
+        terms = [cp.huber(r, 0.5) / 2 for r in residuals]
     elif pairs:
         terms = [cp.norm(cp.vstack(residuals[c::pairs]), 2, axis=0) for c in range(pairs)]
     else:
@@ -160,7 +162,7 @@ def restore(
     objective = sum(mask[c % len(y)] @ term for c, term in enumerate(terms))
 
     penalised = np.kron(np.eye(len(parts) // 3), OPPONENT) @ x if opponent else x
-    strengths = [on_scene(lam * factor) for factor in axis_weights or [1] * len(shape)]
+    strengths = [on_latent_grid(lam * factor) for factor in axis_weights or [1] * len(shape)]
     channels = range(len(parts))
     sets = [channels] if couple_channels else [channels[c :: len(y)] for c in range(len(y))]
     for coupled in sets:

@@ -29,6 +29,7 @@ from ._modules.losses import (
     TV3dLoss,
 )
 from ._ops import portable_kernels
+from ._problems.solution import Solution
 from ._solvers.loop import ConvergenceWarning
 
 __version__ = "0.2.0"
@@ -47,6 +48,7 @@ __all__ = [
     "OGSTV2dLoss",
     "OGSTV3d",
     "OGSTV3dLoss",
+    "Solution",
     "TGV2d",
     "TV1d",
     "TV1dLoss",

@@ -188,13 +188,16 @@ class Layer(nn.Module):
         assign(raw, range_of(name, self.axes).raw_start(name, value.contiguous()))
 
     def _call(self, y: Tensor, **given: Any) -> Tensor:
-        """Call the function. Whatever is ``given`` wins over what is held."""
+        return type(self).function(y, **self._arguments(y, given))
+
+    def _arguments(self, y: Tensor, given: dict[str, Any]) -> dict[str, Any]:
+        """Those of the function after ``y``. Whatever is ``given`` wins over what is held."""
         arguments = {k: getattr(self, k) if given.get(k) is None else given[k] for k in self._names}
         if arguments["lam"] is None:
             raise TypeError(f"lam is None; pass it to {type(self).__name__}() or to the call.")
         if self.channels is not None and given.get("lam") is None:
             arguments["lam"] = self._along_channels(arguments["lam"], y, arguments.get("dim", -1))
-        return type(self).function(y, **arguments)
+        return arguments
 
     def _along_channels(self, lam: Tensor, y: Tensor, dim: int) -> Tensor:
         check.data(y, "y", self.axes, complex_ok=True)

@@ -1,25 +1,65 @@
 """The layers as modules."""
 
+from typing import Any
+
 from torch import Tensor
 
 from .. import functional as F
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
+from .._problems.solution import Solution
 from .base import Layer, Learn, Strength
 
+_OPERANDS = ("psf", "mask", "axis_weights", "rho")
 
-class _Denoiser(Layer):
+
+class _Solving(Layer):
+    def solve(
+        self,
+        y: Tensor,
+        lam: Scalar | None = None,
+        *,
+        start: Tensor | Solution | None = None,
+        rho: Scalar | None = None,
+        **operands: Any,
+    ) -> Solution:
+        """`functional.solve` with this layer's arguments. Whatever is given here wins.
+
+        Args:
+            start: a first guess, or an earlier solution to go on from.
+            rho: ADMM's penalty parameter, if the layer can run ADMM.
+            operands: any ``psf``, ``mask`` and ``axis_weights`` that ``forward`` takes.
+
+        >>> stages = [TV2d(0.1, iters=2, learn=("lam", "rho")) for _ in range(3)]
+        >>> y, solution = torch.rand(4, 1, 32, 32), None
+        >>> for stage in stages:
+        ...     solution = stage.solve(y, start=solution)
+        >>> solution.x.shape, solution.algorithm
+        (torch.Size([4, 1, 32, 32]), 'admm')
+        """
+        given = operands if rho is None else {**operands, "rho": rho}
+        for name in given:
+            if name not in _OPERANDS or name not in self._names:
+                raise TypeError(
+                    f"{type(self).__name__}.solve takes no {name}; pass only start, and what its "
+                    "forward takes" + (", and rho." if "rho" in self._names else ".")
+                )
+        arguments = self._arguments(y, {"lam": lam, **given})
+        return F.solve(type(self).function, y, start=start, **arguments)
+
+
+class _Denoiser(_Solving):
     def forward(self, y: Tensor, lam: Scalar | None = None) -> Tensor:
         """Denoise ``y``. A ``lam`` given here, such as a map from another network, wins."""
         return self._call(y, lam=lam)
 
 
-class _SignalDenoiser(Layer):
+class _SignalDenoiser(_Solving):
     def forward(self, y: Tensor, lam: Scalar | None = None, mask: Tensor | None = None) -> Tensor:
         """Denoise ``y``. A ``lam`` or a ``mask`` given here wins."""
         return self._call(y, lam=lam, mask=mask)
 
 
-class _Restorer(Layer):
+class _Restorer(_Solving):
     def forward(
         self,
         y: Tensor,
@@ -31,7 +71,7 @@ class _Restorer(Layer):
         return self._call(y, lam=lam, psf=psf, mask=mask)
 
 
-class _AxisRestorer(Layer):
+class _AxisRestorer(_Solving):
     def forward(
         self,
         y: Tensor,
@@ -134,6 +174,7 @@ class Trend1d(_SignalDenoiser):
         lam: Strength | None = None,
         *,
         mask: Tensor | None = None,
+        rho: Scalar | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
@@ -206,6 +247,7 @@ class _TV(_AxisRestorer):
         fidelity: str = "l2",
         bounds: Bounds | None = None,
         boundary: str = "free",
+        rho: Scalar | None = None,
         iters: int | None = None,
         tol: float | None = None,
         learn: Learn = (),
@@ -291,6 +333,7 @@ class TGV2d(_Restorer):
         couple_channels: bool = False,
         psf: Tensor | None = None,
         mask: Tensor | None = None,
+        rho: Scalar | None = None,
         iters: int | None = None,
         tol: float | None = None,
         learn: Learn = (),

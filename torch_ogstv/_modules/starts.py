@@ -7,10 +7,12 @@ from torch import Tensor, nn
 
 from .._problems import checks as check
 from .._problems.images import pose_image
-from .._solvers.admm.tuning import Sizes, choose_rho
+from .._solvers.admm.tuning import Sizes, choose_rho, choose_trend_rho
 from .._warning import warn
 
 _TYPICAL_LAM = 0.02  # for a learned rho, if lam is to be given at the call
+_TYPICAL_NOISE = 0.1
+_TYPICAL_LENGTH = 1000
 
 
 def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: bool) -> Tensor | None:
@@ -58,12 +60,16 @@ def _default_start(name: str, arguments: dict[str, Any], axes: int) -> Tensor | 
 
 
 def _typical_rho(arguments: dict[str, Any], axes: int) -> float:
-    """What ``rho=None`` would choose for a noisy photograph in [0, 1]."""
+    """What ``rho=None`` would choose for a noisy photograph or signal in [0, 1]."""
     lam = _TYPICAL_LAM if arguments["lam"] is None else arguments["lam"]
     lam = float(torch.as_tensor(lam).detach().float().mean())
+    if axes == 1:
+        noise, weights = torch.tensor([_TYPICAL_NOISE]), torch.ones(1, _TYPICAL_LENGTH)
+        return float(choose_trend_rho(torch.tensor([[lam]]), noise, weights))
     # A contrast of 0.17, and differences near 0.2.
     sawtooth = 0.25 + 0.125 * (torch.arange(8) % 5)
-    options = {name: arguments[name] for name in ("group_size", "isotropic", "fidelity")}
+    of_tgv = {"group_size": 1, "isotropic": True, "fidelity": "l2"}
+    options = {name: arguments.get(name, default) for name, default in of_tgv.items()}
     problem = pose_image(axes, sawtooth.expand(*[8] * axes), lam, **options)
     blurred, masked = arguments["psf"] is not None, arguments["mask"] is not None
     kind = problem.kind._replace(blurred=blurred, masked=masked)

@@ -19,7 +19,15 @@ from .fields import (
     survey,
 )
 from .fusion import fusion
-from .modes import differentiated, plain_inference, readable, tracing, tracked, transforming
+from .modes import (
+    differentiated,
+    plain_inference,
+    readable,
+    register_pytree,
+    tracing,
+    tracked,
+    transforming,
+)
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
@@ -41,6 +49,7 @@ __all__ = [
     "plain_inference",
     "portable_kernels",
     "readable",
+    "register_pytree",
     "segment_mean",
     "shrink",
     "smooth",

@@ -1,11 +1,12 @@
 """Which of PyTorch's modes a call is in. The package's private calls to PyTorch are all here."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils import _pytree
 
 
 def transforming() -> bool:
@@ -62,6 +63,13 @@ def has_tangent(arguments: Iterable[Any]) -> bool:
         isinstance(x, Tensor) and forward_ad.unpack_dual(x, level=0).tangent is not None
         for x in arguments
     )
+
+
+def register_pytree(
+    kind: type, flatten: Callable[[Any], tuple[list[Any], Any]], unflatten: Callable[..., Any]
+) -> None:
+    """Let transforms see inside a class. ``flatten`` gives its children, and its constants."""
+    _pytree.register_pytree_node(kind, flatten, lambda parts, rest: unflatten(list(parts), rest))
 
 
 def below_autograd(op: Any, arguments: Iterable[Any]) -> Any:

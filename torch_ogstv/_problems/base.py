@@ -19,6 +19,7 @@ from .layout import Layout
 class Settings(NamedTuple):
     """The part of a plan that a solver is made with."""
 
+    first: int  # the number of the first step
     steps: int  # the most that may be taken
     tol: float | None
     statistics: Statistics | None  # if the plan needs them
@@ -86,14 +87,8 @@ class Problem(ABC):
 
     def candidate(self, x: Tensor, name: str) -> Tensor:
         """A user's value for the result, on the latent grid."""
-        layout = self.layout
-        check.data(x, name, layout.axes, layout.complex)
-        if x.shape != layout.shape or x.is_complex() != layout.complex:
-            raise ValueError(
-                f"{name} is {x.dtype} of shape {tuple(x.shape)}; pass it as y is, {layout.dtype} "
-                f"of shape {layout.shape}."
-            )
-        return self.extend(check.real_tensor(layout.pack(x), name, self.y))
+        self.layout.check_like_input(x, name)
+        return self.extend(self.layout.pack(x).to(self.y.dtype))
 
     # ---- Sizes, for each sample
 

@@ -214,14 +214,18 @@ def real_tensor(value: Any, name: str, like: Tensor, sequence_ok: bool = False) 
         )
     if value.is_complex():
         raise TypeError(f"{name} is {value.dtype}; pass a real tensor.")
+    if value.device != like.device and value.ndim == 0 and value.is_cpu:
+        return like.new_ones(1).mul(value).view(())  # As a factor, it goes along with a launch.
+    same_device(value, name, like)
+    return value.to(like.dtype)
+
+
+def same_device(value: Tensor, name: str, like: Tensor) -> None:
     if value.device != like.device:
-        if value.ndim == 0 and value.is_cpu:  # As a factor, it goes along with a launch.
-            return like.new_ones(1).mul(value).view(())
         raise ValueError(
             f"{name} is on device {value.device}, but the data is on {like.device}; pass "
             f"{name}.to('{like.device}')."
         )
-    return value.to(like.dtype)
 
 
 def parameter(value: Any, name: str, like: Tensor, shape: Sequence[int]) -> Tensor:

@@ -1,12 +1,15 @@
 """Between a user's tensors and the solvers' real fields ``(B, C, Z, H, W)``."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._terms.windows import Windows
 from . import checks as check
+
+Combine = Callable[[Tensor, int], Tensor]
 
 
 class Layout:
@@ -38,6 +41,15 @@ class Layout:
         self.batch_shape = tuple(self._dim_last(y).shape[: y.ndim - axes - self.coupled])
         self.field = self.pack(y)
 
+    def check_like_input(self, x: Tensor, name: str) -> None:
+        check.data(x, name, self.axes, self.complex)
+        if x.shape != self.shape or x.is_complex() != self.complex:
+            raise ValueError(
+                f"{name} is {x.dtype} of shape {tuple(x.shape)}; pass it as y is, {self.dtype} of "
+                f"shape {self.shape}."
+            )
+        check.same_device(x, name, self.field)
+
     def pack(self, x: Tensor) -> Tensor:
         """Fold data of the input's shape, in at least float32."""
         x = self._fold(x)
@@ -61,8 +73,11 @@ class Layout:
         operand = self._fold(operand)
         return operand.repeat_interleave(2, 1) if self.complex and operand.shape[1] > 1 else operand
 
-    def unpack_totals(self, totals: Tensor) -> Tensor:
-        """Unfold ``(..., B)``. Sums stay in the working precision, where they cannot overflow."""
+    def unpack_totals(self, totals: Tensor, combine: Combine = torch.sum) -> Tensor:
+        """Unfold ``(..., B)``. Sums stay in the working precision, where they cannot overflow.
+
+        ``combine`` reduces an axis, if one sample of the user's was solved as several.
+        """
         return totals.reshape((*totals.shape[:-1], *self.batch_shape))
 
     def per_sample(self, value: check.Scalar, name: str) -> Tensor:

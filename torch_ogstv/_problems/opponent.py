@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._terms.colour import CHANNELS, from_opponent, to_opponent
 from . import checks as check
-from .layout import Layout
+from .layout import Combine, Layout
 
 
 class OpponentLayout(Layout):
@@ -29,9 +29,9 @@ class OpponentLayout(Layout):
         x = from_opponent(x, -self.axes - 1)
         return (x if self.input is None else self.input + x).to(dtype or self.dtype)
 
-    def unpack_totals(self, totals: Tensor) -> Tensor:
+    def unpack_totals(self, totals: Tensor, combine: Combine = torch.sum) -> Tensor:
         totals = super().unpack_totals(totals)
-        return totals if self.coupled else totals.sum(-1)
+        return totals if self.coupled else combine(totals, -1)
 
     @staticmethod
     def _working_type(x: Tensor) -> torch.dtype:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._ops import readable, tracing, tracked
 from .._solvers.admm.tuning import default_iters
-from .._solvers.protocol import Retunable, Solver
+from .._solvers.protocol import Resumable, Retunable
 from .._solvers.schedule import Schedule, Scheduled
 from .._terms.bundles import map_tensors, tensors
 from .._terms.operands import Iterations
@@ -30,11 +30,23 @@ _WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of t
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
 
 
+RuleName = Literal["count", "noise", "tol"]
+
+
 class Stopping(NamedTuple):
     """As a call gives it."""
 
     iters: int | None
     tol: float | None
+
+
+class Start(NamedTuple):
+    """A first guess, as the user gave it. A solution also has the rest."""
+
+    x: Tensor
+    algorithm: str | None = None
+    taken: int = 0  # steps
+    state: Any = None  # the solver's, and its units
 
 
 class Formula(NamedTuple):
@@ -47,7 +59,7 @@ class Formula(NamedTuple):
 class Iteration(NamedTuple):
     name: str
     usual_steps: int
-    solver: Callable[[Any, Settings], Solver]
+    solver: Callable[[Any, Settings], Resumable]
     # The same steps as one operator, which keeps no state. It returns what `unroll` does.
     fused: Callable[[Any, Settings, Iterations], tuple[Tensor, Tensor]] | None = None
 
@@ -55,10 +67,12 @@ class Iteration(NamedTuple):
 class Plan(NamedTuple):
     problem: Problem  # in the precision that was chosen
     algorithm: Formula | Iteration
-    rule: Literal["count", "noise", "tol"]
+    rule: RuleName
     settings: Settings
+    stopping: Stopping
+    start: Start | None
 
-    def solver(self) -> Solver:
+    def solver(self) -> Resumable:
         assert isinstance(self.algorithm, Iteration)
         solver = self.algorithm.solver(self.problem, self.settings)
         # The published shrinkages stop at a point that depends on rho, so it must not change.
@@ -68,12 +82,18 @@ class Plan(NamedTuple):
         return Scheduled(cast(Retunable, solver), self.settings.schedule)
 
 
-def plan(problem: Problem, stopping: Stopping, statistics: Statistics | None = None) -> Plan:
+def plan(
+    problem: Problem,
+    stopping: Stopping,
+    start: Start | None = None,
+    statistics: Statistics | None = None,
+) -> Plan:
     """``statistics`` stand in for those of the data."""
     rule = _rule(problem, stopping)
-    algorithm = algorithm_for(problem, stopping.tol, counted=rule == "count")
+    algorithm = algorithm_for(problem, rule, start)
     if isinstance(algorithm, Formula):
-        return Plan(problem, algorithm, "count", Settings(0, None, None, None, ordinary=True))
+        settings = Settings(0, 0, None, None, None, ordinary=True)
+        return Plan(problem, algorithm, "count", settings, stopping, start=None)
 
     if statistics is None and (rule != "count" or algorithm.name == "admm"):
         statistics = problem.statistics()
@@ -85,16 +105,21 @@ def plan(problem: Problem, stopping: Stopping, statistics: Statistics | None = N
         assert statistics is not None
         schedule = _schedule(problem, statistics.outlier_ratio, ordinary=widest == 1)
     most = {"count": algorithm.usual_steps, "noise": MOST_STEPS, "tol": _MOST_STEPS_TO_TOL}[rule]
-    settings = Settings(stopping.iters or most, stopping.tol, statistics, schedule, widest == 1)
-    return Plan(problem, algorithm, rule, settings)
+    start = None if start is None else _resumed(start, algorithm, stopping)
+    first = 0 if start is None else start.taken
+    steps = stopping.iters or most
+    settings = Settings(first, steps, stopping.tol, statistics, schedule, ordinary=widest == 1)
+    return Plan(problem, algorithm, rule, settings, stopping, start)
 
 
-def algorithm_for(problem: Problem, tol: float | None, counted: bool) -> Formula | Iteration:
-    """``counted`` is whether the call takes a count of steps, with no look at their progress."""
+def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Formula | Iteration:
+    counted = rule == "count"
     if isinstance(problem, ImageProblem):
         kind = problem.kind
         plain = _is_plain_denoising(problem)
-        if plain and kind.threshold and tol is None and problem.rho is None:
+        # Projection works on the dual, of which a first guess says nothing.
+        guessed = start is not None and start.algorithm != "projection"
+        if plain and kind.threshold and rule != "tol" and problem.rho is None and not guessed:
             fused = restoration.fused_projection if counted else None
             return Iteration("projection", 300, restoration.projection, fused)
         fused = restoration.fused_admm if plain and not kind.threshold else None
@@ -117,6 +142,15 @@ def algorithm_for(problem: Problem, tol: float | None, counted: bool) -> Formula
     return Iteration("mm", 200 if problem.windows.single else 40, GroupSparseProblem.mm)
 
 
+def _resumed(start: Start, algorithm: Iteration, stopping: Stopping) -> Start:
+    """Only ``iters`` alone counts on. Other calls smooth MM anew, so that zero groups can grow."""
+    if start.algorithm != algorithm.name:
+        return Start(start.x)
+    if stopping.iters is not None and stopping.tol is None:
+        return start
+    return Start(start.x) if algorithm.name == "mm" else start._replace(taken=0)
+
+
 def _is_plain_denoising(problem: ImageProblem) -> bool:
     """Whether this is convex L2 denoising of images, by the default group step."""
     usual_penalty = problem.nonconvexity is None and problem.ratio is None
@@ -124,7 +158,7 @@ def _is_plain_denoising(problem: ImageProblem) -> bool:
     return problem.kind.denoises and problem.bounds is None and usual_penalty and usual_steps
 
 
-def _rule(problem: Problem, stopping: Stopping) -> Literal["count", "noise", "tol"]:
+def _rule(problem: Problem, stopping: Stopping) -> RuleName:
     if stopping.tol is not None:
         return "tol"
     if stopping.iters is not None or not readable(problem.y):

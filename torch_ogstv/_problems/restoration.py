@@ -19,8 +19,9 @@ from .._solvers.admm.tuning import (
 )
 from .._solvers.enhanced import Enhanced
 from .._solvers.fista import DualProjection
-from .._solvers.protocol import Solver
+from .._solvers.protocol import Resumable
 from .._solvers.runs import run_denoising, run_projection
+from .._solvers.units import Scaling
 from .._terms.blur import transfer_function
 from .._terms.constraints import Box
 from .._terms.fidelities import DataTerm
@@ -31,11 +32,13 @@ from .._terms.penalty import Penalty
 from .base import Settings
 from .images import ImageProblem
 from .padding import Padding
-from .scaling import Operands, Units, of_order_one, sizes_of
+from .scaling import Operands, of_order_one, sizes_of
 
 
-def projection(problem: ImageProblem, settings: Settings) -> Solver:
-    return DualProjection.of(problem.y, problem.group_penalty(settings.tol), settings.steps)
+def projection(problem: ImageProblem, settings: Settings) -> Resumable:
+    return DualProjection.of(
+        problem.y, problem.group_penalty(settings.tol), settings.first + settings.steps
+    )
 
 
 def fused_projection(
@@ -46,7 +49,7 @@ def fused_projection(
     return x, x.new_zeros(x.shape[0])
 
 
-def admm(problem: ImageProblem, settings: Settings) -> Solver:
+def admm(problem: ImageProblem, settings: Settings) -> Resumable:
     assert settings.statistics is not None
     kind = problem.kind
     axes = problem.layout.axes
@@ -65,14 +68,14 @@ def admm(problem: ImageProblem, settings: Settings) -> Solver:
     if problem.bounds is not None:
         terms.append(_bounds_term(problem.bounds, y, units))
     groups = _penalty_term(problem, y, penalty, _outlier_limit(problem, settings, units))
-    solver = admm_for(y, units.latent, [*terms, groups], axes)
+    solver = admm_for(y, units, rho, [*terms, groups], axes)
     if problem.nonconvexity is None:
         return solver
     zeros = torch.zeros_like(y)
     fit = _fidelity_term(problem, operands._replace(y=zeros, data=None), units, rho, fit_rho)
-    envelope = admm_for(zeros, units.latent, [fit, groups], axes)
+    envelope = admm_for(zeros, units, rho, [fit, groups], axes)
     envelope = envelope.retuned(torch.full_like(rho, envelope_rho_factor(kind)))
-    return Enhanced(solver, envelope, problem.nonconvexity)
+    return Enhanced(solver, envelope, problem.nonconvexity, units.latent.scale)
 
 
 def fused_admm(
@@ -81,7 +84,7 @@ def fused_admm(
     """A run of `admm` as one operator, for plain denoising of images with groups."""
     assert settings.statistics is not None
     normalisation, penalty = _normalised_denoising(problem)
-    units = Units(normalisation, normalisation, force=normalisation.scale)
+    units = Scaling(normalisation, normalisation, force=normalisation.scale)
     sizes = sizes_of(problem.y, settings.statistics, normalisation.scale, problem.kind)
     rho = _rho(problem, penalty, units, sizes)
     padding = Padding.of(problem.y, problem.windows.circular)
@@ -96,13 +99,13 @@ def _normalised_denoising(problem: ImageProblem) -> tuple[Normalisation, Penalty
     return normalisation, penalty.divided_by(normalisation.scale)
 
 
-def _rho(problem: ImageProblem, penalty: Penalty, units: Units, sizes: Sizes) -> Tensor:
+def _rho(problem: ImageProblem, penalty: Penalty, units: Scaling, sizes: Sizes) -> Tensor:
     if problem.rho is None:
         return choose_rho(sizes, penalty, problem.kind)
     return problem.rho * (units.latent.scale / units.force)
 
 
-def _outlier_limit(problem: ImageProblem, settings: Settings, units: Units) -> Tensor | None:
+def _outlier_limit(problem: ImageProblem, settings: Settings, units: Scaling) -> Tensor | None:
     """From which a difference is there from the start: wherever outliers need not move first."""
     statistics, schedule = settings.statistics, settings.schedule
     assert statistics is not None
@@ -116,7 +119,7 @@ def _outlier_limit(problem: ImageProblem, settings: Settings, units: Units) -> T
 
 
 def _fidelity_term(
-    problem: ImageProblem, operands: Operands, units: Units, rho: Tensor, fit_rho: Tensor | None
+    problem: ImageProblem, operands: Operands, units: Scaling, rho: Tensor, fit_rho: Tensor | None
 ) -> Term:
     y, data, _, psf, mask = operands
     axes = problem.layout.axes
@@ -131,7 +134,7 @@ def _fidelity_term(
     return pointwise_type(term)(view, weight, term, guess=y, power=fit_rho_power(problem.kind))
 
 
-def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Units) -> Term:
+def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Scaling) -> Term:
     assert units.data.offset is not None
     assert units.latent.offset is not None
     scale = per_sample(units.latent.scale, y)

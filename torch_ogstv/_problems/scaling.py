@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.admm.tuning import Kind, Sizes
+from .._solvers.units import Scaling
 from .._terms.fields import SPACE, per_sample
 from .._terms.normalisation import Normalisation, normalise, scale_of
 from .._terms.penalty import Penalty
@@ -14,12 +15,6 @@ from .images import ImageProblem
 
 _LEAST_CONTRAST = 1e-6
 _MOST_DIFFERENCE = 4  # over the noise
-
-
-class Units(NamedTuple):
-    data: Normalisation
-    latent: Normalisation
-    force: Tensor  # (B,): of the fidelity's gradient, and so of lam
 
 
 class Operands(NamedTuple):
@@ -32,7 +27,7 @@ class Operands(NamedTuple):
     mask: Tensor | None
 
 
-def of_order_one(problem: ImageProblem, penalty: Penalty) -> tuple[Operands, Units]:
+def of_order_one(problem: ImageProblem, penalty: Penalty) -> tuple[Operands, Scaling]:
     """Change units so that ``y``, the blur's gain and the fidelity's curvature are of order one."""
     data, psf, mask, fidelity, _ = problem.observation
     if fidelity.shift_invariant:
@@ -65,7 +60,7 @@ def of_order_one(problem: ImageProblem, penalty: Penalty) -> tuple[Operands, Uni
         psf = psf / per_sample(gain, psf)
         force = force * gain
     operands = Operands(y, data, penalty.divided_by(force), psf, mask)
-    return operands, Units(normalisation, latent, force)
+    return operands, Scaling(normalisation, latent, force)
 
 
 def sizes_of(y: Tensor, statistics: Statistics, scale: Tensor, kind: Kind) -> Sizes:

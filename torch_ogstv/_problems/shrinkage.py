@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.enhanced import Enhanced
-from .._solvers.mm import Shrinkage, mm_residual
+from .._solvers.mm import Shrinkage, mm_step
 from .._solvers.runs import run_shrinkage
 from .._terms.fields import SPACE
 from .._terms.normalisation import Normalisation
@@ -31,7 +31,8 @@ class ShrinkProblem(Problem):
         return self._penalty(tol=None).value(x, self.smoothing)
 
     def convex_residual(self, x: Tensor) -> Tensor:
-        return self.crop(mm_residual(Shrinkage.of(self.y, self._penalty(tol=None)), x))
+        solver = Shrinkage.of(self.y, self._penalty(tol=None))
+        return self.crop(mm_step(solver, solver.normalisation.enter(x)) - x)
 
     def convex_denoising(self, y: Tensor) -> Self:
         return replace(self, y=y, nonconvexity=None, method="mm")
@@ -57,7 +58,9 @@ class ShrinkProblem(Problem):
         solver = Shrinkage.of(self.y, self._penalty(settings.tol))
         if self.nonconvexity is None:
             return solver
-        return Enhanced(solver, solver.without_data(), self.nonconvexity)
+        return Enhanced(
+            solver, solver.without_data(), self.nonconvexity, solver.normalisation.scale
+        )
 
     def fused_mm(self, settings: Settings, iterations: Iterations) -> tuple[Tensor, Tensor]:
         penalty = self._penalty(settings.tol)

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from .. import _ops
 from .._solvers.enhanced import Enhanced
 from .._solvers.fbs import MoreauTV
-from .._solvers.mm import GroupSparseTV, mm_residual
-from .._solvers.protocol import Solver
+from .._solvers.mm import GroupSparseTV, mm_step
+from .._solvers.protocol import Resumable
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, total
 from .._terms.normalisation import Normalisation
@@ -59,13 +59,16 @@ class GroupSparseProblem(SignalProblem):
         return self._penalty(tol=None).value(x.diff(), self.smoothing)
 
     def convex_residual(self, x: Tensor) -> Tensor:
-        return mm_residual(self._convex_mm(tol=None), x)
+        solver = self._convex_mm(tol=None)
+        return mm_step(solver, solver.start_at(x)) - x
 
-    def mm(self, settings: Settings) -> Solver:
+    def mm(self, settings: Settings) -> Resumable:
         solver = self._convex_mm(settings.tol)
         if self.nonconvexity is None:
             return solver
-        return Enhanced(solver, solver.without_data(), self.nonconvexity)
+        return Enhanced(
+            solver, solver.without_data(), self.nonconvexity, solver.normalisation.scale
+        )
 
     def _convex_mm(self, tol: float | None) -> GroupSparseTV | WeightedGroupSparseTV:
         penalty = self._penalty(tol)
@@ -104,7 +107,7 @@ class TVProblem(GroupSparseProblem):
         fit = self.gaps.weighted(self.y)
         return fit.normalisation.leave(as_field(self._weighted_tv(fit).prox(fit.data)))
 
-    def fbs(self, settings: Settings) -> Solver:
+    def fbs(self, settings: Settings) -> Resumable:
         assert self.nonconvexity is not None
         a = self.nonconvexity[:, None]
         if self.gaps is None:

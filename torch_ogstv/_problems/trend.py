@@ -23,6 +23,8 @@ _STRONGEST = 1e20  # On data of order one, this leaves a straight line at any le
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class TrendProblem(SignalProblem):
+    rho: Tensor | None  # (B,)
+
     order = 2
     noise_per_contrast = 2.0**-14  # A steep trend has a contrast far beyond its noise.
 
@@ -43,13 +45,17 @@ class TrendProblem(SignalProblem):
         gaps = self.gaps or Gaps(torch.ones_like(self.y), hidden=None)
         fit = gaps.weighted(self.y)
         lam = (self.lam.flatten(1) / fit.scale[:, None]).clamp(max=_STRONGEST)
-        rho = choose_trend_rho(lam, self._roughness(fit, settings.statistics), fit.weights)
+        if self.rho is None:
+            rho = choose_trend_rho(lam, self._roughness(fit, settings.statistics), fit.weights)
+        else:
+            rho = (self.rho * (fit.normalisation.scale / fit.scale))[:, None]
         span = self._span()
         if span is not None:
             first, last = span
             start = torch.arange(self.y.shape[-1] - 2, device=lam.device)
             lam = lam * ((start >= first) & (start + 2 <= last))
-        return TrendFilter(fit.y, fit.normalisation, lam, fit.weights, fit.weights * fit.data, rho)
+        load = fit.weights * fit.data
+        return TrendFilter(fit.y, fit.normalisation, fit.scale, lam, fit.weights, load, rho)
 
     def _roughness(self, fit: Weighted, statistics: Statistics) -> Tensor:
         """The normalised noise, which scales exactly with data that has no outliers."""
@@ -73,11 +79,18 @@ class TrendProblem(SignalProblem):
 
 
 def pose_trend(
-    y: Tensor, lam: check.Scalar, *, mask: Tensor | None = None, dim: int = -1
+    y: Tensor,
+    lam: check.Scalar,
+    *,
+    mask: Tensor | None = None,
+    rho: check.Scalar | None = None,
+    dim: int = -1,
 ) -> TrendProblem:
     layout = Layout(y, 1, dim=dim)
     y, gaps = observe_signal(layout, mask)
-    return TrendProblem(layout=layout, y=y, lam=layout.lam(lam, differences=2), gaps=gaps)
+    lam = layout.lam(lam, differences=2)
+    rho = None if rho is None else layout.per_sample(rho, "rho")
+    return TrendProblem(layout=layout, y=y, lam=lam, gaps=gaps, rho=rho)
 
 
 def _extrapolated(x: Tensor, first: Tensor, last: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ solver could not tell which equal neighbours will move together.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,16 +17,25 @@ from .._terms.limits import least_lam
 from .._terms.statistics import Statistics, typical_difference, typical_size
 from .base import Problem
 from .images import ImageProblem
-from .plan import Plan, Stopping, plan
+from .plan import Plan, plan
 from .shrinkage import ShrinkProblem
 
 _RHO_NEAR_Y = 1 / 16  # of the usual one, which brings it to about the fidelity's curvature
 
 
-def allowing_zero_lam(
-    run: Callable[[Plan], Tensor], problem: Problem, stopping: Stopping
-) -> Tensor:
-    usual = plan(problem, stopping)
+class Result(NamedTuple):
+    """What a run of a plan gives, on fields. A formula, or a run for ``x`` alone, has no more."""
+
+    x: Tensor
+    algorithm: str
+    steps: Tensor | None = None
+    converged: Tensor | None = None
+    taken: int = 0  # the number of the next step
+    state: Any = None  # the solver's, and its units
+
+
+def allowing_zero_lam(run: Callable[[Plan], Result], usual: Plan) -> Result:
+    problem = usual.problem
     lam = problem.lam.detach()
     if readable(lam) and lam.min() > 0:  # The usual case, in fewer operations.
         return run(usual)
@@ -33,24 +43,27 @@ def allowing_zero_lam(
     if readable(lam_is_zero) and not lam_is_zero.any():
         return run(usual)
 
-    samples = per_sample(lam_is_zero, problem.y)
     exact = problem.unpenalised()
     # Under a blur, even a tiny lam would change the result a lot.
-    if not differentiated(problem.lam) or (
-        isinstance(problem, ImageProblem) and problem.kind.blurred
-    ):
-        return run(usual) if exact is None else torch.where(samples, exact, run(usual))
-    x = run(_at_tiny_lam(usual, stopping, lam_is_zero, least_lam(lam.dtype), exact is not None))
-    return x if exact is None else torch.where(samples, exact + (x - x.detach()).to(exact), x)
+    blurred = isinstance(problem, ImageProblem) and problem.kind.blurred
+    has_slope = differentiated(problem.lam) and not blurred
+    result = run(_at_tiny_lam(usual, lam_is_zero, exact is not None) if has_slope else usual)
+    if exact is None:
+        return result
+    x, converged = result.x, result.converged
+    if has_slope:
+        exact = exact + (x - x.detach()).to(exact)
+    return result._replace(
+        x=torch.where(per_sample(lam_is_zero, x), exact, x),
+        converged=None if converged is None else converged | lam_is_zero,
+    )
 
 
-def _at_tiny_lam(
-    usual: Plan, stopping: Stopping, lam_is_zero: Tensor, share: float, known: bool
-) -> Plan:
+def _at_tiny_lam(usual: Plan, lam_is_zero: Tensor, known: bool) -> Plan:
     """If the result is ``known``, so is its derivative for ``y``."""
     problem, statistics = usual.problem, usual.settings.statistics
     samples = per_sample(lam_is_zero, problem.y)
-    move = share * _penalised_size(problem, statistics)
+    move = least_lam(problem.layout.field.dtype) * _penalised_size(problem, statistics)
     lam = problem.lam + samples * per_sample(move * problem.curvature(statistics), problem.y)
     y = torch.where(samples, problem.y.detach(), problem.y) if known else problem.y
     problem = replace(problem, y=y, lam=lam)
@@ -59,16 +72,16 @@ def _at_tiny_lam(
     split = image is not None and image.observation.needs_split()
     second_order = image is not None and image.ratio is not None  # Its w is as large as Dy.
     if statistics is None or second_order or not (split or usual.rule != "count"):
-        return plan(problem, stopping, statistics)
+        return plan(problem, usual.stopping, usual.start, statistics)
     # Beside so small a move, every difference of the data is an outlier.
     statistics = statistics.rescaled_for_small_lam(move, lam_is_zero)
     if not split:
-        return plan(problem, stopping, statistics)
+        return plan(problem, usual.stopping, usual.start, statistics)
     # Without gaps to fill, x stays near y. That takes no ramp, and a smaller rho.
     mask = problem.hiding_mask()
     near_y = lam_is_zero if mask is None else lam_is_zero & (mask.flatten(1).amin(1) > 0)
     ratio = statistics.outlier_ratio * torch.where(near_y, _RHO_NEAR_Y, 1)
-    tiny = plan(problem, stopping, statistics._replace(outlier_ratio=ratio))
+    tiny = plan(problem, usual.stopping, usual.start, statistics._replace(outlier_ratio=ratio))
     assert tiny.settings.schedule is not None
     lowest = torch.where(near_y, 1, tiny.settings.schedule.lowest)
     schedule = tiny.settings.schedule._replace(lowest=lowest)

@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from .._terms.fields import per_sample
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
-from .protocol import Linearisable
+from .protocol import Primal
 
 _STRIDE = 10  # It divides the number of the LIMIT_STEP step, which therefore includes an exchange.
 _OVERSHOOT = 0.6
 
 
-class Denoiser(Linearisable, Protocol):
+class Denoiser(Primal, Protocol):
     def estimate(self, state: Any) -> Tensor:
         """The state's ``x``, in the shape and the units of ``y``."""
 
@@ -29,22 +30,27 @@ class Denoiser(Linearisable, Protocol):
 class Pair(NamedTuple):
     outer: Any  # on its way to x
     inner: Any  # on its way to prox(a·x)
-    lift: Tensor  # on its way to a·x − prox(a·x)
+    lift: Any  # on its way to a·x − prox(a·x)
 
 
 class Enhanced(NamedTuple):
     outer: Any  # a `Denoiser` of the data
     inner: Any  # one whose data is zero
     nonconvexity: Tensor  # (B,)
+    scale: Tensor  # (B,): what the data was divided by
 
     @property
     def y(self) -> Tensor:
         return self.outer.y
 
     def start(self) -> Pair:
-        outer = self.outer.start()
-        inner = self.inner.shifted(self._scaled(self.outer, outer)).start()
-        return Pair(outer, inner, lift=torch.zeros_like(self.y))
+        return self._paired(self.outer.start())
+
+    def start_at(self, x: Tensor) -> Pair:
+        return self._paired(self.outer.start_at(x))
+
+    def units(self) -> Pair:
+        return Pair(self.outer.units(), self.inner.units(), Normalisation(None, self.scale))
 
     def advance(self, state: Pair, steps: Steps) -> Pair:
         outer, inner, lift = state
@@ -77,9 +83,9 @@ class Enhanced(NamedTuple):
         """If the solvers are ADMM."""
         return self._replace(outer=self.outer.retuned(factor), inner=self.inner.retuned(factor))
 
-    def rescaled(self, state: Pair, factor: Tensor) -> Pair:
-        outer = self.outer.rescaled(state.outer, factor)
-        return Pair(outer, self.inner.rescaled(state.inner, factor), state.lift)
+    def _paired(self, outer: Any) -> Pair:
+        inner = self.inner.shifted(self._scaled(self.outer, outer)).start()
+        return Pair(outer, inner, lift=torch.zeros_like(self.y))
 
     def _relaxation(self) -> Tensor:
         """A plain exchange leaves from none to ``a`` of the lift's error, so overshooting pays."""

@@ -26,6 +26,12 @@ class MoreauTV(NamedTuple):
             return self.tv.prox(self.data)
         return _ops.tv(self.data, self.tv)[0]
 
+    def start_at(self, x: Tensor) -> Tensor:
+        return self.normalisation.enter(x).flatten(1)
+
+    def units(self) -> Normalisation:
+        return self.normalisation
+
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
         if not isinstance(self.tv, WeightedTV):
             return _ops.moreau(self.data, x, self.tv, self.nonconvexity, steps.length)

@@ -14,6 +14,7 @@ from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Dual, Steps
 from .._terms.penalty import Penalty
+from .units import without_offset
 
 _AXES = 2
 
@@ -34,15 +35,17 @@ class DualProjection(NamedTuple):
     @staticmethod
     def of(y: Tensor, penalty: Penalty, iters: int) -> "DualProjection":
         normalisation = Normalisation.around(y, penalty.strength)
+        penalty = penalty.divided_by(normalisation.scale)
         short = iters <= LONGEST_SHORT_RUN
-        return DualProjection(
-            normalisation.enter(y), normalisation, penalty.divided_by(normalisation.scale), short
-        )
+        return DualProjection(normalisation.enter(y), normalisation, penalty, short)
 
     def start(self) -> Progress:
         batch, channels, *space = self.y.shape
         zeros = self.y.new_zeros(batch, _AXES * channels, *space)
         return Progress(Dual(p=zeros, q=zeros), taken=0)
+
+    def units(self) -> tuple[tuple[Normalisation, ...], None]:
+        return (without_offset(self.normalisation),) * len(Dual._fields), None
 
     def advance(self, state: Progress, steps: Steps) -> Progress:
         y = self.y

@@ -19,7 +19,7 @@ from .._terms.bundles import Outline, map_tensors, tensors
 from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
 from .loop import Outcome, Rule, iterate, warn_unconverged
-from .protocol import LIMIT_STEP, Linearisable
+from .protocol import LIMIT_STEP, Primal
 
 _STRIDE = 10
 _LOOSEST = 1e-4  # The error of the sum is many times its last term.
@@ -50,14 +50,14 @@ class _Call(NamedTuple):
     tolerance: Tolerance
 
 
-def to_tolerance(solver: Linearisable, tolerance: Tolerance) -> Outcome:
-    """The converged state, with the minimiser's own gradient."""
+def to_tolerance(solver: Primal, start: Any, tolerance: Tolerance) -> Outcome:
+    """The converged state, with the minimiser's own gradient, in which ``start`` has no part."""
     if transforming():
         raise RuntimeError("tol= does not work under torch.func transforms; pass iters= alone.")
     tol, contrast, usual_steps, most_steps = tolerance
     detached = map_tensors(Tensor.detach, solver)
     rule = Rule.of_tol(detached, tol * contrast, usual_steps, most_steps)
-    _, state, steps, shortfall = iterate(detached, detached.start(), 0, rule)
+    _, state, steps, shortfall = iterate(detached, map_tensors(Tensor.detach, start), 0, rule)
     if unfinished := int((shortfall > 0).sum()):
         tolerance.warn(f"{unfinished} of {len(shortfall)} samples")
     call = _Call(Outline.of((solver, state)), len(tensors(solver)), tolerance)

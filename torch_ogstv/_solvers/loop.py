@@ -68,7 +68,7 @@ def unroll(solver: Solver, iterations: Iterations) -> tuple[Tensor, Tensor]:
 def iterate(solver: Solver, state: Any, taken: int, rule: Rule) -> Outcome:
     """Go on from step ``taken``, dropping each sample once it is done. Values must be readable."""
     active = torch.arange(len(solver.y), device=solver.y.device)
-    test = rule.test
+    test: Any = rule.test
     finished: list[tuple[Tensor, Outcome]] = []
     while True:
         before = test.mark(solver, state)

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 
 from .. import _ops
-from .._terms.fields import as_field, within
+from .._terms.fields import as_field, per_sample, within
 from .._terms.jumps import divergence
 from .._terms.limits import FIRST_EPSILON
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty, RowPenalty
-from .protocol import LIMIT_STEP
+from .protocol import LIMIT_STEP, Solver
+from .units import without_offset
 
 
 def epsilons_of(strength: Tensor, steps: Steps) -> Tensor:
@@ -27,9 +28,9 @@ def epsilons_of(strength: Tensor, steps: Steps) -> Tensor:
     return torch.outer(strength, FIRST_EPSILON * exponents.exp2())
 
 
-def mm_residual(solver: Any, x: Tensor) -> Tensor:
-    """How far one MM step moves ``x``."""
-    return solver.solution(solver.advance(solver.start_at(x), LIMIT_STEP)) - x
+def mm_step(solver: Solver, state: Any) -> Tensor:
+    """The solution after one step with no smoothing."""
+    return solver.solution(solver.advance(state, LIMIT_STEP))
 
 
 class Differences(NamedTuple):
@@ -58,6 +59,9 @@ class GroupSparseTV(NamedTuple):
 
     def start_at(self, x: Tensor) -> Differences:
         return _without_dual(self.normalisation.enter(x).flatten(1).diff())
+
+    def units(self) -> tuple[Normalisation, ...]:
+        return (without_offset(self.normalisation),) * len(Differences._fields)
 
     def advance(self, state: Differences, steps: Steps) -> Differences:
         epsilons = epsilons_of(self.penalty.strength, steps)
@@ -106,7 +110,12 @@ class Shrinkage(NamedTuple):
         return self.y
 
     def start_at(self, x: Tensor) -> Tensor:
-        return self.normalisation.enter(x)
+        """MM cannot revive a group that is zero, so no entry starts below a share of ``lam``."""
+        x = self.normalisation.enter(x)
+        return x.abs().maximum(FIRST_EPSILON * per_sample(self.penalty.strength, x)).copysign(x)
+
+    def units(self) -> Normalisation:
+        return self.normalisation
 
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
         for _ in steps.numbers():

@@ -28,18 +28,25 @@ class Solver(Protocol):
         """The state's ``x`` as a field, in the units of the problem."""
 
 
-class Linearisable(Solver, Protocol):
-    """A solver that can run to a ``tol``."""
+class Resumable(Solver, Protocol):
+    """A solver whose state can be handed on to another of its kind."""
+
+    def units(self) -> Any:
+        """Those of its state, as `units.converted` takes them."""
+
+
+class Primal(Resumable, Protocol):
+    """Any but dual projection: it can start from a guess, and run to a ``tol``."""
+
+    def start_at(self, x: Tensor) -> Any:
+        """The state for a first guess, which is a field in the units of the problem."""
 
     def linearised(self, state: Any) -> tuple[Self, Any]:
         """A nearby solver and state, at which the powers of a step's derivative do not grow."""
 
 
-class Retunable(Linearisable, Protocol):
+class Retunable(Primal, Protocol):
     """ADMM, whose ``rho`` may change on the way."""
 
     def retuned(self, factor: Tensor) -> Self:
         """The same problem, with ``rho`` times ``factor (B,)``."""
-
-    def rescaled(self, state: Any, factor: Tensor) -> Any:
-        """A state of this solver, as one of the `retuned` solver."""

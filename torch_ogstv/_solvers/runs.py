@@ -19,13 +19,13 @@ from .admm.terms import Quadratic
 from .fista import DualProjection
 from .loop import unroll
 from .mm import Shrinkage
+from .units import Scaling
 
 
 @_ops.fusion
 def run_projection(y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int) -> Tensor:
-    solver = DualProjection(
-        normalisation.enter(y), normalisation, penalty, short=count <= LONGEST_SHORT_RUN
-    )
+    short = count <= LONGEST_SHORT_RUN
+    solver = DualProjection(normalisation.enter(y), normalisation, penalty, short)
     return unroll(solver, Iterations(count, window=0))[0].contiguous()
 
 
@@ -53,5 +53,7 @@ def run_denoising(
     y = normalisation.enter(y)
     fit = Quadratic.of(Identity(), per_sample(data_weight.shift, y), y)
     groups = Groups(Differences(axes=2), penalty, data_weight.outlier_limit, exact=False)
-    x, move = unroll(admm_for(y, normalisation, [fit, groups], axes=2), iterations)
+    scaling = Scaling(normalisation, normalisation, force=normalisation.scale)
+    solver = admm_for(y, scaling, data_weight.shift.reciprocal(), [fit, groups], axes=2)
+    x, move = unroll(solver, iterations)
     return x.contiguous(), move

@@ -14,6 +14,7 @@ from .._terms.bundles import map_tensors
 from .._terms.fields import per_sample
 from .._terms.operands import Steps
 from .protocol import Retunable
+from .units import converted
 
 _SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
 
@@ -48,6 +49,12 @@ class Scheduled(NamedTuple):
     def start(self) -> Any:
         return self.admm.start()
 
+    def start_at(self, x: Tensor) -> Any:
+        return self.admm.start_at(x)
+
+    def units(self) -> Any:
+        return self.admm.units()
+
     def advance(self, state: Any, steps: Steps) -> Any:
         first = steps.first
         while self.schedule.ramps and first < min(steps.stop, _HOLD + _RAMP_STAGES * _RAMP_STAGE):
@@ -80,5 +87,5 @@ class Scheduled(NamedTuple):
 
     def _advance_with(self, state: Any, steps: Steps, factor: Tensor) -> Any:
         retuned = self.admm.retuned(factor)
-        state = retuned.advance(self.admm.rescaled(state, factor), steps)
-        return retuned.rescaled(state, 1 / factor)
+        own, other = self.admm.units(), retuned.units()
+        return converted(retuned.advance(converted(state, own, other), steps), other, own)

@@ -13,7 +13,8 @@ from .._terms.fields import as_field
 from .._terms.jumps import divergence
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Split, Steps
-from .._terms.splitting import RELAXATION, reflect, relax, rescaled
+from .._terms.splitting import RELAXATION, reflect, relax
+from .units import SplitUnits, without_offset
 
 
 class State(NamedTuple):
@@ -26,14 +27,21 @@ class TrendFilter(NamedTuple):
 
     y: Tensor  # bridged across the gaps
     normalisation: Normalisation
+    lam_scale: Tensor  # (B,): what lam was divided by
     lam: Tensor
     weights: Tensor
     force: Tensor  # the weights times the data
     rho: Tensor
 
     def start(self) -> State:
-        v = self.y.diff()
-        return State(self.y, Split(target=v, v=v))
+        return _without_multiplier(self.y)
+
+    def start_at(self, x: Tensor) -> State:
+        return _without_multiplier(self.normalisation.enter(x).flatten(1))
+
+    def units(self) -> tuple[Normalisation, SplitUnits]:
+        differences = without_offset(self.normalisation)
+        return self.normalisation, SplitUnits(differences, self.lam_scale, self.rho[:, 0])
 
     def advance(self, state: State, steps: Steps) -> State:
         x, split = state
@@ -56,5 +64,7 @@ class TrendFilter(NamedTuple):
     def retuned(self, factor: Tensor) -> "TrendFilter":
         return self._replace(rho=self.rho * factor[:, None])
 
-    def rescaled(self, state: State, factor: Tensor) -> State:
-        return State(state.x, rescaled(state.split, factor[:, None]))
+
+def _without_multiplier(x: Tensor) -> State:
+    v = x.diff()
+    return State(x, Split(target=v, v=v))

@@ -53,6 +53,9 @@ class WeightedGroupSparseTV(NamedTuple):
     def start_at(self, x: Tensor) -> Tensor:
         return self.normalisation.enter(x).flatten(1)
 
+    def units(self) -> Normalisation:
+        return self.normalisation
+
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
         for epsilon in epsilons_of(self.penalty.strength, steps).unbind(1):
             x = _ops.diffuse(self.weights, self._majoriser_weights(x, epsilon), self.force)

@@ -17,6 +17,7 @@ from ._penalties import (
 from ._selection import estimate_noise, suggest_lam, sure_lam
 from ._shrinkage import ogs_shrink1d, ogs_shrink2d
 from ._signals import gstv1d, mtvd1d, trend1d, tv1d
+from ._solve import solve
 from ._tridiagonal import solve_tridiagonal
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "ogstv3d",
     "ogstv3d_penalty",
     "optimality_residual",
+    "solve",
     "solve_tridiagonal",
     "suggest_lam",
     "sure_lam",

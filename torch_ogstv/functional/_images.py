@@ -22,13 +22,14 @@ def tv2d(
     fidelity: str = "l2",
     bounds: Bounds | None = None,
     boundary: str = "free",
+    rho: Scalar | None = None,
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
     """Total-variation restoration: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
 
     Plain denoising takes accelerated projection steps on the dual problem. Everything else, and
-    any call with ``tol``, takes ADMM steps, which cost more and gain more. Beyond 10
+    any call with ``rho`` or ``tol``, takes ADMM steps, which cost more and gain more. Beyond 10
     projection steps, the gradient is that of their limit rather than of the steps themselves.
 
     Args:
@@ -53,6 +54,8 @@ def tv2d(
         bounds: ``(low, high)``, which ``x`` stays within. Either may be ``None``.
         boundary: ``"free"`` assumes nothing outside the image, and solves for as much of the latent
             image as the blur reaches. ``"circular"`` wraps everything around.
+        rho: ADMM's penalty parameter: a number, or one for each sample. By default it is chosen
+            for each sample from the kind of problem and the ratio of ``lam`` to the data.
         iters: as in `tv1d`. The usual count depends on the kind of problem.
         tol: as in `tv1d`.
 
@@ -74,6 +77,7 @@ def tv2d(
         fidelity=fidelity,
         bounds=bounds,
         boundary=boundary,
+        rho=rho,
     )
     return minimise(problem, iters, tol)
 
@@ -113,8 +117,6 @@ def ogstv2d(
         shrink: ADMM's group step. ``"warm"`` takes one MM step from the last one, and reaches the
             minimiser. ``"mm"`` and ``"explicit"`` are the published algorithms, which stop short.
         inner_iters: the MM steps in each group step, for ``shrink="mm"``.
-        rho: ADMM's penalty parameter: a number, or one for each sample. By default it is chosen
-            for each sample from the kind of problem and the ratio of ``lam`` to the data.
 
     The other arguments are as in `tv2d`.
 
@@ -153,6 +155,7 @@ def tgv2d(
     couple_channels: bool = False,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
+    rho: Scalar | None = None,
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
@@ -172,7 +175,9 @@ def tgv2d(
     tensor([[0., 1., 2.],
             [1., 2., 3.]])
     """
-    problem = pose_generalised(y, lam, ratio, couple_channels=couple_channels, psf=psf, mask=mask)
+    problem = pose_generalised(
+        y, lam, ratio, couple_channels=couple_channels, psf=psf, mask=mask, rho=rho
+    )
     return minimise(problem, iters, tol)
 
 
@@ -190,6 +195,7 @@ def tv3d(
     fidelity: str = "l2",
     bounds: Bounds | None = None,
     boundary: str = "free",
+    rho: Scalar | None = None,
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
@@ -212,6 +218,7 @@ def tv3d(
         fidelity=fidelity,
         bounds=bounds,
         boundary=boundary,
+        rho=rho,
     )
     return minimise(problem, iters, tol)
 

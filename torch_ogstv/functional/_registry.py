@@ -39,6 +39,7 @@ _PROBLEMS: dict[Layer, Callable[..., Problem]] = {
 class Call(NamedTuple):
     problem: Problem
     stopping: Stopping
+    arguments: dict[str, Any]  # all the others, by name
 
 
 def pose(layer: Layer, *args: Any, **kwargs: Any) -> Call:
@@ -50,4 +51,4 @@ def pose(layer: Layer, *args: Any, **kwargs: Any) -> Call:
     arguments = dict(call.arguments)
     stopping = Stopping(arguments.pop("iters"), arguments.pop("tol"))
     check.stopping(*stopping)
-    return Call(_PROBLEMS[layer](**arguments), stopping)
+    return Call(_PROBLEMS[layer](**arguments), stopping, arguments)

@@ -117,22 +117,25 @@ def trend1d(
     lam: Scalar,
     *,
     mask: Tensor | None = None,
+    rho: Scalar | None = None,
     iters: int | None = None,
     tol: float | None = None,
     dim: int = -1,
 ) -> Tensor:
     """Trend filtering: ``argmin_x ½‖x − y‖² + ‖lam ∘ D²x‖₁``, which is piecewise linear.
 
-    Each ADMM step is one exact `tv1d` of the slopes and one tridiagonal solve (Ramdas and
+    Each ADMM step is one exact `tv1d` of ``Dx`` and one tridiagonal solve (Ramdas and
     Tibshirani, 2016).
 
     Args:
         lam: as in `tv1d`, but a map has one entry for each second difference, ``n - 2``.
+        rho: ADMM's penalty parameter: a number, or one for each signal. By default it is chosen
+            from the ratio of ``lam`` to the noise.
 
     The other arguments are as in `tv1d`.
 
     >>> trend1d(torch.tensor([0.0, 1.0, 0.0]), 0.1, tol=1e-6)
     tensor([0.1000, 0.8000, 0.1000])
     """
-    problem = pose_trend(y, lam, mask=mask, dim=dim)
+    problem = pose_trend(y, lam, mask=mask, rho=rho, dim=dim)
     return minimise(problem, iters, tol)

@@ -22,8 +22,9 @@ from ..._terms.fields import per_sample
 from ..._terms.normalisation import Normalisation
 from ..._terms.operands import Smoother, Split, Steps
 from ..._terms.penalty import Penalty
-from ..._terms.splitting import RELAXATION, reflect, relax, rescaled
+from ..._terms.splitting import RELAXATION, reflect, relax
 from ..._terms.strain import COMPONENTS, strain, strain_inside, strain_transposed
+from ..units import Scaling, SplitUnits, without_offset
 from .maps import RightSide, Views
 
 AXES = 2
@@ -82,22 +83,21 @@ class Generalised(NamedTuple):
     def step(
         self, rhs: RightSide, x: Views, splits: Splits, number: int
     ) -> tuple[RightSide, Splits]:
-        w = self.field(x.sharp, splits)
+        w = self.field(x.sharp, splits.load)
         # The operator is for the split Dx. Moving its target makes that Dx − w.
         moved = Split(torch.add(splits.first.target, w, alpha=RELAXATION), splits.first.v)
         bias = torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
         direct, target, v = _ops.admm(x.sharp, bias, moved, self.first, None, RELAXATION)
 
         u = relax(strain(w), splits.second, RELAXATION)
-        second = strain_penalty(self.first, self.ratio / self.map.rho_ratio, self.inside).threshold(
-            u
-        )
+        penalty = strain_penalty(self.first, self.ratio / self.map.rho_ratio, self.inside)
+        second = penalty.threshold(u)
         splits = self.loaded(Split(target, v), Split(reflect(u, second), second))
         return self._add(RightSide(direct, rhs.blurred), splits), splits
 
-    def field(self, x: Tensor, splits: Splits) -> Tensor:
+    def field(self, x: Tensor, load: Tensor) -> Tensor:
         """The ``w`` that the solve found along with ``x``."""
-        driven = splits.load + differences(x, AXES)
+        driven = load + differences(x, AXES)
         sources = self.map.filtered(differences_transposed(driven, AXES), share=1.0)
         sources = per_sample(0.5 * self.map.rho_ratio, x) * sources
         return self.map.filtered(driven - differences(sources, AXES), share=0.5)
@@ -109,9 +109,17 @@ class Generalised(NamedTuple):
     def retuned(self, factor: Tensor) -> "Generalised":
         return self._replace(first=self.first.divided_by(factor.flatten()))
 
-    def rescaled(self, splits: Splits, factor: Tensor) -> Splits:
+    def split_at(self, x: Views) -> Splits:
+        """``w`` starts as the differences of ``x``, smoothed, and without the seam."""
+        dx = differences(x.sharp, AXES)
+        w = self.field(x.sharp, load=self.first.on_differences(dx, AXES).mask(dx) - dx)
+        first, second = dx - w, strain(w)
+        return self.loaded(Split(first, first), Split(second, second))
+
+    def units(self, scaling: Scaling, rho: Tensor) -> tuple[SplitUnits, SplitUnits, Normalisation]:
         """Changing ``rho`` preserves ``w``, because its right-hand side is not recomputed."""
-        return Splits(rescaled(splits.first, factor), rescaled(splits.second, factor), splits.load)
+        first = SplitUnits(without_offset(scaling.latent), scaling.force, rho)
+        return first, first._replace(rho=rho * self.map.rho_ratio), first.values
 
     def without_growth(self, x: Views, splits: Splits) -> Splits:
         return splits
@@ -136,7 +144,7 @@ class FieldSearch(NamedTuple):
         return splits
 
     def solution(self, splits: Splits) -> Tensor:
-        return self.normalisation.leave(self.term.field(self.y, splits))
+        return self.normalisation.leave(self.term.field(self.y, splits.load))
 
 
 def strain_mask(first: Penalty, like: Tensor) -> Tensor:

@@ -11,8 +11,9 @@ from ..._terms.fields import per_sample
 from ..._terms.limits import STAND_IN_STRENGTH
 from ..._terms.operands import Split, Steps
 from ..._terms.penalty import Penalty
-from ..._terms.splitting import RELAXATION, reflect, relax, rescaled
+from ..._terms.splitting import RELAXATION, reflect, relax
 from ..mm import epsilons_of
+from ..units import Scaling, SplitUnits, without_offset
 from .maps import Differences, RightSide, Views
 
 
@@ -46,8 +47,12 @@ class Groups(NamedTuple):
     def retuned(self, factor: Tensor) -> "Groups":
         return self._replace(penalty=self.penalty.divided_by(factor.flatten()))
 
-    def rescaled(self, split: Split, factor: Tensor) -> Split:
-        return rescaled(split, factor)
+    def split_at(self, x: Views) -> Split:
+        v = self.map.apply(x)
+        return Split(target=v, v=v)
+
+    def units(self, scaling: Scaling, rho: Tensor) -> SplitUnits:
+        return SplitUnits(without_offset(scaling.latent), scaling.force, rho)
 
     def without_growth(self, x: Views, split: Split) -> Split:
         """The nearby split from which a step lets no entry of ``v`` grow."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._terms.bundles import Bundle, map_tensors
 from ..._terms.colour import from_opponent, to_opponent
 from ..._terms.operands import Split
-from ..._terms.splitting import rescaled
+from ..units import Scaling, SplitUnits
 from .groups import Groups
 from .maps import Differences, RightSide, Views
 
@@ -40,8 +40,11 @@ class OpponentGroups(NamedTuple):
     def retuned(self, factor: Tensor) -> "OpponentGroups":
         return self.of(self._term().retuned(factor.repeat_interleave(self.sets, 0)), self.sets)
 
-    def rescaled(self, split: Split, factor: Tensor) -> Split:
-        return rescaled(split, factor)
+    def split_at(self, x: Views) -> Split:
+        return self._together(self._term().split_at(self._view(x)))
+
+    def units(self, scaling: Scaling, rho: Tensor) -> SplitUnits:
+        return self.groups.units(scaling, rho)
 
     def without_growth(self, x: Views, split: Split) -> Split:
         return self._together(self._term().without_growth(self._view(x), self._apart(split)))

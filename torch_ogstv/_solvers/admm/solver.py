@@ -16,16 +16,18 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, cast
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import _ops
+from ..._terms.blur import convolve
 from ..._terms.fields import per_sample
-from ..._terms.normalisation import Normalisation
 from ..._terms.operands import BlurredFit, Split, Steps
 from ..._terms.splitting import RELAXATION
+from ..units import Scaling
 from .groups import Groups
-from .maps import RightSide, Views
+from .maps import Blur, RightSide, Views
 from .systems import Deconvolve, Smooth, system_of
-from .terms import FusedFit, PenaltyTerm, Quadratic, Term
+from .terms import FusedFit, PenaltyTerm, Pointwise, Quadratic, Term
 
 
 class State(NamedTuple):
@@ -35,7 +37,8 @@ class State(NamedTuple):
 
 class ADMM(NamedTuple):
     y: Tensor
-    normalisation: Normalisation
+    scaling: Scaling
+    rho: Tensor  # (B,), for the units alone: the terms are already divided by it
     terms: tuple[Term, ...]
     system: Smooth | Deconvolve
 
@@ -46,6 +49,20 @@ class ADMM(NamedTuple):
             rhs, split = term.start(rhs, self.y)
             splits.append(split)
         return State(self.system.solve(rhs), tuple(splits))
+
+    def start_at(self, x: Tensor) -> State:
+        """Each ``z`` is ``Ax``, and each ``b`` zero."""
+        pairs = zip(reversed(x.shape[2:]), reversed(self.y.shape[2:]), strict=True)
+        widths = [width for n, padded in pairs for width in (0, padded - n)]
+        views = Views(pad(self.scaling.latent.enter(x), widths, mode="replicate"))
+        fit = self.terms[0]
+        if isinstance(fit, Pointwise) and isinstance(fit.map, Blur):
+            views = Views(views.sharp, convolve(views.sharp, *fit.map))
+        return State(views, tuple(term.split_at(views) for term in self.terms))
+
+    def units(self) -> tuple[Any, ...]:
+        splits = tuple(term.units(self.scaling, self.rho) for term in self.terms)
+        return (self.scaling.latent, self.scaling.data), splits
 
     def advance(self, state: State, steps: Steps) -> State:
         x = state.x
@@ -62,7 +79,7 @@ class ADMM(NamedTuple):
         return state.x.sharp
 
     def solution(self, state: State) -> Tensor:
-        return self.normalisation.leave(state.x.sharp)
+        return self.scaling.latent.leave(state.x.sharp)
 
     def shifted(self, change: Tensor) -> Self:
         """For L2 denoising."""
@@ -77,12 +94,8 @@ class ADMM(NamedTuple):
 
     def retuned(self, factor: Tensor) -> Self:
         terms = tuple(term.retuned(per_sample(factor, self.y)) for term in self.terms)
-        return self._replace(terms=terms, system=system_of(terms, self.y, self.system.axes))
-
-    def rescaled(self, state: State, factor: Tensor) -> State:
-        factor = per_sample(factor, self.y)
-        pairs = zip(self.terms, state.splits, strict=True)
-        return State(state.x, tuple(term.rescaled(split, factor) for term, split in pairs))
+        system = system_of(terms, self.y, self.system.axes)
+        return self._replace(rho=factor * self.rho, terms=terms, system=system)
 
 
 class LeastSquares(ADMM):
@@ -128,7 +141,7 @@ class BlurredFitting(ADMM):
         return State(Views(x, blurred), (Split(own_target, own_v), Split(target, v)))
 
 
-def admm_for(y: Tensor, normalisation: Normalisation, terms: Sequence[Term], axes: int) -> ADMM:
+def admm_for(y: Tensor, scaling: Scaling, rho: Tensor, terms: Sequence[Term], axes: int) -> ADMM:
     """The solver of these terms, whose last is the group term. ``y`` is the normalised data."""
     system = system_of(terms, y, axes)
     kinds = [type(term) for term in terms]
@@ -137,4 +150,4 @@ def admm_for(y: Tensor, normalisation: Normalisation, terms: Sequence[Term], axe
         solver = LeastSquares
     elif kinds == [FusedFit, Groups] and isinstance(system, Deconvolve):
         solver = BlurredFitting
-    return solver(y, normalisation, tuple(terms), system)
+    return solver(y, scaling, rho, tuple(terms), system)

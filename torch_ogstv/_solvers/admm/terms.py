@@ -7,7 +7,8 @@ from torch import Tensor
 from ... import _ops
 from ..._terms.fidelities import AbsoluteError, DataTerm, SquaredError
 from ..._terms.operands import Fit, Split
-from ..._terms.splitting import RELAXATION, reflect, relax, rescaled
+from ..._terms.splitting import RELAXATION, reflect, relax
+from ..units import Scaling, SplitUnits
 from .maps import Blur, Identity, Map, RightSide, Views
 
 
@@ -26,8 +27,11 @@ class Term(Protocol):
     def retuned(self, factor: Tensor) -> "Term":
         """The term for ``rho`` times ``factor (B, 1, 1, 1, 1)``."""
 
-    def rescaled(self, split: Any, factor: Tensor) -> Any:
-        """Its split, as that of the `retuned` term."""
+    def split_at(self, x: Views) -> Any:
+        """Its split for a first guess."""
+
+    def units(self, scaling: Scaling, rho: Tensor) -> Any:
+        """Those of its split."""
 
 
 class PenaltyTerm(Term, Protocol):
@@ -63,7 +67,10 @@ class Quadratic(NamedTuple):
     def retuned(self, factor: Tensor) -> "Quadratic":
         return Quadratic(self.map, self.weight / factor, self.bias / factor)
 
-    def rescaled(self, split: None, factor: Tensor) -> None:
+    def split_at(self, x: Views) -> None:
+        return None
+
+    def units(self, scaling: Scaling, rho: Tensor) -> None:
         return None
 
     def shifted(self, change: Tensor) -> "Quadratic":
@@ -98,8 +105,13 @@ class Pointwise(NamedTuple):
             weight=self.weight * own / factor, function=self.function.times(1 / own)
         )
 
-    def rescaled(self, split: Split, factor: Tensor) -> Split:
-        return rescaled(split, factor**self.power)
+    def split_at(self, x: Views) -> Split:
+        return Split(target=self.map.apply(x), v=self.map.apply(x))
+
+    def units(self, scaling: Scaling, rho: Tensor) -> SplitUnits:
+        values = scaling.data if isinstance(self.map, Blur) else scaling.latent
+        force = scaling.force * (scaling.latent.scale / values.scale)
+        return SplitUnits(values, force, rho * self.weight.flatten())
 
 
 class FusedFit(Pointwise):
