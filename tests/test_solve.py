@@ -70,8 +70,9 @@ def test_stages_add_up_for_the_gradient_of_rho(layer):
     found, expected = chained(layer, y, None, 2, 3, rho=rho), layer(y, iters=5, rho=rho)
     assert found.algorithm == "admm"
     assert_close(found.x, expected)
-    assert_close(gradients(found.x, rho), gradients(expected, rho))
-    assert gradients(expected, rho)[0] != 0
+    (slope,) = gradients(expected, rho)
+    assert_close(gradients(found.x, rho), (slope,))
+    assert slope != 0
 
 
 def test_stages_add_up_across_the_ramp_for_outliers():

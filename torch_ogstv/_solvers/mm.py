@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _ops
-from .._terms.fields import as_field, per_sample, within
+from .._terms.fields import as_field, within
 from .._terms.jumps import divergence
 from .._terms.limits import FIRST_EPSILON
 from .._terms.normalisation import Normalisation
@@ -110,9 +110,9 @@ class Shrinkage(NamedTuple):
         return self.y
 
     def start_at(self, x: Tensor) -> Tensor:
-        """MM cannot revive a group that is zero, so no entry starts below a share of ``lam``."""
+        """MM is slow to revive a small group, so an entry below half of ``y`` starts from ``y``."""
         x = self.normalisation.enter(x)
-        return x.abs().maximum(FIRST_EPSILON * per_sample(self.penalty.strength, x)).copysign(x)
+        return torch.where(x.abs() < 0.5 * self.y.abs(), self.y, x)
 
     def units(self) -> Normalisation:
         return self.normalisation
