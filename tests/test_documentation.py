@@ -13,6 +13,7 @@ from PIL import Image
 
 import torch_ogstv
 import torch_ogstv.functional as F
+from torch_ogstv._terms.fidelities import FIDELITIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,7 +33,8 @@ def test_docstrings(name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_manual(page):
+def test_manual(page, request):
+    request.addfinalizer(lambda: FIDELITIES.pop("huber", None))  # A page adds it.
     text, names = page.read_text(encoding="utf-8"), {}
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(code, page.name, "exec"), names)

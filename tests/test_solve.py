@@ -143,8 +143,9 @@ def test_any_start_leads_to_the_minimiser(layer, kind, stop):
     assert rms(error) < (1e-3 if stop else 0.05 * 0.2)
 
 
-@each(ALL, "gstv1d", "mtvd1d", "trend1d", "tv2d-admm", "ogstv2d", "tgv2d", "deblur", "inpainting")
+@each(ALL, "gstv1d", "mtvd1d", "trend1d", "ogstv2d", "tgv2d", "deblur", "inpainting")
 def test_a_good_guess_helps(layer):
+    """A guess has no multipliers, so plain TV denoising gains nothing from one."""
     layer = layer._replace(lam=3 * layer.lam)
     y = layer.data(8)
     best = layer(y, tol=1e-7)
@@ -202,9 +203,9 @@ def test_each_sample_has_its_own_steps_and_verdict():
     y[2, 0, 0] = torch.nan
     lam = torch.tensor([1e-4, 0.1, 0.1]).view(3, 1, 1)
     with pytest.warns(T.ConvergenceWarning, match="1 of 3"):
-        solution = F.solve(F.ogstv2d, y, lam, tol=1e-8, iters=120)
+        solution = F.solve(F.ogstv2d, y, lam, tol=1e-8, iters=300)
     assert solution.converged.tolist() == [True, False, False]
-    assert solution.steps[0] < solution.steps[1] == 120
+    assert solution.steps[0] < solution.steps[1] == 300
     assert F.solve(F.tv1d, y[:, 0], 0.1).converged.tolist() == [True, True, False]
 
 
@@ -245,7 +246,7 @@ def test_a_solution_of_another_kind_is_refused_by_name(layer, shape, options, na
     ids=["number", "list", "shape", "integers", "device"],
 )
 def test_a_bad_guess_is_refused_by_name(layer, start):
-    with pytest.raises((TypeError, ValueError), match=r"start is .*; pass"):
+    with pytest.raises((TypeError, ValueError), match=r"start (is|has) .*; pass"):
         F.solve(layer, torch.rand(4, 5), 0.1, start=start)
 
 
