@@ -108,7 +108,7 @@ def test_common_arguments(layer, change, error, message):
         (lambda: F.tv2d(IMAGES, 1, axis_weights=0.5), TypeError, "axis_weights is a float"),
         (lambda: F.tv2d(IMAGES, 1, axis_weights=(1, -1)), ValueError, "axis_weights has the value"),
         (lambda: F.tv2d(IMAGES, 1, axis_weights=(1, ROW)), ValueError, "axis_weights has shape"),
-        (lambda: F.tv2d(-IMAGES, 1, fidelity="poisson"), ValueError, "y has the value -.*counts"),
+        (lambda: F.tv2d(-IMAGES, 1, fidelity="poisson"), ValueError, "y has the value -.*clamp"),
         (lambda: F.tv2d(IMAGES + 0j, 1, fidelity="poisson"), TypeError, "pass real data"),
         (lambda: F.tv2d(IMAGES, 1, nonconvexity=1), ValueError, "nonconvexity has the value 1"),
         (lambda: F.tv2d(IMAGES, 1, nonconvexity=0.4, psf=ROW), ValueError, "not be convex"),

@@ -186,7 +186,8 @@ def test_half_precision_keeps_a_fixed_lam(lam, dtype):
 @pytest.mark.parametrize("stop", [{}, {"iters": 2}, {"tol": 1e-3}], ids=str)
 @each(LAYERS)
 def test_results_allow_in_place_operations(layer, stop):
-    y = (layer.data(2) - 0.5).requires_grad_()
+    counts = layer.options.get("fidelity") == "poisson"  # which cannot be negative
+    y = (layer.data(2) - (0 if counts else 0.5)).requires_grad_()
     found, expected = layer(y, **stop).relu_(), layer(y, **stop).relu()
     assert_close(*(torch.autograd.grad(x.sum(), y)[0] for x in (found, expected)))
 

@@ -69,7 +69,8 @@ def test_tgv_against_cvxpy(name, device):
 
 
 def test_a_plane_costs_nothing_and_passes_through(device):
-    i, j = torch.meshgrid(torch.arange(20.0), torch.arange(70.0), indexing="ij")
+    """Rounded to float32, it would be no plane, and would cost 3e-4."""
+    i, j = torch.meshgrid(torch.arange(20).double(), torch.arange(70).double(), indexing="ij")
     plane = (3 + 0.5 * i - 0.2 * j).to(device, torch.float64)
     assert F.cost(F.tgv2d, plane, plane, 1.0) < 1e-5
     noise = 0.1 * torch.randn_like(plane)

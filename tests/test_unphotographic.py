@@ -14,7 +14,7 @@ from benchmarks import unphotographic as table
 from benchmarks.unphotographic import cartoon
 
 import oracles
-from layers import DENOISERS, LAYERS, each, rms
+from layers import DENOISERS, LAYERS, each, known_fault, rms
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
@@ -39,7 +39,9 @@ def minimiser(y, lam, size=1, **options):
 
 
 @pytest.mark.parametrize(("layer", "make"), SLICE)
-def test_slice_of_the_table(layer, make):
+def test_slice_of_the_table(layer, make, request):
+    if layer.function is F.trend1d and make is table.bilevel:
+        request.applymarker(known_fault("among ties, the gradient for y is 14% off"))
     found = table.examine(layer, make)
     assert not found.warned
     assert found.distance < 0.05

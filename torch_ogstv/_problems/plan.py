@@ -26,6 +26,7 @@ from .trend import TrendProblem
 
 MOST_STEPS = 7500  # of a default call
 _MOST_STEPS_TO_TOL = 20_000
+_TIGHT_TOL = 1e-6
 _WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
 
@@ -104,6 +105,7 @@ def plan(
     if algorithm.name == "admm":
         assert statistics is not None
         schedule = _schedule(problem, statistics.outlier_ratio, ordinary=widest == 1)
+        schedule = schedule._replace(adjoint_at_top=_has_tiny_groups(problem, stopping.tol))
     most = {"count": algorithm.usual_steps, "noise": MOST_STEPS, "tol": _MOST_STEPS_TO_TOL}[rule]
     start = None if start is None else _resumed(start, algorithm, stopping)
     first = 0 if start is None else start.taken
@@ -169,6 +171,12 @@ def _rule(problem: Problem, stopping: Stopping) -> RuleName:
         # Each step shrinks the error by the nonconvexity.
         return "count" if problem.nonconvexity.max() <= _QUICK_NONCONVEXITY else "noise"
     return "noise"
+
+
+def _has_tiny_groups(problem: Problem, tol: float | None) -> bool:
+    """Whether they hold the last digits of the adjoint, which then needs a large ``rho``."""
+    smooth = isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
+    return smooth and tol is not None and tol <= _TIGHT_TOL
 
 
 def _widest_outlier_ratio(statistics: Statistics | None) -> float | None:

@@ -20,7 +20,7 @@ from .images import ImageProblem
 from .plan import Plan, plan
 from .shrinkage import ShrinkProblem
 
-_RHO_NEAR_Y = 1 / 16  # of the usual one, which brings it to about the fidelity's curvature
+_RHO_NEAR_Y = 1 / 8  # of the usual one, which brings it to about the fidelity's curvature
 
 
 class Result(NamedTuple):

@@ -20,6 +20,8 @@ from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
 from .loop import Outcome, Rule, iterate, warn_unconverged
 from .protocol import LIMIT_STEP, Primal
+from .schedule import Scheduled
+from .units import converted
 
 _STRIDE = 10
 _LOOSEST = 1e-4  # The error of the sum is many times its last term.
@@ -60,9 +62,18 @@ def to_tolerance(solver: Primal, start: Any, tolerance: Tolerance) -> Outcome:
     _, state, steps, shortfall = iterate(detached, map_tensors(Tensor.detach, start), 0, rule)
     if unfinished := int((shortfall > 0).sum()):
         tolerance.warn(f"{unfinished} of {len(shortfall)} samples")
-    call = _Call(Outline.of((solver, state)), len(tensors(solver)), tolerance)
-    state = Outline.of(state).fill(_FixedPoint.apply(call, *tensors((solver, state))))
+    if isinstance(solver, Scheduled) and solver.schedule.adjoint_at_top:
+        top = solver.at_top_of_sweep()
+        state = map_tensors(Tensor.detach, converted(state, solver.units(), top.units()))
+        state = converted(_attached(top, state, tolerance), top.units(), solver.units())
+    else:
+        state = _attached(solver, state, tolerance)
     return Outcome(solver.solution(state), state, steps, shortfall)
+
+
+def _attached(solver: Primal, state: Any, tolerance: Tolerance) -> Any:
+    call = _Call(Outline.of((solver, state)), len(tensors(solver)), tolerance)
+    return Outline.of(state).fill(_FixedPoint.apply(call, *tensors((solver, state))))
 
 
 class _FixedPoint(torch.autograd.Function):

@@ -36,6 +36,7 @@ class Schedule(NamedTuple):
     highest: Tensor
     ramps: bool = False  # whether the first steps rise from the lowest to the terms' own rho
     outliers_follow_lam: bool = False  # in proportion, which only the lowest rho can differentiate
+    adjoint_at_top: bool = False  # whether the implicit gradient is taken at the top of the sweep
 
 
 class Scheduled(NamedTuple):
@@ -69,14 +70,17 @@ class Scheduled(NamedTuple):
 
     def advance_in_sweep(self, state: Any, steps: Steps, phase: float) -> Any:
         """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
-        lowest, highest, _, outliers_follow_lam = self.schedule
+        lowest, highest = self.schedule.lowest, self.schedule.highest
         factor = torch.lerp((lowest / _SWEEP).log2(), (highest * _SWEEP).log2(), phase).exp2()
         state = self._advance_with(state, steps, factor)
-        if outliers_follow_lam:
+        if self.schedule.outliers_follow_lam:
             return state
         # A derivative can grow with each change of rho. After so wide a change, it starts afresh.
         far_below = factor < 0.5 / _SWEEP
         return map_tensors(lambda x: torch.where(per_sample(far_below, x), x.detach(), x), state)
+
+    def at_top_of_sweep(self) -> Retunable:
+        return self.admm.retuned(torch.full_like(self.schedule.highest, _SWEEP))
 
     def solution(self, state: Any) -> Tensor:
         return self.admm.solution(state)

@@ -57,7 +57,7 @@ class Generalised(NamedTuple):
     map: Curvature
     first: Penalty  # already divided by rho
     ratio: Tensor  # (B,)
-    inside: Tensor  # `strain_mask`
+    inside: tuple[Tensor, Tensor]  # `strain_mask`
     outlier_limit: Tensor | None
 
     @staticmethod
@@ -147,12 +147,15 @@ class FieldSearch(NamedTuple):
         return self.normalisation.leave(self.term.field(self.y, splits.load))
 
 
-def strain_mask(first: Penalty, like: Tensor) -> Tensor:
+def strain_mask(first: Penalty, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Where ``Ew`` is penalised, as a column and a row, which take less memory than the mask."""
     extent: Sequence[int] = like.shape[2:] if first.extent is None else first.extent
-    return strain_inside(like, extent).expand(like.shape[0], -1, -1, -1, -1)
+    inside = strain_inside(like, extent).expand(like.shape[0], -1, -1, -1, -1)
+    return inside.amax(-1, keepdim=True), inside.amax(-2, keepdim=True)
 
 
-def strain_penalty(first: Penalty, factor: Tensor, inside: Tensor) -> Penalty:
+def strain_penalty(first: Penalty, factor: Tensor, mask: tuple[Tensor, Tensor]) -> Penalty:
     """The penalty of ``Ew``, which is ``factor (B,)`` times as strong as the first order's."""
     coupled = first.coupled // AXES * COMPONENTS
+    inside = mask[0] * mask[1]
     return first._replace(strength=factor * first.strength, coupled=coupled, inside=inside)
