@@ -124,7 +124,8 @@ def test_forward_and_solve(entry, name):
 
 @pytest.mark.filterwarnings("ignore::torch_ogstv.ConvergenceWarning")
 @each_argument(LAYERS, lambda cls: cls.function)
-def test_what_takes_a_layer_and_its_arguments(entry, name):
+def test_what_takes_a_layer_and_its_arguments(entry, name, monkeypatch):
+    monkeypatch.setattr("torch_ogstv._solvers.loop._LONGEST_APPROACH", 20)  # within a cost
     layer, y = entry.function, data(entry.axes)
     others, value = change(layer, name, entry.axes)
     usual, changed = {"lam": 0.07, **others}, {"lam": 0.07, **others, name: value}

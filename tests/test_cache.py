@@ -15,6 +15,8 @@ from torch_ogstv._kernels.cpu.launch import launch
 
 from processes import python
 
+pytestmark = pytest.mark.slow
+
 
 def double(first, last, values):
     for i in range(first, last):

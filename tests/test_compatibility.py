@@ -156,6 +156,7 @@ def test_pickled_modules_give_their_results(version):
         assert_close(module(*entry["inputs"]), entry["output"], msg=repr(module))
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 @pytest.mark.parametrize(
     ("version", "name"), [(v, name) for v in VERSIONS for name in PROGRAM_RESULTS[v]]

@@ -42,6 +42,7 @@ def test_manual(page, request):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", sorted(ROOT.glob("examples/[a-z]*.py")), ids=lambda path: path.stem
 )

@@ -49,6 +49,7 @@ def test_unrolled(layer, mapped, kernels, device):
     assert gradcheck(call, tuple(given.values()), fast_mode=True, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::torch_ogstv.ConvergenceWarning")
 @pytest.mark.parametrize("mapped", [False, True], ids=["number", "map"])
 @each(LAYERS)
@@ -69,6 +70,7 @@ def test_implicit(layer, mapped, device):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::torch_ogstv.ConvergenceWarning")
 @pytest.mark.parametrize(("layer", "lam"), [(F.tv2d, 0.08), (F.ogstv2d, 0.02)])
 def test_implicit_gradient_of_a_photograph_at_loose_tolerances(layer, lam, device):

@@ -12,9 +12,12 @@ from benchmarks.unphotographic import INPUTS, cartoon
 import oracles
 from layers import rms
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
+    ),
+]
 
 PHOTOGRAPH = torch.tensor(skimage.data.camera()[100:196:4, 160:256:4] / 255)
 

@@ -119,6 +119,7 @@ IMAGE_OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["free", "circular"])
 @pytest.mark.parametrize("groups", [False, True], ids=["tv", "ogstv"])
 @pytest.mark.parametrize("name", IMAGE_OPTIONS)
@@ -153,6 +154,7 @@ OPPONENT_OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupled", [False, True], ids=["apart", "coupled"])
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize("name", OPPONENT_OPTIONS)
@@ -165,6 +167,7 @@ def test_opponent_channels(name, size, coupled, device):
     check(F.ogstv2d, y, lam, expected, device, group_size=size, opponent=True, **options)
 
 
+@pytest.mark.slow
 def test_tv2d_against_scikit_image(device):
     y = skimage.data.camera()[100:140, 200:245] / 255 + 0.1 * rng.standard_normal((40, 45))
     # After 5,000 steps it is still 4e-4 from its own limit.
@@ -225,6 +228,7 @@ def test_reflect_shrinks_the_reflected_signal(device):
     assert_allclose(x.cpu(), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["free", "circular"])
 def test_published_steps_stop_short_unless_solved_well(boundary, device):
     y = torch.tensor(blocky(2, 8, 9), device=device)

@@ -183,6 +183,7 @@ def test_half_precision_keeps_a_fixed_lam(lam, dtype):
     assert torch.equal(network[0].psf, PSF)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [{}, {"iters": 2}, {"tol": 1e-3}], ids=str)
 @each(LAYERS)
 def test_results_allow_in_place_operations(layer, stop):

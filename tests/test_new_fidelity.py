@@ -26,7 +26,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "architecture.md"
 OPTIONS = {
     "plain": {},
     "mask": {"mask": 5 * uneven(6, 7) * (rng.random((6, 7)) < 0.8)},
-    "psf": {"psf": 3 * kernel(1, 2, 3), "bounds": (0, None)},
+    "psf": {"psf": 3 * kernel(1, 2, 3), "bounds": (0, 70)},
     "circular": {"psf": kernel(1, 3, 3), "boundary": "circular"},
 }
 
@@ -62,6 +62,7 @@ def test_huber_is_not_l2_and_a_default_call_finds_it():
     assert rms(F.tv2d(y, 0.4) - expected) > 0.15
 
 
+@pytest.mark.slow
 def test_huber_has_gradients_and_a_state():
     y = torch.tensor(with_impulses(3, 4, 5), requires_grad=True)
     lam = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)

@@ -66,6 +66,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a", [0.4, 0.8])
 @pytest.mark.parametrize("name", CASES)
 def test_the_result_is_the_fixed_point_of_cvxpys_prox(name, a, device):

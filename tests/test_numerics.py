@@ -56,6 +56,7 @@ def test_default_steps_reach_one_percent_of_the_noise(layer, strength, device):
     assert rms(layer(y.float(), lam) - layer(y, lam, tol=1e-6)) < 0.001
 
 
+@pytest.mark.slow
 @each(DENOISERS, "tv1d-mm", "gstv1d", "shrink2d", "tv2d", "ogstv2d")
 def test_gradients_stay_finite_for_300_float32_steps(layer, kernels, device):
     y = torch.stack(

@@ -50,6 +50,7 @@ def test_fast_kernels_across_their_blocks(case, dtype, device, split_work):
     operands.assert_matches_portable(case, dtype, device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SMALL[2::3], ids=operands.name)
 def test_registration(case, device):
     make, sizes = case

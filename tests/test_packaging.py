@@ -5,6 +5,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import torch_ogstv
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +34,7 @@ def test_only_the_operators_import_kernels():
     assert {path.parent.name for path in paths if "_kernels" in imported_rooms(path)} == {"_ops"}
 
 
+@pytest.mark.slow
 def test_wheel_runs_where_nothing_is_writable(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)

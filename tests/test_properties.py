@@ -22,6 +22,7 @@ def test_kernels_agree(layer, device):
         assert_close(layer(y, iters=8), fast, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [{"iters": 8}, {"tol": 1e-3}], ids=str)
 @each(LAYERS)
 def test_result_is_free_of_batch_mates_and_earlier_calls(layer, stop, device):
@@ -63,6 +64,7 @@ def test_an_enormous_lam_flattens(layer, device):
     assert x.flatten(1).std(1).max() < 0.02 * y.std()
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_flat_and_two_level_inputs_have_finite_gradients(layer, device):
     y = torch.stack([0 * layer.data(), 1 + 0 * layer.data(), layer.data().round()]).to(
@@ -74,6 +76,7 @@ def test_flat_and_two_level_inputs_have_finite_gradients(layer, device):
         assert all(grad.isfinite().all() for grad in grads)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 @pytest.mark.parametrize("stop", [{"iters": 5}, {"tol": 1e-3}], ids=str)
 @each(LAYERS)
@@ -87,6 +90,7 @@ def test_bad_values_stay_in_their_sample(layer, stop, poison, device):
     assert torch.autograd.grad(x.sum(), y)[0][::2].isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 1, 2])
 @each(LAYERS)
 def test_tiny_and_empty_inputs(layer, size, kernels, device):

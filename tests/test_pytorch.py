@@ -28,6 +28,7 @@ def value_and_grads(call, module, y):
     return x, *torch.autograd.grad(x.square().sum(), [y, *module.parameters()])
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 @each(LAYERS, *ONE_OF_EACH)
 def test_compile_with_dynamic_shapes(layer, device):
@@ -39,6 +40,7 @@ def test_compile_with_dynamic_shapes(layer, device):
             assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 @each(LAYERS, *(name for name in LAYERS if name not in ONE_OF_EACH))
 def test_compile_the_other_options(layer, device):
@@ -47,6 +49,7 @@ def test_compile_the_other_options(layer, device):
     assert_close(value_and_grads(compiled, module, y), value_and_grads(module, module, y))
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 def test_compile_with_padding_and_with_tol(device):
     compiled = torch.compile(F.tv2d, backend="aot_eager", dynamic=True)
@@ -59,6 +62,7 @@ def test_compile_with_padding_and_with_tol(device):
         assert_close(compiled(y, 0.1, **stop), F.tv2d(y, 0.1, **stop))
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 def test_inductor_between_two_convolutions(device):
     """All the layers share one graph, since each compilation takes a while."""
@@ -78,6 +82,7 @@ def test_inductor_between_two_convolutions(device):
     assert_close(found, value_and_grads(network, network, y), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 @each(LAYERS)
 def test_export(layer, device):
@@ -90,6 +95,7 @@ def test_export(layer, device):
     assert_close(torch.func.jvp(exported, (y,), (y,)), torch.func.jvp(module, (y,), (y,)))
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_function_transforms(layer, device):
     y, tangent = layer.data(3, device=device), layer.data(3, device=device)
@@ -118,6 +124,7 @@ def test_function_transforms(layer, device):
     assert_close(torch.func.jacfwd(torch.func.jacfwd(loss, 1), 1)(y, lam), hessian)
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_double_backward(layer, device):
     y = layer.data(2, device=device).requires_grad_()
@@ -127,6 +134,7 @@ def test_double_backward(layer, device):
     )
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_modes(layer, device):
     module = layer.build(iters=3, learn=("lam",)).to(device)
@@ -160,6 +168,7 @@ class OnlyOn(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 @pytest.mark.triton
 @each(LAYERS)
@@ -174,6 +183,7 @@ def test_forward_on_fake_cuda(layer):
     assert (x.shape, x.device.type) == (y.shape, "cuda")
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 @pytest.mark.triton
 @each(LAYERS)
@@ -184,6 +194,7 @@ def test_backward_on_meta(layer):
         assert value_and_grads(module, module, y)[1].shape == y.shape
 
 
+@pytest.mark.slow
 @pytest.mark.traces
 def test_portable_kernels_compile(device):
     y = torch.rand(6, 7, device=device)

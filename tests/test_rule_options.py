@@ -10,6 +10,8 @@ from benchmarks.degrade import blur, depth_maps, gaussian, noisy, trends
 
 from layers import known_fault, psnr
 
+pytestmark = pytest.mark.slow
+
 COLOUR = torch.tensor(skimage.data.astronaut()[40:232:2, 140:332:2] / 255).float().movedim(-1, 0)
 GREY = COLOUR.mean(0)
 

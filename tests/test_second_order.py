@@ -56,6 +56,7 @@ TGV_OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TGV_OPTIONS)
 def test_tgv_against_cvxpy(name, device):
     reseed(1)
@@ -68,6 +69,7 @@ def test_tgv_against_cvxpy(name, device):
     check(F.tgv2d, y, lam, expected, device, couple_channels=True, **options)
 
 
+@pytest.mark.slow
 def test_a_plane_costs_nothing_and_passes_through(device):
     """Rounded to float32, it would be no plane, and would cost 3e-4."""
     i, j = torch.meshgrid(torch.arange(20).double(), torch.arange(70).double(), indexing="ij")

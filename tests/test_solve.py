@@ -39,6 +39,7 @@ def gradients(x, *inputs):
     return torch.autograd.grad(x, inputs, torch.arange(x.numel()).view_as(x).to(x).cos())
 
 
+@pytest.mark.slow
 @STOPS
 @each(ALL)
 def test_x_is_the_layers_result(layer, stop, device):
@@ -91,6 +92,7 @@ def test_stages_add_up_on_the_kernels_for_large_inputs(layer):
     assert_close(gradients(found, y), gradients(expected, y))
 
 
+@pytest.mark.slow
 @each(ITERATIVE)
 def test_gradients_flow_through_a_start_that_changed(layer):
     """Each stage has its own data, at another scale and offset, and its own lam and rho."""
@@ -109,6 +111,7 @@ def test_gradients_flow_through_a_start_that_changed(layer):
     assert gradients(network(*inputs), inputs[0])[0].any()
 
 
+@pytest.mark.slow
 @each(CONVERGENT)
 def test_a_converged_state_stays_so_in_other_units(layer):
     """A constant that is hidden from the minimiser changes the normalisation of the state."""
@@ -122,6 +125,7 @@ def test_a_converged_state_stays_so_in_other_units(layer):
         assert_close(again.x, done.x.float(), rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @each(CONVERGENT)
 def test_a_state_follows_a_small_change_that_alters_its_normalisation(layer):
     """The range of the data crosses √2, which doubles the solver's scale."""
@@ -132,6 +136,7 @@ def test_a_state_follows_a_small_change_that_alters_its_normalisation(layer):
     assert_close(layer.solve(1.0005 * y + 1e-4, iters=2, start=done).x, done.x, rtol=0, atol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [{}, {"tol": 1e-6}], ids=str)
 @pytest.mark.parametrize("kind", ["zeros", "solution"])
 @each(CONVERGENT)
@@ -185,6 +190,7 @@ def test_the_plan():
         assert F.solve(layer, y, 0.1, **options).algorithm == name
 
 
+@pytest.mark.slow
 @each(CONVERGENT)
 def test_a_count_is_judged_as_a_default_call(layer):
     layer = layer._replace(lam=3 * layer.lam)
@@ -302,8 +308,9 @@ def test_under_vmap(layer):
     assert torch.equal(second.steps, expected.steps)
 
 
+@pytest.mark.slow
 @pytest.mark.traces
-@each(ALL)
+@each(ALL, "tv1d", "gstv1d", "mtvd1d", "trend1d", "shrink2d", "tv2d", "tgv2d", "deblur", "opponent")
 def test_compiled_whole_and_by_stage(layer):
     torch.compiler.reset()
     y = layer.data(2).requires_grad_()

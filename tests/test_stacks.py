@@ -112,6 +112,7 @@ SHARDED = """
 """
 
 
+@pytest.mark.slow
 def test_fully_shard_over_two_processes(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     command = [sys.executable, "-c", textwrap.dedent(SHARDED)]
@@ -123,6 +124,7 @@ def test_fully_shard_over_two_processes(tmp_path, monkeypatch):
             rank.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this PyTorch no longer has it")
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
 @each(

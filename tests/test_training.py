@@ -22,7 +22,7 @@ from training.soap import Soap
 
 ROOT = Path(__file__).parents[1]
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*found in sys.modules")]
 
 
 @pytest.fixture

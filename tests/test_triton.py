@@ -87,6 +87,7 @@ def rare_paths(monkeypatch):
     return choose
 
 
+@pytest.mark.slow
 # Each case runs in one of the types, by turns.
 @pytest.mark.parametrize(
     ("index", "case"),
@@ -103,6 +104,7 @@ def test_linearised_projection_steps(case, cuda):
     operands.assert_agree(_ops.fields.fista_linear(*args), portable.fista_linear(*args))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("many", [False, True], ids=["long", "many"])
 def test_paths_chosen_by_shape(many, cuda, rare_paths):
     rare_paths(many)
@@ -175,6 +177,7 @@ def test_layer_through_the_launch_code(layer, cuda, rare_paths):
     assert_layer_matches(layer, cuda)
 
 
+@pytest.mark.slow
 @compiled
 @pytest.mark.parametrize("many", [False, True], ids=["few", "many"])
 def test_twice_the_threads_as_with_64_lanes(many, cuda, rare_paths, monkeypatch):
@@ -209,6 +212,7 @@ def portable_solve(compliance, rhs):
     )
 
 
+@pytest.mark.slow
 @compiled
 @recent
 def test_windows_under_the_interpreter():
@@ -230,6 +234,7 @@ def test_image_sizes_share_their_binaries(triton_kernels):
     assert counts == [counts[0]] * len(counts)
 
 
+@pytest.mark.slow
 @compiled
 @pytest.mark.parametrize("capability", [80, 90])
 @recent

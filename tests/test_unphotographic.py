@@ -16,9 +16,12 @@ from benchmarks.unphotographic import cartoon
 import oracles
 from layers import DENOISERS, LAYERS, each, known_fault, rms
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
+    ),
+]
 
 # Every layer and every input, in a third of their pairs.
 SLICE = [

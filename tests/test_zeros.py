@@ -24,6 +24,7 @@ def assert_one_sided(call, at, direction, step, rel):
     assert (found * direction).sum().item() == pytest.approx(expected, rel=rel, abs=1e-4)
 
 
+@pytest.mark.slow
 # The published shrinkages stop at a point that depends on rho, and so jumps with lam.
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(
@@ -70,6 +71,7 @@ def test_lam_of_zero_with_weights_against_the_closed_form(name, stop, dtype):
     assert abs(found + terms.sum()) < 0.01 * terms.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [{}, {"tol": 1e-5}], ids=str)
 @pytest.mark.parametrize("function", [F.tv2d, F.ogstv2d])
 @pytest.mark.parametrize("option", ["bounds", "mask", "psf"])
@@ -94,6 +96,7 @@ def test_lam_of_zero_in_a_restoration(option, function, stop):
     assert_one_sided(call, torch.zeros(()), 1.0, 5e-4, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("stop", [{"iters": 200}, {"tol": 1e-5}], ids=str)
 @each(DENOISERS, *(name for name in DENOISERS if name != "ogstv2d-mm"))
@@ -132,6 +135,7 @@ def test_one_zero_in_the_map_of_a_penalty():
     assert_close(grad[2, 3], torch.hypot(x[3, 3] - x[2, 3], x[2, 4] - x[2, 3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [{"iters": 400}, {"tol": 1e-6}], ids=str)
 @pytest.mark.parametrize(
     "options", [{}, {"fidelity": "l1"}, {"psf": torch.tensor([[0.1, 0.8, 0.1]])}], ids=str
