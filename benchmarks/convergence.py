@@ -47,13 +47,14 @@ def problems(scene: Tensor) -> Iterator[tuple[str, Tensor, float, dict[str, Any]
     )
 
 
+def photographs() -> Tensor:
+    crops = [skimage.data.camera()[60:220, 160:320], skimage.data.astronaut()[40:200, 150:310, 1]]
+    return torch.stack([torch.tensor(x / 255).float() for x in crops])
+
+
 def main() -> None:
     torch.manual_seed(0)
-    photographs = [
-        skimage.data.camera()[60:220, 160:320],
-        skimage.data.astronaut()[40:200, 150:310, 1],
-    ]
-    scene = torch.stack([torch.tensor(x / 255).float() for x in photographs])
+    scene = photographs()
     clean = centre(scene, SIDE)
     header("largest PSNR gap to 2,000 steps (dB)", "`tv2d`", "`ogstv2d`")
     for name, y, force, options in problems(scene):

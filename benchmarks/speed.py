@@ -11,8 +11,8 @@ from . import dncnn, limits, networks, priors, races, threads
 from .timing import describe_machine
 
 SECTIONS = (
-    *("networks", "signals", "tv", "groups", "second_order", "denoisers", "priors", "threads"),
-    *("machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
+    *("networks", "stages", "signals", "tv", "groups", "second_order", "denoisers", "priors"),
+    *("threads", "machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
 )
 
 
@@ -31,7 +31,11 @@ def main() -> None:
     torch.set_num_threads(options.threads)
     print(describe_machine(options.device))
     runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits)
-    runners |= {"networks": networks.networks, "threads": threads.threads}
+    runners |= {
+        "networks": networks.networks,
+        "stages": networks.stages,
+        "threads": threads.threads,
+    }
     runners |= {"denoisers": dncnn.denoisers, "priors": priors.priors}
     runners["tv"] = partial(races.total_variation, plot=options.plot)
     for section in options.only:

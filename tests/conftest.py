@@ -18,6 +18,13 @@ def pytest_configure(config):
         torch.set_num_threads(1)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow_if_portable") and "portable" in item.name:
+            item.add_marker("slow")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("traces") and torch.__version__ < "2.11":
         pytest.skip("needs PyTorch 2.11")

@@ -64,6 +64,7 @@ def test_tv_prior_has_the_value_of_deepinvs_own():
     assert_close(TVPrior()(BATCH), deepinv.optim.TVPrior()(BATCH))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [deepinv.optim.PGD, deepinv.optim.ADMM])
 @PRIORS
 def test_deepinv_solvers_reach_our_minimiser(prior, layer, lam, algorithm):
@@ -77,6 +78,7 @@ def test_deepinv_solvers_reach_our_minimiser(prior, layer, lam, algorithm):
     assert psnr(solver(y, physics), expected) > 45
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lambda_reg", "sigma_denoiser"])
 @pytest.mark.parametrize("groups", [False, True])
 def test_unfolded_training(name, groups):

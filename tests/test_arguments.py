@@ -122,6 +122,7 @@ def test_forward_and_solve(entry, name):
         assert_close(module.solve(data(entry.axes), **{name: value}).x, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torch_ogstv.ConvergenceWarning")
 @each_argument(LAYERS, lambda cls: cls.function)
 def test_what_takes_a_layer_and_its_arguments(entry, name, monkeypatch):

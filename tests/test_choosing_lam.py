@@ -8,6 +8,8 @@ import torch_ogstv.functional as F
 
 from layers import psnr
 
+pytestmark = pytest.mark.slow
+
 CLEAN = torch.tensor(skimage.data.camera()[80:208, 160:288] / 255).float()
 
 

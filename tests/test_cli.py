@@ -20,7 +20,7 @@ CLEAN = skimage.data.astronaut()[60:140, 180:276] / 255
 ICC = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 rng = np.random.default_rng(0)
 
-pytestmark = pytest.mark.usefixtures("scratch_folder")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("scratch_folder")]
 
 
 def noisy(white=255, dtype=np.uint8, clean=CLEAN, sigma=0.06):
@@ -176,6 +176,13 @@ def test_deblurs(option, run):
     )
     run("a.png", "b.png", *option)
     assert psnr(load("b.png")) > psnr(pixels) + 3
+
+
+def test_a_stated_blur_is_not_taken_as_exact(run):
+    """Without noise, only the allowance for its error limits the ringing of a wrong blur."""
+    save("a.npy", scipy.ndimage.gaussian_filter(CLEAN[..., 1], 1.5))
+    run("a.npy", "b.npy", "--gaussian", 2)
+    assert psnr(load("b.npy"), 1, CLEAN[..., 1]) > 22  # It is 18.8 dB with none.
 
 
 @pytest.mark.parametrize(

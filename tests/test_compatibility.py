@@ -178,6 +178,7 @@ def test_exported_program_gives_its_result_and_gradient(version, name):
         for call in steps["calls"]
     ],
 )
+@pytest.mark.slow_if_portable
 def test_a_count_of_steps_keeps_its_result(inputs, call, kernels):
     """A trained network depends on the exact steps of its layers."""
     layer = getattr(F, call["function"])

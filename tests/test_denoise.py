@@ -10,10 +10,13 @@ from PIL import Image, ImageDraw
 from torch.testing import assert_close
 
 import torch_ogstv.functional as F
+from torch_ogstv._estimation.blind import removal
 from torch_ogstv.adapters.torchvision import Restore
 
 from layers import psnr, rms
 from samples import rng
+
+pytestmark = pytest.mark.slow
 
 GREY = torch.tensor(skimage.data.camera()[:384, 64:448] / 255).float()[None]
 SOFT = torch.tensor(scipy.ndimage.zoom(skimage.data.astronaut()[20:148, 150:278] / 255, (3, 3, 1)))
@@ -34,6 +37,15 @@ def test_correlated_noise_is_found_and_removed():
     assert F.estimate_noise(y).max() < 0.01
     assert F.noise_map(y).mean().item() == pytest.approx(0.03, rel=0.3)
     assert psnr(F.denoise(y), SOFT) > psnr(as_white(y), SOFT) + 2
+
+
+def test_coarse_noise_goes_at_the_coarse_scales(monkeypatch):
+    noise = scipy.ndimage.gaussian_filter(rng.standard_normal((1, 256, 256)), (0, 1.5, 1.5))
+    clean = torch.linspace(0.2, 0.8, 256).expand(1, 256, 256)
+    y = clean + torch.tensor(0.04 * noise / noise.std()).float()
+    found = psnr(F.denoise(y), clean)
+    monkeypatch.setattr(removal, "_MIXING", removal._MIXING[:1])
+    assert found > psnr(F.denoise(y), clean) + 0.5
 
 
 def test_noise_that_grows_with_the_signal():

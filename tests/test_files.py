@@ -22,7 +22,7 @@ XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><dc:title>Caf\xc3\xa9</dc:title></x:
 IPTC = b"\x1c\x02\x78\x00\x05Dunes"
 GEO = [(33550, 12, 3, (60.0, 60.0, 0.0), True), (34735, 3, 8, (1, 1, 0, 1, 1024, 0, 1, 1), True)]
 
-pytestmark = pytest.mark.usefixtures("scratch_folder")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("scratch_folder")]
 
 
 def pixels(*shape, white=255, dtype=np.uint8):

@@ -46,6 +46,7 @@ def test_exact_tv_among_ties(lam, kernels):
     assert F.optimality_residual(F.tv1d, x, y, lam, mask=mask).max() < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [np.ones(1), np.ones(3), uneven(4)], ids=len)
 def test_gstv(weights, kernels, device):
     y, mask = with_gaps(30)

@@ -40,6 +40,7 @@ def arguments(layer, device, mapped):
 
 @pytest.mark.parametrize("mapped", [False, True], ids=["number", "map"])
 @each(LAYERS)
+@pytest.mark.slow_if_portable
 def test_unrolled(layer, mapped, kernels, device):
     given = arguments(layer, device, mapped)
 

@@ -57,6 +57,7 @@ def test_parameters_learn_and_stay_valid(layer, device):
         assert module(y.float()).isfinite().all()
 
 
+@pytest.mark.slow
 @each(LAYERS)
 def test_copies_and_saved_state(layer, device):
     module, y = (

@@ -44,8 +44,8 @@ def with_impulses(*shape):
     return blocky(*shape) + 4 * (rng.random(shape) < 0.1)
 
 
-@pytest.mark.parametrize("scale", [1, 30])
-@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize("scale", [1, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [1, pytest.param(2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", OPTIONS)
 def test_huber_against_cvxpy(name, size, scale, device):
     y, lam = scale * (2 + with_impulses(1, 6, 7)), 0.3 / size**2

@@ -12,9 +12,12 @@ import oracles
 from layers import DENOISERS, each, known_fault, psnr, rms
 from samples import blocky, on_device, reseed, rng, uneven
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:Solution may be inaccurate", "error::torch_ogstv.ConvergenceWarning"
+    ),
+]
 
 reseed()  # for the tables below
 
@@ -66,7 +69,6 @@ CASES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("a", [0.4, 0.8])
 @pytest.mark.parametrize("name", CASES)
 def test_the_result_is_the_fixed_point_of_cvxpys_prox(name, a, device):

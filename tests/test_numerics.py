@@ -12,6 +12,8 @@ from torch_ogstv._kernels.cpu.tv import Row, Stretch, _search
 
 from layers import DENOISERS, each, psnr, rms
 
+pytestmark = pytest.mark.slow
+
 
 def blocks(n):
     """Donoho and Johnstone's test signal."""
@@ -56,7 +58,6 @@ def test_default_steps_reach_one_percent_of_the_noise(layer, strength, device):
     assert rms(layer(y.float(), lam) - layer(y, lam, tol=1e-6)) < 0.001
 
 
-@pytest.mark.slow
 @each(DENOISERS, "tv1d-mm", "gstv1d", "shrink2d", "tv2d", "ogstv2d")
 def test_gradients_stay_finite_for_300_float32_steps(layer, kernels, device):
     y = torch.stack(

@@ -13,6 +13,8 @@ from torch_ogstv.models import OGSNet
 from layers import psnr, rms
 from samples import rng
 
+pytestmark = pytest.mark.slow
+
 BUDGETS = {"small": 30_000, "grey": 70_000, "rgb": 120_000}
 two_scales = pytest.mark.parametrize("net", ["grey", "rgb"], indirect=True)
 
@@ -85,7 +87,6 @@ def test_a_map_acts_as_a_number_does_in_each_part(net, clean):
         assert psnr(x[..., part], clean[..., part]) > psnr(alone[..., part], clean[..., part]) - 0.1
 
 
-@pytest.mark.slow
 @two_scales
 def test_correlated_noise(net, clean):
     clean = torch.nn.functional.interpolate(clean, scale_factor=2, mode="bicubic")
@@ -136,7 +137,6 @@ def test_autocast(net, device):
     assert_close(x, net(y, 0.08), rtol=0, atol=0.02)
 
 
-@pytest.mark.slow
 def test_every_parameter_has_a_gradient_under_autocast(net, clean, device):
     y = clean + 0.08 * torch.randn_like(clean)  # Bare noise leaves some rectifiers off.
     sigma = torch.tensor(0.08, device=device, requires_grad=True)
@@ -167,7 +167,6 @@ def test_it_survives_a_pickle_and_half_precision(net, device):
     assert_close(net.half()(y.half(), 0.1), x.half(), rtol=0, atol=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.traces
 @two_scales
 def test_it_exports(net, device):

@@ -44,6 +44,7 @@ def test_rule_matches_autograd(case, dtype, kernels, device):
     operands.assert_matches_portable(case, dtype, device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("case", LARGE, ids=operands.name)
 def test_fast_kernels_across_their_blocks(case, dtype, device, split_work):
@@ -196,6 +197,7 @@ def test_the_logarithm_and_the_sigmoid_of_mixing_over_their_whole_range():
     torch.testing.assert_close(alone(x, top=1.0), expected, rtol=1e-5, atol=1e-30, equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize(
     "case", [case for case in SMALL + LARGE if case[0] is admm], ids=operands.name

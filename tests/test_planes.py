@@ -12,6 +12,8 @@ from torch_ogstv._kernels import portable
 
 import operands
 
+pytestmark = pytest.mark.slow
+
 SHAPES = [(1, 1), (1, 9), (7, 7), (8, 16), (9, 17), (33, 5), (3, 64), (66, 70)]
 CALLS = {
     "tv2d": (F.tv2d, {}),

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings(
 reseed()  # for the tables below
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [False, True], ids=["whole", "gaps"])
 @pytest.mark.parametrize("mapped", [False, True], ids=["number", "map"])
 @pytest.mark.parametrize("strength", [0.02, 1.0, 30.0, 1e4])

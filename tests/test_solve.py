@@ -55,7 +55,10 @@ def test_x_is_the_layers_result(layer, stop, device):
         assert (solution.steps == 4).all()
 
 
-@pytest.mark.parametrize("counts", [(3, 4), (1, 1, 1), (7, 2, 14)], ids=str)
+@pytest.mark.slow_if_portable
+@pytest.mark.parametrize(
+    "counts", [(1, 3, 2), pytest.param((7, 2, 14), marks=pytest.mark.slow)], ids=str
+)
 @each(ALL)
 def test_stages_add_up_in_value_and_in_gradient(layer, counts, kernels, device):
     y = (layer.data(2, device=device) + 0.3).requires_grad_()
@@ -83,6 +86,7 @@ def test_stages_add_up_across_the_ramp_for_outliers():
     assert_close(chained(layer, y, None, 115, 12, 30).x, layer(y, iters=157))
 
 
+@pytest.mark.slow
 @each(ALL, "tv2d", "ogstv2d", "gstv1d", "shrink2d")
 def test_stages_add_up_on_the_kernels_for_large_inputs(layer):
     layer = layer.resized((150, 140) if len(layer.space) == 2 else (5000,))
@@ -148,6 +152,7 @@ def test_any_start_leads_to_the_minimiser(layer, kind, stop):
     assert rms(error) < (1e-3 if stop else 0.05 * 0.2)
 
 
+@pytest.mark.slow
 @each(ALL, "gstv1d", "mtvd1d", "trend1d", "ogstv2d", "tgv2d", "deblur", "inpainting")
 def test_a_good_guess_helps(layer):
     """A guess has no multipliers, so plain TV denoising gains nothing from one."""

@@ -32,6 +32,7 @@ def run(module, y):
     return module(y, 0.1) if isinstance(module, OGSNet) else module(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["reset", "load", "assign"])
 @pytest.mark.parametrize("name", BUILDERS)
 def test_built_on_meta(name, way):

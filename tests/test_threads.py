@@ -14,6 +14,8 @@ from torch_ogstv._kernels.cpu.jit import kernel
 
 from processes import python
 
+pytestmark = pytest.mark.slow
+
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
 
 
@@ -205,8 +207,6 @@ def test_without_numbas_compiler_the_portable_kernels_serve():
 def test_import_is_light_and_the_environment_can_choose_the_kernels():
     code = """
 import sys
-
-pytestmark = pytest.mark.slow
 F.ogstv2d(torch.rand(5, 5), 0.1)
 print(*{"numba", "triton", "deepinv", "torchvision", "PIL", "torch._dynamo"} & set(sys.modules))
 """

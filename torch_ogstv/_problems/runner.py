@@ -1,6 +1,7 @@
 """Carrying out a plan."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -83,10 +84,10 @@ def _run(plan: Plan) -> Result:
         return Result(problem.crop(algorithm.evaluate(problem)), algorithm.name)
     solver = plan.solver()
     if plan.rule == "count":
-        outcome = _for_count(solver, _first_state(plan, solver), plan)
+        outcome = _for_count(solver, plan)
         taken = settings.first + settings.steps
     else:
-        outcome = _until_converged(solver, _first_state(plan, solver), plan)
+        outcome = _until_converged(solver, plan)
         taken = int(outcome.steps.max())
     x = problem.crop(problem.as_latent(outcome.x))
     state = (outcome.state, solver.units())
@@ -107,8 +108,7 @@ def _run_for_x(plan: Plan) -> Result:
     elif plan.rule == "noise" and algorithm.fused is not None:
         x = _fused_within_noise(plan, algorithm)
     else:
-        solver = plan.solver()
-        x = _until_converged(solver, solver.start(), plan).x
+        x = _until_converged(plan.solver(), plan).x
     return Result(problem.crop(problem.as_latent(x)), algorithm.name)
 
 
@@ -121,10 +121,11 @@ def _first_state(plan: Plan, solver: Resumable) -> Any:
     return converted(state, units, solver.units())
 
 
-def _for_count(solver: Resumable, state: Any, plan: Plan) -> Outcome:
+def _for_count(solver: Resumable, plan: Plan) -> Outcome:
     """With a default call's test of the last steps, which reads nothing back."""
     first, length = plan.settings.first, plan.settings.steps
     window = Steps(first + length - window_of(length), window_of(length))
+    state = _first_state(plan, solver)
     if window.first > first:
         state = solver.advance(state, Steps(first, window.first - first))
     test = _noise_test(plan)
@@ -135,14 +136,14 @@ def _for_count(solver: Resumable, state: Any, plan: Plan) -> Outcome:
     return Outcome(x, state, torch.full_like(shortfall, length, dtype=torch.int64), shortfall)
 
 
-def _until_converged(solver: Resumable, state: Any, plan: Plan) -> Outcome:
+def _until_converged(solver: Resumable, plan: Plan) -> Outcome:
     assert isinstance(plan.algorithm, Iteration)
     settings = plan.settings
     if settings.tol is None:
-        return _within_noise(solver, state, _noise_test(plan), plan)
+        return _within_noise(solver, _noise_test(plan), plan)
     contrast = contrast_of(plan, solver)
     tolerance = Tolerance(settings.tol, contrast, plan.algorithm.usual_steps, settings.steps)
-    return to_tolerance(cast(Primal, solver), state, tolerance)
+    return to_tolerance(cast(Primal, solver), partial(_first_state, plan), tolerance)
 
 
 def _fused_within_noise(plan: Plan, algorithm: Iteration) -> Tensor:
@@ -156,7 +157,7 @@ def _fused_within_noise(plan: Plan, algorithm: Iteration) -> Tensor:
     if not goes_on.any():
         return x
     solver, test = select((plan.solver(), test), goes_on)
-    return x.index_put((goes_on,), _within_noise(solver, solver.start(), test, plan).x)
+    return x.index_put((goes_on,), _within_noise(solver, test, plan).x)
 
 
 def _noise_test(plan: Plan) -> WithinNoise:
@@ -165,13 +166,15 @@ def _noise_test(plan: Plan) -> WithinNoise:
     return WithinNoise(plan.problem.noise(statistics), plan.algorithm.usual_steps)
 
 
-def _within_noise(solver: Resumable, state: Any, test: WithinNoise, plan: Plan) -> Outcome:
+def _within_noise(solver: Resumable, test: WithinNoise, plan: Plan) -> Outcome:
     """``solver`` may have just some of the plan's samples."""
     most, batch = plan.settings.steps, len(plan.problem.y)
     window = window_of(test.usual_steps)
     untested = Steps(0, test.usual_steps - window)
     rule = Rule(test, stride=window, first_round=test.usual_steps, most=most)
-    outcome = iterate(solver, solver.advance(state, untested), untested.stop, rule)
+    outcome = iterate(
+        solver, solver.advance(_first_state(plan, solver), untested), untested.stop, rule
+    )
     if unfinished := int((outcome.shortfall > 0).sum()):
         warn_unconverged(
             f"{unfinished} of {batch} samples had not converged after {most} steps; pass tol= to "

@@ -8,7 +8,7 @@ That equation is solved with the step's own backward pass, so only ``s`` and ``Î
 the backward pass first takes the state further than the result needed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -52,14 +52,16 @@ class _Call(NamedTuple):
     tolerance: Tolerance
 
 
-def to_tolerance(solver: Primal, start: Any, tolerance: Tolerance) -> Outcome:
-    """The converged state, with the minimiser's own gradient, in which ``start`` has no part."""
+def to_tolerance(solver: Primal, start: Callable[[Primal], Any], tolerance: Tolerance) -> Outcome:
+    """The converged state, with the minimiser's own gradient, in which the first state has no part."""
     if transforming():
         raise RuntimeError("tol= does not work under torch.func transforms; pass iters= alone.")
     tol, contrast, usual_steps, most_steps = tolerance
     detached = map_tensors(Tensor.detach, solver)
     rule = Rule.of_tol(detached, tol * contrast, usual_steps, most_steps)
-    _, state, steps, shortfall = iterate(detached, map_tensors(Tensor.detach, start), 0, rule)
+    _, state, steps, shortfall = iterate(
+        detached, map_tensors(Tensor.detach, start(detached)), 0, rule
+    )
     if unfinished := int((shortfall > 0).sum()):
         tolerance.warn(f"{unfinished} of {len(shortfall)} samples")
     if isinstance(solver, Scheduled) and solver.schedule.adjoint_at_top:

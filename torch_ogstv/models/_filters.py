@@ -6,9 +6,7 @@ from torch.nn.functional import pixel_unshuffle
 
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign
-from .._ops import filter_bank, mix_channels, plain_inference, shrink
-from .._terms.penalty import Penalty
-from .._terms.windows import Windows
+from .._ops import filter_bank, mix_channels
 from ._cosines import SIDE, cosine_patches
 
 PHASES = 4  # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
@@ -70,26 +68,11 @@ class FilterBank(nn.Module):
         """What shrinking adds to the phases, at a ``lam`` that is read from the ``features``."""
         lam = self.to_lam(features, top=_LARGEST_LAM)
         groups = coefficients.unflatten(1, (-1, self.members))
-        change = self._shrunk(groups, lam[:, :, None]).flatten(1, 2).sub_(coefficients)
+        change = self.shrink(groups, lam[:, :, None]).flatten(1, 2).sub_(coefficients)
         if noise is not None:
             change = change * noise
         filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS
         return filter_bank(change, filters.flip(2, 3).transpose(0, 1))
-
-    def _shrunk(self, groups: Tensor, lam: Tensor) -> Tensor:
-        """Plain inference takes the layer's step directly.
-
-        The layer would first check its operands and bring them to order one, which takes longer
-        than the step. These are in units of the noise already.
-        """
-        weights = self.shrink.group_weights
-        if self.members == 1 or not plain_inference(groups, lam, weights):
-            return self.shrink(groups, lam)
-        fields, weight_map = (x.flatten(0, 1)[:, :, None] for x in (groups, lam))
-        squares = weights.to(fields.dtype).square().expand(len(fields), 1, -1, -1)
-        windows = Windows(squares.shape[1:], squares, circular=False)
-        penalty = Penalty(fields.new_ones(len(fields)), weight_map, windows, self.members)
-        return shrink(fields, fields, penalty).view_as(groups)
 
     def _centred(self, like: Tensor) -> Tensor:
         by_channel = self.filters.to(like.dtype).unflatten(1, (-1, PHASES))
