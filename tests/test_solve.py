@@ -271,6 +271,15 @@ def test_detach_cuts_the_graph_and_keeps_the_state():
     assert_close(second.x, F.ogstv2d(y, 0.05, iters=4))
 
 
+def test_data_that_changed_in_place_is_measured_again():
+    y = torch.rand(8, 8)
+    copies = [F.solve(F.ogstv2d, data, 0.05, iters=2) for data in (y, y.clone())]
+    assert not any(x.data_ptr() == y.data_ptr() for x in copies[0].state.tensors)
+    y *= 50
+    found, expected = (F.solve(F.ogstv2d, y, 0.05, iters=2, start=s).x for s in copies)
+    assert torch.equal(found, expected)
+
+
 def test_a_solution_can_be_saved_and_used_twice():
     y = torch.rand(4, 5)
     first = F.solve(F.tgv2d, y, 0.05, iters=2)

@@ -14,17 +14,18 @@ from .._solvers.stopping import WithinNoise, window_of
 from .._solvers.units import converted
 from .._terms.bundles import Outline, map_tensors, select, tensors
 from .._terms.operands import Iterations, Steps
+from .._terms.statistics import Statistics
 from . import checks as check
 from .base import Problem
 from .plan import Formula, Iteration, Plan, Start, Stopping, algorithm_for, plan
-from .solution import Origin, Signature, Solution, State
+from .solution import Origin, Signature, Solution, State, Survey
 from .zeros import Result, allowing_zero_lam
 
 
 def minimise(problem: Problem, iters: int | None, tol: float | None) -> Tensor:
     """A layer's result: the ``x`` of `solve`, without the cost of the rest."""
     check.stopping(iters, tol)
-    result = _carry_out(_run_for_x, problem, Stopping(iters, tol), start=None)
+    result = _carry_out(_run_for_x, problem, Stopping(iters, tol))
     return problem.layout.unpack(result.x.contiguous())
 
 
@@ -32,19 +33,26 @@ def solve(
     problem: Problem, stopping: Stopping, start: Tensor | Solution | None, signature: Signature
 ) -> Solution:
     """A ``start`` that is a solution must have this ``signature``."""
-    result = _carry_out(_run, problem, stopping, _as_start(start))
+    begin, earlier = _as_start(start)
+    survey = None
+    if not problem.trivial() and isinstance(algorithm_for(problem, "count", begin), Iteration):
+        survey = Survey.of(problem, earlier)
+    result = _carry_out(
+        _run, problem, stopping, begin, None if survey is None else survey.statistics
+    )
+    held = (result.state, survey)
     layout = problem.layout
     steps, converged = result.steps, result.converged
     if steps is None or converged is None:
         converged = result.x.isfinite().flatten(1).all(1)
         steps = torch.zeros_like(converged, dtype=torch.int64)
-    origin = Origin(signature, result.taken, Outline.of(result.state))
+    origin = Origin(signature, result.taken, Outline.of(held))
     return Solution(
         x=layout.unpack(result.x.contiguous()),
         steps=layout.unpack_totals(steps, combine=torch.amax),
         converged=layout.unpack_totals(converged, combine=torch.all),
         algorithm=result.algorithm,
-        state=State(tuple(tensors(result.state)), origin),
+        state=State(tuple(tensors(held)), origin),
     )
 
 
@@ -56,21 +64,26 @@ def contrast_of(plan: Plan, solver: Resumable) -> Tensor:
     return deviation / plan.settings.statistics.outlier_ratio
 
 
-def _as_start(start: Tensor | Solution | None) -> Start | None:
+def _as_start(start: Tensor | Solution | None) -> tuple[Start | None, Survey | None]:
     if not isinstance(start, Solution):
-        return None if start is None else Start(start)
+        return None if start is None else Start(start), None
     _, taken, outline = start.state.origin
-    return Start(start.x, start.algorithm, taken, outline.fill(start.state.tensors))
+    state, survey = outline.fill(start.state.tensors)
+    return Start(start.x, start.algorithm, taken, state), survey
 
 
 def _carry_out(
-    run: Callable[[Plan], Result], problem: Problem, stopping: Stopping, start: Start | None
+    run: Callable[[Plan], Result],
+    problem: Problem,
+    stopping: Stopping,
+    start: Start | None = None,
+    statistics: Statistics | None = None,
 ) -> Result:
     if problem.trivial():  # The zero keeps lam in the graph.
         return Result(problem.crop(problem.y) + 0 * problem.lam.sum(), "exact")
 
     def planned() -> Result:
-        return allowing_zero_lam(run, plan(problem, stopping, start))
+        return allowing_zero_lam(run, plan(problem, stopping, start, statistics))
 
     reads_values = stopping.tol is not None and torch.compiler.is_compiling()
     if reads_values and isinstance(algorithm_for(problem, "tol", start), Iteration):
@@ -162,8 +175,8 @@ def _fused_within_noise(plan: Plan, algorithm: Iteration) -> Tensor:
 
 def _noise_test(plan: Plan) -> WithinNoise:
     assert isinstance(plan.algorithm, Iteration)
-    statistics = plan.settings.statistics or plan.problem.statistics()
-    return WithinNoise(plan.problem.noise(statistics), plan.algorithm.usual_steps)
+    assert plan.settings.statistics is not None
+    return WithinNoise(plan.problem.noise(plan.settings.statistics), plan.algorithm.usual_steps)
 
 
 def _within_noise(solver: Resumable, test: WithinNoise, plan: Plan) -> Outcome:

@@ -5,10 +5,30 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._ops import register_pytree
-from .._terms.bundles import Outline
+from .._ops import readable, register_pytree
+from .._terms.bundles import Outline, tensors
+from .._terms.statistics import Statistics
+from .base import Problem
 
 Signature = tuple[tuple[str, Any], ...]  # by name, what makes up a kind of problem
+
+
+class Survey(NamedTuple):
+    """The data's statistics, which cost a third of a step, and so are kept for the next stage."""
+
+    statistics: Statistics
+    data: tuple[Tensor, ...]  # copies of y and any mask, if they can be compared without a stall
+
+    @staticmethod
+    def of(problem: Problem, earlier: "Survey | None") -> "Survey":
+        data = tensors((problem.y, problem.hiding_mask()))
+        if not all(map(readable, data)):
+            return Survey(problem.statistics(), ())
+        if earlier is not None and len(earlier.data) == len(data):
+            pairs = zip(earlier.data, data, strict=True)
+            if all(readable(a) and a.dtype == b.dtype and a.equal(b) for a, b in pairs):
+                return earlier
+        return Survey(problem.statistics(), tuple(x.detach().clone() for x in data))
 
 
 class Origin(NamedTuple):
@@ -16,7 +36,7 @@ class Origin(NamedTuple):
 
     signature: Signature
     taken: int  # the number of the next step
-    outline: Outline  # of the solver's state and its units
+    outline: Outline  # of the solver's state, its units and the `Survey`
 
 
 @dataclass(frozen=True, eq=False)

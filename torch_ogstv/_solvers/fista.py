@@ -57,8 +57,8 @@ class DualProjection(NamedTuple):
         return Progress(dual, taken=steps.stop)
 
     def solution(self, state: Progress) -> Tensor:
-        if self.short:
-            return self.normalisation.leave(self.y - differences_transposed(state.dual.p, _AXES))
-        return self.normalisation.leave(
-            _ops.fista_limit(self.y, state.dual.p, self.penalty, state.taken)
-        )
+        """The two ways differ only in their derivatives, and the operator is the faster."""
+        p = state.dual.p
+        if self.short and not _ops.plain_inference(self.y, p):
+            return self.normalisation.leave(self.y - differences_transposed(p, _AXES))
+        return self.normalisation.leave(_ops.fista_limit(self.y, p, self.penalty, state.taken))

@@ -53,7 +53,7 @@ class _Call(NamedTuple):
 
 
 def to_tolerance(solver: Primal, start: Callable[[Primal], Any], tolerance: Tolerance) -> Outcome:
-    """The converged state, with the minimiser's own gradient, in which the first state has no part."""
+    """The converged state, with the minimiser's own gradient, in which the start has no part."""
     if transforming():
         raise RuntimeError("tol= does not work under torch.func transforms; pass iters= alone.")
     tol, contrast, usual_steps, most_steps = tolerance

@@ -33,7 +33,8 @@ class WithinNoise(NamedTuple):
     usual_steps: int
 
     def mark(self, solver: Solver, state: Any) -> Tensor:
-        return solver.solution(state).detach()
+        with torch.no_grad():
+            return solver.solution(state).detach()
 
     def shortfall(self, x: Tensor, before: Tensor, steps: Steps) -> Tensor:
         return self.shortfall_of_move(x, distance(x, before), steps)

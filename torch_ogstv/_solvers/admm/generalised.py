@@ -150,8 +150,9 @@ class FieldSearch(NamedTuple):
 def strain_mask(first: Penalty, like: Tensor) -> tuple[Tensor, Tensor]:
     """Where ``Ew`` is penalised, as a column and a row, which take less memory than the mask."""
     extent: Sequence[int] = like.shape[2:] if first.extent is None else first.extent
-    inside = strain_inside(like, extent).expand(like.shape[0], -1, -1, -1, -1)
-    return inside.amax(-1, keepdim=True), inside.amax(-2, keepdim=True)
+    inside = strain_inside(like, extent)
+    shape = (like.shape[0], -1, -1, -1, -1)
+    return inside.amax(-1, keepdim=True).expand(shape), inside.amax(-2, keepdim=True).expand(shape)
 
 
 def strain_penalty(first: Penalty, factor: Tensor, mask: tuple[Tensor, Tensor]) -> Penalty:
