@@ -178,3 +178,12 @@ def test_reaching_the_cap_warns(layer, device):
     assert len(caught) == 1
     with warnings.catch_warnings(action="error"):
         layer(y.float(), tol=1e-12)  # Float32 stops where rounding does.
+
+
+@pytest.mark.parametrize("scale", [1e-20, 0.01, 1.0, 1e3, 1e20])
+@pytest.mark.parametrize("boundary", ["zeros", "reflect"])
+def test_one_step_of_shrinkage_with_a_map_is_the_same_in_inference(boundary, scale):
+    y, lam = scale * torch.randn(2, 2, 9, 10).relu(), scale * torch.rand(2, 1, 9, 10)
+    options = {"iters": 1, "couple_channels": True, "boundary": boundary}
+    found = F.ogs_shrink2d(y, lam, **options)
+    assert_close(found / scale, F.ogs_shrink2d(y.requires_grad_(), lam, **options) / scale)

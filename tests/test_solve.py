@@ -46,8 +46,7 @@ def test_x_is_the_layers_result(layer, stop, device):
     y = layer.data(2, 3, device=device)
     solution = layer.solve(y, **stop)
     assert_close(solution.x, layer(y, **stop), rtol=0, atol=1e-11)
-    samples = F.cost(layer.function, y, y, layer.lam, **layer.held(device)).shape
-    assert solution.steps.shape == solution.converged.shape == samples
+    assert solution.steps.shape == solution.converged.shape == (2, 3)
     assert (solution.steps.dtype, solution.converged.dtype) == (torch.int64, torch.bool)
     if "iters" not in stop:
         assert solution.converged.all()
@@ -320,6 +319,13 @@ def test_under_vmap(layer):
     assert_close(second.x, expected.x)
     assert torch.equal(second.converged, expected.converged)
     assert torch.equal(second.steps, expected.steps)
+
+
+def test_vmap_over_the_start_alone_takes_the_usual_steps():
+    y, guesses = torch.rand(5, 6), torch.rand(3, 5, 6)
+    found = torch.vmap(lambda start: F.solve(F.ogstv2d, y, 0.02, start=start))(guesses)
+    assert found.steps.tolist() == [50] * 3
+    assert_close(found.x[1], F.solve(F.ogstv2d, y, 0.02, start=guesses[1], iters=50).x)
 
 
 @pytest.mark.slow

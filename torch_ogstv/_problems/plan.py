@@ -30,7 +30,6 @@ _TIGHT_TOL = 1e-6
 _WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
 
-
 RuleName = Literal["count", "noise", "tol"]
 
 
@@ -90,7 +89,7 @@ def plan(
     statistics: Statistics | None = None,
 ) -> Plan:
     """``statistics`` stand in for those of the data."""
-    rule = _rule(problem, stopping)
+    rule = _rule(problem, stopping, start)
     algorithm = algorithm_for(problem, rule, start)
     if isinstance(algorithm, Formula):
         settings = Settings(0, 0, None, None, None, ordinary=True)
@@ -160,12 +159,12 @@ def _is_plain_denoising(problem: ImageProblem) -> bool:
     return problem.kind.denoises and problem.bounds is None and usual_penalty and usual_steps
 
 
-def _rule(problem: Problem, stopping: Stopping) -> RuleName:
+def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName:
     if stopping.tol is not None:
         return "tol"
     if stopping.iters is not None or not readable(problem.y):
         return "count"
-    if not all(map(readable, tensors(tuple(problem.arguments().values())))):
+    if not all(map(readable, tensors((start, *problem.arguments().values())))):
         return "count"
     if isinstance(problem, TVProblem) and problem.nonconvexity is not None:
         # Each step shrinks the error by the nonconvexity.

@@ -34,12 +34,11 @@ def solve(
 ) -> Solution:
     """A ``start`` that is a solution must have this ``signature``."""
     begin, earlier = _as_start(start)
-    survey = None
+    survey = statistics = None
     if not problem.trivial() and isinstance(algorithm_for(problem, "count", begin), Iteration):
         survey = Survey.of(problem, earlier)
-    result = _carry_out(
-        _run, problem, stopping, begin, None if survey is None else survey.statistics
-    )
+        statistics = survey.statistics
+    result = _carry_out(_run, problem, stopping, begin, statistics)
     held = (result.state, survey)
     layout = problem.layout
     steps, converged = result.steps, result.converged

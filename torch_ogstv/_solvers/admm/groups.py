@@ -92,7 +92,7 @@ class PublishedGroups(Groups):
         if self.inner_iters is None:
             return penalty.explicit(u)
 
-        # The operator takes one set of members in each sample.
+        # The operator takes one set of coupled components in each sample.
         sets = u.shape[1] // penalty.coupled
         shape = (u.shape[0] * sets, penalty.coupled, *u.shape[2:])
         source = penalty.mask(u).view(shape)
