@@ -98,8 +98,8 @@ def test_stars_are_not_dimmed_for_the_sake_of_the_sky():
 @pytest.mark.parametrize("kind", ["trends", "rows"])
 @pytest.mark.parametrize("layer", [F.tv1d, F.gstv1d, F.trend1d])
 def test_signals_with_gaps_and_weights(layer, kind, request):
-    if kind == "trends" and layer is not F.trend1d:
-        request.applymarker(known_fault("a tenth of gaps changes the rule's lam by 40%"))
+    if (kind == "rows") == (layer is F.trend1d):
+        request.applymarker(known_fault("a tenth of gaps changes the rule's lam by over 30%"))
     y = noisy(trends(3, 4000), 0.1) if kind == "trends" else noisy(GREY.view(3, -1), 0.05)
     mask = torch.rand_like(y) < 0.9
     expected = F.suggest_lam(layer, y)

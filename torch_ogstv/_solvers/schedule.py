@@ -17,6 +17,7 @@ from .protocol import Retunable
 from .units import converted
 
 _SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
+_WIDER_FROM = 1024  # steps. What is left then lies in ever smaller differences, so the top rises.
 
 # The ramp holds the lowest rho until the outliers have found their places, and then rises. It is
 # part of the released results of ``iters``.
@@ -71,7 +72,8 @@ class Scheduled(NamedTuple):
     def advance_in_sweep(self, state: Any, steps: Steps, phase: float) -> Any:
         """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
         lowest, highest = self.schedule.lowest, self.schedule.highest
-        factor = torch.lerp((lowest / _SWEEP).log2(), (highest * _SWEEP).log2(), phase).exp2()
+        top = _SWEEP * max(steps.first / _WIDER_FROM, 1) ** 2
+        factor = torch.lerp((lowest / _SWEEP).log2(), (highest * top).log2(), phase).exp2()
         state = self._advance_with(state, steps, factor)
         if self.schedule.outliers_follow_lam:
             return state
