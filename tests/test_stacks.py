@@ -150,7 +150,7 @@ def test_jit_trace(layer):
     assert_close(*(torch.autograd.grad(x.square().sum(), y) for x in (found, expected)))
 
 
-class Iterations(TorchDispatchMode):
+class Watch(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.blocking_copies = 0
@@ -167,12 +167,12 @@ class Iterations(TorchDispatchMode):
 def test_nothing_is_copied_from_the_host_and_waited_for():
     y = torch.empty(2, 3, 8, 9, device="meta")
     left_on_the_cpu = T.OGSTV2d(0.02, iters=2, nonconvexity=0.3, learn=("lam", "rho"))
-    with Iterations() as iterations:
+    with Watch() as watch:
         assert left_on_the_cpu(y).is_meta
         assert T.MTVD1d(0.1, iters=2)(y).is_meta
         assert F.ogstv2d(y, 0.1, 2, group_weights=[[1, 2], [3, 4]], axis_weights=(1, 2)).is_meta
         assert F.suggest_lam(F.tv2d, y, opponent=True).is_meta
-    assert iterations.blocking_copies == 0
+    assert watch.blocking_copies == 0
 
 
 def test_a_value_is_checked_before_it_moves():
@@ -186,7 +186,7 @@ def test_a_value_is_checked_before_it_moves():
 @pytest.mark.parametrize("shape", [(3, 40, 40), (2, 200, 200)])
 def test_the_noise_estimate_needs_no_median_with_indices(shape):
     y = torch.randn(shape)
-    with Iterations() as iterations:
+    with Watch() as watch:
         level = F.estimate_noise(y)
-    assert torch.ops.aten.nanmedian.dim not in iterations.functions
+    assert torch.ops.aten.nanmedian.dim not in watch.functions
     assert_close(torch.vmap(F.estimate_noise)(y), level)

@@ -16,7 +16,7 @@ from .._terms.bundles import map_tensors
 from .._terms.fields import per_sample, total
 from .._terms.operands import Steps
 from .base import Problem
-from .plan import Formula, Stopping, plan
+from .plan import Formula, Stopping, algorithm_for, plan
 from .runner import contrast_of
 
 _LEAST_NONCONVEXITY = 1e-12  # The nearest point is flat long before this.
@@ -42,8 +42,7 @@ def history(problem: Problem, stopping: Stopping) -> Tensor:
         )
     if problem.trivial():
         return penalty(problem)[None]
-    # No choice but the count of steps depends on that count.
-    algorithm = plan(problem, Stopping(1, None)).algorithm
+    algorithm = algorithm_for(problem, "count", start=None)
     if isinstance(algorithm, Formula):
         return cost(problem, problem.layout.unpack(problem.crop(algorithm.evaluate(problem))))[None]
     steps = stopping.iters or algorithm.usual_steps

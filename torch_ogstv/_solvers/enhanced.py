@@ -15,7 +15,7 @@ from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .protocol import Primal
 
-_STRIDE = 10  # It divides the number of the LIMIT_STEP step, which therefore includes an exchange.
+_STRIDE = 10  # It divides the number of `LIMIT_STEP`, which therefore includes an exchange.
 _OVERSHOOT = 0.6
 
 
