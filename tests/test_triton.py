@@ -217,7 +217,7 @@ def portable_solve(compliance, rhs):
 @recent
 def test_windows_under_the_interpreter():
     """It refuses some arithmetic on constants that the compiler allows. The scans take it long."""
-    chosen = [__file__, "-k", "match_the_portable and (shrink or admm)"]
+    chosen = [__file__, "-m", "", "-k", "match_the_portable and (shrink or admm)"]
     report = python(f"pytest.main({chosen})", "import pytest", TRITON_INTERPRET=1)
     assert re.search(r"= \d+ passed", report), report
 
