@@ -7,7 +7,7 @@ in the rest, unless the rest is nothing but the edges between flat regions: then
 import torch
 from torch import Tensor
 
-from .._terms.fields import SPACE, per_sample, total
+from .._terms.fields import SPACE, padded, per_sample, total
 
 _FLAT_RUN = 8  # equal samples in a signal
 _FLAT_SIDE = 4  # of a square of equal pixels
@@ -65,4 +65,4 @@ def _any_in_windows(marks: Tensor, sides: list[int]) -> Tensor:
 def _spread(windows: Tensor, sides: list[int]) -> Tensor:
     """For each place, whether any marked window holds it."""
     widths = [side - 1 for side in reversed(sides) for _ in range(2)]
-    return _any_in_windows(torch.nn.functional.pad(windows, widths), sides)
+    return _any_in_windows(padded(windows, widths), sides)

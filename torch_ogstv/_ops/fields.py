@@ -8,9 +8,11 @@ from torch import Tensor
 from .._kernels import portable
 from .._kernels.portable.deblur import deblurring, fitting
 from .._kernels.portable.denoise import alternating
+from .._kernels.portable.fista import AXES
 from .._kernels.portable.limit import limit_gradients, pinned_steps
 from .._terms.bundles import Outline, tensors
-from .._terms.fields import empty, total
+from .._terms.differences import differences
+from .._terms.fields import empty, per_sample, total
 from .._terms.operands import Dual, Filter, Smoother, Split, Steps
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
@@ -58,11 +60,22 @@ def _fista_gradients(
 fista_backward = operator(portable.fista_backward, _fista_gradients)
 fista = operator(portable.fista, _fista_results, Rule.retracing(fista_backward))
 
-# ---- fista_limit
+# ---- primal and fista_limit
 
 
 def _image_result(y: Tensor, *_: Any) -> Tensor:
     return empty(y)
+
+
+def _save_nothing(*_: Any) -> tuple[Any, ...]:
+    return ()
+
+
+def _primal_backward(needed: Needed, grad: Tensor) -> Gradients:
+    return grad, differences(-grad, AXES)
+
+
+primal = operator(portable.primal, _image_result, Rule(_save_nothing, _primal_backward))
 
 
 def _limit_backward(
@@ -135,6 +148,27 @@ def _admm_backward(
 
 admm_backward = operator(portable.admm_backward, _admm_gradients)
 admm = operator(portable.admm, _admm_results, Rule(_save_old_and_new_v, _admm_backward))
+
+# ---- rescale
+
+
+def _rescale_result(split: Split, factor: Tensor) -> Tensor:
+    return empty(split.v)
+
+
+def _rescale_backward(needed: Needed, grad: Tensor, split: Split, factor: Tensor) -> Gradients:
+    """Autograd would make twice as many fields, which would cost as much as a step."""
+    d_target = grad * per_sample(factor, grad)
+    if "factor" not in needed:
+        return d_target, grad - d_target, None
+    buffer = split.target - split.v
+    if torch.is_grad_enabled():
+        return d_target, grad - d_target, total(buffer * grad)
+    d_factor = total(buffer.mul_(grad))
+    return d_target, buffer.copy_(grad).sub_(d_target), d_factor
+
+
+rescale = operator(portable.rescale, _rescale_result, Rule(save_operands, _rescale_backward))
 
 # ---- smooth
 
@@ -212,11 +246,16 @@ deblur_fit = operator(
     portable.deblur_fit, _results_with_fit, differentiable=fitting(fit, admm, circulant)
 )
 
-# ---- survey
+# ---- survey and progress
 
 
 def _survey_result(y: Tensor, *_: Any) -> Tensor:
     return y.new_empty(y.shape[0], len(Statistics._fields))
 
 
+def _progress_results(x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
+    return x.new_empty(x.shape[0]), x.new_empty(x.shape[0])
+
+
 survey = operator(portable.survey, _survey_result)
+progress = operator(portable.progress, _progress_results)

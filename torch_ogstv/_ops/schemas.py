@@ -55,6 +55,7 @@ _SCHEMAS = {
     "shrink_backward": (f"Tensor grad, Tensor v, Tensor out, {_SHRINK}", 5),
     "fista": (_FISTA, 2),
     "fista_backward": (f"Tensor d_p, Tensor d_q, {_FISTA}", 5),
+    "primal": ("Tensor y, Tensor p", 1),
     "fista_limit": (f"Tensor y, Tensor p, {_BALLS}, SymInt count", 1),
     "fista_linear": (
         f"Tensor y, Tensor p, Tensor q, Tensor anchor, {_BALLS}, SymInt first, SymInt count",
@@ -66,6 +67,7 @@ _SCHEMAS = {
         f"{_GROUPS}, Tensor? epsilon, {_SHAPES}",
         7,
     ),
+    "rescale": ("Tensor target, Tensor v, Tensor factor", 1),
     "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
     "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilons, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
     "circulant": (f"Tensor direct, Tensor? blurred, {_FILTER}, SymInt axes", 2),
@@ -78,6 +80,7 @@ _SCHEMAS = {
     ),
     "moreau": ("Tensor y, Tensor x, Tensor lam, Tensor nonconvexity, SymInt count", 1),
     "survey": ("Tensor y, Tensor? mask, SymInt axes", 1),
+    "progress": ("Tensor x, Tensor earlier", 2),
     "correlate": ("Tensor x, Tensor filters, bool replicate", 1),
     "mix": ("Tensor x, Tensor weights, Tensor? bias, Tensor? onto, float? floor, float? top", 1),
     "run_projection": (_RUNS["run_projection"], 1),

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._ops import differentiated
 from .._terms.blur import convolve, transfer_function
 from .._terms.fidelities import FIDELITIES, Fidelity
-from .._terms.fields import SPACE, total
+from .._terms.fields import SPACE, padded, total
 from . import checks as check
 from .layout import Layout
 
@@ -23,7 +22,7 @@ class Margins(NamedTuple):
     def extend(self, field: Tensor, mode: str = "replicate") -> Tensor:
         pairs = zip(reversed(self.before), reversed(self.after), strict=True)
         widths = [width for pair in pairs for width in pair]
-        return pad(field, widths, mode) if any(widths) else field
+        return padded(field, widths, mode) if any(widths) else field
 
     def crop(self, latent: Tensor) -> Tensor:
         for axis, before, after in zip(SPACE, self.before, self.after, strict=True):

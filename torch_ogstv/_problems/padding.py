@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._ops import tracing
+from .._terms.fields import padded
 from .._terms.penalty import Penalty
 
 _LONGEST_UNPADDED = 64
@@ -27,10 +27,10 @@ class Padding(NamedTuple):
         return Padding(extent, widths if needed else None)
 
     def repeating(self, latent: Tensor) -> Tensor:
-        return latent if self.widths is None else pad(latent, self.widths, mode="replicate")
+        return latent if self.widths is None else padded(latent, self.widths, "replicate")
 
     def with_zeros(self, latent: Tensor | None) -> Tensor | None:
-        return latent if latent is None or self.widths is None else pad(latent, self.widths)
+        return latent if latent is None or self.widths is None else padded(latent, self.widths)
 
     def penalty(self, penalty: Penalty) -> Penalty:
         return penalty._replace(weight_map=self.with_zeros(penalty.weight_map), extent=self.extent)

@@ -165,7 +165,8 @@ def _fused_within_noise(plan: Plan, algorithm: Iteration) -> Tensor:
     window = window_of(usual)
     x, move = algorithm.fused(plan.problem, plan.settings, Iterations(usual, window))
     test = _noise_test(plan)
-    goes_on = test.shortfall_of_move(x, move, Steps(usual - window, window)) > 0
+    relief = x.detach().flatten(1).std(1, correction=0)
+    goes_on = test.shortfall_of_move(move, relief, Steps(usual - window, window)) > 0
     if not goes_on.any():
         return x
     solver, test = select((plan.solver(), test), goes_on)

@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import _ops
 from .._solvers.enhanced import Enhanced
@@ -13,7 +12,7 @@ from .._solvers.fbs import MoreauTV
 from .._solvers.mm import GroupSparseTV, mm_step
 from .._solvers.protocol import Resumable
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
-from .._terms.fields import as_field, total
+from .._terms.fields import as_field, padded, total
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Iterations, Steps
 from .._terms.penalty import Penalty, RowPenalty
@@ -98,7 +97,7 @@ class TVProblem(GroupSparseProblem):
     def convex_residual(self, x: Tensor) -> Tensor:
         """Zero just when the summed residual is in ``lam·sign(Dx)`` and ends at zero."""
         dual = -self.weighted_residual(x, self.y).cumsum(-1)
-        return dual - pad(torch.clamp(dual[..., :-1] + x.diff(), -self.lam, self.lam), (0, 1))
+        return dual - padded(torch.clamp(dual[..., :-1] + x.diff(), -self.lam, self.lam), (0, 1))
 
     def exact(self) -> Tensor:
         if self.gaps is None:

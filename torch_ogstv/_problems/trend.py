@@ -4,12 +4,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._ops import differentiated, tracing
 from .._solvers.admm.tuning import choose_trend_rho
 from .._solvers.trend import TrendFilter
-from .._terms.fields import as_field, total
+from .._terms.fields import as_field, padded, total
 from .._terms.gaps import last_marked, next_marked
 from .._terms.statistics import NOISE_PER_MEAN, Statistics
 from . import checks as check
@@ -34,7 +33,7 @@ class TrendProblem(SignalProblem):
     def convex_residual(self, x: Tensor) -> Tensor:
         """Zero just when the twice-summed residual is in ``lam·sign(D²x)``, and ends in zeros."""
         dual = self.weighted_residual(x, self.y).cumsum(-1).cumsum(-1)
-        return dual - pad(torch.clamp(dual[..., :-2] + x.diff(n=2), -self.lam, self.lam), (0, 2))
+        return dual - padded(torch.clamp(dual[..., :-2] + x.diff(n=2), -self.lam, self.lam), (0, 2))
 
     def as_latent(self, solution: Tensor) -> Tensor:
         span = self._span()

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .. import _ops
 from .._terms.bundles import map_tensors
-from .._terms.differences import differences_transposed
 from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Dual, Steps
@@ -57,8 +56,7 @@ class DualProjection(NamedTuple):
         return Progress(dual, taken=steps.stop)
 
     def solution(self, state: Progress) -> Tensor:
-        """The two ways differ only in their derivatives, and the operator is the faster."""
         p = state.dual.p
-        if self.short and not _ops.plain_inference(self.y, p):
-            return self.normalisation.leave(self.y - differences_transposed(p, _AXES))
+        if self.short:
+            return self.normalisation.leave(_ops.primal(self.y, p))
         return self.normalisation.leave(_ops.fista_limit(self.y, p, self.penalty, state.taken))

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._ops import readable, tracked, transforming
+from .._ops import progress, readable, tracked, transforming
 from .._terms.bundles import Outline, select, tensors
 from .._terms.fields import rms
 from .._terms.operands import Iterations, Steps
 from .._warning import warn
 from .protocol import Solver
 from .schedule import Scheduled
-from .stopping import Stationary, WithinNoise, distance
+from .stopping import Stationary, WithinNoise
 
 _STRIDE = 10  # Steps between the looks of a tol, which cost a read-back.
 _STAGES = 10  # in a round
@@ -55,14 +55,15 @@ class Outcome(NamedTuple):
 
 
 def unroll(solver: Solver, iterations: Iterations) -> tuple[Tensor, Tensor]:
-    """The solution, and the `distance` that the steps in the window moved it."""
+    """The solution, and the RMS distance that the steps in the window moved it."""
     length, window = iterations
     state = solver.advance(solver.start(), Steps(0, length - window))
     before = solver.solution(state)
     if window == 0:
         return before, before.new_zeros(before.shape[0])
     x = solver.solution(solver.advance(state, Steps(length - window, window)))
-    return x, distance(x, before)
+    move, _ = progress(x.detach(), before.detach())
+    return x, move
 
 
 def iterate(solver: Solver, state: Any, taken: int, rule: Rule) -> Outcome:

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _ops
 from .._terms.bundles import tensors
-from .._terms.fields import rms
-from .._terms.normalisation import normalise
 from .._terms.operands import Steps
 from .protocol import Solver
 
@@ -37,15 +36,14 @@ class WithinNoise(NamedTuple):
             return solver.solution(state).detach()
 
     def shortfall(self, x: Tensor, before: Tensor, steps: Steps) -> Tensor:
-        return self.shortfall_of_move(x, distance(x, before), steps)
+        return self.shortfall_of_move(*_ops.progress(x.detach(), before), steps)
 
-    def shortfall_of_move(self, x: Tensor, move: Tensor, steps: Steps) -> Tensor:
-        """The move of too few steps is extrapolated."""
+    def shortfall_of_move(self, move: Tensor, relief: Tensor, steps: Steps) -> Tensor:
+        """``relief`` is the result's deviation. The move of too few steps is extrapolated."""
         window = window_of(max(steps.stop, self.usual_steps))
         scale = self.noise
         if steps.stop < _FINE_STEPS:
             # What is left in a nearly flat result may be all error, and so may its gradient.
-            relief = x.detach().flatten(1).std(1, correction=0)
             scale = relief.clamp(_FINEST * self.noise, self.noise)
         return max(window / steps.length, 1) * move - _LARGEST_MOVE * scale
 
@@ -67,9 +65,3 @@ class Stationary(NamedTuple):
         # In place, as a second temporary would set the peak memory of the call.
         squares = [(new - old).square_().flatten(1).mean(1) for new, old in pairs]
         return torch.stack(squares).amax(0).sqrt() - steps.length * self.limit
-
-
-def distance(x: Tensor, other: Tensor) -> Tensor:
-    """The RMS difference in each sample, at any scale, with no gradient."""
-    difference, scale = normalise(x.detach() - other.detach())
-    return scale * rms(difference)

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops import differentiated, readable
+from .._ops import differentiated, readable, rescale
 from .._terms.fields import per_sample
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Split
-from .._terms.splitting import rescaled
 
 
 class Scaling(NamedTuple):
@@ -47,10 +46,8 @@ def converted(state: Any, old: Any, new: Any) -> Any:
     if isinstance(old, SplitUnits):
         split = Split(*(_renormalised(part, old.values, new.values) for part in state))
         pairs = ((old.force, new.force), (old.rho, new.rho), (new.values.scale, old.values.scale))
-        ratios = [after / before for before, after in pairs if not _same(before, after)]
-        return (
-            rescaled(split, per_sample(torch.stack(ratios).prod(0), split.v)) if ratios else split
-        )
+        ratios = [before / after for before, after in pairs if not _same(before, after)]
+        return Split(rescale(split, torch.stack(ratios).prod(0)), split.v) if ratios else split
     parts = [converted(*each) for each in zip(state, old, new, strict=True)]
     return type(state)(*parts) if hasattr(state, "_fields") else tuple(parts)
 

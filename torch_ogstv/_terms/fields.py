@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 SPACE = (2, 3, 4)
 
@@ -51,6 +52,21 @@ def empty(like: Tensor) -> Tensor:
     return like.new_empty(like.shape)
 
 
+def padded(field: Tensor, widths: Sequence[int], mode: str = "constant") -> Tensor:
+    """``pad``, on four axes: given five, MPS overwrites the data of a large field."""
+    if field.shape[0] == 0:  # Without its batch axis, it would count as having no channels.
+        return pad(field, widths, mode)
+    return pad(field.flatten(0, 1), widths, mode).unflatten(0, field.shape[:2])
+
+
+def beside(x: Tensor, like: Tensor, dtype: torch.dtype) -> Tensor:
+    """``x`` on the device of ``like``. A copy to CUDA does not wait for the device's work.
+
+    On MPS, such a copy could read a temporary after it has been freed.
+    """
+    return x.to(dtype).to(like.device, non_blocking=like.is_cuda)
+
+
 def constant(values: Sequence[Any], like: Tensor) -> Tensor:
-    """Numbers as a tensor beside ``like``. The copy to a GPU does not wait for its work."""
-    return torch.tensor(values, dtype=like.dtype, device="cpu").to(like.device, non_blocking=True)
+    """Numbers as a tensor of the type and on the device of ``like``."""
+    return beside(torch.tensor(values, dtype=like.dtype, device="cpu"), like, like.dtype)

@@ -2,12 +2,18 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def last_marked(marks: Tensor) -> Tensor:
-    """For each place, the index of the last mark at or before it, or −1."""
-    index = torch.arange(marks.shape[-1], device=marks.device)
-    return torch.where(marks, index, -1).cummax(-1).values
+    """For each place, the index of the last mark at or before it, or −1.
+
+    That is a ``cummax``, which MPS lacks before PyTorch 2.9.
+    """
+    places = torch.where(marks, torch.arange(marks.shape[-1], device=marks.device), -1)
+    rank = marks.cumsum(-1)
+    by_rank = pad(torch.full_like(places, -1), (0, 1), value=-1).scatter(-1, rank * marks, places)
+    return by_rank.gather(-1, rank)
 
 
 def next_marked(marks: Tensor) -> Tensor:

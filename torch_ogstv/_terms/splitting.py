@@ -18,11 +18,6 @@ def reflect(u: Tensor, v: Tensor) -> Tensor:
     return torch.lerp(u, v, 2.0)
 
 
-def rescaled(split: Split, factor: Tensor) -> Split:
-    """The split for a penalty parameter ``factor`` times as large, which divides ``b``."""
-    return Split(torch.lerp(split.v, split.target, 1 / factor), split.v)
-
-
 def count_axes(v: Tensor, x: Tensor) -> int:
     """Along how many axes ``v`` holds the differences of ``x``."""
     return v.shape[1] // x.shape[1]

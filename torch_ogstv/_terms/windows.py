@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .fields import SPACE, add_up, per_sample
+from .fields import SPACE, add_up, padded, per_sample
 
 
 class Windows(NamedTuple):
@@ -57,7 +56,7 @@ class Windows(NamedTuple):
     def _extend(self, samples: Tensor) -> Tensor:
         """Add a rim of ``size - 1`` on every side."""
         if not self.circular:
-            return pad(samples, [k - 1 for k in reversed(self.size) for _ in range(2)])
+            return padded(samples, [k - 1 for k in reversed(self.size) for _ in range(2)])
         for axis, k in zip(SPACE, self.size, strict=True):
             n = samples.shape[axis]
             if k > 1:

@@ -34,6 +34,7 @@ _PROBLEMS: dict[Layer, Callable[..., Problem]] = {
     ogstv3d: partial(pose_image, 3),
     tgv2d: pose_generalised,
 }
+_SIGNATURES = {layer: inspect.signature(layer) for layer in _PROBLEMS}
 
 
 class Call(NamedTuple):
@@ -46,7 +47,7 @@ def pose(layer: Layer, *args: Any, **kwargs: Any) -> Call:
     if layer not in _PROBLEMS:
         names = ", ".join(function.__name__ for function in _PROBLEMS)
         raise TypeError(f"layer is {layer!r}; pass one of the functions {names}.")
-    call = inspect.signature(layer).bind(*args, **kwargs)
+    call = _SIGNATURES[layer].bind(*args, **kwargs)
     call.apply_defaults()
     arguments = dict(call.arguments)
     stopping = Stopping(arguments.pop("iters"), arguments.pop("tol"))

@@ -1,5 +1,6 @@
 """Numba kernels for the CPU."""
 
+from ..portable import rescale
 from .bank import correlate
 from .diffusion import diffuse
 from .gstv import gstv, gstv_backward
@@ -18,8 +19,8 @@ from .planes.calls import (
 from .pointwise import fit
 from .runs import deblur, deblur_fit, denoise
 from .spectral.calls import circulant, smooth
-from .steps import NumbaSteps, fista_limit
-from .survey import survey
+from .steps import NumbaSteps, fista_limit, primal
+from .survey import progress, survey
 from .tridiagonal import tridiagonal
 from .tv import moreau, segment_mean, tv, weighted_jumps
 
@@ -50,6 +51,9 @@ __all__ = [
     "gstv_backward",
     "mix",
     "moreau",
+    "primal",
+    "progress",
+    "rescale",
     "run_denoising",
     "run_denoising_backward",
     "run_denoising_fits",

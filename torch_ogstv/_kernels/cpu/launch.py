@@ -24,6 +24,7 @@ Array = NDArray[Any]
 
 # Work is counted in samples passed over, at about a nanosecond each.
 _WORK_PER_THREAD = 8_000  # Below this, a thread's share takes no longer than handing it over.
+_WORK_PER_POOLED_THREAD = 750_000  # Python's threads have to be woken, and take turns at its lock.
 _WORK_PER_LAUNCH = 100_000_000  # for each thread. Ctrl-C is seen between launches.
 
 _EMPTY: dict[torch.dtype, Array] = {
@@ -55,6 +56,12 @@ def short_runs(count: int, work: int) -> list[range]:
     return [range(first, min(first + longest, count)) for first in range(0, count, longest)]
 
 
+def threads_for(work: int) -> int:
+    """How many threads this much work is worth."""
+    least = _WORK_PER_POOLED_THREAD if _shared_threads() is None else _WORK_PER_THREAD
+    return max(min(torch.get_num_threads(), work // least), 1)
+
+
 def launch(kernel: Kernel, tasks: int, work: int, *args: object) -> None:
     """Run ``kernel`` on ranges that cover ``range(tasks)``. ``work`` is that of all the tasks."""
     Launcher(kernel, tasks, work)(*args)
@@ -64,15 +71,14 @@ class Launcher:
     """`launch`, for any number of calls from one thread."""
 
     def __init__(self, kernel: Kernel, tasks: int, work: int) -> None:
-        threads = torch.get_num_threads()
-        ranges = max(min(threads, tasks, work // _WORK_PER_THREAD), 1)
+        ranges = max(min(threads_for(work), tasks), 1)
         parts = min(work // (ranges * _WORK_PER_LAUNCH) + 1, max(tasks // ranges, 1))
-        openmp = None if ranges == 1 or forked() else _openmp()
+        openmp = None if ranges == 1 else _shared_threads()
         self.kernel: Any = kernel
         self.pooled = ranges > 1 and openmp is None
         self.claims = np.zeros(ranges, np.int64)
         # The team is always whole. At any change of its size, OpenMP would start new threads.
-        shared = (self.claims, *(openmp or (0, 0)), threads)
+        shared = (self.claims, *(openmp or (0, 0)), torch.get_num_threads())
         self.teams = [
             Team(tasks * part // parts, tasks * (part + 1) // parts, *shared)
             for part in range(parts)
@@ -95,7 +101,13 @@ def _run_in_pool(kernel: Any, team: Team, args: tuple[object, ...]) -> None:
             others.append(_pool(os.getpid()).submit(kernel, team, *args))
     kernel(team, *args)
     for other in others:
-        other.result()
+        if not other.cancel():  # One that has not started would find every range claimed.
+            other.result()
+
+
+def _shared_threads() -> _OpenMP | None:
+    """``None`` where the pool has to serve, as it does on Windows."""
+    return None if forked() else _openmp()
 
 
 @functools.cache

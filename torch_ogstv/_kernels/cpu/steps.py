@@ -4,11 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..._terms.differences import differences
-from ..._terms.fields import empty
+from ..._terms.fields import empty, last_axes
 from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
@@ -17,7 +15,7 @@ from ..portable.fista import AXES, STEP, momentum, retrace
 from ..portable.gradients import Gradients, absent, fold_weight_map
 from . import projection, shrinkage, stencils, wavefront
 from .jit import Kernel
-from .launch import Array, Launcher, array, flat, launch
+from .launch import Array, Launcher, array, flat, launch, threads_for
 from .planes import calls as planes
 from .tiles import Grid, make_grid
 
@@ -96,8 +94,8 @@ class NumbaSteps(FusedSteps):
             d_weight_map += fields.d_weight_map
         if penalty.weight_map is not None:
             d_weight_map = fold_weight_map(d_weight_map, penalty.weight_map)
-        d_q = fields.d_u.sub_(differences(fields.d_x, AXES))
-        return d_y, fields.d_p, d_q, d_strength, d_weight_map
+        _subtract_differences(fields.d_u, fields.d_x)
+        return d_y, fields.d_p, fields.d_u, d_strength, d_weight_map
 
     def ascend(
         self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
@@ -107,7 +105,7 @@ class NumbaSteps(FusedSteps):
         bytes_per_step = _LINES_PER_STEP * channels * width * y.element_size()
         # A band repeats some of its neighbours' work, the more the longer the pass is. So there
         # are only as many as threads need, and a pass is no longer than half a band is high.
-        needed_bands = math.ceil(torch.get_num_threads() / batch)
+        needed_bands = math.ceil(threads_for(steps.length * y.numel() // 2) / batch)
         bands = min(needed_bands, math.ceil(height / (2 * _FEWEST_STEPS)))
         longest = _CACHE // bytes_per_step
         if bands > 1 and not small:
@@ -194,9 +192,24 @@ class GroupSteps:
 
 
 def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
+    return primal(y, p)
+
+
+def primal(y: Tensor, p: Tensor) -> Tensor:
+    shape, components = tuple(p.shape[2:]), p.shape[1]
+    geometry = Geometry(shape, (1, 1, 1), shape, True, components, components, AXES, weight_maps=0)
     x = empty(y)
-    NumbaSteps().transposed(Geometry.of(p, penalty, AXES), p, -1.0, y, x)
+    NumbaSteps().transposed(geometry, p, -1.0, y, x)
     return x
+
+
+def _subtract_differences(v: Tensor, x: Tensor) -> None:
+    """``v -= Dx`` for images, with no temporary."""
+    for axis, part in zip(last_axes(AXES), v.chunk(AXES, 1), strict=True):
+        n = x.shape[axis]
+        part += x
+        part.narrow(axis, 0, n - 1).sub_(x.narrow(axis, 1, n - 1))
+        part.narrow(axis, n - 1, 1).sub_(x.narrow(axis, 0, 1))
 
 
 def _whole_grid(geometry: Geometry) -> Grid:

@@ -1,4 +1,4 @@
-"""`scales_of`, in a few passes over each sample."""
+"""`survey` and `progress`, in a few passes over each sample."""
 
 import math
 from typing import NamedTuple
@@ -47,6 +47,30 @@ def survey(y: Tensor, mask: Tensor | None, axes: int) -> Tensor:
     return table
 
 
+def progress(x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
+    move, deviation = x.new_empty(len(x)), x.new_empty(len(x))
+    fields = (flat(x, x), flat(earlier, x))
+    launch(_progress, 2 * len(x), x.numel(), *fields, array(move), array(deviation))
+    return move, deviation
+
+
+@kernel
+def _progress(
+    first: int, last: int, x: Array, earlier: Array, move: Array, deviation: Array
+) -> None:
+    """A task is one of the two results of a sample."""
+    size = len(x) // len(move)
+    for task in range(first, last):
+        sample, which = divmod(task, 2)
+        start = sample * size
+        values = x[start : start + size]
+        if which == 0:
+            move[sample] = _distance(values, earlier[start : start + size])
+        else:
+            scale = _scale(values)
+            deviation[sample] = scale * _deviation(_Field(values, (1, 1, 1, size), 1), 1 / scale)
+
+
 @kernel
 def _survey(first: int, last: int, field: _Field, table: Array) -> None:
     """A task is a sample. Its values are divided by ``scale``, so that no square overflows."""
@@ -87,7 +111,26 @@ def _scale(values: Array) -> float:
     for i in range(0, len(values), WIDTH):
         size = magnitude(load(values, i, len(values) - i))
         most = if_negative(most - size, size, most)
-    return math.ldexp(1.0, min(max(math.frexp(float(largest(most)))[1], -120), 120))
+    return _power_of_two(float(largest(most)))
+
+
+@routine
+def _power_of_two(size: float) -> float:
+    return math.ldexp(1.0, min(max(math.frexp(size)[1], -120), 120))
+
+
+@routine
+def _distance(values: Array, others: Array) -> float:
+    n = len(values)
+    most = squares = full(0, values)
+    for i in range(0, n, WIDTH):
+        size = magnitude(load(values, i, n - i) - load(others, i, n - i))
+        most = if_negative(most - size, size, most)
+    scale = _power_of_two(float(largest(most)))
+    for i in range(0, n, WIDTH):
+        change = (load(values, i, n - i) - load(others, i, n - i)) * (1 / scale)
+        squares += change * change
+    return scale * math.sqrt(total(squares) / n)
 
 
 @routine

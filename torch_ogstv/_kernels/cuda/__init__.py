@@ -1,6 +1,17 @@
 """Triton kernels for CUDA. They have run in an emulator, but not yet on a GPU."""
 
-from ..portable import circulant, correlate, fista_limit, fit, mix, smooth, survey
+from ..portable import (
+    circulant,
+    correlate,
+    fista_limit,
+    fit,
+    mix,
+    primal,
+    progress,
+    rescale,
+    smooth,
+    survey,
+)
 from ..portable.deblur import deblurring, fitting
 from ..portable.denoise import alternating
 from ..portable.moreau import stepping
@@ -39,6 +50,9 @@ __all__ = [
     "gstv_backward",
     "mix",
     "moreau",
+    "primal",
+    "progress",
+    "rescale",
     "segment_mean",
     "shrink",
     "shrink_backward",

@@ -3,12 +3,12 @@
 These run on any device, read nothing back, and can be differentiated by autograd to any order.
 """
 
-from .admm import admm, admm_backward
+from .admm import admm, admm_backward, rescale
 from .bank import correlate
 from .circulant import circulant
 from .deblur import deblur, deblur_fit
 from .denoise import denoise
-from .fista import fista, fista_backward
+from .fista import fista, fista_backward, primal
 from .fit import fit
 from .gstv import gstv, gstv_backward
 from .limit import fista_limit, fista_linear
@@ -16,7 +16,7 @@ from .mixing import mix
 from .moreau import moreau
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
-from .survey import survey
+from .survey import progress, survey
 from .tridiagonal import diffuse, tridiagonal
 from .tv import segment_mean, tv, weighted_jumps
 
@@ -38,6 +38,9 @@ __all__ = [
     "gstv_backward",
     "mix",
     "moreau",
+    "primal",
+    "progress",
+    "rescale",
     "segment_mean",
     "shrink",
     "shrink_backward",

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._terms.differences import differences, differences_transposed
+from ..._terms.fields import per_sample
 from ..._terms.operands import Split
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes, reflect, relax
@@ -29,6 +30,11 @@ def admm(
     v = penalty.threshold(u) if epsilon is None else penalty.mm_step(u, split.v, epsilon)
     target = reflect(u, v)
     return bias + differences_transposed(target, axes), target, v
+
+
+def rescale(split: Split, factor: Tensor) -> Tensor:
+    """The target for a multiplier that is ``factor (B,)`` times as large."""
+    return torch.lerp(split.v, split.target, per_sample(factor, split.v)).contiguous()
 
 
 def admm_backward(

@@ -72,4 +72,9 @@ def retrace(
 
 
 def ascend(y: Tensor, q: Tensor) -> Tensor:
-    return q + STEP * differences(y - differences_transposed(q, AXES), AXES)
+    return q + STEP * differences(primal(y, q), AXES)
+
+
+def primal(y: Tensor, p: Tensor) -> Tensor:
+    """The image that goes with the dual ``p``."""
+    return (y - differences_transposed(p, AXES)).contiguous()

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._terms.differences import differences_transposed
 from ..._terms.operands import Dual, Steps
 from ..._terms.penalty import Penalty
-from .fista import AXES, STEP, ascend, momentum
+from .fista import AXES, STEP, ascend, momentum, primal
 from .gradients import project_backward
 
 # An anchor that is no further than this share outside its ball is taken to be inside.
@@ -23,7 +23,7 @@ MARGIN = 2e-5
 
 def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
     """``y − Dᵀp``, where the constant ``p`` came from ``count`` steps of `fista`."""
-    return (y - differences_transposed(p, AXES)).contiguous()
+    return primal(y, p)
 
 
 def pinned_steps(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:

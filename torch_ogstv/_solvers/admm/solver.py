@@ -16,11 +16,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, cast
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ... import _ops
 from ..._terms.blur import convolve
-from ..._terms.fields import per_sample
+from ..._terms.fields import padded, per_sample
 from ..._terms.operands import BlurredFit, Split, Steps
 from ..._terms.splitting import RELAXATION
 from ..units import Scaling
@@ -54,7 +53,7 @@ class ADMM(NamedTuple):
         """Each ``z`` is ``Ax``, and each ``b`` zero."""
         pairs = zip(reversed(x.shape[2:]), reversed(self.y.shape[2:]), strict=True)
         widths = [width for n, padded in pairs for width in (0, padded - n)]
-        views = Views(pad(self.scaling.latent.enter(x), widths, mode="replicate"))
+        views = Views(padded(self.scaling.latent.enter(x), widths, "replicate"))
         fit = self.terms[0]
         if isinstance(fit, Pointwise) and isinstance(fit.map, Blur):
             views = Views(views.sharp, convolve(views.sharp, *fit.map))
