@@ -55,9 +55,11 @@ def tasks(photographs: Tensor) -> Iterator[Task]:
             yield Task("", F.ogstv2d, 10 * peak * grey(6, 96), 0, blurred)
 
 
-def fit_corrections(photographs: Tensor) -> None:
+def fit_corrections(photographs: Tensor, layers: list[str]) -> None:
     examples = defaultdict(list)
     for task in tasks(photographs):
+        if task.layer.__name__ not in layers:
+            continue
         y = task.observe()
         problem: Any = pose(task.layer, y, 0.0, **task.options).problem
         reading = read_features(problem, task.sigma or None)
@@ -80,7 +82,7 @@ def fit_trend() -> None:
     for n, sigma in itertools.product((200, 1000, 8000), (0.01, 0.05, 0.25)):
         task = Task("", F.trend1d, trends(60, n), sigma, {})
         y = task.observe()
-        octaves = straight_octaves(y / sigma)[:, None]
+        octaves = straight_octaves(y / sigma)[0][:, None]
         lam, _ = best_lam(task, y, sigma * torch.exp(math.log(2) * (1.5 * octaves - 2)))
         lam, _ = best_lam(task, y, lam)
         example = torch.cat([torch.ones_like(octaves), octaves, (lam / sigma).log()], 1)
@@ -91,7 +93,11 @@ def fit_trend() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    layers = ["trend1d", "gstv1d", "ogstv2d", "tgv2d"]
+    parser.add_argument("--only", nargs="+", choices=layers, default=layers)
+    arguments = parser.parse_args()
     torch.manual_seed(0)
-    fit_trend()
-    fit_corrections(torch.stack([centre(x, 256) for x in load_folder(folder, 256, colour=True)]))
+    if "trend1d" in arguments.only:
+        fit_trend()
+    images = load_folder(arguments.folder, 256, colour=True)
+    fit_corrections(torch.stack([centre(x, 256) for x in images]), arguments.only)

@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,6 +18,7 @@ import torch_ogstv.functional as F
 from training.data import load_folder
 
 from .degrade import depth_maps, gaussian, header, noisy, psnr, row
+from .manual import function_of
 
 Layer = Callable[..., Tensor]
 
@@ -84,24 +84,13 @@ def colour(cbsd68: Path) -> None:
 def change_points(coriell: Path) -> None:
     with coriell.open() as file:
         records = list(csv.DictReader(file))
-    header(
-        "jumps",
-        "values",
-        "missing",
-        "`lam` for least error",
-        "`lam = σ·√n / 4`",
-        "the same, `mtvd1d`",
-    )
+    header("jumps", "values", "missing", "`tv1d`, `lam` by rule", "the recipe for change points")
+    recipe = function_of("change_points", "choosing.md")
     for name in (name for name in records[0] if name.startswith("Coriell")):
         y = torch.tensor([float(record[name] or "nan") for record in records])
         mask = y.isfinite()
-        strong = F.estimate_noise(y, axes=1) * math.sqrt(mask.sum()) / 4
-        results = (
-            by_rule(F.tv1d, y, mask=mask),
-            F.tv1d(y, strong, mask=mask),
-            F.mtvd1d(y, strong, mask=mask),
-        )
-        row(name, len(y), int((~mask).sum()), *(int(x.diff().count_nonzero()) for x in results))
+        jumps = int(by_rule(F.tv1d, y, mask=mask).diff().count_nonzero())
+        row(name, len(y), int((~mask).sum()), jumps, len(recipe(y)))
 
 
 def thick_slices(mri: Path) -> None:

@@ -152,7 +152,9 @@ def problem(layer: Layer, make: Callable[[Shape], Input], seed: int) -> tuple[In
     return given, layer.lam * (1 if fidelity == "l1" else given.sigma)
 
 
-def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Findings:
+def examine(
+    layer: Layer, make: Callable[[Shape], Input], seed: int = 0, for_y: bool = True
+) -> Findings:
     given, lam = problem(layer, make, seed)
     masks = {} if given.mask is None else {"mask": given.mask}
     solve = partial(layer.function, **layer.options, **masks)
@@ -182,7 +184,7 @@ def examine(layer: Layer, make: Callable[[Shape], Input], seed: int = 0) -> Find
     least_change = 0.01 * given.sigma / lam * math.sqrt(y.numel())
     lam_scale = max((along_lam * unique).norm().item(), least_change) * d_loss.norm().item()
     y_error = None
-    if layer.is_prox and given.mask is None:
+    if for_y and layer.is_prox and given.mask is None:
         step = 1e-3 * given.sigma
         ahead, behind = (minimiser(exact + sign * step * signs, lam) for sign in (1, -1))
         y_error = rms(d_y - (ahead - behind) / (2 * step))

@@ -5,8 +5,38 @@ import math
 import torch
 from _figures import save
 from matplotlib.figure import Figure
+from torch.nn.functional import pad
 
-from torch_ogstv.functional import estimate_noise, mtvd1d
+import torch_ogstv.functional as F
+
+
+def change_points(y: torch.Tensor) -> torch.Tensor:
+    """The first index of each new stretch. NaN is left out."""
+    places = y.isfinite().nonzero().flatten()
+    values = (y[places] / F.estimate_noise(y, axes=1)).double()
+    n = len(values)
+    sums = pad(values.cumsum(0), (1, 0))
+
+    def score(start: torch.Tensor, cut: torch.Tensor, stop: torch.Tensor) -> torch.Tensor:
+        """The step at a cut, in standard errors."""
+        left, right = cut - start, stop - cut
+        step = (sums[stop] - sums[cut]) / right - (sums[cut] - sums[start]) / left
+        return step.abs() * (left * right / (left + right)).sqrt()
+
+    jumps = F.tv1d(values, 3.0).diff().nonzero().flatten() + 1
+    ends = torch.cat([torch.tensor([0]), jumps, torch.tensor([n])])
+    while True:  # Drop each weak cut that has no weaker neighbour.
+        z = pad(score(ends[:-2], ends[1:-1], ends[2:]), (1, 1), value=math.inf)
+        weak = (z < math.sqrt(3 * math.log(n))) & (z < z.roll(1)) & (z <= z.roll(-1))
+        if not weak.any():
+            break
+        ends = ends[~weak]
+    for i in range(1, len(ends) - 1):  # Move each to the median of its likelihood.
+        cuts = torch.arange(int(ends[i - 1]) + 1, int(ends[i + 1]))
+        likelihood = (score(ends[i - 1], cuts, ends[i + 1]) ** 2 / 2).softmax(0)
+        ends[i] = cuts[(likelihood.cumsum(0) < 0.5).sum()]
+    return places[ends[1:-1]]
+
 
 torch.manual_seed(0)
 levels, lengths = [0.0, 0.5, 0, -0.6, 0, 0.3], [500, 60, 400, 40, 600, 400]
@@ -15,11 +45,9 @@ y = clean + 0.1 * torch.randn_like(clean)
 y[torch.rand_like(y) < 0.1] = torch.nan
 y[1200:1300] = torch.nan
 
+changes = change_points(y)
 mask = y.isfinite()
-sigma = estimate_noise(y, axes=1)
-x = mtvd1d(y, sigma * math.sqrt(mask.sum()) / 4, mask=mask)
-# What is left of the noise makes a few jumps that are far smaller than the noise itself.
-changes = (x.diff().abs() > sigma).nonzero().flatten() + 1
+x = F.mtvd1d(y, 10 * F.estimate_noise(y, axes=1), mask=mask)
 print("Change points:", changes.tolist())
 
 figure = Figure(figsize=(10, 3.2), layout="constrained")

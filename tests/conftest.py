@@ -53,6 +53,7 @@ def split_work(monkeypatch):
     """Split the CPU kernels' work in three, without OpenMP, which spins on a busy core."""
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr("torch_ogstv._kernels.cpu.launch._openmp", lambda: None)
+    monkeypatch.setattr("torch_ogstv._kernels.cpu.launch._WORK_PER_POOLED_THREAD", 8000)
 
 
 @pytest.fixture

@@ -82,6 +82,14 @@ def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
     return y, Dual(p, q), penalty, Steps(2, count)
 
 
+def primal(draw, batch, channels, *space):
+    return draw.normal(batch, channels, 1, *space), draw.normal(batch, 2 * channels, 1, *space)
+
+
+def rescale(draw, *shape):
+    return Split(draw.normal(*shape), draw.normal(*shape)), draw.positive(shape[0])
+
+
 def fista_linear(draw, *sizes):
     y, dual, penalty, steps = fista(draw, *sizes)
     return y, dual, draw.normal(*dual.p.shape), penalty, steps
@@ -103,6 +111,9 @@ SMALL = [
     (fista, ((1, 1, 1, 2), False, True)),
     *[(diffuse, size) for size in [(1, 1), (3, 2), (2, 9)]],
     (admm, ((1, 2, 1, 3, 4), (1, 2, 2), True, (1, 3, 3), "axes")),
+    (primal, (2, 2, 3, 4)),
+    (rescale, (2, 2, 1, 3, 4)),
+    (primal, (1, 1, 1, 1)),
 ]
 
 

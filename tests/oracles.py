@@ -44,7 +44,9 @@ def group_norm(coupled, shape, weights, circular):
 
 def solve(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13, max_iter=400)
+    tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-13)
+    # Shorter steps keep to the central path, which takes it closer to the minimiser at a tie.
+    problem.solve(cp.CLARABEL, max_iter=400, max_step_fraction=0.8, **tolerances)
     return problem.value
 
 

@@ -77,6 +77,14 @@ def each_argument(entries, method=lambda entry: entry, skip=()):
     return pytest.mark.parametrize(("entry", "name"), cases)
 
 
+@pytest.fixture(autouse=True)
+def _tol_may_stop_at_once(request, monkeypatch):
+    """Otherwise it takes a default call's steps, which solve such small problems exactly."""
+    if "name" in request.fixturenames and request.getfixturevalue("name") == "tol":
+        monkeypatch.setattr("torch_ogstv._problems.convergence._usual_steps", lambda plan: 2)
+        monkeypatch.setattr("torch_ogstv._solvers.stopping._LARGEST_MOVE", 1e9)
+
+
 def assert_differs(found, other):
     assert found.shape != other.shape or (found - other).abs().max() > 1e-8
 

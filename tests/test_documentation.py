@@ -13,6 +13,7 @@ from PIL import Image
 
 import torch_ogstv
 import torch_ogstv.functional as F
+from benchmarks import manual
 from torch_ogstv._terms.fidelities import FIDELITIES
 
 ROOT = Path(__file__).parents[1]
@@ -40,6 +41,27 @@ def test_manual(page, request):
         exec(compile(code, page.name, "exec"), names)
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("n", "stretch", "height", "records"), [(100_000, 50, 5.0, 1), (12_000, 1000, 1.5, 30)]
+)
+def test_the_recipe_for_change_points(n, stretch, height, records):
+    recipe = manual.function_of("change_points", "choosing.md")
+    true = torch.arange(stretch, n, stretch)
+    hits = claims = 0
+    for y in height * (torch.arange(n) // stretch % 2) + torch.randn(records, n):
+        found = recipe(y)
+        hits += int(((found[:, None] - true).abs() <= 5).any(0).sum())
+        claims += len(found)
+    assert hits >= 0.95 * records * len(true)
+    assert hits >= 0.95 * claims
+
+
+def test_the_recipe_for_change_points_finds_none_in_noise_and_is_the_examples():
+    assert len(manual.function_of("change_points", "choosing.md")(torch.randn(100_000))) == 0
+    example = (ROOT / "examples/change_points.py").read_text(encoding="utf-8")
+    assert manual.source_of("change_points", "choosing.md") in example
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import torch_ogstv as T
 import torch_ogstv.functional as F
 
 import oracles
-from layers import known_fault, rms
+from layers import rms
 from samples import blocky, check, reseed, rng, uneven
 
 pytestmark = pytest.mark.filterwarnings(
@@ -28,9 +28,7 @@ def with_gaps(n):
 @pytest.mark.parametrize("mapped", [False, True], ids=["number", "map"])
 @pytest.mark.parametrize("strength", [0.01, 0.3, 50.0])
 @pytest.mark.parametrize("seed", range(3))
-def test_exact_tv(seed, strength, mapped, kernels, device, request):
-    if (seed, strength, mapped) == (2, 0.3, False):
-        request.applymarker(known_fault("at a tie, CVXPY's answer is 1.3e-5 from our exact one"))
+def test_exact_tv(seed, strength, mapped, kernels, device):
     reseed(seed)
     y, mask = with_gaps(50)
     y = (2 * y).round() if seed == 2 else y

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import torch_ogstv.functional as F
 
 import oracles
-from layers import known_fault
 from samples import blocky, check, kernel, reseed, rng, uneven
 
 pytestmark = pytest.mark.filterwarnings(
@@ -123,9 +122,7 @@ IMAGE_OPTIONS = {
 @pytest.mark.parametrize("boundary", ["free", "circular"])
 @pytest.mark.parametrize("groups", [False, True], ids=["tv", "ogstv"])
 @pytest.mark.parametrize("name", IMAGE_OPTIONS)
-def test_restoration(name, groups, boundary, device, request):
-    if (name, groups, boundary) == ("poisson-psf", True, "circular"):
-        request.applymarker(known_fault("CVXPY's answer is 2.7e-5 from ours, at a higher cost"))
+def test_restoration(name, groups, boundary, device):
     reseed(1)
     options = {"isotropic": False, "boundary": boundary, **IMAGE_OPTIONS[name]}
     shape = options.pop("shape", (1, 6, 7))
@@ -158,9 +155,7 @@ OPPONENT_OPTIONS = {
 @pytest.mark.parametrize("coupled", [False, True], ids=["apart", "coupled"])
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize("name", OPPONENT_OPTIONS)
-def test_opponent_channels(name, size, coupled, device, request):
-    if (name, size, coupled) == ("shared", 1, True):
-        request.applymarker(known_fault("the two answers are just over 1e-5 apart"))
+def test_opponent_channels(name, size, coupled, device):
     reseed(2)
     options = {"isotropic": False, "couple_channels": coupled, **OPPONENT_OPTIONS[name]}
     y = blocky(3, 4, 5) + (1j * blocky(3, 4, 5) if options.pop("complex", False) else 0)

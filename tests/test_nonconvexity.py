@@ -124,7 +124,10 @@ def test_the_explicit_formula_leaves_large_groups_whole():
 
 @pytest.mark.parametrize(
     ("levels", "cells", "side"),
-    [pytest.param(4, 4, 16, marks=known_fault("the gain is 1.97 dB")), (2, 6, 12)],
+    [
+        pytest.param(4, 4, 16, marks=known_fault("at this lam, the minimiser gains 1.97 dB")),
+        (2, 6, 12),
+    ],
 )
 def test_it_keeps_the_contrast_of_a_drawing(levels, cells, side):
     clean = torch.randint(levels, (cells, cells)) / (levels - 1)

@@ -229,3 +229,15 @@ def test_exact_tv_of_a_long_gentle_wave(lam, device, split_work):
     assert dual.abs().max() <= lam * (1 + 1e-7)
     assert abs(dual[-1]) < 1e-8
     torch.testing.assert_close(dual[:-1][jumps], lam * x.diff()[jumps].sign(), rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1, 1), (3, 2, 1, 5, 7), (2, 1, 2, 70, 90)])
+def test_progress_at_any_scale(shape, scale, kernels):
+    x, earlier = scale * (torch.randn(2, *shape) + 5)
+    change, values = (x.double() - earlier).flatten(1), x.double().flatten(1)
+    expected = change.square().mean(1).sqrt(), values.std(1, correction=0)
+    found = [part.double() for part in _ops.progress(x, earlier)]
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)
+    x[0, 0, 0, 0, 0] = torch.nan
+    assert _ops.progress(x, earlier)[0].isnan().tolist() == [True] + [False] * (len(x) - 1)

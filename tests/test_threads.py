@@ -99,11 +99,24 @@ def test_a_design_for_32_cores(monkeypatch):
     expected = [layer(y, 0.02, iters=30) for layer in layers]
     monkeypatch.setattr(torch, "get_num_threads", lambda: 32)
     monkeypatch.setattr(launch, "_openmp", lambda: None)
+    monkeypatch.setattr(launch, "_WORK_PER_POOLED_THREAD", launch._WORK_PER_THREAD)
     monkeypatch.setattr(launch.Launcher, "__call__", record)
     for layer, x in zip(layers, expected, strict=True):
         assert torch.equal(layer(y, 0.02, iters=30), x)
     assert sorted(ranges.values())[1] >= 16  # The survey of a sample is one task.
     assert max(ranges.values()) == 32
+
+
+def test_the_pool_is_not_woken_for_small_work(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    monkeypatch.setattr(launch, "_openmp", lambda: None)
+    woken = []
+    monkeypatch.setattr(launch, "_run_in_pool", lambda kernel, team, args: woken.append(kernel))
+    y = torch.rand(160, 160)
+    F.ogstv2d(y, 0.03, iters=20), F.tv2d(y, 0.03, iters=100), F.tv1d(y, 0.1)
+    assert not woken
+    F.tv1d(torch.rand(64, 20_000), 0.1)
+    assert woken
 
 
 INTERRUPTED = """

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_ogstv
 import torch_ogstv.functional as F
+from benchmarks import long_signals
 from benchmarks import unphotographic as table
 from benchmarks.unphotographic import cartoon
 
@@ -44,13 +45,40 @@ def minimiser(y, lam, size=1, **options):
 @pytest.mark.parametrize(("layer", "make"), SLICE)
 def test_slice_of_the_table(layer, make, request):
     if layer.function is F.trend1d and make is table.bilevel:
-        request.applymarker(known_fault("among ties, the gradient for y is 14% off"))
+        request.applymarker(known_fault("at these ties, the gradient for y is one-sided: 17% off"))
     found = table.examine(layer, make)
     assert not found.warned
     assert found.distance < 0.05
     assert found.gain <= (1.001 if layer.is_prox else 2)
     assert found.y_error is None or found.y_error <= 0.1
     assert found.lam_error is None or found.lam_error <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("`trend1d`, 15,000σ", "a broken line"),
+        ("`trend1d`, 100σ", "half seen"),
+        ("`gstv1d`, 10σ", "half seen"),
+        ("`mtvd1d`, 30σ", "a steep drift"),
+    ],
+)
+def test_long_signals(name, kind):
+    found = table.examine(long_signals.LAYERS[name], long_signals.INPUTS[kind], for_y=False)
+    assert not found.warned
+    assert found.distance < 0.05
+    assert found.lam_error <= 0.05
+
+
+def test_the_best_lam_of_a_long_trend_can_be_learned():
+    """Near the best lam, the derivative is a small difference of large terms."""
+    t = np.arange(100_000) / 100_000
+    clean = torch.tensor(np.interp(t, [0, 0.2, 0.45, 0.6, 0.85, 1], [0, 2, 1, 3, 2.5, 4]))
+    y = (clean + 0.1 * torch.randn(100_000)).float()
+    lam = torch.tensor(1600.0, requires_grad=True)
+    (F.trend1d(y, lam) - clean).square().sum().backward()
+    up, down = ((F.trend1d(y.double(), at, tol=1e-9) - clean).square().sum() for at in (1616, 1584))
+    assert lam.grad.item() == pytest.approx((up - down).item() / 32, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", table.INPUTS)

@@ -47,6 +47,6 @@ def _is_colour_photograph(y: Tensor) -> bool:
     if len(y) != CHANNELS or (y.diff(dim=0) == 0).all():
         return False
     small = pyramid(y, levels=3)[-1]  # Little noise is left at this size.
-    edges = torch.cat([small.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).double()
+    edges = torch.cat([small.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).cpu().double()
     directions = edges / edges.norm(dim=1, keepdim=True)
     return bool((directions @ directions.T).min() > _LEAST_KINSHIP)

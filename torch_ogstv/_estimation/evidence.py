@@ -15,11 +15,14 @@ from .._terms.fidelities import count_level
 from .._terms.fields import last_axes, per_sample
 from .._terms.statistics import OUTLIER, RULING, typical_size
 from .background import noisy_part
-from .noise import checked_noise, noise_level
+from .noise import checked_noise, median, noise_level
 
 _LAG = 3  # between the samples whose differences measure the image
 _MEAN_LOG_OF_NOISE = 0.5335  # E log(1 + z²) for a standard normal z
 _MOST_GAIN = 3  # in steps between values, that texture or few photons may feign
+_LEAST_GAIN = 0.6  # likewise
+_MANY = 1.5  # steps, at the median
+_MOST_BRIGHTNESS = 4  # over the mean count, in a photograph
 
 
 class Evidence(NamedTuple):
@@ -28,6 +31,14 @@ class Evidence(NamedTuple):
     latent: Tensor  # in units of its noise, with NaN in gaps and on backgrounds without noise
     force: Tensor  # the size of the fidelity's gradient that the noise causes
     photons: Tensor | None  # the typical count, if the noise is Poisson's
+    noise: Tensor  # its deviation; for counts, where the count is one
+    spotty: Tensor | None  # for counts, whether most of the light is in a few places
+
+
+class Suggestion(NamedTuple):
+    lam: Tensor
+    evidence: Evidence
+    doubtful: Tensor | None  # whether each sample is unlike those of the fit, if any can be
 
 
 def gather_evidence(problem: Problem, sigma: Scalar | None) -> Evidence:
@@ -39,12 +50,14 @@ def gather_evidence(problem: Problem, sigma: Scalar | None) -> Evidence:
         y = y.masked_fill(problem.crop(mask) == 0, torch.nan)
     noise = None if sigma is None else layout.per_sample(sigma, "sigma")
 
-    photons = None
+    photons = spotty = gain = None
     if isinstance(problem, ImageProblem) and problem.kind.fidelity.noise == "poisson":
         counts = noisy_part(y)
         level = count_level(counts)
-        gain = _gain(counts) if noise is None else noise * noise / level
-        photons = torch.fmax(level, _brightness(counts)) / gain
+        gain = _gain(counts, level) if noise is None else noise * noise / level
+        brightness = torch.fmax(level, _brightness(counts))
+        photons = brightness / gain
+        spotty = brightness > _MOST_BRIGHTNESS * level
         y = 2 * (y / per_sample(gain, y) + 3 / 8).sqrt()  # Anscombe's transform
         noise = torch.ones_like(level)
         weight = weight / photons.sqrt()
@@ -61,7 +74,8 @@ def gather_evidence(problem: Problem, sigma: Scalar | None) -> Evidence:
             noise = torch.fmin(
                 noise, _noise_across(y, axis_means(problem.axis_factors, layout.axes))
             )
-    return Evidence(noisy_part(y) / per_sample(noise, y), weight * noise, photons)
+    latent = noisy_part(y) / per_sample(noise, y)
+    return Evidence(latent, weight * noise, photons, noise if gain is None else gain.sqrt(), spotty)
 
 
 def excess_over_noise(latent: Tensor, shares: Tensor, order: int = 1) -> tuple[Tensor, Tensor]:
@@ -106,12 +120,24 @@ def _rotated(y: Tensor) -> Tensor:
     return y
 
 
-def _gain(y: Tensor) -> Tensor:
-    """The value of one photon: the least step between values, unless the noise says far more."""
+def _gain(y: Tensor, level: Tensor) -> Tensor:
+    """The noise's variance over the mean count: the value of one photon, but for a black level.
+
+    That is the least step between values, unless the noise says otherwise. Among few photons the
+    noise reads low, so there it can only speak for more.
+    """
     steps = y.diff().abs().flatten(1)
     step = torch.where(steps > 0, steps, torch.inf).amin(1).nan_to_num(posinf=1)
+    of_rounding = step / 12 * (step / level)
     from_noise = noise_level(2 * y.sqrt()).square()
-    return torch.where(from_noise > _MOST_GAIN * step, from_noise, step)
+    # The estimate favours the quietest parts, so the wrong origin for the square root reads low.
+    black = y.nan_to_num(torch.inf).flatten(1).amin(1)
+    light = y - per_sample(black - 3 / 8 * step, y)
+    over_black = noise_level(2 * light.sqrt()).square() * (1 - black / level)
+    many = median(y.flatten(1)) >= _MANY * step
+    less = torch.stack([from_noise, over_black, of_rounding]).amax(0)
+    gain = torch.where(many & (less < _LEAST_GAIN * step), less, step)
+    return torch.where(from_noise > _MOST_GAIN * step, from_noise, gain)
 
 
 def _brightness(y: Tensor) -> Tensor:

@@ -9,11 +9,11 @@ from torch import Tensor
 from .._ops import readable
 from .._terms.fields import SPACE
 from .background import noisy_part
+from .scattered import Fits, local_fits
 
 _MEDIAN_OF_NORMAL = 0.6745  # of the absolute value
-_SIGNAL_BLOCK = 8
-_IMAGE_BLOCK = 4  # on a side
-_LEAST_WHOLE_SHARE = 0.1  # With less of the data in whole blocks, it is read as a signal.
+_BLOCK = 4  # on a side
+_LEAST_WHOLE_SHARE = 0.1  # With less of the data in whole blocks, it counts as scattered.
 _LEAST_WHOLE_BLOCKS = 16
 _WORTH_A_CALL = 256  # values, from which selecting a median by itself beats sorting them all
 
@@ -29,6 +29,8 @@ def noise_level(field: Tensor) -> Tensor:
     if field.numel() == 0 or math.prod(field.shape[2:]) == 1:
         return field.new_zeros(len(field))
     noisy = noisy_part(field)
+    if field.shape[2:4] == (1, 1):
+        return _level_of_fits(local_fits(noisy))
     spectra = _block_spectra(noisy)
     level = _level(spectra)
 
@@ -38,7 +40,7 @@ def noise_level(field: Tensor) -> Tensor:
     scarce = (in_blocks < _LEAST_WHOLE_SHARE * present) | (whole_blocks < _LEAST_WHOLE_BLOCKS)
     scattered = scarce & (present < noisy[0].numel())
     if not readable(scattered) or scattered.any():
-        level = torch.where(scattered, _level(_block_spectra(_without_gaps(noisy))), level)
+        level = torch.where(scattered, _level_of_fits(local_fits(noisy)), level)
     return level
 
 
@@ -57,12 +59,17 @@ def _level(spectra: _Spectra) -> Tensor:
     sizes = spectra.sizes
     unusable = ~sizes.sum(2).isfinite()
     structure = sizes[..., : spectra.low].sum(2).masked_fill(unusable, torch.nan)
-    quiet = structure <= _median(structure)[:, None]
+    quiet = structure <= median(structure)[:, None]
     details = sizes[..., spectra.low :].masked_fill(~quiet[..., None], torch.nan)
-    return _median(details.flatten(1)) / _MEDIAN_OF_NORMAL
+    return median(details.flatten(1)) / _MEDIAN_OF_NORMAL
 
 
-def _median(rows: Tensor) -> Tensor:
+def _level_of_fits(fits: Fits) -> Tensor:
+    quiet = fits.structure <= median(fits.structure)[:, None]
+    return median(fits.residual.masked_fill(~quiet, torch.nan))
+
+
+def median(rows: Tensor) -> Tensor:
     """Of each, without its NaN. Deterministic mode refuses ``nanmedian`` along an axis on CUDA."""
     if rows.is_cpu and readable(rows) and rows.shape[1] >= _WORTH_A_CALL:
         return torch.stack([row.nanmedian() for row in rows])
@@ -71,15 +78,14 @@ def _median(rows: Tensor) -> Tensor:
 
 
 def _block_spectra(field: Tensor) -> _Spectra:
-    side = _SIGNAL_BLOCK if field.shape[2:4] == (1, 1) else _IMAGE_BLOCK
     blocks = field
     basis = field.new_ones(1, 1)
     frequencies = [0]
     for axis in SPACE:
         n = field.shape[axis]
-        k = min(side, n)
+        k = min(_BLOCK, n)
         # Starting two samples in straddles the blocks of a JPEG, which has flattened its own.
-        start = 2 if n >= 8 * side else 0
+        start = 2 if n >= 8 * _BLOCK else 0
         blocks = blocks.narrow(axis, start, n - start).unfold(axis, k, k)
         index = torch.arange(k, dtype=field.dtype, device=field.device)
         cosines = torch.cos(math.pi * index[:, None] * (index + 0.5) / k)
@@ -94,27 +100,3 @@ def _block_spectra(field: Tensor) -> _Spectra:
     return _Spectra(
         sizes, low=sum(frequency <= frequencies[-1] / 2 for frequency in frequencies[1:])
     )
-
-
-def _without_gaps(field: Tensor) -> Tensor:
-    """Each channel as a signal of the values that are there, followed by NaN.
-
-    The values are taken along a Z-order curve, on which neighbours are near in the image too.
-    """
-    rows = field.flatten(2)[..., _z_order(field)]
-    missing = ~rows.isfinite()
-    order = missing.to(torch.uint8).argsort(dim=2, stable=True)
-    return rows.gather(2, order)[:, :, None, None]
-
-
-def _z_order(field: Tensor) -> Tensor:
-    """The flat indices of a field's places, sorted by the interleaved bits of their coordinates."""
-    key = torch.zeros((), dtype=torch.int64, device=field.device)
-    bit_counts = [(n - 1).bit_length() for n in field.shape[2:]]
-    coordinates = [torch.arange(n, device=field.device) for n in field.shape[2:]]
-    grids = torch.meshgrid(*coordinates, indexing="ij")
-    for bit in reversed(range(max(bit_counts))):
-        for grid, bits in zip(grids, bit_counts, strict=True):
-            if bit < bits:
-                key = 2 * key + (grid >> bit & 1)
-    return key.flatten().argsort()

@@ -12,7 +12,7 @@ from .._problems.images import ImageProblem
 from .._problems.signals import GroupSparseProblem
 from .._terms.colour import CHANNELS
 from .._terms.fields import SPACE, constant
-from .evidence import Evidence, axis_means, excess_over_noise, gather_evidence
+from .evidence import Evidence, Suggestion, axis_means, excess_over_noise, gather_evidence
 
 Ruled = GroupSparseProblem | ImageProblem
 
@@ -31,12 +31,13 @@ _CORRECTIONS = {
     "colour": (0.282, 0.13, -0.029, -0.067),
     "coupled brightness": (0.059, -0.077, 0.004, 0.0),
     "coupled colour": (0.557, -0.152, 0.069, 0.127),
-    "second order": (0.027, 0.366, -0.378, 0.088),
+    "second order": (-0.596, -0.211, 0.049, 0.602),
     "counts": (0.077, 0.038, -0.021, 0.4),
     "blurred counts": (-0.097, 0.049, 0.119, 0.212),
 }
 _DENOISING_RULES = ("signal", "image", "volume")
 _LARGEST_FITTED_GROUP = {1: 8, 2: 27, 3: 27}
+_MOST_SPARSITY = 1.5
 _HALF_NONCONVEX = 0.15  # Even this much nonconvexity spares the strongest edges.
 
 
@@ -45,16 +46,17 @@ class Reading(NamedTuple):
     features: Tensor  # (B, 9)
     unit: Tensor  # the lam at which the rule reads zero
     axis_strengths: Tensor  # (B, axes), of which the largest is one
-    corrections: dict[str, Tensor]  # the features (B, 4) of each that applies
+    corrections: dict[str, Tensor]  # the features of each that applies
+    evidence: Evidence
 
 
-def lam_by_rule(problem: Ruled, sigma: Scalar | None) -> Tensor:
+def lam_by_rule(problem: Ruled, sigma: Scalar | None) -> Suggestion:
     """``lam``, for each sample or for each of its opponent channels."""
     reading = read_features(problem, sigma)
     logarithm = plain_logarithm(reading)
     for name, features in reading.corrections.items():
         logarithm = logarithm + (features * constant(_CORRECTIONS[name], features)).sum(1)
-    return reading.unit * logarithm.exp()
+    return Suggestion(reading.unit * logarithm.exp(), reading.evidence, reading.evidence.spotty)
 
 
 def plain_logarithm(reading: Reading) -> Tensor:
@@ -81,7 +83,8 @@ def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
 
     strongest, axis_strengths = _axis_strengths(problem, one)
     active_axes = axis_strengths.sum(1)
-    edges, texture = excess_over_noise(latent, axis_strengths / active_axes[:, None])
+    order = 2 if isinstance(problem, ImageProblem) and problem.ratio is not None else 1
+    edges, texture = excess_over_noise(latent, axis_strengths / active_axes[:, None], order)
 
     windows = problem.windows
     weights = one.new_ones(1, *windows.size) if windows.weights is None else windows.weights
@@ -109,15 +112,18 @@ def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
         features=torch.stack([one, edges, texture, *groups, sharpness], 1),
         unit=evidence.force * gain / (energy.sqrt() * strongest),
         axis_strengths=axis_strengths,
-        corrections=_corrections(problem, evidence, torch.stack([one, texture, size], 1)),
+        corrections=_corrections(problem, evidence, torch.stack([one, texture, size], 1), edges),
+        evidence=evidence,
     )
 
 
-def _corrections(problem: Ruled, evidence: Evidence, usual: Tensor) -> dict[str, Tensor]:
+def _corrections(
+    problem: Ruled, evidence: Evidence, usual: Tensor, edges: Tensor
+) -> dict[str, Tensor]:
     """Each has the ``usual (B, 3)`` features, and one of its own.
 
     The edges are not among them. In photographs they go with the texture, so a fit would lean on
-    the difference, which is huge in a drawing or a field of stars.
+    the difference, which is huge in a drawing or a field of stars. TGV takes a bounded one.
     """
     found = {}
 
@@ -134,10 +140,9 @@ def _corrections(problem: Ruled, evidence: Evidence, usual: Tensor) -> dict[str,
         darkness = torch.log1p(1 / evidence.photons.clamp(min=0.05))
         found["blurred counts" if problem.kind.blurred else "counts"] = with_own(darkness)
     if problem.ratio is not None:
-        _, second_differences = excess_over_noise(
-            evidence.latent, usual.new_full((len(usual), 2), 0.5), order=2
-        )
-        features = [usual[:, 0], usual[:, 1], second_differences, 1 / problem.ratio.clamp(min=0.25)]
+        # Smooth surfaces have their second differences in few places, unlike a photograph.
+        sparsity = (edges - usual[:, 1]).clamp(0, _MOST_SPARSITY)
+        features = [*usual.T[:2], 1 / problem.ratio.clamp(min=0.25), sparsity]
         found["second order"] = torch.stack(features, 1)
     if problem.opponent:
         coupled = problem.layout.coupled and problem.opponent_sets != CHANNELS

@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._ops import has_values
 from .._problems import checks as check
 from .._terms.colour import CHANNELS
 from .ranges import range_of
 from .starts import for_each_channel, stacked, starting_value
-from .storage import assign, default_device, load_number, shardable
+from .storage import assign, buffer_type, default_device, load_number, shardable, with_all_digits
 
 Learn = str | Iterable[str]
 Strength = float | Sequence[float] | Tensor
@@ -22,6 +23,7 @@ _LEARNABLE = (
 )
 _TENSORS = (*_LEARNABLE, "mask")
 _HALF_TYPES = (torch.float16, torch.bfloat16)
+_WIDE_TYPES = (torch.float64, torch.complex128)
 
 
 class Layer(nn.Module):
@@ -30,7 +32,8 @@ class Layer(nn.Module):
     An argument ``name`` that is learned is the parameter ``raw_<name>``, on an unconstrained scale;
     ``module.name`` reads and sets its value. An `nn.Parameter` is held as it is, under its own
     name. Other tensor arguments are buffers. One that is off, at its default of zero, is a buffer
-    of ``None``, and so has no entry in a ``state_dict``.
+    of ``None``, and so has no entry in a ``state_dict``. Plain numbers are held in float32, but
+    float64 data meets all their digits, so that a module agrees with its function.
     """
 
     function: ClassVar[Callable[..., Tensor]]
@@ -49,6 +52,7 @@ class Layer(nn.Module):
         self._check({name: arguments[name] for name in self._names})
 
         self._starts: dict[str, Tensor] = {}  # by the name that each is held under
+        self._digits: dict[str, Any] = {}  # the plain numbers that buffers were made from
         for name in self._names:
             if name not in _TENSORS:
                 setattr(self, name, arguments[name])
@@ -61,6 +65,7 @@ class Layer(nn.Module):
         """Go back to the constructor's values, as is needed after ``to_empty``."""
         for name, start in self._starts.items():
             assign(getattr(self, name), start)
+            self._note_digits(name, start)
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         """Those of ``None`` are kept last, because `torch.export` miscounts any that follow one."""
@@ -72,6 +77,7 @@ class Layer(nn.Module):
         """A module that was pickled before its function had an argument takes the default."""
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         known = self._names
+        self.__dict__.setdefault("_digits", {})
         if "_starts" not in state:
             held = (*self.named_parameters(), *self.named_buffers())
             self._starts = {name: x.detach().clone() for name, x in held}
@@ -131,7 +137,15 @@ class Layer(nn.Module):
             self.register_parameter("raw_" + name, shardable(raw.to(device, copy=True)))
         else:
             self._starts[name] = value
+            if not _holds_tensors(given):
+                self._digits[name] = value.tolist()
+                value = value.to(buffer_type())
             self.register_buffer(name, value.to(device, copy=True))
+
+    def _note_digits(self, name: str, value: Any) -> None:
+        exact = isinstance(value, Tensor) and value.dtype == torch.float64 and has_values(value)
+        if exact and name in self._digits:
+            self._digits[name] = value.tolist()
 
     def _follow_assignment(self, name: str) -> None:
         """A start that no longer fits what is held is forgotten."""
@@ -143,6 +157,8 @@ class Layer(nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         for name in self._numbers:
             load_number(state, f"{prefix}raw_{name}")
+        for name in self._digits:
+            self._note_digits(name, state.get(prefix + name))
         super()._load_from_state_dict(state, prefix, *others)
 
     def _read_signature(self) -> dict[str, Any]:
@@ -161,13 +177,19 @@ class Layer(nn.Module):
             return None
         if name == "axis_weights":
             value = stacked(value, self.axes)
-        if not isinstance(value, Tensor):
-            held = getattr(self, name)
-            floating = isinstance(held, Tensor) and held.is_floating_point()
-            value = held.new_tensor(value) if floating else torch.tensor(value, dtype=torch.float64)
+        plain = not isinstance(value, Tensor)
+        if plain:
+            value = torch.tensor(value, dtype=torch.float64, device="cpu")
         if name == "lam" and self.channels is not None and value.shape != (self.channels,):
-            return for_each_channel(value, self.channels)
-        return value
+            value = for_each_channel(value, self.channels)
+        if not plain:
+            self._digits.pop(name, None)
+            return value
+        self._digits[name] = value.tolist()
+        held = getattr(self, name)
+        if isinstance(held, Tensor) and held.is_floating_point():
+            return value.to(held.dtype).to(held.device)
+        return value.to(buffer_type()).to(default_device())
 
     def _set_learned(self, name: str, value: Any) -> None:
         """In place, so that an optimiser that holds the raw parameter goes on from here."""
@@ -193,6 +215,10 @@ class Layer(nn.Module):
     def _arguments(self, y: Tensor, given: dict[str, Any]) -> dict[str, Any]:
         """Those of the function after ``y``. Whatever is ``given`` wins over what is held."""
         arguments = {k: getattr(self, k) if given.get(k) is None else given[k] for k in self._names}
+        if isinstance(y, Tensor) and y.dtype in _WIDE_TYPES:
+            for name, numbers in self._digits.items():
+                if given.get(name) is None and isinstance(arguments[name], Tensor):
+                    arguments[name] = with_all_digits(arguments[name], numbers)
         if arguments["lam"] is None:
             raise TypeError(f"lam is None; pass it to {type(self).__name__}() or to the call.")
         if self.channels is not None and given.get("lam") is None:
@@ -230,7 +256,12 @@ class Layer(nn.Module):
                 return x.to(converted.device, torch.float32)
             return converted
 
-        return super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
+        super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
+        for name, numbers in self._digits.items():
+            buffer = self._buffers.get(name)
+            if buffer is not None and buffer.dtype == torch.float64:
+                assign(buffer, with_all_digits(buffer, numbers))
+        return self
 
 
 def _holds_tensors(value: object) -> bool:

@@ -26,7 +26,6 @@ def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: boo
     if isinstance(value, Tensor):
         value = value.detach().clone()
     else:
-        # Numbers keep all their digits, so that a module agrees with its function in float64.
         value = torch.tensor(value, dtype=torch.float64)
 
     if name == "group_weights":

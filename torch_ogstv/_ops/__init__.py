@@ -23,7 +23,9 @@ from .fields import (
 )
 from .fusion import fusion
 from .modes import (
+    compiling_to_run,
     differentiated,
+    has_values,
     plain_inference,
     readable,
     register_pytree,
@@ -31,11 +33,13 @@ from .modes import (
     tracked,
     transforming,
 )
+from .opaque import opaquely
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
     "admm",
     "circulant",
+    "compiling_to_run",
     "deblur",
     "deblur_fit",
     "denoise",
@@ -47,8 +51,10 @@ __all__ = [
     "fit",
     "fusion",
     "gstv",
+    "has_values",
     "mix_channels",
     "moreau",
+    "opaquely",
     "plain_inference",
     "portable_kernels",
     "primal",

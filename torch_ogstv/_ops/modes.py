@@ -1,12 +1,22 @@
 """Which of PyTorch's modes a call is in. The package's private calls to PyTorch are all here."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 from torch.utils import _pytree
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# For an operator that reads values back.
+NOT_CAPTURABLE = tuple(
+    getattr(torch._C.Tag, name) for name in ["cudagraph_unsafe"] if hasattr(torch._C.Tag, name)
+)
 
 
 def transforming() -> bool:
@@ -19,24 +29,49 @@ def tracing() -> bool:
     return torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
 
 
+def has_values(x: Tensor) -> bool:
+    """Whether values can be read at all, if need be by waiting for a device."""
+    if torch.compiler.is_compiling() or tracing() or x.is_meta or _mapped_over(x):
+        return False
+    if type(x) not in (Tensor, torch.nn.Parameter) and is_fake(x):
+        return False
+    return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
 def readable(x: Tensor) -> bool:
     """Whether values can be read without stalling a device or breaking a trace."""
-    if torch.compiler.is_compiling() or tracing():
+    return x.is_cpu and has_values(x)
+
+
+def compiling_to_run() -> bool:
+    """Whether ``torch.compile`` is tracing for this process, and for no other transform."""
+    if not torch.compiler.is_dynamo_compiling() or _exporting():
         return False
-    if not x.is_cpu or type(x) not in (Tensor, torch.nn.Parameter):
-        return False
-    if not transforming():
-        return True
-    try:
-        bool(x.any())
-    except RuntimeError:  # Of the transforms, only vmap hides the values that it maps over.
-        return False
-    return True
+    return not transforming() and forward_ad._current_level < 0
+
+
+def constant_when_traced(function: Function) -> Function:
+    """``torch.compiler.assume_constant_result``, which would import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@constant_when_traced
+def _exporting() -> bool:
+    """Were it traced, some versions would say so under ``torch.compile`` too."""
+    return torch.compiler.is_exporting()
+
+
+def _mapped_over(x: Tensor) -> bool:
+    """Of the transforms, only ``vmap`` hides values."""
+    while _functorch.is_functorch_wrapped_tensor(x) and not _functorch.is_batchedtensor(x):
+        x = _functorch.get_unwrapped(x)
+    return _functorch.is_batchedtensor(x) or _functorch.is_legacy_batchedtensor(x)
 
 
 def differentiated(x: Tensor) -> bool:
     """Whether any mode of differentiation may be following ``x``."""
-    if tracing() or (transforming() and not readable(x)):
+    if tracing() or (transforming() and not has_values(x)):
         return True  # Under vmap, a tensor does not say.
     return tracked([x]) or has_tangent([x])
 
@@ -76,3 +111,14 @@ def below_autograd(op: Any, arguments: Iterable[Any]) -> Any:
     """Call an operator from within its own autograd kernel."""
     with torch._C._AutoDispatchBelowAutograd():
         return op(*arguments)
+
+
+@contextlib.contextmanager
+def above_autograd() -> Iterator[None]:
+    """Within an operator's kernel, let autograd record again."""
+    keys = torch._C.DispatchKey
+    with contextlib.ExitStack() as stack:
+        for key in (keys.AutogradFunctionality, keys.AutogradOther, keys.ADInplaceOrView):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        stack.enter_context(torch.enable_grad())
+        yield

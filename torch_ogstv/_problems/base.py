@@ -1,6 +1,7 @@
 """A problem: a frozen record of checked arguments, and the terms of its cost."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -25,6 +26,8 @@ class Settings(NamedTuple):
     statistics: Statistics | None  # if the plan needs them
     schedule: Schedule | None  # for ADMM
     ordinary: bool  # whether it is known that no sample has outliers
+    unrolled: bool  # whether the call asks for so many steps, rather than for the minimiser
+    tight: bool  # whether it asks for the last digits
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -88,7 +91,7 @@ class Problem(ABC):
     def candidate(self, x: Tensor, name: str) -> Tensor:
         """A user's value for the result, on the latent grid."""
         self.layout.check_like_input(x, name)
-        return self.extend(self.layout.pack(x).to(self.y.dtype))
+        return self.extend(self.layout.pack(x).to(self.y.device).to(self.y.dtype))
 
     # ---- Sizes, for each sample
 
@@ -117,6 +120,9 @@ class Problem(ABC):
         contrast = statistics.deviation / statistics.outlier_ratio
         noise = torch.maximum(statistics.noise, move.minimum(self.noise_per_contrast * contrast))
         return noise / statistics.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
+
+
+Pose = Callable[..., Problem]  # from the arguments of a public function
 
 
 def penalty_shape(

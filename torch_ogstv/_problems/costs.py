@@ -7,32 +7,37 @@ held still.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._ops import compiling_to_run, has_values, opaquely
 from .._solvers.loop import approach, inner_tolerance
 from .._terms.bundles import map_tensors
-from .._terms.fields import per_sample, total
+from .._terms.fields import beside, per_sample, total
 from .._terms.operands import Steps
-from .base import Problem
+from .base import Pose, Problem
+from .convergence import contrast_of
+from .generalised import GeneralisedProblem
 from .plan import Formula, Stopping, algorithm_for, plan
-from .runner import contrast_of
+
+Quantity = Callable[[Problem, Tensor], Tensor]
 
 _LEAST_NONCONVEXITY = 1e-12  # The nearest point is flat long before this.
 
 
-def penalty(problem: Problem) -> Tensor:
-    """That of the input itself."""
-    return _totals(problem, lambda: _penalty(problem, problem.y))
+def penalty(pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:
+    """That of the input of ``pose(*args, **kwargs)``."""
+    return _posed(_penalty, None, pose, *args, **kwargs)
 
 
-def cost(problem: Problem, x: Tensor) -> Tensor:
-    return _totals(problem, lambda: _cost(problem, problem.candidate(x, "x")))
+def cost(x: Tensor, pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:
+    return _posed(_cost, x, pose, *args, **kwargs)
 
 
-def residual(problem: Problem, x: Tensor) -> Tensor:
-    return _totals(problem, lambda: _residual(problem, problem.candidate(x, "x")))
+def residual(x: Tensor, pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:
+    return _posed(_residual, x, pose, *args, **kwargs)
 
 
 def history(problem: Problem, stopping: Stopping) -> Tensor:
@@ -41,10 +46,11 @@ def history(problem: Problem, stopping: Stopping) -> Tensor:
             f"tol is {stopping.tol}, but a history has a fixed length; pass iters alone."
         )
     if problem.trivial():
-        return penalty(problem)[None]
+        return _totals(_cost, problem, None)[None]
     algorithm = algorithm_for(problem, "count", start=None)
     if isinstance(algorithm, Formula):
-        return cost(problem, problem.layout.unpack(problem.crop(algorithm.evaluate(problem))))[None]
+        x = problem.layout.unpack(problem.crop(algorithm.evaluate(problem)))
+        return _totals(_cost, problem, x)[None]
     steps = stopping.iters or algorithm.usual_steps
     solver = plan(problem, Stopping(steps, None)).solver()
     state = solver.start()
@@ -55,11 +61,30 @@ def history(problem: Problem, stopping: Stopping) -> Tensor:
     return problem.layout.unpack_totals(torch.stack(costs))
 
 
-def _totals(problem: Problem, compute: Callable[[], Tensor]) -> Tensor:
+def _posed(
+    quantity: Quantity, x: Tensor | None, pose: Pose, /, *args: Any, **kwargs: Any
+) -> Tensor:
+    problem = pose(*args, **kwargs)
+    if compiling_to_run() and _iterates(problem):
+        like = [problem.layout.unpack_totals(total(problem.y))]
+        return opaquely(_posed, like, quantity, x, pose, *args, **kwargs)[0]
+    return _totals(quantity, problem, x)
+
+
+def _iterates(problem: Problem) -> bool:
+    """Whether the penalty holds a minimum that has no formula."""
+    if problem.nonconvexity is None:
+        return isinstance(problem, GeneralisedProblem)
+    return not isinstance(algorithm_for(problem.convex_denoising(problem.y), "tol", None), Formula)
+
+
+def _totals(quantity: Quantity, problem: Problem, x: Tensor | None) -> Tensor:
+    """At a user's ``x``, or else at the input."""
     if problem.trivial():  # The zeros keep y and lam in the graph.
         totals = 0 * total(problem.crop(problem.y)) + 0 * problem.lam.sum()
-        return problem.layout.unpack_totals(totals)
-    return problem.layout.unpack_totals(compute())
+    else:
+        totals = quantity(problem, problem.y if x is None else problem.candidate(x, "x"))
+    return problem.layout.unpack_totals(totals)
 
 
 def _cost(problem: Problem, x: Tensor) -> Tensor:
@@ -91,6 +116,9 @@ def _nearest(problem: Problem, x: Tensor, a: Tensor) -> Tensor:
     inner = plan(replace(problem.convex_denoising(x), lam=lam), Stopping(None, tol))
     if isinstance(inner.algorithm, Formula):
         return inner.algorithm.evaluate(inner.problem)
+    usual_steps = inner.algorithm.usual_steps
+    if has_values(x) and inner.needs_float64().any():
+        inner = inner.in_float64()
     solver = map_tensors(Tensor.detach, inner.solver())
-    v = approach(solver, tol * contrast_of(inner, solver), inner.algorithm.usual_steps)
-    return inner.problem.as_latent(v).detach().to(x.dtype)
+    v = approach(solver, tol * contrast_of(inner, solver), usual_steps)
+    return beside(inner.problem.as_latent(v).detach(), x, x.dtype)

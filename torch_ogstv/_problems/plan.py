@@ -10,11 +10,12 @@ from typing import Any, Literal, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._ops import readable, tracing, tracked
+from .._ops import has_values, readable, tracing, tracked
 from .._solvers.admm.tuning import default_iters
 from .._solvers.protocol import Resumable, Retunable
 from .._solvers.schedule import Schedule, Scheduled
 from .._terms.bundles import map_tensors, tensors
+from .._terms.fields import widened
 from .._terms.operands import Iterations
 from .._terms.statistics import Statistics
 from . import restoration
@@ -65,7 +66,7 @@ class Iteration(NamedTuple):
 
 
 class Plan(NamedTuple):
-    problem: Problem  # in the precision that was chosen
+    problem: Problem
     algorithm: Formula | Iteration
     rule: RuleName
     settings: Settings
@@ -81,6 +82,22 @@ class Plan(NamedTuple):
             return solver
         return Scheduled(cast(Retunable, solver), self.settings.schedule)
 
+    def needs_float64(self) -> Tensor:
+        """For each sample of a call that is to converge, whether its type is too coarse."""
+        assert self.settings.statistics is not None
+        ratio = self.settings.statistics.outlier_ratio
+        if self.problem.y.dtype == torch.float64:
+            return torch.zeros_like(ratio, dtype=torch.bool)
+        # Across gaps, MM solves for x, whose rounding swamps the differences that have collapsed.
+        # The adjoint of that step would diverge.
+        masked_mm = self.algorithm.name == "mm" and self.problem.hiding_mask() is not None
+        return (ratio > _WIDEST_OUTLIER_RATIO) | (masked_mm and self.rule == "tol")
+
+    def in_float64(self) -> "Plan":
+        problem = self.problem
+        arguments = {k: map_tensors(widened, v) for k, v in problem.arguments().items()}
+        return map_tensors(widened, self)._replace(problem=replace(problem, **arguments))
+
 
 def plan(
     problem: Problem,
@@ -92,24 +109,24 @@ def plan(
     rule = _rule(problem, stopping, start)
     algorithm = algorithm_for(problem, rule, start)
     if isinstance(algorithm, Formula):
-        settings = Settings(0, 0, None, None, None, ordinary=True)
+        settings = Settings(0, 0, None, None, None, ordinary=True, unrolled=False, tight=False)
         return Plan(problem, algorithm, "count", settings, stopping, start=None)
 
     if statistics is None and (rule != "count" or algorithm.name == "admm"):
         statistics = problem.statistics()
-    widest = _widest_outlier_ratio(statistics)
-    if rule != "count" and (widest or 1) > _WIDEST_OUTLIER_RATIO:
-        problem, statistics = _in_float64(problem), map_tensors(Tensor.double, statistics)
+    ordinary = _known_to_have_no_outliers(statistics)
+    tight = stopping.tol is not None and stopping.tol <= _TIGHT_TOL
     schedule = None
     if algorithm.name == "admm":
         assert statistics is not None
-        schedule = _schedule(problem, statistics.outlier_ratio, ordinary=widest == 1)
-        schedule = schedule._replace(adjoint_at_top=_has_tiny_groups(problem, stopping.tol))
+        schedule = _schedule(problem, statistics.outlier_ratio, ordinary)
+        schedule = schedule._replace(adjoint_at_top=tight and _has_tiny_groups(problem))
     most = {"count": algorithm.usual_steps, "noise": MOST_STEPS, "tol": _MOST_STEPS_TO_TOL}[rule]
     start = None if start is None else _resumed(start, algorithm, stopping)
     first = 0 if start is None else start.taken
     steps = stopping.iters or most
-    settings = Settings(first, steps, stopping.tol, statistics, schedule, ordinary=widest == 1)
+    unrolled = stopping.iters is not None and stopping.tol is None
+    settings = Settings(first, steps, stopping.tol, statistics, schedule, ordinary, unrolled, tight)
     return Plan(problem, algorithm, rule, settings, stopping, start)
 
 
@@ -162,34 +179,26 @@ def _is_plain_denoising(problem: ImageProblem) -> bool:
 def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName:
     if stopping.tol is not None:
         return "tol"
-    if stopping.iters is not None or not readable(problem.y):
+    if stopping.iters is not None:
         return "count"
-    if not all(map(readable, tensors((start, *problem.arguments().values())))):
+    if not all(map(has_values, tensors((start, *problem.arguments().values())))):
         return "count"
-    if isinstance(problem, TVProblem) and problem.nonconvexity is not None:
+    a = problem.nonconvexity
+    if isinstance(problem, TVProblem) and a is not None and readable(a):
         # Each step shrinks the error by the nonconvexity.
-        return "count" if problem.nonconvexity.max() <= _QUICK_NONCONVEXITY else "noise"
+        return "count" if a.max() <= _QUICK_NONCONVEXITY else "noise"
     return "noise"
 
 
-def _has_tiny_groups(problem: Problem, tol: float | None) -> bool:
+def _has_tiny_groups(problem: Problem) -> bool:
     """Whether they hold the last digits of the adjoint, which then needs a large ``rho``."""
-    smooth = isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
-    return smooth and tol is not None and tol <= _TIGHT_TOL
+    return isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
 
 
-def _widest_outlier_ratio(statistics: Statistics | None) -> float | None:
-    """``None`` if it is not known."""
+def _known_to_have_no_outliers(statistics: Statistics | None) -> bool:
     if statistics is None or not readable(statistics.outlier_ratio):
-        return None
-    return statistics.outlier_ratio.max().item()
-
-
-def _in_float64(problem: Problem) -> Problem:
-    def widen(x: Tensor) -> Tensor:
-        return x.double() if x.is_floating_point() else x
-
-    return replace(problem, **{k: map_tensors(widen, v) for k, v in problem.arguments().items()})
+        return False
+    return statistics.outlier_ratio.max().item() == 1
 
 
 def _schedule(problem: Problem, outlier_ratio: Tensor, ordinary: bool) -> Schedule:

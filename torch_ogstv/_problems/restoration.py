@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._solvers.admm.generalised import Generalised
-from .._solvers.admm.groups import Groups, PublishedGroups
+from .._solvers.admm.groups import Groups, PublishedGroups, WeightedThreshold
 from .._solvers.admm.maps import Blur, Differences, Identity
 from .._solvers.admm.opponent import OpponentGroups
 from .._solvers.admm.solver import admm_for
@@ -67,7 +67,7 @@ def admm(problem: ImageProblem, settings: Settings) -> Resumable:
     terms = [_fidelity_term(problem, operands, units, rho, fit_rho)]
     if problem.bounds is not None:
         terms.append(_bounds_term(problem.bounds, y, units))
-    groups = _penalty_term(problem, y, penalty, _outlier_limit(problem, settings, units))
+    groups = _penalty_term(problem, settings, y, penalty, _outlier_limit(problem, settings, units))
     solver = admm_for(y, units, rho, [*terms, groups], axes)
     if problem.nonconvexity is None:
         return solver
@@ -145,20 +145,28 @@ def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Scaling) -> Term
     return Pointwise(Identity(), torch.ones_like(scale), Box(low, high), guess)
 
 
-def _penalty_term(problem: ImageProblem, y: Tensor, penalty: Penalty, limit: Tensor | None) -> Term:
+def _penalty_term(
+    problem: ImageProblem, settings: Settings, y: Tensor, penalty: Penalty, limit: Tensor | None
+) -> Term:
     """``penalty`` is already divided by ``rho``, and ``limit`` is that of the outliers."""
     if problem.ratio is not None:
         return Generalised.of(y, penalty, problem.ratio, choose_rho_ratio(problem.ratio), limit)
     sets = problem.opponent_sets
     if sets is None:
-        return _group_term(problem, penalty, limit)
+        return _group_term(problem, settings, penalty, limit)
     limit = None if limit is None else limit.repeat_interleave(sets)
-    return OpponentGroups.of(_group_term(problem, penalty.apart(sets, y.shape[1]), limit), sets)
+    return OpponentGroups.of(
+        _group_term(problem, settings, penalty.apart(sets, y.shape[1]), limit), sets
+    )
 
 
-def _group_term(problem: ImageProblem, penalty: Penalty, limit: Tensor | None) -> Groups:
+def _group_term(
+    problem: ImageProblem, settings: Settings, penalty: Penalty, limit: Tensor | None
+) -> Groups:
     view = Differences(problem.layout.axes)
     if problem.shrink == "warm":
+        if settings.tight and problem.windows.single and not problem.kind.threshold:
+            return WeightedThreshold(view, penalty, limit, exact=True)
         return Groups(view, penalty, limit, exact=problem.kind.threshold)
     inner_iters = problem.inner_iters if problem.shrink == "mm" else None
     return PublishedGroups(view, penalty, limit, exact=False, inner_iters=inner_iters)

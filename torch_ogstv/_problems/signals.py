@@ -13,14 +13,17 @@ from .._solvers.mm import GroupSparseTV, mm_step
 from .._solvers.protocol import Resumable
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, padded, total
-from .._terms.normalisation import Normalisation
+from .._terms.normalisation import Normalisation, scale_of
 from .._terms.operands import Iterations, Steps
 from .._terms.penalty import Penalty, RowPenalty
+from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
 from .base import Problem, Settings, differentiable, penalty_shape
 from .gaps import Gaps, Weighted, observe_signal
 from .layout import Layout
+
+_LEAST_ROUNDINGS = 256  # in a noise level, of which a converged result may move by a hundredth
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +48,19 @@ class SignalProblem(Problem):
     def fidelity(self, x: Tensor) -> Tensor:
         y = self.y if self.gaps is None else self.gaps.data(self.y)
         return 0.5 * total(self.weighted_residual(x, y) * (y - x))
+
+    def noise(self, statistics: Statistics) -> Tensor:
+        """What is left of it in the result, which averages over longer stretches as ``lam`` grows.
+
+        They are about ``(lam / noise)²`` long for TV, and ``(lam / noise)^⅔`` for a trend.
+        """
+        noise = super().noise(statistics)
+        strength = self.lam.detach().flatten(1).mean(1) / self.curvature(statistics)
+        share = (noise / strength).pow(1 / (2 * self.order - 1)).nan_to_num(1).clamp(max=1)
+        contrast = statistics.deviation / statistics.outlier_ratio
+        rounding = torch.finfo(self.y.dtype).eps * scale_of(self.y)
+        finest = torch.maximum(self.noise_per_contrast * contrast, _LEAST_ROUNDINGS * rounding)
+        return (share * noise).clamp(finest, noise)
 
     def weighted_residual(self, x: Tensor, y: Tensor) -> Tensor:
         return y - x if self.gaps is None else self.gaps.mask * (y - x)

@@ -1,4 +1,4 @@
-"""What `functional.solve` returns, and may be given back as a start."""
+"""What a run gives, and what `functional.solve` makes of that, to be given back as a start."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +11,18 @@ from .._terms.statistics import Statistics
 from .base import Problem
 
 Signature = tuple[tuple[str, Any], ...]  # by name, what makes up a kind of problem
+
+
+class Result(NamedTuple):
+    """What a run of a plan gives, on fields. A formula, or a run for ``x`` alone, has no more."""
+
+    x: Tensor
+    algorithm: str
+    steps: Tensor | None = None
+    converged: Tensor | None = None
+    taken: int = 0  # the number of the next step
+    state: Any = None  # the solver's, and its units
+    easy: bool = False  # whether it is known that every sample converged, and so is finite
 
 
 class Survey(NamedTuple):

@@ -6,32 +6,21 @@ solver could not tell which equal neighbours will move together.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._ops import differentiated, readable
-from .._terms.fields import per_sample
+from .._terms.fields import per_sample, total
 from .._terms.limits import least_lam
 from .._terms.statistics import Statistics, typical_difference, typical_size
 from .base import Problem
 from .images import ImageProblem
 from .plan import Plan, plan
 from .shrinkage import ShrinkProblem
+from .solution import Result
 
 _RHO_NEAR_Y = 1 / 8  # of the usual one, which brings it to about the fidelity's curvature
-
-
-class Result(NamedTuple):
-    """What a run of a plan gives, on fields. A formula, or a run for ``x`` alone, has no more."""
-
-    x: Tensor
-    algorithm: str
-    steps: Tensor | None = None
-    converged: Tensor | None = None
-    taken: int = 0  # the number of the next step
-    state: Any = None  # the solver's, and its units
 
 
 def allowing_zero_lam(run: Callable[[Plan], Result], usual: Plan) -> Result:
@@ -55,7 +44,9 @@ def allowing_zero_lam(run: Callable[[Plan], Result], usual: Plan) -> Result:
         exact = exact + (x - x.detach()).to(exact)
     return result._replace(
         x=torch.where(per_sample(lam_is_zero, x), exact, x),
-        converged=None if converged is None else converged | lam_is_zero,
+        converged=None
+        if converged is None
+        else converged | (lam_is_zero & total(exact).isfinite()),
     )
 
 

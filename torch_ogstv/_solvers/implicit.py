@@ -8,17 +8,17 @@ That equation is solved with the step's own backward pass, so only ``s`` and ``Î
 the backward pass first takes the state further than the result needed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._ops import transforming
 from .._terms.bundles import Outline, map_tensors, tensors
 from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
-from .loop import Outcome, Rule, iterate, warn_unconverged
+from .._terms.operands import Steps
+from .loop import settle, warn_unconverged
 from .protocol import LIMIT_STEP, Primal
 from .schedule import Scheduled
 from .units import converted
@@ -34,7 +34,6 @@ _FINEST = 1e-6  # but not past this one.
 class Tolerance(NamedTuple):
     tol: float
     contrast: Tensor  # (B,): what tol is relative to, in the units of the state
-    usual_steps: int
     most_steps: int
 
     def warn(self, what: str) -> None:
@@ -52,25 +51,13 @@ class _Call(NamedTuple):
     tolerance: Tolerance
 
 
-def to_tolerance(solver: Primal, start: Callable[[Primal], Any], tolerance: Tolerance) -> Outcome:
-    """The converged state, with the minimiser's own gradient, in which the start has no part."""
-    if transforming():
-        raise RuntimeError("tol= does not work under torch.func transforms; pass iters= alone.")
-    tol, contrast, usual_steps, most_steps = tolerance
-    detached = map_tensors(Tensor.detach, solver)
-    rule = Rule.of_tol(detached, tol * contrast, usual_steps, most_steps)
-    _, state, steps, shortfall = iterate(
-        detached, map_tensors(Tensor.detach, start(detached)), 0, rule
-    )
-    if unfinished := int((shortfall > 0).sum()):
-        tolerance.warn(f"{unfinished} of {len(shortfall)} samples")
-    if isinstance(solver, Scheduled) and solver.schedule.adjoint_at_top:
-        top = solver.at_top_of_sweep()
-        state = map_tensors(Tensor.detach, converted(state, solver.units(), top.units()))
-        state = converted(_attached(top, state, tolerance), top.units(), solver.units())
-    else:
-        state = _attached(solver, state, tolerance)
-    return Outcome(solver.solution(state), state, steps, shortfall)
+def differentiable_limit(solver: Primal, state: Any, tolerance: Tolerance) -> Any:
+    """A converged state, with the minimiser's own gradient, in which the start has no part."""
+    if not (isinstance(solver, Scheduled) and solver.schedule.adjoint_at_top):
+        return _attached(solver, state, tolerance)
+    top = solver.at_top_of_sweep()
+    state = map_tensors(Tensor.detach, converted(state, solver.units(), top.units()))
+    return converted(_attached(top, state, tolerance), top.units(), solver.units())
 
 
 def _attached(solver: Primal, state: Any, tolerance: Tolerance) -> Any:
@@ -102,9 +89,8 @@ class _FixedPoint(torch.autograd.Function):
         solver, current = call.solver_and_state.fill(x.detach() for x in ctx.saved_tensors)
         if tolerance.tol > _FINEST:
             limit = max(tolerance.tol / _REFINEMENT, _FINEST) * tolerance.contrast
-            stop = LIMIT_STEP.first + tolerance.most_steps
-            rule = Rule.of_tol(solver, limit, usual_steps=stop, most=stop)
-            current = iterate(solver, current, LIMIT_STEP.first, rule).state
+            steps = Steps(LIMIT_STEP.first, tolerance.most_steps)
+            current = settle(solver, current, steps, limit).state
         leaves = [x.detach() for x in tensors(solver.linearised(current))]
         state = [x.requires_grad_() for x in leaves[call.parameters :]]
         needed = ctx.needs_input_grad[1:]

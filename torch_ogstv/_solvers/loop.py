@@ -1,23 +1,23 @@
 """Running a solver for a number of steps, or until each sample has converged."""
 
 import itertools
-from collections.abc import Callable
+import sys
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from .._ops import progress, readable, tracked, transforming
+from .._ops import has_values, progress
 from .._terms.bundles import Outline, select, tensors
 from .._terms.fields import rms
 from .._terms.operands import Iterations, Steps
 from .._warning import warn
 from .protocol import Solver
+from .recompute import saving_little
 from .schedule import Scheduled
-from .stopping import Stationary, WithinNoise
+from .stopping import Iterate, Stationary, Test
 
-_STRIDE = 10  # Steps between the looks of a tol, which cost a read-back.
+_STRIDE = 10  # Steps between tests, which cost a read-back.
 _STAGES = 10  # in a round
 _SHORTEST_STAGE = 12
 _LONGEST_APPROACH = 5000
@@ -29,22 +29,14 @@ class ConvergenceWarning(UserWarning):
 
 
 class Rule(NamedTuple):
-    """When to apply a test: every ``stride`` steps at first, and then after each round.
+    """When to apply a test: every ten steps at first, and then after each round.
 
     A round adds half as many steps again, and is one sweep of ADMM's ``rho``.
     """
 
-    test: WithinNoise | Stationary
-    stride: int
+    test: Test
     first_round: int  # the step at which it begins
     most: int  # steps
-
-    @staticmethod
-    def of_tol(solver: Solver, limit: Tensor, usual_steps: int, most: int) -> "Rule":
-        """No limit is tighter than the change that rounding alone keeps up."""
-        limit = torch.maximum(limit, torch.finfo(solver.y.dtype).eps * rms(solver.y))
-        first_round = usual_steps if isinstance(solver, Scheduled) else most
-        return Rule(Stationary(limit, first_round), _STRIDE, first_round, most)
 
 
 class Outcome(NamedTuple):
@@ -66,25 +58,46 @@ def unroll(solver: Solver, iterations: Iterations) -> tuple[Tensor, Tensor]:
     return x, move
 
 
-def iterate(solver: Solver, state: Any, taken: int, rule: Rule) -> Outcome:
-    """Go on from step ``taken``, dropping each sample once it is done. Values must be readable."""
+def tested(solver: Solver, state: Any, steps: Steps, test: Test) -> Outcome:
+    """Take these steps, and test them. It reads nothing back."""
+    with torch.no_grad():
+        before = Iterate(solver.solution(state), state)
+    return _outcome(solver, solver.advance(state, steps), before, steps, test)
+
+
+def iterate(solver: Solver, outcome: Outcome, taken: int, rule: Rule) -> Outcome:
+    """Go on from step ``taken``, dropping each sample once it is done. It reads values."""
     active = torch.arange(len(solver.y), device=solver.y.device)
-    test: Any = rule.test
+    test = rule.test
     finished: list[tuple[Tensor, Outcome]] = []
-    while True:
-        before = test.mark(solver, state)
-        state, steps = _up_to_next_test(solver, state, taken, rule)
-        shortfall = test.shortfall(test.mark(solver, state), before, steps)
-        del before  # It would be a third state beside the result.
+    while taken < rule.most:
+        goes_on = outcome.shortfall > 0
+        remaining = int(goes_on.sum())
+        if remaining == 0:
+            break
+        if remaining < len(active):
+            finished.append(select((active, outcome), ~goes_on))
+            solver, outcome, test, active = select((solver, outcome, test, active), goes_on)
+        state, steps = _up_to_next_test(solver, outcome.state, taken, rule)
+        outcome = _outcome(solver, state, Iterate(outcome.x, outcome.state), steps, test)
         taken = steps.stop
-        goes_on = (shortfall > 0) & (taken < rule.most)
-        if goes_on.all():
-            continue
-        outcome = Outcome(solver.solution(state), state, torch.full_like(active, taken), shortfall)
-        if not goes_on.any():
-            return _in_order([*finished, (active, outcome)]) if finished else outcome
-        finished.append(select((active, outcome), ~goes_on))
-        solver, state, test, active = select((solver, state, test, active), goes_on)
+    return _in_order([*finished, (active, outcome)]) if finished else outcome
+
+
+def stationary(solver: Solver, limit: Tensor, usual_steps: int) -> Stationary:
+    """No limit is tighter than the change that rounding alone keeps up."""
+    limit = torch.maximum(limit, torch.finfo(solver.y.dtype).eps * rms(solver.y))
+    return Stationary(limit, usual_steps if isinstance(solver, Scheduled) else sys.maxsize)
+
+
+def settle(
+    solver: Solver, state: Any, steps: Steps, limit: Tensor, first_round: int = sys.maxsize
+) -> Outcome:
+    """Take as many of these steps as it takes for their change to stay below ``limit``."""
+    test = stationary(solver, limit, first_round)
+    stride = Steps(steps.first, min(_STRIDE, steps.length))
+    rule = Rule(test, test.first_sweep, steps.stop)
+    return iterate(solver, tested(solver, state, stride, test), stride.stop, rule)
 
 
 def inner_tolerance(x: Tensor) -> float:
@@ -93,22 +106,28 @@ def inner_tolerance(x: Tensor) -> float:
 
 
 def approach(solver: Solver, limit: Tensor, usual_steps: int) -> Tensor:
-    """The solution once steps stay below ``limit``; if values are unreadable, of a long run."""
-    if transforming() or not readable(solver.y):
+    """The solution once steps stay below ``limit``; with no values to read, of a long run."""
+    if not all(map(has_values, tensors(solver))):
         return unroll(solver, Iterations(_BLIND_APPROACH * usual_steps, window=0))[0]
-    rule = Rule.of_tol(solver, limit, usual_steps, _LONGEST_APPROACH)
-    return iterate(solver, solver.start(), 0, rule).x
+    return settle(solver, solver.start(), Steps(0, _LONGEST_APPROACH), limit, usual_steps).x
 
 
 def warn_unconverged(message: str) -> None:
     warn(message, ConvergenceWarning)
 
 
+def _outcome(solver: Solver, state: Any, before: Iterate, steps: Steps, test: Test) -> Outcome:
+    x = solver.solution(state)
+    shortfall = test.shortfall(Iterate(x, state), before, steps)
+    return Outcome(x, state, torch.full_like(shortfall, steps.stop, dtype=torch.int64), shortfall)
+
+
 def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tuple[Any, Steps]:
     if taken < rule.first_round:
-        steps = Steps(taken, min(rule.stride, rule.first_round - taken, rule.most - taken))
+        steps = Steps(taken, min(_STRIDE, rule.first_round - taken, rule.most - taken))
         return solver.advance(state, steps), steps
 
+    # Thousands of saved steps would not fit in memory, so a backward pass takes each stage again.
     stage = max(taken // (2 * _STAGES), _SHORTEST_STAGE)
     stages = _STAGES if isinstance(solver, Scheduled) else -(-(taken // 2) // stage)
     length = min(stages * stage, rule.most - taken)
@@ -117,17 +136,10 @@ def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tupl
         steps = Steps(first, stop - first)
         if steps.length and isinstance(solver, Scheduled):
             phase = index / (stages - 1)
-            state = _saving_little(solver.advance_in_sweep, solver, state, steps, phase)
+            state = saving_little(Scheduled.advance_in_sweep, solver, state, steps, phase)
         elif steps.length:
-            state = _saving_little(solver.advance, solver, state, steps)
+            state = saving_little(type(solver).advance, solver, state, steps)
     return state, Steps(taken, length)
-
-
-def _saving_little(advance: Callable[..., Any], solver: Solver, *arguments: Any) -> Any:
-    """Thousands of saved steps would not fit in memory, so a backward pass takes them again."""
-    if not tracked(tensors((solver, arguments))) or transforming():
-        return advance(*arguments)
-    return checkpoint(advance, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
 def _in_order(finished: list[tuple[Tensor, Outcome]]) -> Outcome:

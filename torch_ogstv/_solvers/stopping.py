@@ -1,7 +1,7 @@
-"""The two convergence tests.
+"""The convergence tests.
 
-Each `mark`s a state before and after some steps. Its `shortfall` is then positive in the samples
-that have to go on, at most zero in those that have converged, and NaN in those that hold a NaN.
+Each compares a solver before and after some steps. Its `shortfall` is positive in the samples that
+have to go on, at most zero in those that have converged, and NaN in those that hold a NaN.
 """
 
 from typing import Any, NamedTuple
@@ -12,7 +12,6 @@ from torch import Tensor
 from .. import _ops
 from .._terms.bundles import tensors
 from .._terms.operands import Steps
-from .protocol import Solver
 
 # Of the noise level. An error that falls as one over the steps is three times the move, or less.
 _LARGEST_MOVE = 0.01
@@ -25,18 +24,19 @@ def window_of(steps: int) -> int:
     return max(steps // 4, 1)
 
 
+class Iterate(NamedTuple):
+    x: Tensor
+    state: Any
+
+
 class WithinNoise(NamedTuple):
     """A default call's: the last 25% of the steps have changed ``x`` by at most 0.01σ."""
 
     noise: Tensor  # (B,), in the units of x
     usual_steps: int
 
-    def mark(self, solver: Solver, state: Any) -> Tensor:
-        with torch.no_grad():
-            return solver.solution(state).detach()
-
-    def shortfall(self, x: Tensor, before: Tensor, steps: Steps) -> Tensor:
-        return self.shortfall_of_move(*_ops.progress(x.detach(), before), steps)
+    def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
+        return self.shortfall_of_move(*_ops.progress(after.x.detach(), before.x.detach()), steps)
 
     def shortfall_of_move(self, move: Tensor, relief: Tensor, steps: Steps) -> Tensor:
         """``relief`` is the result's deviation. The move of too few steps is extrapolated."""
@@ -57,11 +57,26 @@ class Stationary(NamedTuple):
     limit: Tensor  # (B,), for the RMS change, in the units of the state
     first_sweep: int  # the step at which it begins
 
-    def mark(self, solver: Solver, state: Any) -> list[Tensor]:
-        return tensors(state)
-
-    def shortfall(self, parts: list[Tensor], before: list[Tensor], steps: Steps) -> Tensor:
-        pairs = zip(parts[:1] if steps.first >= self.first_sweep else parts, before, strict=False)
+    def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
+        parts = tensors(after.state)[: 1 if steps.first >= self.first_sweep else None]
+        pairs = zip(parts, tensors(before.state), strict=False)
         # In place, as a second temporary would set the peak memory of the call.
         squares = [(new - old).square_().flatten(1).mean(1) for new, old in pairs]
         return torch.stack(squares).amax(0).sqrt() - steps.length * self.limit
+
+
+class Both(NamedTuple):
+    """A ``tol`` only adds to a default call's test, so it never stops sooner."""
+
+    noise: WithinNoise
+    stationary: Stationary
+    iters: int | None  # If the caller set the cap, then the tol alone gives the verdict there.
+
+    def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
+        shortfall = self.stationary.shortfall(after, before, steps)
+        if steps.stop == self.iters:
+            return shortfall
+        return torch.maximum(shortfall, self.noise.shortfall(after, before, steps))
+
+
+Test = WithinNoise | Stationary | Both

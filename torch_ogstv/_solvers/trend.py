@@ -14,6 +14,8 @@ from .._terms.jumps import divergence
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Split, Steps
 from .._terms.splitting import RELAXATION, reflect, relax
+from .recompute import saving_little
+from .spline import fitted_spline
 from .units import SplitUnits, without_offset
 
 
@@ -32,6 +34,7 @@ class TrendFilter(NamedTuple):
     weights: Tensor
     force: Tensor  # the weights times the data
     rho: Tensor
+    unrolled: bool  # whether the gradient is that of the steps, rather than of their limit
 
     def start(self) -> State:
         return _without_multiplier(self.y)
@@ -56,7 +59,16 @@ class TrendFilter(NamedTuple):
         return State(x, split)
 
     def solution(self, state: State) -> Tensor:
-        return self.normalisation.leave(as_field(state.x))
+        x = state.x
+        if not self.unrolled and any(
+            map(_ops.differentiated, (self.force, self.weights, self.lam))
+        ):
+            # On a long signal, the steps' derivative takes far longer to settle than their value.
+            signs = state.split.v.detach().diff().sign()
+            operands = (x.detach(), self.weights, self.force, self.lam, signs)
+            fitted = saving_little(fitted_spline, *operands)
+            x = x.detach() + (fitted - fitted.detach())
+        return self.normalisation.leave(as_field(x))
 
     def linearised(self, state: State) -> tuple["TrendFilter", State]:
         return self, state  # Its proximal map is exact, so a step expands nothing.

@@ -6,7 +6,7 @@ from every tensor in any of them.
 
 import enum
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from torch import Tensor
 
@@ -24,7 +24,7 @@ def tensors(bundle: object) -> list[Tensor]:
 
 def map_tensors(function: Callable[[Tensor], Any], bundle: Bundle) -> Bundle:
     """The same bundle, with ``function`` applied to each tensor."""
-    return _map_leaves(function, Tensor, bundle)
+    return map_leaves(lambda x: function(x) if isinstance(x, Tensor) else x, bundle)
 
 
 def select(bundle: Bundle, samples: Tensor) -> Bundle:
@@ -49,13 +49,12 @@ class Outline(NamedTuple):
 
     def fill(self, contents: Iterable[Tensor]) -> Any:
         remaining = iter(contents)
-        return _map_leaves(lambda _: next(remaining), _Slot, self.slots)
+        return map_leaves(lambda x: next(remaining) if x is _Slot.EMPTY else x, self.slots)
 
 
-def _map_leaves(function: Callable[[Any], Any], kind: type, bundle: Any) -> Any:
-    if isinstance(bundle, kind):
-        return function(bundle)
+def map_leaves(function: Callable[[Any], Any], bundle: Bundle) -> Bundle:
+    """The same bundle, with ``function`` applied to each tensor and each constant."""
     if not isinstance(bundle, tuple):
-        return bundle
-    parts = [_map_leaves(function, kind, part) for part in bundle]
-    return type(bundle)(*parts) if hasattr(bundle, "_fields") else tuple(parts)
+        return function(bundle)
+    parts = [map_leaves(function, part) for part in bundle]
+    return cast(Bundle, type(bundle)(*parts) if hasattr(bundle, "_fields") else tuple(parts))

@@ -12,6 +12,8 @@ from torch.nn.functional import pad
 
 SPACE = (2, 3, 4)
 
+_SAFE_WITHOUT_WAITING = ("cuda", "xpu", "meta")  # MPS may copy a temporary after it is freed.
+
 
 def per_sample(values: Tensor, like: Tensor) -> Tensor:
     """Shape ``values (B,)`` to broadcast against ``like (B, ...)``."""
@@ -60,11 +62,18 @@ def padded(field: Tensor, widths: Sequence[int], mode: str = "constant") -> Tens
 
 
 def beside(x: Tensor, like: Tensor, dtype: torch.dtype) -> Tensor:
-    """``x`` on the device of ``like``. A copy to CUDA does not wait for the device's work.
+    """``x`` on the device of ``like``, if possible without waiting for that device's work."""
+    return x.to(dtype).to(like.device, non_blocking=like.device.type in _SAFE_WITHOUT_WAITING)
 
-    On MPS, such a copy could read a temporary after it has been freed.
-    """
-    return x.to(dtype).to(like.device, non_blocking=like.is_cuda)
+
+def widened(x: Tensor) -> Tensor:
+    """``x`` in float64: on the CPU if, like Apple's GPUs, its own device has none."""
+    if not x.is_floating_point():
+        return x
+    try:
+        return x.double()
+    except TypeError:
+        return x.cpu().double()
 
 
 def constant(values: Sequence[Any], like: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import functional as F
 from .._extras import needs_extra
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, is_zero
+from .._terms.fields import beside
 
 with needs_extra("deepinv"):
     from deepinv.models import Denoiser
@@ -203,5 +204,5 @@ def _per_sample(value: Scalar, x: Tensor) -> Scalar:
         value = torch.as_tensor(value)
     if value.ndim == 0:
         return value
-    value = value.to(x.device, torch.promote_types(x.real.dtype, torch.float32), non_blocking=True)
+    value = beside(value, x, torch.promote_types(x.real.dtype, torch.float32))
     return value.reshape(*value.shape, *[1] * (x.ndim - value.ndim))

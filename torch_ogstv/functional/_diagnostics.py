@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from .._problems import costs
-from ._registry import Layer, pose
+from ._registry import Layer, pose, problem_of
 
 
 def cost(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -18,7 +18,7 @@ def cost(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tenso
     >>> cost(tv1d, tv1d(y, 0.2), y, 0.2)
     tensor(0.1600)
     """
-    return costs.cost(pose(layer, y, *args, **kwargs).problem, x)
+    return costs.cost(x, problem_of, layer, y, *args, **kwargs)
 
 
 def cost_history(layer: Layer, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -46,4 +46,4 @@ def optimality_residual(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs
     >>> bool(optimality_residual(tv1d, tv1d(y, 0.5), y, 0.5) < 1e-12)
     True
     """
-    return costs.residual(pose(layer, y, *args, **kwargs).problem, x)
+    return costs.residual(x, problem_of, layer, y, *args, **kwargs)

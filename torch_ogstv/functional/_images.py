@@ -63,7 +63,10 @@ def tv2d(
     tensor([[0.2000, 0.8000],
             [0.2000, 0.8000]])
     """
-    problem = pose_image(
+    return minimise(
+        pose_image,
+        iters,
+        tol,
         2,
         y,
         lam,
@@ -79,7 +82,6 @@ def tv2d(
         boundary=boundary,
         rho=rho,
     )
-    return minimise(problem, iters, tol)
 
 
 def ogstv2d(
@@ -124,7 +126,10 @@ def ogstv2d(
     >>> ogstv2d(photographs, 0.02, couple_channels=True).shape
     torch.Size([2, 3, 32, 32])
     """
-    problem = pose_image(
+    return minimise(
+        pose_image,
+        iters,
+        tol,
         2,
         y,
         lam,
@@ -144,7 +149,6 @@ def ogstv2d(
         inner_iters=inner_iters,
         rho=rho,
     )
-    return minimise(problem, iters, tol)
 
 
 def tgv2d(
@@ -175,10 +179,18 @@ def tgv2d(
     tensor([[0., 1., 2.],
             [1., 2., 3.]])
     """
-    problem = pose_generalised(
-        y, lam, ratio, couple_channels=couple_channels, psf=psf, mask=mask, rho=rho
+    return minimise(
+        pose_generalised,
+        iters,
+        tol,
+        y,
+        lam,
+        ratio,
+        couple_channels=couple_channels,
+        psf=psf,
+        mask=mask,
+        rho=rho,
     )
-    return minimise(problem, iters, tol)
 
 
 def tv3d(
@@ -204,7 +216,10 @@ def tv3d(
     >>> tv3d(torch.rand(8, 16, 16), 0.1).shape
     torch.Size([8, 16, 16])
     """
-    problem = pose_image(
+    return minimise(
+        pose_image,
+        iters,
+        tol,
         3,
         y,
         lam,
@@ -220,7 +235,6 @@ def tv3d(
         boundary=boundary,
         rho=rho,
     )
-    return minimise(problem, iters, tol)
 
 
 def ogstv3d(
@@ -250,7 +264,10 @@ def ogstv3d(
     >>> ogstv3d(torch.rand(8, 16, 16), 0.01, (1, 3, 3)).shape
     torch.Size([8, 16, 16])
     """
-    problem = pose_image(
+    return minimise(
+        pose_image,
+        iters,
+        tol,
         3,
         y,
         lam,
@@ -270,4 +287,3 @@ def ogstv3d(
         inner_iters=inner_iters,
         rho=rho,
     )
-    return minimise(problem, iters, tol)

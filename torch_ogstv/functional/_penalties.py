@@ -23,8 +23,7 @@ def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, smoothing: Scalar = 0.0, dim: 
     >>> tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor([3., 0.])
     """
-    problem = pose_tv(x, lam, smoothing=smoothing, dim=dim)
-    return penalty(problem)
+    return penalty(pose_tv, x, lam, smoothing=smoothing, dim=dim)
 
 
 def gstv1d_penalty(
@@ -38,7 +37,8 @@ def gstv1d_penalty(
     dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ Dx)``, the penalty of `gstv1d`, for each signal."""
-    problem = pose_group_sparse(
+    return penalty(
+        pose_group_sparse,
         x,
         lam,
         group_size,
@@ -47,15 +47,13 @@ def gstv1d_penalty(
         smoothing=smoothing,
         dim=dim,
     )
-    return penalty(problem)
 
 
 def mtvd1d_penalty(
     x: Tensor, lam: Scalar = 1.0, nonconvexity: Scalar = 0.7, *, dim: int = -1
 ) -> Tensor:
     """TV minus its Moreau envelope, the penalty of `mtvd1d`, for each signal."""
-    problem = pose_moreau(x, lam, nonconvexity, dim=dim)
-    return penalty(problem)
+    return penalty(pose_moreau, x, lam, nonconvexity, dim=dim)
 
 
 def ogs1d_penalty(
@@ -70,7 +68,8 @@ def ogs1d_penalty(
     dim: int = -1,
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink1d`, for each signal."""
-    problem = pose_shrinkage(
+    return penalty(
+        pose_shrinkage,
         1,
         x,
         lam,
@@ -81,7 +80,6 @@ def ogs1d_penalty(
         boundary=boundary,
         dim=dim,
     )
-    return penalty(problem)
 
 
 def ogs2d_penalty(
@@ -96,7 +94,8 @@ def ogs2d_penalty(
     boundary: str = "zeros",
 ) -> Tensor:
     """``φ(lam ∘ x)``, the penalty of `ogs_shrink2d`, for each image."""
-    problem = pose_shrinkage(
+    return penalty(
+        pose_shrinkage,
         2,
         x,
         lam,
@@ -107,7 +106,6 @@ def ogs2d_penalty(
         smoothing=smoothing,
         boundary=boundary,
     )
-    return penalty(problem)
 
 
 def tv2d_penalty(
@@ -152,7 +150,8 @@ def ogstv2d_penalty(
     boundary: str = "free",
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv2d`, for each image."""
-    problem = pose_image(
+    return penalty(
+        pose_image,
         2,
         x,
         lam,
@@ -166,7 +165,6 @@ def ogstv2d_penalty(
         smoothing=smoothing,
         boundary=boundary,
     )
-    return penalty(problem)
 
 
 def tv3d_penalty(
@@ -211,7 +209,8 @@ def ogstv3d_penalty(
     boundary: str = "free",
 ) -> Tensor:
     """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv3d`, for each volume."""
-    problem = pose_image(
+    return penalty(
+        pose_image,
         3,
         x,
         lam,
@@ -225,4 +224,3 @@ def ogstv3d_penalty(
         smoothing=smoothing,
         boundary=boundary,
     )
-    return penalty(problem)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._problems import checks as check
-from .._problems.base import Problem
+from .._problems.base import Pose, Problem
 from .._problems.generalised import pose_generalised
 from .._problems.images import pose_image
 from .._problems.plan import Stopping
@@ -21,7 +21,7 @@ from ._signals import gstv1d, mtvd1d, trend1d, tv1d
 
 Layer = Callable[..., Tensor]
 
-_PROBLEMS: dict[Layer, Callable[..., Problem]] = {
+_PROBLEMS: dict[Layer, Pose] = {
     tv1d: pose_tv,
     gstv1d: pose_group_sparse,
     mtvd1d: pose_moreau,
@@ -53,3 +53,7 @@ def pose(layer: Layer, *args: Any, **kwargs: Any) -> Call:
     stopping = Stopping(arguments.pop("iters"), arguments.pop("tol"))
     check.stopping(*stopping)
     return Call(_PROBLEMS[layer](**arguments), stopping, arguments)
+
+
+def problem_of(layer: Layer, *args: Any, **kwargs: Any) -> Problem:
+    return pose(layer, *args, **kwargs).problem

@@ -8,13 +8,15 @@ from torch import Tensor
 from .._estimation.knots import lam_for_trend
 from .._estimation.noise import checked_noise, noise_level
 from .._estimation.rule import lam_by_rule
-from .._estimation.sure import lam_by_sure
-from .._ops import readable
+from .._estimation.sure import Denoiser, factor_by_sure, factor_on_rule, unit_of_lam
+from .._ops import compiling_to_run, has_values, opaquely, readable
+from .._problems.base import Problem
 from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
 from .._problems.layout import Layout
 from .._problems.signals import GroupSparseProblem
 from .._problems.trend import TrendProblem
+from .._warning import warn
 from ._registry import Layer, pose
 from ._signals import mtvd1d
 
@@ -25,8 +27,8 @@ def estimate_noise(y: Tensor, axes: int = 2) -> Tensor:
     It takes the median size of the high frequencies in small blocks, which edges and outliers
     hardly move. Only the half of the blocks with the weakest low frequencies counts, which leaves
     out texture and, as white noise is independent across frequencies, adds no bias. NaN, infinity
-    and exactly flat backgrounds, such as padding or saturation, are left out too. If gaps leave few
-    whole blocks, the values that are there are read as one signal, where texture counts for more.
+    and exactly flat backgrounds, such as padding or saturation, are left out too. In a signal, or
+    if gaps leave few whole blocks, it takes what a polynomial leaves of a few neighbouring values.
 
     Returns:
         A tensor without a gradient, whose last ``axes`` axes have size one, so that it broadcasts
@@ -52,6 +54,10 @@ def suggest_lam(
     over ``y``, and scales with the data. Gaps and flat backgrounds are left out, and the weights of
     a ``mask`` scale the result. With ``opponent=True`` there is a ``lam`` for each channel.
 
+    Two kinds of data are beyond the rule: a trend with a jump, a peak or a burst, and counts whose
+    light lies in a few places. There it searches as `sure_lam` does, or with a ``psf`` warns. To
+    tell, it reads one flag back from a GPU. Under ``vmap`` and export, the rule stands.
+
     Args:
         layer: `tv1d`, `gstv1d`, `trend1d`, or any of the 2-D and 3-D TV layers.
         sigma: the noise's standard deviation: a number, or one for each sample. By default it comes
@@ -74,12 +80,30 @@ def suggest_lam(
         )
     if problem.trivial():
         return layout.unpack_parameter(layout.field.new_zeros(len(layout.field)))
-    if isinstance(problem, TrendProblem):
-        return layout.unpack_parameter(lam_for_trend(problem, sigma))
-    lam = lam_by_rule(problem, sigma)
+    suggestion = (
+        lam_for_trend(problem, sigma)
+        if isinstance(problem, TrendProblem)
+        else lam_by_rule(problem, sigma)
+    )
     if isinstance(problem, ImageProblem) and problem.opponent:
-        return lam.view(*y.shape[: -layout.axes], *[1] * layout.axes)
-    return layout.unpack_parameter(lam)
+        lam = suggestion.lam.view(*y.shape[: -layout.axes], *[1] * layout.axes)
+    else:
+        lam = layout.unpack_parameter(suggestion.lam)
+
+    doubtful = suggestion.doubtful
+    if doubtful is not None and compiling_to_run():
+        return opaquely(suggest_lam, [lam], layer, y, *args, sigma=sigma, **kwargs)[0].detach()
+    if doubtful is None or not has_values(doubtful) or not doubtful.any():
+        return lam
+    if kwargs.get("psf") is not None:
+        warn(
+            "Most of the light in y lies in a few places, unlike the photographs that the rule was "
+            "fitted on; check its lam by eye, as a smaller one may be better."
+        )
+        return lam
+    with torch.no_grad():
+        factor = factor_on_rule(_denoiser(layer, problem, lam, args, kwargs), problem, suggestion)
+    return lam * layout.unpack_parameter(torch.where(doubtful, factor, 1))
 
 
 @torch.no_grad()
@@ -121,12 +145,21 @@ def sure_lam(
             "y holds NaN or infinity, which the layer would spread; pass the finite values alone, "
             "or pass y to suggest_lam, which leaves gaps out."
         )
-    working_type = torch.promote_types(y.dtype, torch.float32)
-
-    def denoise(field: Tensor, lam: Tensor) -> Tensor:
-        data = layout.unpack(field, working_type)
-        return layout.pack(layer(data, layout.unpack_parameter(lam), *args, **kwargs))
-
     noise = checked_noise(layout.field) if sigma is None else layout.per_sample(sigma, "sigma")
-    order = 2 if isinstance(problem, TrendProblem) else 1
-    return layout.unpack_parameter(lam_by_sure(denoise, layout.field, noise, order))
+    unit = layout.unpack_parameter(unit_of_lam(problem, noise))
+    factor = factor_by_sure(_denoiser(layer, problem, unit, args, kwargs), problem, noise)
+    return unit * layout.unpack_parameter(factor)
+
+
+def _denoiser(
+    layer: Layer, problem: Problem, lam: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Denoiser:
+    layout = problem.layout
+    working_type = torch.promote_types(layout.dtype, torch.float32)
+    lowest = problem.kind.fidelity.lowest if isinstance(problem, ImageProblem) else None
+
+    def denoise(field: Tensor, factor: Tensor) -> Tensor:
+        data = layout.unpack(field if lowest is None else field.clamp(min=lowest), working_type)
+        return layout.pack(layer(data, lam * layout.unpack_parameter(factor), *args, **kwargs))
+
+    return denoise

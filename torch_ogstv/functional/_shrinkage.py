@@ -40,7 +40,10 @@ def ogs_shrink1d(
     >>> ogs_shrink1d(y, 0.2).round(decimals=2)
     tensor([0.0000, 0.0000, 0.0000, 0.0000, 0.0000, 0.2600, 2.4000, 0.2600])
     """
-    problem = pose_shrinkage(
+    return minimise(
+        pose_shrinkage,
+        iters,
+        tol,
         1,
         y,
         lam,
@@ -51,7 +54,6 @@ def ogs_shrink1d(
         boundary=boundary,
         dim=dim,
     )
-    return minimise(problem, iters, tol)
 
 
 def ogs_shrink2d(
@@ -78,7 +80,10 @@ def ogs_shrink2d(
     >>> ogs_shrink2d(spectrogram, 0.1, (2, 8)).dtype
     torch.complex64
     """
-    problem = pose_shrinkage(
+    return minimise(
+        pose_shrinkage,
+        iters,
+        tol,
         2,
         y,
         lam,
@@ -89,4 +94,3 @@ def ogs_shrink2d(
         method=method,
         boundary=boundary,
     )
-    return minimise(problem, iters, tol)

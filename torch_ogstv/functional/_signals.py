@@ -38,8 +38,7 @@ def tv1d(
     >>> tv1d(torch.tensor([0.0, 1.0]), 0.2)
     tensor([0.2000, 0.8000])
     """
-    problem = pose_tv(y, lam, method=method, mask=mask, dim=dim)
-    return minimise(problem, iters, tol)
+    return minimise(pose_tv, iters, tol, y, lam, method=method, mask=mask, dim=dim)
 
 
 def gstv1d(
@@ -70,7 +69,10 @@ def gstv1d(
     >>> gstv1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.05).round(decimals=2)
     tensor([0.0500, 0.0900, 0.9100, 0.9500])
     """
-    problem = pose_group_sparse(
+    return minimise(
+        pose_group_sparse,
+        iters,
+        tol,
         y,
         lam,
         group_size,
@@ -79,7 +81,6 @@ def gstv1d(
         mask=mask,
         dim=dim,
     )
-    return minimise(problem, iters, tol)
 
 
 def mtvd1d(
@@ -108,8 +109,7 @@ def mtvd1d(
     >>> mtvd1d(torch.tensor([0.0, 0.0, 1.0, 1.0]), 0.2).abs().round(decimals=3)
     tensor([0., 0., 1., 1.])
     """
-    problem = pose_moreau(y, lam, nonconvexity, mask=mask, dim=dim)
-    return minimise(problem, iters, tol)
+    return minimise(pose_moreau, iters, tol, y, lam, nonconvexity, mask=mask, dim=dim)
 
 
 def trend1d(
@@ -137,5 +137,4 @@ def trend1d(
     >>> trend1d(torch.tensor([0.0, 1.0, 0.0]), 0.1, tol=1e-6)
     tensor([0.1000, 0.8000, 0.1000])
     """
-    problem = pose_trend(y, lam, mask=mask, rho=rho, dim=dim)
-    return minimise(problem, iters, tol)
+    return minimise(pose_trend, iters, tol, y, lam, mask=mask, rho=rho, dim=dim)

@@ -4,10 +4,13 @@ from typing import Any
 
 from torch import Tensor
 
+from .._ops import opaquely
 from .._problems import checks as check
 from .._problems import runner
 from .._problems.images import ImageProblem
-from .._problems.solution import Signature, Solution
+from .._problems.plan import Start
+from .._problems.solution import Origin, Result, Signature, Solution, State, Survey
+from .._terms.bundles import Outline, tensors
 from ._registry import Call, Layer, pose
 
 # A solver's state means the same whatever these are.
@@ -46,10 +49,31 @@ def solve(
         raise TypeError(
             f"start is a {type(start).__name__}; pass a first guess as a tensor, or a Solution."
         )
-    if start is not None:
-        guess = start.x if isinstance(start, Solution) else start
-        call.problem.layout.check_like_input(guess, "start")
-    return runner.solve(call.problem, call.stopping, start, signature)
+    begin, survey = _as_start(start)
+    if begin is not None:
+        call.problem.layout.check_like_input(begin.x, "start")
+    if runner.is_opaque(call.problem, call.stopping):
+        like, survey = runner.sketch(call.problem, call.stopping, begin), None
+        found = opaquely(_result, tensors(like), layer, begin, y, *args, **kwargs)
+        result = Outline.of(like).fill(found)
+    else:
+        result, survey = runner.solve(call.problem, call.stopping, begin, survey)
+    held = (result.state, survey)
+    state = State(tuple(tensors(held)), Origin(signature, result.taken, Outline.of(held)))
+    return Solution(result.x, result.steps, result.converged, result.algorithm, state)
+
+
+def _result(layer: Layer, start: Start | None, *args: Any, **kwargs: Any) -> Result:
+    call = pose(layer, *args, **kwargs)
+    return runner.solve(call.problem, call.stopping, start, earlier=None)[0]
+
+
+def _as_start(start: Tensor | Solution | None) -> tuple[Start | None, Survey | None]:
+    if not isinstance(start, Solution):
+        return None if start is None else Start(start), None
+    _, taken, outline = start.state.origin
+    state, survey = outline.fill(start.state.tensors)
+    return Start(start.x, start.algorithm, taken, state), survey
 
 
 def _signature(layer: Layer, call: Call) -> Signature:

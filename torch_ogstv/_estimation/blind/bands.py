@@ -49,7 +49,7 @@ def cell_powers(plane: Tensor) -> Tensor:
     levels = itertools.pairwise(pyramid(plane, BANDS + 1))
     for (fine, coarse), white in zip(levels, WHITE_VARIANCES, strict=True):
         squares = enlarged(coarse, fine.shape[1:]).sub_(fine).square_()
-        powers.append(adaptive_avg_pool2d(squares, grid).flatten() / white)
+        powers.append(_cell_means(squares, grid).flatten() / white)
     return torch.stack(powers)
 
 
@@ -58,14 +58,14 @@ def roughness_of(
 ) -> Roughness | None:
     """All are ``(1, H, W)`` or less. ``None`` if too little of the plane can be read."""
     grid = _grid(plane)
-    whole = adaptive_avg_pool2d((~seen).to(plane), grid) == 0
-    counted = whole & (adaptive_avg_pool2d(noisy.to(plane), grid) >= _LEAST_NOISY)
+    whole = _cell_means((~seen).to(plane), grid) == 0
+    counted = whole & (_cell_means(noisy.to(plane), grid) >= _LEAST_NOISY)
     cells = counted.flatten().nonzero()[:, 0]
     if len(cells) < _FEWEST_CELLS or min(plane.shape[1:]) < _NARROWEST:
         return None
     powers = cell_powers(plane)
     grain = _cell_grain(plane)
-    levels = adaptive_avg_pool2d(brightness, grid).flatten()
+    levels = _cell_means(brightness, grid).flatten()
     cells = cells[levels[cells].argsort(stable=True)]
     edges = [round(cut * len(cells)) for cut in _CUTS]
     bins = [cells[start:stop] for start, stop in itertools.pairwise(edges)]
@@ -76,9 +76,7 @@ def roughness_of(
         brightness=torch.stack([levels[members].mean() for members in bins]),
         bins=bins,
         coverage=len(cells) / int(whole.sum()),
-        ties=float(
-            adaptive_avg_pool2d((plane.diff() == 0).to(plane), grid).flatten()[cells].mean()
-        ),
+        ties=float(_cell_means((plane.diff() == 0).to(plane), grid).flatten()[cells].mean()),
     )
 
 
@@ -91,7 +89,7 @@ def _cell_grain(plane: Tensor) -> Tensor:
     grid = _grid(plane)
 
     def mean(x: Tensor) -> Tensor:
-        return adaptive_avg_pool2d(x, grid).flatten() + _TINY
+        return _cell_means(x, grid).flatten() + _TINY
 
     across = plane.diff(dim=2)
     down = plane.diff(dim=1)
@@ -109,10 +107,18 @@ def _cell_grain(plane: Tensor) -> Tensor:
     )
 
 
+def _cell_means(plane: Tensor, grid: tuple[int, int]) -> Tensor:
+    """MPS refuses cells of unequal size, so any device but CUDA hands them to the CPU."""
+    return adaptive_avg_pool2d(plane if plane.is_cuda else plane.cpu(), grid).to(plane.device)
+
+
 def _grid(plane: Tensor) -> tuple[int, int]:
     _, height, width = plane.shape
     return max(height // _CELL, 1), max(width // _CELL, 1)
 
 
 def _quantiles(powers: Tensor, shares: tuple[float, ...]) -> Tensor:
-    return powers.quantile(powers.new_tensor(shares), dim=1).T
+    ranked = powers.sort(1).values
+    places = powers.new_tensor(shares) * (powers.shape[1] - 1)
+    below, above = ranked[:, places.floor().long()], ranked[:, places.ceil().long()]
+    return torch.lerp(below, above, places.frac())

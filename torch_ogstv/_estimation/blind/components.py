@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._terms.fields import beside
 from ..._terms.normalisation import scale_of
 from ..background import noisy_part
 from .pyramid import halved
@@ -44,7 +45,8 @@ def components_of(y: Tensor) -> Components:
 
     # A gap in one channel would spread to all the components.
     if len(y) == 1 or not (seen == seen[:1]).all():
-        return Components(centred, small, seen, noisy, torch.eye(len(y)).to(y), offset, unit)
+        identity = torch.eye(len(y), dtype=y.dtype, device=y.device)
+        return Components(centred, small, seen, noisy, identity, offset, unit)
     basis = _principal_axes(halved(small))
     brightness = mixed(basis.square(), small)
     return Components(
@@ -61,4 +63,4 @@ def _principal_axes(x: Tensor) -> Tensor:
     """Of the differences, as rows, with the strongest first."""
     steps = torch.cat([x.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).cpu().double()
     _, vectors = torch.linalg.eigh(steps @ steps.T)
-    return vectors.T.flip(0).to(x)
+    return beside(vectors.T.flip(0), x, x.dtype)

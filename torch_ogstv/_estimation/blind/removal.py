@@ -104,7 +104,7 @@ def _change(
 
     sigma = noise_model.variances().median().sqrt().clamp(min=_TINY)
     gapped = plane.detach().masked_fill(~seen, torch.nan)
-    lam_per_sigma = lam_by_rule(_problem(gapped, 0.0, group_size), sigma)[0] / sigma
+    lam_per_sigma = lam_by_rule(_problem(gapped, 0.0, group_size), sigma).lam[0] / sigma
     del gapped
 
     change = None
@@ -139,7 +139,7 @@ def _variances_by_scale(noise_model: NoiseModel, tuning: Tuning, least: float) -
 
 def _solve(group_size: int, y: Tensor, lam: Tensor, mask: Tensor | None = None) -> Tensor:
     iters = _EASY_STEPS if group_size > 1 and mask is None else None
-    return minimise(_problem(y, lam, group_size, mask), iters, tol=None)
+    return minimise(_problem, iters, None, y, lam, group_size, mask)
 
 
 def _problem(

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from ... import _ops
 from ..._terms.fields import per_sample
-from ..._terms.limits import STAND_IN_STRENGTH
+from ..._terms.limits import STAND_IN_STRENGTH, norm_floor
 from ..._terms.operands import Split, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import RELAXATION, reflect, relax
 from ..mm import epsilons_of
+from ..recompute import saving_little
 from ..units import Scaling, SplitUnits, without_offset
 from .maps import Differences, RightSide, Views
 
@@ -69,6 +69,38 @@ class Groups(NamedTuple):
         return epsilons_of(torch.where(strength > 0, strength, STAND_IN_STRENGTH), steps)
 
 
+class WeightedThreshold(Groups):
+    """Windows of one whose components have unequal weights ``w``, for a tight ``tol``.
+
+    The shrinkage is ``v = u·r / (r + strength·w²)``, where the norm ``r = ‖w ∘ v‖`` makes
+    ``q = w ∘ u / (r + strength·w²)`` a unit vector. MM stalls where ``r`` is near zero. This takes
+    one Newton step on ``1/‖q‖ = 1`` from the last ``r``, which is exact for equal weights.
+    """
+
+    __slots__ = ()
+
+    def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
+        u = relax(self.map.apply(x), split, RELAXATION)
+        penalty = self.penalty.on_differences(u, self.map.axes)
+        squared_weights = penalty.squared_weights(u)
+        radii = per_sample(penalty.strength, u) * squared_weights
+        free = radii == 0
+        radii = torch.where(free, 1, radii)
+
+        # At its fixed point, a Newton step depends on neither its start nor its slope.
+        r = penalty.pool(squared_weights * split.v.square()).sqrt().detach()
+        divisors = penalty.share(r) + radii
+        squares = squared_weights * (u / divisors).square() * ~free
+        floor = norm_floor(u.dtype)
+        length = (penalty.pool(squares) + floor).sqrt()
+        reach = (length.square() / (penalty.pool(squares / divisors) + floor)).detach()
+        r = penalty.share((r + (length - 1) * reach).relu())
+
+        v = torch.where(free, u, u * r / (r + radii))
+        split = Split(reflect(u, v), v)
+        return self.map.add_transposed(rhs, split.target), split
+
+
 class PublishedGroups(Groups):
     """The papers' shrinkages, which start afresh from ``u`` at each step."""
 
@@ -76,11 +108,8 @@ class PublishedGroups(Groups):
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
         u = relax(self.map.apply(x), split, RELAXATION)
-        if _ops.tracked([u]) and not (_ops.transforming() or _ops.tracing()):
-            # Saving the inner steps would cost several times the rest of the step.
-            v = checkpoint(self._shrink, u, use_reentrant=False)
-        else:
-            v = self._shrink(u)
+        # Saving the inner steps would cost several times the rest of the step.
+        v = saving_little(self._shrink, u)
         split = Split(reflect(u, v), v)
         return self.map.add_transposed(rhs, split.target), split
 
