@@ -12,7 +12,7 @@ from .timing import describe_machine
 
 SECTIONS = (
     *("networks", "stages", "signals", "tv", "groups", "second_order", "denoisers", "priors"),
-    *("threads", "machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
+    *("threads", "pool", "machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
 )
 
 
@@ -35,6 +35,7 @@ def main() -> None:
         "networks": networks.networks,
         "stages": networks.stages,
         "threads": threads.threads,
+        "pool": threads.pool,
     }
     runners |= {"denoisers": dncnn.denoisers, "priors": priors.priors}
     runners["tv"] = partial(races.total_variation, plot=options.plot)

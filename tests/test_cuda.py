@@ -27,6 +27,21 @@ def test_agrees_with_the_cpu_on_the_last_gpu(layer):
 
 
 @each(LAYERS)
+def test_a_default_call_agrees_with_the_cpu(layer):
+    y, lam = layer.data(3), 30 * layer.lam
+    torch.testing.assert_close(layer(y.cuda(), lam).cpu(), layer(y, lam), rtol=0, atol=1e-4)
+
+
+def test_a_default_call_captures_its_usual_steps():
+    layer, y = LAYERS["ogstv2d"], torch.rand(3, 20, 21, device="cuda")
+    expected = layer(y, 5.0, iters=50)
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        x = layer(y, 5.0)
+    graph.replay()
+    torch.testing.assert_close(x, expected)
+
+
+@each(LAYERS)
 def test_captures_in_a_graph(layer):
     module, y = layer.build(iters=3).cuda(), layer.data(3, dtype=torch.float32, device="cuda")
     value_and_grad(module, y)  # Compiles the kernels and plans the FFTs.

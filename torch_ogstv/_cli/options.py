@@ -51,7 +51,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--network", action="store_true", help="denoise with the trained OGSNet instead"
     )
     restore.add_argument(
-        "--device", help="such as cpu or cuda:1 (default: the GPU if there is one)"
+        "--device", help="such as cpu, cuda:1 or mps (default: cuda if there is one)"
     )
     restore.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
 

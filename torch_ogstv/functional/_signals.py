@@ -29,9 +29,9 @@ def tv1d(
         mask: weights of the fidelity, ``(n,)`` or with as many axes as ``y``. Where it is zero,
             ``y`` is ignored, NaN included, and ``x`` fills the gap.
         iters: the number of steps, whose gradient is that of an unrolled network. With ``tol``,
-            the most steps to take. With neither, each sample runs until it is near its minimiser,
-            if values can be read; otherwise, for a usual count of steps.
-        tol: run each sample until a step changes it by less than this, relative to the standard
+            the most steps to take. With neither, each sample runs until it is near its minimiser;
+            but under ``vmap``, export or graph capture, for a usual count of steps.
+        tol: run each sample on until a step changes it by less than this, relative to the standard
             deviation of ``y`` without its outliers, and differentiate the minimiser itself.
         dim: the axis of the signal.
 
