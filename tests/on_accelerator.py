@@ -30,7 +30,8 @@ def rules(request):
 
 @pytest.fixture(autouse=True)
 def _short_searches(monkeypatch):
-    """The stand-in is slow, and a penalty's inner minimum would take thousands of steps."""
+    """The stand-in is slow, and these would take thousands of steps."""
+    monkeypatch.setattr("torch_ogstv._estimation.sure._MOST_PROBES", 1)
     monkeypatch.setattr("torch_ogstv._solvers.loop._LONGEST_APPROACH", 20)
 
 
@@ -76,8 +77,9 @@ def test_steps_read_nothing_back(layer):
 
 @each(DENOISERS, "tv1d", "gstv1d", "mtvd1d", "trend1d", "shrink2d", "tv2d", "ogstv2d")
 def test_an_easy_problem_reads_one_flag_back(layer):
-    y = cartoon((1, 48, 48)).flatten(1) if len(layer.space) == 1 else cartoon((1, 48, 48))
+    y = cartoon((1, 48, 48))
     y = y + 0.1 * torch.randn(y.shape)
+    y = y[:, 20] if len(layer.space) == 1 else y
     for call in (layer, lambda *args: layer.solve(*args).x):
         with accelerator() as device:
             call(y.to(GPU).requires_grad_(), layer.lam / 2).sum().backward()
@@ -184,9 +186,9 @@ ENTRIES = {
     "estimate_noise": lambda y: F.estimate_noise(y.masked_fill(y > 0.5, torch.nan)),
     "suggest_lam": lambda y: F.suggest_lam(F.ogstv2d, y, opponent=True),
     "suggest_lam, signals": lambda y: F.suggest_lam(F.gstv1d, y, mask=y > 0.1),
-    "suggest_lam, trends": lambda y: F.suggest_lam(F.trend1d, y),
+    "suggest_lam, trends": lambda y: F.suggest_lam(F.trend1d, y[0, 20:22], iters=1),
     "suggest_lam, volumes": lambda y: F.suggest_lam(F.tv3d, y, axis_weights=(0.5, 1, 1)),
-    "suggest_lam, counts": lambda y: F.suggest_lam(F.tv2d, y.abs(), fidelity="poisson"),
+    "suggest_lam, counts": lambda y: F.suggest_lam(F.tv2d, y.abs(), fidelity="poisson", iters=1),
     "sure_lam": lambda y: F.sure_lam(F.tv2d, y, iters=2),
     "denoise": F.denoise,
     "denoise, sigma": lambda y: F.denoise(y, 0.05),
@@ -229,9 +231,18 @@ def test_adapters(rules):
 
 
 @pytest.mark.usefixtures("scratch_folder")
-@pytest.mark.parametrize("flags", ["", "--network", "--impulse", "--gaussian 1", "--lam 0.02"])
-def test_the_command(flags, run):
-    tifffile.imwrite("in.tif", photograph(3).movedim(0, -1).numpy(), photometric="rgb")
+@pytest.mark.parametrize(
+    ("flags", "dtype"),
+    [
+        *[(flags, "float32") for flags in ("", "--network", "--impulse", "--gaussian 1")],
+        ("--mask mask.tif", "float32"),
+        ("--lam 0.02", "float64"),
+    ],
+)
+def test_the_command(flags, dtype, run):
+    pixels = photograph(3).movedim(0, -1).numpy().astype(dtype)
+    tifffile.imwrite("in.tif", pixels, photometric="rgb")
+    tifffile.imwrite("mask.tif", np.uint8(255) * (torch.rand(70, 75) < 0.9).numpy())
     with accelerator(mps=True):
         assert "on cpu" in run("in.tif", "cpu.tif", *flags.split())
         assert "on gpu" in run("in.tif", "gpu.tif", "--device", "gpu", *flags.split())

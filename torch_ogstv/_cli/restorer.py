@@ -5,6 +5,7 @@ import argparse
 import numpy as np
 import torch
 
+from .._terms.fields import widened
 from .picture import NODATA, PREMULTIPLIED, Array, Frame, Picture, Refusal
 from .recipes import Recipes
 
@@ -27,9 +28,9 @@ class Restorer:
         nodata = frame.without_data()[..., channels]
         if nodata.all():
             return ["no data"]
-        planes = np.moveaxis(given, -1, 0).astype(
-            np.result_type(given.dtype, np.float32), order="C"
-        )
+        exact_type = np.result_type(given.dtype, np.float32)
+        narrowed = exact_type != np.float32 and not _has_float64(self.device)
+        planes = np.moveaxis(given, -1, 0).astype(np.float32 if narrowed else exact_type, order="C")
         planes[np.moveaxis(nodata, -1, 0) | np.isinf(planes)] = np.nan
         step = 0 if given.dtype.kind == "f" else 1 / frame.white
         x, said = self.recipes.restore(torch.from_numpy(planes).div_(frame.white), step)
@@ -43,6 +44,7 @@ class Restorer:
         frame.pixels[..., channels] = values
         kept = [f"{nodata.mean():.1%} nodata kept"] if nodata.any() else []
         gaps = np.mean(~np.isfinite(given) & ~nodata) if step == 0 else 0
+        said = [*said, "computed in float32"] if narrowed else said
         return [*said, *kept, *([f"{gaps:.1%} NaN filled in"] if gaps else [])]
 
 
@@ -58,6 +60,10 @@ def _in_range(values: Array, frame: Frame) -> Array:
         colours = values[..., : frame.colours]
         np.minimum(colours, np.maximum(alpha, frame.pixels[..., : frame.colours]), out=colours)
     return values.astype(dtype)
+
+
+def _has_float64(device: torch.device) -> bool:
+    return widened(torch.zeros(1, device=device)).device.type == device.type
 
 
 def _device(name: str | None) -> torch.device:

@@ -154,12 +154,21 @@ class Layer(nn.Module):
         if start is not None and not (isinstance(held, Tensor) and held.shape == start.shape):
             del self._starts[name]
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)  # type: ignore[no-untyped-call]
+        if hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["digits"] = dict(self._digits)
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any
+    ) -> None:
         for name in self._numbers:
             load_number(state, f"{prefix}raw_{name}")
+        stored = metadata.get("digits", {})
+        self._digits |= {name: stored[name] for name in stored if prefix + name in state}
         for name in self._digits:
             self._note_digits(name, state.get(prefix + name))
-        super()._load_from_state_dict(state, prefix, *others)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
 
     def _read_signature(self) -> dict[str, Any]:
         """Note the function's arguments after the first, and return their defaults."""

@@ -13,6 +13,8 @@ from torch.utils import _pytree
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_PLAIN = (Tensor, torch.nn.Parameter)
+
 # For an operator that reads values back.
 NOT_CAPTURABLE = tuple(
     getattr(torch._C.Tag, name) for name in ["cudagraph_unsafe"] if hasattr(torch._C.Tag, name)
@@ -33,14 +35,14 @@ def has_values(x: Tensor) -> bool:
     """Whether values can be read at all, if need be by waiting for a device."""
     if torch.compiler.is_compiling() or tracing() or x.is_meta or _mapped_over(x):
         return False
-    if type(x) not in (Tensor, torch.nn.Parameter) and is_fake(x):
+    if type(x) not in _PLAIN and is_fake(x):
         return False
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def readable(x: Tensor) -> bool:
     """Whether values can be read without stalling a device or breaking a trace."""
-    return x.is_cpu and has_values(x)
+    return has_values(x) and x.is_cpu and type(x) in _PLAIN
 
 
 def compiling_to_run() -> bool:

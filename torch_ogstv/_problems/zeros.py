@@ -42,12 +42,10 @@ def allowing_zero_lam(run: Callable[[Plan], Result], usual: Plan) -> Result:
     x, converged = result.x, result.converged
     if has_slope:
         exact = exact + (x - x.detach()).to(exact)
-    return result._replace(
-        x=torch.where(per_sample(lam_is_zero, x), exact, x),
-        converged=None
-        if converged is None
-        else converged | (lam_is_zero & total(exact).isfinite()),
-    )
+    if converged is not None:
+        converged = converged | (lam_is_zero & total(exact).isfinite())
+    x = torch.where(per_sample(lam_is_zero, x), exact, x)
+    return result._replace(x=x, converged=converged)
 
 
 def _at_tiny_lam(usual: Plan, lam_is_zero: Tensor, known: bool) -> Plan:

@@ -12,7 +12,17 @@ from .. import _ops
 from .._terms.jumps import cuts, divergence
 from .._terms.operands import Bands
 
-_ANCHOR = 1e-5  # The weight that holds a knot in a gap, which the data may leave free to move.
+# The weight that holds a knot in a gap, which the data may leave free to move. It biases the
+# result by about itself, and magnifies rounding by its inverse.
+_ANCHOR = {torch.float32: 3e-4, torch.float64: 1e-6}
+_ROUNDINGS = 16
+
+
+def bends(slopes: Tensor) -> Tensor:
+    """The signs of their changes. At a tie, rounding alone may make one, which does not count."""
+    change = slopes.diff()
+    rounding = _ROUNDINGS * torch.finfo(slopes.dtype).eps * slopes[:, 1:].abs()
+    return change.sign() * (change.abs() > rounding)
 
 
 def fitted_spline(x: Tensor, weights: Tensor, force: Tensor, lam: Tensor, signs: Tensor) -> Tensor:
@@ -22,13 +32,14 @@ def fitted_spline(x: Tensor, weights: Tensor, force: Tensor, lam: Tensor, signs:
     """
     n = x.shape[1]
     is_knot = pad(cuts(lam, signs), (1, 1), value=True)
-    anchor = _ANCHOR * (is_knot & (weights == 0)).to(x.dtype)
+    anchor = _ANCHOR[x.dtype] * (is_knot & (weights == 0)).to(x.dtype)
     weights, force = weights + anchor, force + anchor * x
 
     places = torch.arange(n, device=x.device).expand_as(x)
     rank = is_knot.cumsum(1) - 1  # of the knot at or before each place
     count = rank[:, -1:] + 1
-    knots = torch.full_like(rank, n - 1).scatter_reduce(1, rank, places, "amin")
+    slots = torch.where(is_knot, rank, n)  # The last is for all the other places.
+    knots = pad(torch.full_like(rank, n - 1), (0, 1)).scatter(1, slots, places)[:, :n]
     spans = knots.diff().clamp(min=1).to(x.dtype)
     left = rank.minimum(count - 2)
     rise = (places - knots.gather(1, left)) / spans.gather(1, left)

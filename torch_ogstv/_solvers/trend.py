@@ -15,7 +15,7 @@ from .._terms.normalisation import Normalisation
 from .._terms.operands import Split, Steps
 from .._terms.splitting import RELAXATION, reflect, relax
 from .recompute import saving_little
-from .spline import fitted_spline
+from .spline import bends, fitted_spline
 from .units import SplitUnits, without_offset
 
 
@@ -64,7 +64,7 @@ class TrendFilter(NamedTuple):
             map(_ops.differentiated, (self.force, self.weights, self.lam))
         ):
             # On a long signal, the steps' derivative takes far longer to settle than their value.
-            signs = state.split.v.detach().diff().sign()
+            signs = bends(state.split.v.detach())
             operands = (x.detach(), self.weights, self.force, self.lam, signs)
             fitted = saving_little(fitted_spline, *operands)
             x = x.detach() + (fitted - fitted.detach())
