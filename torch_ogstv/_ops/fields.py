@@ -12,7 +12,7 @@ from .._kernels.portable.fista import AXES
 from .._kernels.portable.limit import limit_gradients, pinned_steps
 from .._terms.bundles import Outline, tensors
 from .._terms.differences import differences
-from .._terms.fields import empty, per_sample, total
+from .._terms.fields import empty, total
 from .._terms.operands import Dual, Filter, Smoother, Split, Steps
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
@@ -156,19 +156,12 @@ def _rescale_result(split: Split, factor: Tensor) -> Tensor:
     return empty(split.v)
 
 
-def _rescale_backward(needed: Needed, grad: Tensor, split: Split, factor: Tensor) -> Gradients:
-    """Autograd would make twice as many fields, which would cost as much as a step."""
-    d_target = grad * per_sample(factor, grad)
-    if "factor" not in needed:
-        return d_target, grad - d_target, None
-    buffer = split.target - split.v
-    if torch.is_grad_enabled():
-        return d_target, grad - d_target, total(buffer * grad)
-    d_factor = total(buffer.mul_(grad))
-    return d_target, buffer.copy_(grad).sub_(d_target), d_factor
+def _rescale_gradients(grad: Tensor, split: Split, factor: Tensor) -> Gradients:
+    return empty_gradients(*split, factor)
 
 
-rescale = operator(portable.rescale, _rescale_result, Rule(save_operands, _rescale_backward))
+rescale_backward = operator(portable.rescale_backward, _rescale_gradients)
+rescale = operator(portable.rescale, _rescale_result, Rule.retracing(rescale_backward))
 
 # ---- smooth
 

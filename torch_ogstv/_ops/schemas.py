@@ -68,6 +68,7 @@ _SCHEMAS = {
         7,
     ),
     "rescale": ("Tensor target, Tensor v, Tensor factor", 1),
+    "rescale_backward": ("Tensor grad, Tensor target, Tensor v, Tensor factor", 3),
     "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
     "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilons, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
     "circulant": (f"Tensor direct, Tensor? blurred, {_FILTER}, SymInt axes", 2),

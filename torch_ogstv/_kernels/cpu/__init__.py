@@ -5,6 +5,7 @@ from .bank import correlate
 from .diffusion import diffuse
 from .gstv import gstv, gstv_backward
 from .mixing import mix
+from .multiplier import rescale_backward
 from .planes.calls import (
     run_denoising,
     run_denoising_backward,
@@ -54,6 +55,7 @@ __all__ = [
     "primal",
     "progress",
     "rescale",
+    "rescale_backward",
     "run_denoising",
     "run_denoising_backward",
     "run_denoising_fits",

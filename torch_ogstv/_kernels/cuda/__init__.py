@@ -9,6 +9,7 @@ from ..portable import (
     primal,
     progress,
     rescale,
+    rescale_backward,
     smooth,
     survey,
 )
@@ -53,6 +54,7 @@ __all__ = [
     "primal",
     "progress",
     "rescale",
+    "rescale_backward",
     "segment_mean",
     "shrink",
     "shrink_backward",

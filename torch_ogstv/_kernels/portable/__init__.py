@@ -3,7 +3,7 @@
 These run on any device, read nothing back, and can be differentiated by autograd to any order.
 """
 
-from .admm import admm, admm_backward, rescale
+from .admm import admm, admm_backward, rescale, rescale_backward
 from .bank import correlate
 from .circulant import circulant
 from .deblur import deblur, deblur_fit
@@ -41,6 +41,7 @@ __all__ = [
     "primal",
     "progress",
     "rescale",
+    "rescale_backward",
     "segment_mean",
     "shrink",
     "shrink_backward",

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._terms.differences import differences, differences_transposed
-from ..._terms.fields import per_sample
+from ..._terms.fields import per_sample, total
 from ..._terms.operands import Split
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes, reflect, relax
@@ -35,6 +35,11 @@ def admm(
 def rescale(split: Split, factor: Tensor) -> Tensor:
     """The target for a multiplier that is ``factor (B,)`` times as large."""
     return torch.lerp(split.v, split.target, per_sample(factor, split.v)).contiguous()
+
+
+def rescale_backward(grad: Tensor, split: Split, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    d_target = (per_sample(factor, grad) * grad).contiguous()
+    return d_target, (grad - d_target).contiguous(), total(grad * (split.target - split.v))
 
 
 def admm_backward(
