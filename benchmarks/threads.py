@@ -33,7 +33,7 @@ def _shares(job: Job) -> list[int]:
     run = launch.Launcher.__call__
 
     def record(launcher: launch.Launcher, *args: object) -> None:
-        shares[launcher.kernel] = len(launcher.claims)
+        shares[launcher.kernel] = launcher.threads
         run(launcher, *args)
 
     with (

@@ -91,7 +91,7 @@ def test_a_design_for_32_cores(monkeypatch):
     run = launch.Launcher.__call__
 
     def record(launcher, *args):
-        ranges[launcher.kernel] = len(launcher.claims)
+        ranges[launcher.kernel] = launcher.threads
         run(launcher, *args)
 
     y = torch.rand(512, 512)
@@ -111,7 +111,7 @@ def test_the_pool_is_not_woken_for_small_work(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
     monkeypatch.setattr(launch, "_openmp", lambda: None)
     woken = []
-    monkeypatch.setattr(launch, "_run_in_pool", lambda kernel, team, args: woken.append(kernel))
+    monkeypatch.setattr(launch, "_run_in_pool", lambda kernel, *_: woken.append(kernel))
     y = torch.rand(160, 160)
     F.ogstv2d(y, 0.03, iters=20), F.tv2d(y, 0.03, iters=100), F.tv1d(y, 0.1)
     assert not woken

@@ -46,7 +46,7 @@ def until_converged(plan: Plan, keep_state: bool) -> Result:
     if solver is None:
         outcome = _going_on_after_fused(plan, outcome, test)
     else:
-        outcome = _in_rounds(plan, solver, outcome, test)
+        outcome = iterate(solver, outcome, _rounds(plan, test))
     if unfinished := int((outcome.shortfall > 0).sum()):
         warn_unconverged(
             f"{unfinished} of {len(outcome.x)} samples had not converged after "
@@ -73,8 +73,12 @@ def _to_tolerance(plan: Plan) -> Result:
     usual = Steps(0, _usual_steps(plan))
     within_tol = stationary(detached, tolerance.tol * tolerance.contrast, usual.stop)
     test = Both(_noise_test(plan), within_tol, plan.stopping.iters)
-    state = map_tensors(Tensor.detach, _first_state(plan, detached))
-    outcome = _in_rounds(plan, detached, _taking(usual, detached, state, test), test)
+    with torch.no_grad():  # No state has a name here, which would keep it in memory.
+        outcome = iterate(
+            detached,
+            _taking(usual, detached, _first_state(plan, detached), test),
+            _rounds(plan, test),
+        )
     if unfinished := int((outcome.shortfall > 0).sum()):
         tolerance.warn(f"{unfinished} of {len(outcome.x)} samples")
     state = differentiable_limit(cast(Primal, solver), outcome.state, tolerance)
@@ -106,9 +110,9 @@ def _taking(steps: Steps, solver: Resumable, state: Any, test: Test) -> Outcome:
     return tested(solver, state, Steps(steps.stop - window, window), test)
 
 
-def _in_rounds(plan: Plan, solver: Resumable, outcome: Outcome, test: Test) -> Outcome:
+def _rounds(plan: Plan, test: Test) -> Rule:
     usual = _usual_steps(plan)
-    return iterate(solver, outcome, usual, Rule(test, first_round=usual, most=plan.settings.steps))
+    return Rule(test, first=usual, first_round=usual, most=plan.settings.steps)
 
 
 def _fused(plan: Plan, test: WithinNoise) -> Outcome:
@@ -130,7 +134,7 @@ def _going_on_after_fused(plan: Plan, outcome: Outcome, test: WithinNoise) -> Ou
         return outcome
     solver, test = select((plan.solver(), test), goes_on)
     again = _taking(Steps(0, _usual_steps(plan)), solver, solver.start(), test)
-    again = _in_rounds(plan, solver, again, test)
+    again = iterate(solver, again, _rounds(plan, test))
     x = outcome.x.index_put((goes_on,), again.x)
     return outcome._replace(x=x, shortfall=outcome.shortfall.index_put((goes_on,), again.shortfall))
 

@@ -35,6 +35,7 @@ class Rule(NamedTuple):
     """
 
     test: Test
+    first: int  # the step to go on from
     first_round: int  # the step at which it begins
     most: int  # steps
 
@@ -65,10 +66,10 @@ def tested(solver: Solver, state: Any, steps: Steps, test: Test) -> Outcome:
     return _outcome(solver, solver.advance(state, steps), before, steps, test)
 
 
-def iterate(solver: Solver, outcome: Outcome, taken: int, rule: Rule) -> Outcome:
-    """Go on from step ``taken``, dropping each sample once it is done. It reads values."""
+def iterate(solver: Solver, outcome: Outcome, rule: Rule) -> Outcome:
+    """Go on, dropping each sample once it is done. It reads values."""
     active = torch.arange(len(solver.y), device=solver.y.device)
-    test = rule.test
+    test, taken = rule.test, rule.first
     finished: list[tuple[Tensor, Outcome]] = []
     while taken < rule.most:
         goes_on = outcome.shortfall > 0
@@ -96,8 +97,8 @@ def settle(
     """Take as many of these steps as it takes for their change to stay below ``limit``."""
     test = stationary(solver, limit, first_round)
     stride = Steps(steps.first, min(_STRIDE, steps.length))
-    rule = Rule(test, test.first_sweep, steps.stop)
-    return iterate(solver, tested(solver, state, stride, test), stride.stop, rule)
+    rule = Rule(test, stride.stop, test.first_sweep, steps.stop)
+    return iterate(solver, tested(solver, state, stride, test), rule)
 
 
 def inner_tolerance(x: Tensor) -> float:

@@ -25,6 +25,7 @@ Array = NDArray[Any]
 # Work is counted in samples passed over, at about a nanosecond each.
 _WORK_PER_THREAD = 8_000  # Below this, a thread's share takes no longer than handing it over.
 _WORK_PER_POOLED_THREAD = 750_000  # Python's threads have to be woken, and take turns at its lock.
+_RANGES_PER_POOLED_THREAD = 4  # so that none waits for one that shares its core with PyTorch's
 _WORK_PER_LAUNCH = 100_000_000  # for each thread. Ctrl-C is seen between launches.
 
 _EMPTY: dict[torch.dtype, Array] = {
@@ -71,11 +72,12 @@ class Launcher:
     """`launch`, for any number of calls from one thread."""
 
     def __init__(self, kernel: Kernel, tasks: int, work: int) -> None:
-        ranges = max(min(threads_for(work), tasks), 1)
-        parts = min(work // (ranges * _WORK_PER_LAUNCH) + 1, max(tasks // ranges, 1))
-        openmp = None if ranges == 1 else _shared_threads()
+        self.threads = threads = max(min(threads_for(work), tasks), 1)
+        parts = min(work // (threads * _WORK_PER_LAUNCH) + 1, max(tasks // threads, 1))
+        openmp = None if threads == 1 else _shared_threads()
         self.kernel: Any = kernel
-        self.pooled = ranges > 1 and openmp is None
+        self.pooled = threads > 1 and openmp is None
+        ranges = min(_RANGES_PER_POOLED_THREAD * threads, tasks) if self.pooled else threads
         self.claims = np.zeros(ranges, np.int64)
         # The team is always whole. At any change of its size, OpenMP would start new threads.
         shared = (self.claims, *(openmp or (0, 0)), torch.get_num_threads())
@@ -88,16 +90,16 @@ class Launcher:
         for team in self.teams:
             self.claims.fill(0)
             if self.pooled:
-                _run_in_pool(self.kernel, team, args)
+                _run_in_pool(self.kernel, team, args, self.threads)
             else:
                 self.kernel(team, *args)
 
 
-def _run_in_pool(kernel: Any, team: Team, args: tuple[object, ...]) -> None:
+def _run_in_pool(kernel: Any, team: Team, args: tuple[object, ...], threads: int) -> None:
     others = []
     # A pool takes no work once the main thread has ended. This thread then claims every range.
     with contextlib.suppress(RuntimeError):
-        for _ in range(len(team.claims) - 1):
+        for _ in range(threads - 1):
             others.append(_pool(os.getpid()).submit(kernel, team, *args))
     kernel(team, *args)
     for other in others:

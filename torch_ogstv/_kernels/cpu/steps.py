@@ -21,6 +21,7 @@ from .tiles import Grid, make_grid
 
 _CACHE = 1 << 20  # bytes, for each core
 _LINES_PER_STEP = 7  # of the wavefront, for each channel
+_STEPS_WORTH_A_PASS = 8  # They are in cache, and to share them out adds work.
 _FEWEST_STEPS = 8  # in one pass of the wavefront
 
 
@@ -105,7 +106,8 @@ class NumbaSteps(FusedSteps):
         bytes_per_step = _LINES_PER_STEP * channels * width * y.element_size()
         # A band repeats some of its neighbours' work, the more the longer the pass is. So there
         # are only as many as threads need, and a pass is no longer than half a band is high.
-        needed_bands = math.ceil(threads_for(steps.length * y.numel() // 2) / batch)
+        threads = threads_for(steps.length * y.numel() // _STEPS_WORTH_A_PASS)
+        needed_bands = math.ceil(threads / batch)
         bands = min(needed_bands, math.ceil(height / (2 * _FEWEST_STEPS)))
         longest = _CACHE // bytes_per_step
         if bands > 1 and not small:
