@@ -57,8 +57,17 @@ def _fista_gradients(
     return empty_gradients(y, dual.p, dual.q, penalty.strength, penalty.weight_map)
 
 
+def _save_dual(
+    results: Any, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
+) -> tuple[Any, ...]:
+    # The gradient of a lone step does not depend on p, so a stage of one need not hold on to it.
+    return y, Dual(dual.q, dual.q) if steps.length == 1 else dual, penalty, steps
+
+
 fista_backward = operator(portable.fista_backward, _fista_gradients)
-fista = operator(portable.fista, _fista_results, Rule.retracing(fista_backward))
+fista = operator(
+    portable.fista, _fista_results, Rule.retracing(fista_backward)._replace(save=_save_dual)
+)
 
 # ---- primal and fista_limit
 

@@ -13,13 +13,15 @@ from .vectors import head, if_negative, rsqrt, store, total
 
 
 class Arrays(NamedTuple):
-    """`fused.Ascent` as flat arrays."""
+    """`steps.Ascent` as flat arrays."""
 
     x: Array
     q: Array
     d_x: Array
     d_p: Array
     d_u: Array
+    d_p_out: Array
+    d_u_out: Array
     d_weight_map: Array
 
 
@@ -50,10 +52,12 @@ def ascend_backward(
                     at, n = span.field, span.length
                     u = load(fields.q, at, n) + STEP * difference(fields.x, grid, span)
                     u = head(u, 0, span.penalised)
-                    d_q = load(fields.d_u, at, n) - difference(fields.d_x, grid, span)
+                    d_q = load(fields.d_u, at, n)
+                    if len(fields.d_x):
+                        d_q -= difference(fields.d_x, grid, span)
                     grad = head(load(fields.d_p, at, n) + (1 + beta) * d_q, 0, span.penalised)
-                    store(fields.d_p, at, n, -beta * d_q)
-                    store(fields.d_u, at, n, grad)
+                    store(fields.d_p_out, at, n, -beta * d_q)
+                    store(fields.d_u_out, at, n, grad)
                     store(lines[component], x, LANES, u)
                     add_to(energy, x, u * u)
                     add_to(along, x, u * grad)
@@ -66,9 +70,9 @@ def ascend_backward(
                     scale = weight_map_at(penalty.weight_map, span)
                     gain = strength * scale * inverse
                     direction = load(lines[component], x, LANES) * inverse
-                    grad = load(fields.d_u, at, n)
+                    grad = load(fields.d_u_out, at, n)
                     across = grad - direction * (load(along, x, LANES) * inverse)
-                    store(fields.d_u, at, n, if_negative(gain - 1, gain * across, grad))
+                    store(fields.d_u_out, at, n, if_negative(gain - 1, gain * across, grad))
                     d_radius = if_negative(gain - 1, direction * grad, 0)
                     d_strength += scale * d_radius
                     if grid.weight_maps:

@@ -30,9 +30,11 @@ class Ascent(NamedTuple):
 
     x: Tensor  # y − Dᵀq
     q: Tensor
-    d_x: Tensor
-    d_p: Tensor  # updated in place
-    d_u: Tensor  # updated in place; on entry, the gradient for q is d_u − D d_x
+    d_x: Tensor | None
+    d_p: Tensor
+    d_u: Tensor  # The gradient for the step's new q is d_u − D d_x.
+    d_p_out: Tensor  # These two may be the last two.
+    d_u_out: Tensor
     d_weight_map: Tensor  # filled for each component
 
 
@@ -76,26 +78,21 @@ class NumbaSteps(FusedSteps):
         self, d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
     ) -> tuple[Tensor, ...]:
         groups = Groups.of(dual.p, penalty, AXES, epsilon=None)
-        d_y = y.new_zeros(y.shape)
         d_strength = y.new_zeros(len(y))
         d_weight_map = absent(y) if penalty.weight_map is None else d_p.new_zeros(d_p.shape)
-        fields = Ascent(
-            x=empty(y),
-            q=dual.q,
-            d_x=y.new_zeros(y.shape),
-            d_p=empty(d_p).copy_(d_p),
-            d_u=empty(d_q).copy_(d_q),
-            d_weight_map=empty(d_weight_map),
-        )
+        d_x, d_y = empty(y), None
+        fields = Ascent(empty(y), dual.q, None, d_p, d_q, *map(empty, (d_p, d_q, d_weight_map)))
         for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
             self.transposed(groups.geometry, q, -1.0, y, fields.x)
             d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
-            self.transposed(groups.geometry, fields.d_u, STEP, None, fields.d_x)
-            d_y += fields.d_x
+            self.transposed(groups.geometry, fields.d_u_out, STEP, None, d_x)
+            d_y = d_x.clone() if d_y is None else d_y.add_(d_x)
             d_weight_map += fields.d_weight_map
+            fields = fields._replace(d_x=d_x, d_p=fields.d_p_out, d_u=fields.d_u_out)
+        assert d_y is not None
         if penalty.weight_map is not None:
             d_weight_map = fold_weight_map(d_weight_map, penalty.weight_map)
-        _subtract_differences(fields.d_u, fields.d_x)
+        _subtract_differences(fields.d_u, d_x)
         return d_y, fields.d_p, fields.d_u, d_strength, d_weight_map
 
     def ascend(
