@@ -183,6 +183,8 @@ ENTRIES = {
     ),
     "solve": lambda y: F.solve(F.tv2d, y, 0.1, start=y, iters=2).x,
     "solve_tridiagonal": lambda y: F.solve_tridiagonal(y[..., 1:], y + 4, y[..., 1:], y),
+    "filter_bank": lambda y: F.filter_bank(y[None], y[None, :, :3, :3], replicate=True),
+    "mix_channels": lambda y: F.mix_channels(y[None], y[:, 0, :3], floor=0.1, top=2.0),
     "estimate_noise": lambda y: F.estimate_noise(y.masked_fill(y > 0.5, torch.nan)),
     "suggest_lam": lambda y: F.suggest_lam(F.ogstv2d, y, opponent=True),
     "suggest_lam, signals": lambda y: F.suggest_lam(F.gstv1d, y, mask=y > 0.1),

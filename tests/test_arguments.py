@@ -181,6 +181,15 @@ OTHERS = {
     F.noise_spectrum: ({"y": NOISY * ramp(3, 1, 1).float()}, {"opponent": True}),
     F.estimate_noise: ({"y": NOISY}, {"axes": 1}),
     F.solve_tridiagonal: (BANDS, {name: 2 * band for name, band in BANDS.items()}),
+    F.filter_bank: (
+        {"x": data(2), "filters": ramp(2, 3, 3, 3)},
+        {"x": data(2) / 2, "filters": ramp(1, 3, 3, 3), "replicate": True},
+    ),
+    F.mix_channels: (
+        {"x": data(2), "weights": ramp(3, 3)},
+        {"x": data(2) / 2, "weights": ramp(1, 3), "bias": ramp(3), "onto": data(2)}
+        | {"floor": 0.1, "top": 2.0},
+    ),
     F.suggest_lam: (
         {"layer": F.gstv1d, "y": NOISY[0]},
         {"layer": F.tv1d, "sigma": 0.02, "group_size": 2},

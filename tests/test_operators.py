@@ -157,7 +157,7 @@ def test_a_bank_of_filters_against_scipy(
 
     expected = [torch.stack([response(image, taps) for taps in filters]) for image in images]
     with torch.backends.cudnn.flags(allow_tf32=False):
-        operands.assert_agree(_ops.filter_bank(images, filters, replicate).cpu(), expected)
+        operands.assert_agree(F.filter_bank(images, filters, replicate=replicate).cpu(), expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -172,7 +172,7 @@ def test_mixing_channels_against_numpy(shape, options, dtype, kernels, device, s
     onto = draw.normal(2, outputs, *space)
     every = {"bias": bias, "onto": onto, "floor": 0.2, "top": 8.0}
     given = {name: every[name] for name in options.split()}
-    found = _ops.mix_channels(x, weights, **given)
+    found = F.mix_channels(x, weights, **given)
 
     x, weights, bias, onto = (tensor.double().cpu().numpy() for tensor in (x, weights, bias, onto))
     expected = np.einsum("oi,bihw->bohw", weights, np.log(0.2 + x**2) if "floor" in given else x)
@@ -184,7 +184,7 @@ def test_mixing_channels_against_numpy(shape, options, dtype, kernels, device, s
 
 def test_the_logarithm_and_the_sigmoid_of_mixing_over_their_whole_range():
     def alone(x, **option):
-        return _ops.mix_channels(x.view(1, 1, 1, -1), torch.ones(1, 1), **option).flatten().double()
+        return F.mix_channels(x.view(1, 1, 1, -1), torch.ones(1, 1), **option).flatten().double()
 
     x = torch.cat([torch.logspace(-18, 18, 20_000), torch.tensor([0, torch.nan])])
     expected = (1e-30 + x.double().square()).log()

@@ -34,6 +34,12 @@ def test_only_the_operators_import_kernels():
     assert {path.parent.name for path in paths if "_kernels" in imported_rooms(path)} == {"_ops"}
 
 
+@pytest.mark.parametrize("room", ["models", "adapters", "_cli"])
+def test_the_packages_own_users_reach_no_solver_and_no_operator(room):
+    for path in (ROOT / "torch_ogstv" / room).rglob("*.py"):
+        assert not set(imported_rooms(path)) & {"_ops", "_solvers"}, path
+
+
 @pytest.mark.slow
 def test_wheel_runs_where_nothing_is_writable(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]

@@ -2,6 +2,7 @@
 
 from ._blind import denoise, noise_map, noise_spectrum
 from ._diagnostics import cost, cost_history, optimality_residual
+from ._filters import filter_bank, mix_channels
 from ._images import ogstv2d, ogstv3d, tgv2d, tv2d, tv3d
 from ._penalties import (
     gstv1d_penalty,
@@ -25,8 +26,10 @@ __all__ = [
     "cost_history",
     "denoise",
     "estimate_noise",
+    "filter_bank",
     "gstv1d",
     "gstv1d_penalty",
+    "mix_channels",
     "mtvd1d",
     "mtvd1d_penalty",
     "noise_map",

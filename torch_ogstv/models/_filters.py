@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pixel_unshuffle
 
+from .. import functional as F
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign
-from .._ops import filter_bank, mix_channels
 from ._cosines import SIDE, cosine_patches
 
 PHASES = 4  # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
@@ -25,7 +25,7 @@ class Mix(nn.Linear):
     """A 1×1 convolution, with the options of `mix_channels`."""
 
     def forward(self, input: Tensor, onto: Tensor | None = None, **options: float) -> Tensor:
-        return mix_channels(input, self.weight, self.bias, onto, **options)
+        return F.mix_channels(input, self.weight, self.bias, onto=onto, **options)
 
 
 class FilterBank(nn.Module):
@@ -59,7 +59,7 @@ class FilterBank(nn.Module):
 
     def analyse(self, phases: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
         """The coefficients in units of the ``noise``, and the features of their energy."""
-        coefficients = filter_bank(phases, self._centred(phases), replicate=True)
+        coefficients = F.filter_bank(phases, self._centred(phases), replicate=True)
         if noise is not None:
             coefficients = coefficients / noise
         return coefficients, self.from_energy(coefficients, floor=_ENERGY_FLOOR)
@@ -72,7 +72,7 @@ class FilterBank(nn.Module):
         if noise is not None:
             change = change * noise
         filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS
-        return filter_bank(change, filters.flip(2, 3).transpose(0, 1))
+        return F.filter_bank(change, filters.flip(2, 3).transpose(0, 1))
 
     def _centred(self, like: Tensor) -> Tensor:
         by_channel = self.filters.to(like.dtype).unflatten(1, (-1, PHASES))

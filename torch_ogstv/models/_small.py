@@ -9,7 +9,6 @@ from torch.nn.functional import avg_pool2d, conv2d, pad, pixel_shuffle, pixel_un
 from .. import functional as F
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign, load_number, shardable
-from .._ops import mix_channels
 from ._cosines import SIDE, cosine_patches
 
 _STAGES = 8
@@ -106,7 +105,7 @@ class Stage(nn.Module):
 
     def _predict_lam(self, coefficients: Tensor, level: Tensor, dtype: torch.dtype) -> Tensor:
         offset = _BIAS_GAIN * self.bias[:, None, None] + self.level_slope[:, None, None] * level
-        return mix_channels(
+        return F.mix_channels(
             coefficients,
             -0.5 * self.mixing,
             onto=offset.to(dtype).expand_as(coefficients),

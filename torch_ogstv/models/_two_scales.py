@@ -14,7 +14,6 @@ from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 from .. import functional as F
 from .._estimation.blind.bands import BANDS
 from .._modules.storage import assign
-from .._ops import filter_bank
 from .._terms.colour import CHANNELS, from_opponent, to_opponent
 from ._filters import PHASES, FilterBank, Mix
 
@@ -151,7 +150,7 @@ class Stage(nn.Module):
     def _spread(self, x: Tensor) -> Tensor:
         """In the type of the data, whatever that of the weights."""
         weight, bias = (parameter.to(x.dtype) for parameter in self.neighbours.parameters())
-        return filter_bank(x, weight).add_(bias[:, None, None])
+        return F.filter_bank(x, weight).add_(bias[:, None, None])
 
 
 def _halved(phases: Tensor) -> Tensor:
