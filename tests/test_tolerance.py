@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 import torch_ogstv as T
 import torch_ogstv.functional as F
+from benchmarks.unphotographic import cartoon
 
 import oracles
 from layers import LAYERS, each, rms
@@ -25,6 +26,15 @@ def test_a_loose_tol_is_the_default_call(layer):
     default, loose = layer.solve(y, lam), layer.solve(y, lam, tol=0.1)
     assert (loose.steps >= default.steps).all()
     assert_close(loose.x, default.x, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("boundary", ["free", "circular"])
+@pytest.mark.parametrize("lam", [0.08, 0.4])
+def test_a_loose_tol_goes_on_from_the_default_calls_projection(lam, boundary):
+    y = cartoon((1, 40, 70)) + 0.1 * torch.randn(1, 40, 70)
+    exact = F.tv2d(y.double(), lam, boundary=boundary, iters=20_000)
+    default, loose = (F.tv2d(y, lam, boundary=boundary, tol=tol) for tol in (None, 0.1))
+    assert rms(loose - exact) <= rms(default - exact)
 
 
 @pytest.mark.slow
@@ -90,6 +100,16 @@ def test_a_gradient_that_is_not_finite_warns(stop):
     with pytest.warns(T.ConvergenceWarning) as caught:
         x.backward(torch.full_like(x, 1e37))
     assert any("gradient is not finite" in str(warning.message) for warning in caught)
+
+
+def test_a_loss_or_its_gradient_that_is_not_finite_warns():
+    x = torch.rand(2, 6, 7)
+    with pytest.warns(T.ConvergenceWarning, match="result is not finite in 1 of 2"):
+        T.TV2dLoss()(x * torch.tensor([1, 3e38]).view(2, 1, 1))
+    with pytest.warns(T.ConvergenceWarning, match="gradient is not finite"):
+        T.TV2dLoss(1e30)(x.requires_grad_()).backward(torch.tensor(1e30))
+    with warnings.catch_warnings(action="error"):
+        T.TV2dLoss()(x.masked_fill(x > 0.9, torch.nan)).backward()
 
 
 @pytest.mark.parametrize("stop", [{}, {"iters": 3}, {"tol": 1e-3}], ids=str)

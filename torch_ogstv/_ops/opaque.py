@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._terms.bundles import map_leaves, tensors
+from .._terms.fields import empty
 from . import modes
 
 _CALL = "int call, Tensor[] operands, SymInt[] integers"
@@ -68,7 +69,7 @@ def _index_of(call: tuple[Any, ...]) -> int:
 
 
 def _empty(like: Sequence[Tensor]) -> list[Tensor]:
-    return [x.new_empty(x.shape) for x in like]
+    return [empty(x) for x in like]
 
 
 def _results(call: int, operands: Sequence[Tensor], integers: Sequence[int]) -> list[Tensor]:

@@ -16,18 +16,39 @@ from .._terms.statistics import Statistics
 from . import checks as check
 from .layout import Layout
 
+_TIGHT_TOL = 1e-6
+
+
+class Stopping(NamedTuple):
+    """As a call gives it."""
+
+    iters: int | None
+    tol: float | None
+
+    @property
+    def counted(self) -> bool:
+        """Whether the call asks for so many steps, rather than for the minimiser."""
+        return self.iters is not None and self.tol is None
+
+    @property
+    def tight(self) -> bool:
+        """Whether it asks for the last digits."""
+        return self.tol is not None and self.tol <= _TIGHT_TOL
+
 
 class Settings(NamedTuple):
     """The part of a plan that a solver is made with."""
 
     first: int  # the number of the first step
     steps: int  # the most that may be taken
-    tol: float | None
+    stopping: Stopping
     statistics: Statistics | None  # if the plan needs them
     schedule: Schedule | None  # for ADMM
     ordinary: bool  # whether it is known that no sample has outliers
-    unrolled: bool  # whether the call asks for so many steps, rather than for the minimiser
-    tight: bool  # whether it asks for the last digits
+
+    @property
+    def tol(self) -> float | None:
+        return self.stopping.tol
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -14,7 +14,7 @@ from .._solvers.units import converted
 from .._terms.bundles import map_tensors, select
 from .._terms.fields import beside
 from .._terms.operands import Iterations, Steps
-from .plan import Iteration, Plan
+from .plan import Iteration, Plan, Start
 from .solution import Result
 
 
@@ -70,19 +70,30 @@ def _to_tolerance(plan: Plan) -> Result:
     solver = plan.solver()
     tolerance = Tolerance(plan.settings.tol, contrast_of(plan, solver), plan.settings.steps)
     detached = map_tensors(Tensor.detach, solver)
-    usual = Steps(0, _usual_steps(plan))
-    within_tol = stationary(detached, tolerance.tol * tolerance.contrast, usual.stop)
-    test = Both(_noise_test(plan), within_tol, plan.stopping.iters)
-    with torch.no_grad():  # No state has a name here, which would keep it in memory.
-        outcome = iterate(
-            detached,
-            _taking(usual, detached, _first_state(plan, detached), test),
-            _rounds(plan, test),
-        )
+    within_tol = stationary(detached, tolerance.tol * tolerance.contrast, _usual_steps(plan))
+    test = Both(_noise_test(plan), within_tol, plan.settings.stopping.iters)
+    with torch.no_grad():
+        outcome = _until(_after_lead(plan), detached, test)
     if unfinished := int((outcome.shortfall > 0).sum()):
         tolerance.warn(f"{unfinished} of {len(outcome.x)} samples")
     state = differentiable_limit(cast(Primal, solver), outcome.state, tolerance)
     return _result(plan, outcome._replace(x=solver.solution(state), state=state), solver)
+
+
+def _after_lead(plan: Plan) -> Plan:
+    lead = plan.lead()
+    if lead is None:
+        return plan
+    solver = lead.solver()
+    result = _result(lead, _until(lead, solver, _noise_test(lead)), solver)
+    return plan.starting_from(Start(result.x, result.algorithm, state=result.state))
+
+
+def _until(plan: Plan, solver: Resumable, test: Test) -> Outcome:
+    """No state has a name here, which would keep it in memory."""
+    usual = Steps(0, _usual_steps(plan))
+    rounds = _rounds(plan, test)
+    return iterate(solver, _taking(usual, solver, _first_state(plan, solver), test), rounds)
 
 
 def _in_float64(plan: Plan) -> Result:
@@ -133,8 +144,7 @@ def _going_on_after_fused(plan: Plan, outcome: Outcome, test: WithinNoise) -> Ou
     if not goes_on.any():
         return outcome
     solver, test = select((plan.solver(), test), goes_on)
-    again = _taking(Steps(0, _usual_steps(plan)), solver, solver.start(), test)
-    again = iterate(solver, again, _rounds(plan, test))
+    again = _until(plan, solver, test)
     x = outcome.x.index_put((goes_on,), again.x)
     return outcome._replace(x=x, shortfall=outcome.shortfall.index_put((goes_on,), again.shortfall))
 

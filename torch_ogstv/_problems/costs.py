@@ -12,15 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops import compiling_to_run, has_values, opaquely
+from .._ops import compiling_to_run, has_values, opaquely, readable
 from .._solvers.loop import approach, inner_tolerance
 from .._terms.bundles import map_tensors
 from .._terms.fields import beside, per_sample, total
 from .._terms.operands import Steps
-from .base import Pose, Problem
+from .base import Pose, Problem, Stopping
 from .convergence import contrast_of
+from .finite import checked_samples, watch_gradients
 from .generalised import GeneralisedProblem
-from .plan import Formula, Stopping, algorithm_for, plan
+from .plan import Formula, algorithm_for, plan
 
 Quantity = Callable[[Problem, Tensor], Tensor]
 
@@ -82,8 +83,10 @@ def _totals(quantity: Quantity, problem: Problem, x: Tensor | None) -> Tensor:
     """At a user's ``x``, or else at the input."""
     if problem.trivial():  # The zeros keep y and lam in the graph.
         totals = 0 * total(problem.crop(problem.y)) + 0 * problem.lam.sum()
-    else:
-        totals = quantity(problem, problem.y if x is None else problem.candidate(x, "x"))
+        return problem.layout.unpack_totals(totals)
+    totals = quantity(problem, problem.y if x is None else problem.candidate(x, "x"))
+    if readable(totals):
+        watch_gradients(totals, problem, checked_samples(totals, problem, x))
     return problem.layout.unpack_totals(totals)
 
 

@@ -19,7 +19,7 @@ from .._terms.fields import widened
 from .._terms.operands import Iterations
 from .._terms.statistics import Statistics
 from . import restoration
-from .base import Problem, Settings
+from .base import Problem, Settings, Stopping
 from .images import ImageProblem
 from .shrinkage import ShrinkProblem
 from .signals import GroupSparseProblem, TVProblem
@@ -27,18 +27,10 @@ from .trend import TrendProblem
 
 MOST_STEPS = 7500  # of a default call
 _MOST_STEPS_TO_TOL = 20_000
-_TIGHT_TOL = 1e-6
 _WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
 
 RuleName = Literal["count", "noise", "tol"]
-
-
-class Stopping(NamedTuple):
-    """As a call gives it."""
-
-    iters: int | None
-    tol: float | None
 
 
 class Start(NamedTuple):
@@ -70,7 +62,6 @@ class Plan(NamedTuple):
     algorithm: Formula | Iteration
     rule: RuleName
     settings: Settings
-    stopping: Stopping
     start: Start | None
 
     def solver(self) -> Resumable:
@@ -81,6 +72,16 @@ class Plan(NamedTuple):
         if self.settings.schedule is None or published:
             return solver
         return Scheduled(cast(Retunable, solver), self.settings.schedule)
+
+    def lead(self) -> "Plan | None":
+        """The default call's plan, if a ``tol`` is to go on from there by another algorithm."""
+        if self.start is not None or self.settings.stopping.iters is not None:
+            return None
+        default = plan(self.problem, Stopping(None, None), None, self.settings.statistics)
+        return None if default.algorithm.name == self.algorithm.name else default
+
+    def starting_from(self, start: Start) -> "Plan":
+        return plan(self.problem, self.settings.stopping, start, self.settings.statistics)
 
     def needs_float64(self) -> Tensor:
         """For each sample of a call that is to converge, whether its type is too coarse."""
@@ -109,25 +110,23 @@ def plan(
     rule = _rule(problem, stopping, start)
     algorithm = algorithm_for(problem, rule, start)
     if isinstance(algorithm, Formula):
-        settings = Settings(0, 0, None, None, None, ordinary=True, unrolled=False, tight=False)
-        return Plan(problem, algorithm, "count", settings, stopping, start=None)
+        settings = Settings(0, 0, stopping, None, None, ordinary=True)
+        return Plan(problem, algorithm, "count", settings, start=None)
 
     if statistics is None and (rule != "count" or algorithm.name == "admm"):
         statistics = problem.statistics()
     ordinary = _known_to_have_no_outliers(statistics)
-    tight = stopping.tol is not None and stopping.tol <= _TIGHT_TOL
     schedule = None
     if algorithm.name == "admm":
         assert statistics is not None
         schedule = _schedule(problem, statistics.outlier_ratio, ordinary)
-        schedule = schedule._replace(adjoint_at_top=tight and _has_tiny_groups(problem))
+        schedule = schedule._replace(adjoint_at_top=stopping.tight and _has_tiny_groups(problem))
     most = {"count": algorithm.usual_steps, "noise": MOST_STEPS, "tol": _MOST_STEPS_TO_TOL}[rule]
-    start = None if start is None else _resumed(start, algorithm, stopping)
+    start = None if start is None else _resumed(start, problem, algorithm, stopping)
     first = 0 if start is None else start.taken
     steps = stopping.iters or most
-    unrolled = stopping.iters is not None and stopping.tol is None
-    settings = Settings(first, steps, stopping.tol, statistics, schedule, ordinary, unrolled, tight)
-    return Plan(problem, algorithm, rule, settings, stopping, start)
+    settings = Settings(first, steps, stopping, statistics, schedule, ordinary)
+    return Plan(problem, algorithm, rule, settings, start)
 
 
 def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Formula | Iteration:
@@ -160,11 +159,14 @@ def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Form
     return Iteration("mm", 200 if problem.windows.single else 40, GroupSparseProblem.mm)
 
 
-def _resumed(start: Start, algorithm: Iteration, stopping: Stopping) -> Start:
+def _resumed(start: Start, problem: Problem, algorithm: Iteration, stopping: Stopping) -> Start:
     """Only ``iters`` alone counts on. Other calls smooth MM anew, so that zero groups can grow."""
+    if (start.algorithm, algorithm.name) == ("projection", "admm"):
+        state = restoration.admm_state_of(cast(ImageProblem, problem), *start.state)
+        return Start(start.x, algorithm.name, state=state)
     if start.algorithm != algorithm.name:
         return Start(start.x)
-    if stopping.iters is not None and stopping.tol is None:
+    if stopping.counted:
         return start
     return Start(start.x) if algorithm.name == "mm" else start._replace(taken=0)
 

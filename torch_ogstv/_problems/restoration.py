@@ -1,13 +1,16 @@
 """The solvers of an image problem: ADMM's terms with their penalty parameters, and projection."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from .._ops import primal
 from .._solvers.admm.generalised import Generalised
 from .._solvers.admm.groups import Groups, PublishedGroups, WeightedThreshold
-from .._solvers.admm.maps import Blur, Differences, Identity
+from .._solvers.admm.maps import Blur, Differences, Identity, Views
 from .._solvers.admm.opponent import OpponentGroups
-from .._solvers.admm.solver import admm_for
+from .._solvers.admm.solver import State, admm_for
 from .._solvers.admm.terms import Pointwise, Quadratic, Term, pointwise_type
 from .._solvers.admm.tuning import (
     Sizes,
@@ -18,16 +21,17 @@ from .._solvers.admm.tuning import (
     fit_rho_power,
 )
 from .._solvers.enhanced import Enhanced
-from .._solvers.fista import DualProjection
+from .._solvers.fista import DualProjection, Progress
 from .._solvers.protocol import Resumable
 from .._solvers.runs import run_denoising, run_projection
-from .._solvers.units import Scaling
+from .._solvers.units import Scaling, SplitUnits, converted, without_offset
 from .._terms.blur import transfer_function
 from .._terms.constraints import Box
+from .._terms.differences import differences
 from .._terms.fidelities import DataTerm
 from .._terms.fields import per_sample
 from .._terms.normalisation import Normalisation
-from .._terms.operands import DataWeight, Iterations
+from .._terms.operands import DataWeight, Iterations, Split
 from .._terms.penalty import Penalty
 from .base import Settings
 from .images import ImageProblem
@@ -36,9 +40,8 @@ from .scaling import Operands, of_order_one, sizes_of
 
 
 def projection(problem: ImageProblem, settings: Settings) -> Resumable:
-    return DualProjection.of(
-        problem.y, problem.group_penalty(settings.tol), settings.first + settings.steps
-    )
+    normalisation, penalty = _normalised_denoising(problem)
+    return DualProjection.of(problem.y, normalisation, penalty, settings.first + settings.steps)
 
 
 def fused_projection(
@@ -91,6 +94,19 @@ def fused_admm(
     penalty = padding.penalty(penalty._replace(strength=penalty.strength / rho))
     weight = DataWeight(1 / rho, _outlier_limit(problem, settings, units))
     return run_denoising(padding.repeating(problem.y), normalisation, penalty, weight, iterations)
+
+
+def admm_state_of(problem: ImageProblem, progress: Progress, units: Any) -> tuple[State, Any]:
+    """And its units. Projection's dual is ADMM's multiplier."""
+    (old, _), _ = units
+    new = Normalisation.around(problem.y, None)
+    padding = Padding.of(problem.y, problem.windows.circular)
+    p = padding.with_zeros(converted(progress.dual.p, old, without_offset(new)).to(problem.y))
+    assert p is not None
+    x = primal(padding.repeating(new.enter(problem.y)), p)
+    v = differences(x, problem.layout.axes)
+    split_units = SplitUnits(without_offset(new), new.scale, rho=torch.ones_like(new.scale))
+    return State(Views(x), (None, Split(target=v - p, v=v))), ((new, new), (None, split_units))
 
 
 def _normalised_denoising(problem: ImageProblem) -> tuple[Normalisation, Penalty]:
@@ -165,7 +181,7 @@ def _group_term(
 ) -> Groups:
     view = Differences(problem.layout.axes)
     if problem.shrink == "warm":
-        if settings.tight and problem.windows.single and not problem.kind.threshold:
+        if settings.stopping.tight and problem.windows.single and not problem.kind.threshold:
             return WeightedThreshold(view, penalty, limit, exact=True)
         return Groups(view, penalty, limit, exact=problem.kind.threshold)
     inner_iters = problem.inner_iters if problem.shrink == "mm" else None

@@ -11,10 +11,10 @@ from .._solvers.loop import unroll
 from .._terms.operands import Iterations
 from .._terms.statistics import Statistics
 from . import checks as check
-from .base import Pose, Problem
+from .base import Pose, Problem, Stopping
 from .convergence import for_count, until_converged
-from .finite import check_result, watch_gradients
-from .plan import Formula, Iteration, Plan, Start, Stopping, algorithm_for, plan
+from .finite import checked_samples, watch_gradients
+from .plan import Formula, Iteration, Plan, Start, algorithm_for, plan
 from .solution import Result, Survey
 from .zeros import allowing_zero_lam
 
@@ -57,8 +57,7 @@ def sketch(problem: Problem, stopping: Stopping, start: Start | None) -> Result:
 
 def is_opaque(problem: Problem, stopping: Stopping) -> bool:
     """Whether the call reads values, and so has to be hidden from the compiler at work on it."""
-    counted = stopping.iters is not None and stopping.tol is None
-    return compiling_to_run() and not counted and _iterates(problem)
+    return compiling_to_run() and not stopping.counted and _iterates(problem)
 
 
 def _iterates(problem: Problem) -> bool:
@@ -89,10 +88,11 @@ def _carry_out(
         return Result(problem.crop(problem.y) + 0 * problem.lam.sum(), "exact")
     chosen = plan(problem, stopping, start, statistics)
     result = allowing_zero_lam(run, chosen)
+    sound = None
     if not result.easy and (readable(result.x) or chosen.rule != "count"):
-        check_result(result.x, chosen)
+        sound = checked_samples(result.x, problem, None if chosen.start is None else chosen.start.x)
     if readable(result.x) or chosen.rule == "tol":
-        watch_gradients(result.x, chosen)
+        watch_gradients(result.x, problem, sound)
     return result
 
 

@@ -54,8 +54,9 @@ class TrendProblem(SignalProblem):
             start = torch.arange(self.y.shape[-1] - 2, device=lam.device)
             lam = lam * ((start >= first) & (start + 2 <= last))
         load = fit.weights * fit.data
+        unrolled = settings.stopping.counted
         return TrendFilter(
-            fit.y, fit.normalisation, fit.scale, lam, fit.weights, load, rho, settings.unrolled
+            fit.y, fit.normalisation, fit.scale, lam, fit.weights, load, rho, unrolled
         )
 
     def _roughness(self, fit: Weighted, statistics: Statistics) -> Tensor:

@@ -51,6 +51,7 @@ def allowing_zero_lam(run: Callable[[Plan], Result], usual: Plan) -> Result:
 def _at_tiny_lam(usual: Plan, lam_is_zero: Tensor, known: bool) -> Plan:
     """If the result is ``known``, so is its derivative for ``y``."""
     problem, statistics = usual.problem, usual.settings.statistics
+    stopping = usual.settings.stopping
     samples = per_sample(lam_is_zero, problem.y)
     move = least_lam(problem.layout.field.dtype) * _penalised_size(problem, statistics)
     lam = problem.lam + samples * per_sample(move * problem.curvature(statistics), problem.y)
@@ -61,16 +62,16 @@ def _at_tiny_lam(usual: Plan, lam_is_zero: Tensor, known: bool) -> Plan:
     split = image is not None and image.observation.needs_split()
     second_order = image is not None and image.ratio is not None  # Its w is as large as Dy.
     if statistics is None or second_order or not (split or usual.rule != "count"):
-        return plan(problem, usual.stopping, usual.start, statistics)
+        return plan(problem, stopping, usual.start, statistics)
     # Beside so small a move, every difference of the data is an outlier.
     statistics = statistics.rescaled_for_small_lam(move, lam_is_zero)
     if not split:
-        return plan(problem, usual.stopping, usual.start, statistics)
+        return plan(problem, stopping, usual.start, statistics)
     # Without gaps to fill, x stays near y. That takes no ramp, and a smaller rho.
     mask = problem.hiding_mask()
     near_y = lam_is_zero if mask is None else lam_is_zero & (mask.flatten(1).amin(1) > 0)
     ratio = statistics.outlier_ratio * torch.where(near_y, _RHO_NEAR_Y, 1)
-    tiny = plan(problem, usual.stopping, usual.start, statistics._replace(outlier_ratio=ratio))
+    tiny = plan(problem, stopping, usual.start, statistics._replace(outlier_ratio=ratio))
     assert tiny.settings.schedule is not None
     lowest = torch.where(near_y, 1, tiny.settings.schedule.lowest)
     schedule = tiny.settings.schedule._replace(lowest=lowest)

@@ -32,9 +32,9 @@ class DualProjection(NamedTuple):
     short: bool  # whether the gradient is that of the steps, rather than of their limit
 
     @staticmethod
-    def of(y: Tensor, penalty: Penalty, iters: int) -> "DualProjection":
-        normalisation = Normalisation.around(y, penalty.strength)
-        penalty = penalty.divided_by(normalisation.scale)
+    def of(
+        y: Tensor, normalisation: Normalisation, penalty: Penalty, iters: int
+    ) -> "DualProjection":
         short = iters <= LONGEST_SHORT_RUN
         return DualProjection(normalisation.enter(y), normalisation, penalty, short)
 

@@ -8,7 +8,6 @@ from torch import Tensor
 from .. import _ops
 from .._terms.bundles import tensors
 from .._terms.fields import per_sample
-from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.normalisation import Normalisation
 from .._terms.operands import DataWeight, Iterations
 from .._terms.penalty import Penalty
@@ -24,8 +23,7 @@ from .units import Scaling
 
 @_ops.fusion
 def run_projection(y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int) -> Tensor:
-    short = count <= LONGEST_SHORT_RUN
-    solver = DualProjection(normalisation.enter(y), normalisation, penalty, short)
+    solver = DualProjection.of(y, normalisation, penalty, count)
     return unroll(solver, Iterations(count, window=0))[0].contiguous()
 
 

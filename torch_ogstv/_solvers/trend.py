@@ -67,7 +67,7 @@ class TrendFilter(NamedTuple):
             signs = bends(state.split.v.detach())
             operands = (x.detach(), self.weights, self.force, self.lam, signs)
             fitted = saving_little(fitted_spline, *operands)
-            x = x.detach() + (fitted - fitted.detach())
+            x = x.detach() + (fitted - fitted.detach()).nan_to_num(0)
         return self.normalisation.leave(as_field(x))
 
     def linearised(self, state: State) -> tuple["TrendFilter", State]:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .._extras import needs_extra
+from .._terms.fields import beside, widened
 
 with needs_extra("torchvision"):
     from PIL import Image
@@ -74,9 +75,9 @@ class Restore(v2.Transform):  # type: ignore[misc]
         if image.is_floating_point():
             return self._restore_floats(image)
         limits = torch.iinfo(image.dtype)
-        exact_type = torch.float32 if limits.bits <= 16 else torch.float64
-        x = self._restore_floats(image.to(exact_type) / limits.max)
-        return (x * limits.max).round().clamp(limits.min, limits.max).to(image.dtype)
+        y = image.float() if limits.bits <= 16 else widened(image)
+        x = self._restore_floats(y / limits.max) * limits.max
+        return beside(x.round().clamp(limits.min, limits.max), image, image.dtype)
 
     def _restore_floats(self, y: Tensor) -> Tensor:
         if self.lam is None and not self.options:

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._problems import checks as check
-from .._problems.base import Pose, Problem
+from .._problems.base import Pose, Problem, Stopping
 from .._problems.generalised import pose_generalised
 from .._problems.images import pose_image
-from .._problems.plan import Stopping
 from .._problems.shrinkage import pose_shrinkage
 from .._problems.signals import pose_group_sparse, pose_moreau, pose_tv
 from .._problems.trend import pose_trend
