@@ -55,25 +55,34 @@ def weighted_error(x, y, mask):
     return weights @ cp.square(x - np.nan_to_num(y)) / 2
 
 
-def gstv1d(y, lam, weights, mask=None):
+def through(matrix, data):
+    """A ``misfit`` to take the place of any fidelity below. Imaginary parts follow real ones."""
+    if np.iscomplexobj(matrix):
+        matrix = np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+        data = np.concatenate([data.real, data.imag])
+    return lambda x: cp.sum_squares(matrix @ cp.vec(x, "C") - data) / 2
+
+
+def gstv1d(y, lam, weights, mask=None, misfit=None):
     x = cp.Variable(len(y))
     penalty = group_norm([cp.multiply(lam, cp.diff(x))], (len(y) - 1,), weights, False)
-    cost = solve(weighted_error(x, y, mask) + penalty)
+    cost = solve((misfit(x) if misfit else weighted_error(x, y, mask)) + penalty)
     return x.value, cost
 
 
-def trend1d(y, lam, mask=None):
+def trend1d(y, lam, mask=None, misfit=None):
     x = cp.Variable(len(y))
-    cost = solve(weighted_error(x, y, mask) + cp.norm1(cp.multiply(lam, cp.diff(x, 2))))
+    penalty = cp.norm1(cp.multiply(lam, cp.diff(x, 2)))
+    cost = solve((misfit(x) if misfit else weighted_error(x, y, mask)) + penalty)
     return x.value, cost
 
 
-def shrink(y, lam, weights, circular=False):
+def shrink(y, lam, weights, circular=False, misfit=None):
     """``y`` has a first axis of coupled channels."""
     x = cp.Variable((len(y), y[0].size))
     scaled = cp.multiply(np.broadcast_to(lam, y.shape).reshape(x.shape), x)
     penalty = group_norm([scaled[c] for c in range(len(y))], y.shape[1:], weights, circular)
-    cost = solve(cp.sum_squares(x - y.reshape(x.shape)) / 2 + penalty)
+    cost = solve((misfit(x) if misfit else cp.sum_squares(x - y.reshape(x.shape)) / 2) + penalty)
     return x.value.reshape(y.shape), cost
 
 
@@ -111,6 +120,7 @@ def restore(
     opponent=False,
     couple_channels=True,
     ratio=None,
+    misfit=None,
 ):
     """``y`` has a first axis of channels. Complex ones are split in two. A ``ratio`` is TGV's."""
     if np.iscomplexobj(y):
@@ -161,7 +171,7 @@ def restore(
         terms = [cp.norm(cp.vstack(residuals[c::pairs]), 2, axis=0) for c in range(pairs)]
     else:
         terms = [cp.abs(r) for r in residuals]
-    objective = sum(mask[c % len(y)] @ term for c, term in enumerate(terms))
+    objective = misfit(x) if misfit else sum(mask[c % len(y)] @ t for c, t in enumerate(terms))
 
     penalised = np.kron(np.eye(len(parts) // 3), OPPONENT) @ x if opponent else x
     strengths = [on_latent_grid(lam * factor) for factor in axis_weights or [1] * len(shape)]

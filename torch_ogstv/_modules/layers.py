@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .. import functional as F
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
+from .._problems.linear import Linear
 from .._problems.solution import Solution
 from .base import Layer, Learn, Strength
 
@@ -19,6 +20,8 @@ class _Solving(Layer):
         lam: Scalar | None = None,
         *,
         start: Tensor | Solution | None = None,
+        operator: Linear | None = None,
+        adjoint: Linear | None = None,
         rho: Scalar | None = None,
         **operands: Any,
     ) -> Solution:
@@ -26,6 +29,8 @@ class _Solving(Layer):
 
         Args:
             start: a first guess, or an earlier solution to go on from.
+            operator: any linear function ``A``, for the fidelity ``½‖A(x) − y‖²``.
+            adjoint: its adjoint. Without it, autograd supplies it, for the shape of ``start``.
             rho: ADMM's penalty parameter, if the layer can run ADMM.
             operands: any ``psf``, ``mask`` and ``axis_weights`` that ``forward`` takes.
 
@@ -40,11 +45,20 @@ class _Solving(Layer):
         for name in given:
             if name not in _OPERANDS or name not in self._names:
                 raise TypeError(
-                    f"{type(self).__name__}.solve takes no {name}; pass only start, and what its "
-                    "forward takes" + (", and rho." if "rho" in self._names else ".")
+                    f"{type(self).__name__}.solve takes no {name}; pass only start, an operator, "
+                    "and what its forward takes" + (", and rho." if "rho" in self._names else ".")
                 )
-        arguments = self._arguments(y, {"lam": lam, **given})
-        return F.solve(type(self).function, y, start=start, **arguments)
+        like = y if operator is None or self.channels is None else _like_x(y, start, adjoint)
+        arguments = self._arguments(like, {"lam": lam, **given})
+        function = type(self).function
+        return F.solve(function, y, start=start, operator=operator, adjoint=adjoint, **arguments)
+
+
+def _like_x(y: Tensor, start: Tensor | Solution | None, adjoint: Linear | None) -> Tensor:
+    """Under an operator, it is ``x`` that has the channels."""
+    if start is not None:
+        return start.x if isinstance(start, Solution) else start
+    return y if adjoint is None else adjoint(y)
 
 
 class _Denoiser(_Solving):

@@ -3,7 +3,7 @@
 They take the operands of the kernels in `_kernels.portable`, which document them.
 """
 
-from .._kernels import portable_kernels
+from .._kernels import portable_forced, portable_kernels
 from .banks import filter_bank, mix_channels
 from .fields import (
     admm,
@@ -56,6 +56,7 @@ __all__ = [
     "moreau",
     "opaquely",
     "plain_inference",
+    "portable_forced",
     "portable_kernels",
     "primal",
     "progress",

@@ -95,6 +95,10 @@ class Problem(ABC):
         """The minimiser for ``lam = 0``, cropped, if it is known."""
         return self.layout.field
 
+    def ill_posed(self) -> bool:
+        """Whether even a tiny ``lam`` may change the result a lot."""
+        return False
+
     # ---- The latent grid
 
     def extend(self, field: Tensor) -> Tensor:

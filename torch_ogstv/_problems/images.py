@@ -75,6 +75,9 @@ class ImageProblem(Problem):
         kind = self.kind
         return None if kind.blurred or kind.masked else self.as_latent(self.layout.field)
 
+    def ill_posed(self) -> bool:
+        return self.kind.blurred
+
     def extend(self, field: Tensor) -> Tensor:
         return self.observation.margins.extend(field)
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._ops import has_values, readable, tracing, tracked
 from .._solvers.admm.tuning import default_iters
 from .._solvers.protocol import Resumable, Retunable
+from .._solvers.proximal import PROX_STEPS
 from .._solvers.schedule import Schedule, Scheduled
 from .._terms.bundles import map_tensors, tensors
 from .._terms.fields import widened
@@ -21,6 +22,7 @@ from .._terms.statistics import Statistics
 from . import restoration
 from .base import Problem, Settings, Stopping
 from .images import ImageProblem
+from .inverse import Direct, InverseProblem
 from .shrinkage import ShrinkProblem
 from .signals import GroupSparseProblem, TVProblem
 from .trend import TrendProblem
@@ -29,6 +31,7 @@ MOST_STEPS = 7500  # of a default call
 _MOST_STEPS_TO_TOL = 20_000
 _WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
+_PROX_RHO = 4.0  # times the usual one, at which FISTA's momentum can keep ADMM ringing
 
 RuleName = Literal["count", "noise", "tol"]
 
@@ -55,6 +58,7 @@ class Iteration(NamedTuple):
     solver: Callable[[Any, Settings], Resumable]
     # The same steps as one operator, which keeps no state. It returns what `unroll` does.
     fused: Callable[[Any, Settings, Iterations], tuple[Tensor, Tensor]] | None = None
+    one_operator: bool = False  # whether any count of steps is one, in the backward pass too
 
 
 class Plan(NamedTuple):
@@ -68,7 +72,8 @@ class Plan(NamedTuple):
         assert isinstance(self.algorithm, Iteration)
         solver = self.algorithm.solver(self.problem, self.settings)
         # The published shrinkages stop at a point that depends on rho, so it must not change.
-        published = isinstance(self.problem, ImageProblem) and self.problem.shrink != "warm"
+        problem = _penalised(self.problem)
+        published = isinstance(problem, ImageProblem) and problem.shrink != "warm"
         if self.settings.schedule is None or published:
             return solver
         return Scheduled(cast(Retunable, solver), self.settings.schedule)
@@ -113,11 +118,12 @@ def plan(
         settings = Settings(0, 0, stopping, None, None, ordinary=True)
         return Plan(problem, algorithm, "count", settings, start=None)
 
-    if statistics is None and (rule != "count" or algorithm.name == "admm"):
+    has_rho = _has_rho(problem) and algorithm.name != "projection"
+    if statistics is None and (rule != "count" or has_rho):
         statistics = problem.statistics()
     ordinary = _known_to_have_no_outliers(statistics)
     schedule = None
-    if algorithm.name == "admm":
+    if has_rho:
         assert statistics is not None
         schedule = _schedule(problem, statistics.outlier_ratio, ordinary)
         schedule = schedule._replace(adjoint_at_top=stopping.tight and _has_tiny_groups(problem))
@@ -131,6 +137,8 @@ def plan(
 
 def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Formula | Iteration:
     counted = rule == "count"
+    if isinstance(problem, InverseProblem):
+        return Iteration("fista", 50, _fista)
     if isinstance(problem, ImageProblem):
         kind = problem.kind
         plain = _is_plain_denoising(problem)
@@ -138,7 +146,7 @@ def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Form
         guessed = start is not None and start.algorithm != "projection"
         if plain and kind.threshold and rule != "tol" and problem.rho is None and not guessed:
             fused = restoration.fused_projection if counted else None
-            return Iteration("projection", 300, restoration.projection, fused)
+            return Iteration("projection", 300, restoration.projection, fused, one_operator=True)
         fused = restoration.fused_admm if plain and not kind.threshold else None
         steps = default_iters(kind, problem.windows.circular)
         return Iteration("admm", steps, restoration.admm, fused)
@@ -156,7 +164,30 @@ def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Form
         fuses = counted and problem.gaps is None and problem.y.is_cpu and not recorded
         return Iteration("fbs", 25, TVProblem.fbs, TVProblem.fused_fbs if fuses else None)
     assert isinstance(problem, GroupSparseProblem)
-    return Iteration("mm", 200 if problem.windows.single else 40, GroupSparseProblem.mm)
+    steps = 200 if problem.windows.single else 40
+    plain = problem.gaps is None and problem.nonconvexity is None
+    return Iteration("mm", steps, GroupSparseProblem.mm, one_operator=plain)
+
+
+def _fista(problem: InverseProblem, settings: Settings) -> Resumable:
+    denoising = problem.denoising
+    prox = plan(denoising, Stopping(PROX_STEPS, settings.tol), Start(denoising.y))
+    if isinstance(prox.algorithm, Formula):
+        return problem.fista(Direct.of(denoising, prox.algorithm.evaluate))
+    solver = prox.algorithm.solver(denoising, prox.settings)
+    if _has_rho(denoising) and denoising.arguments()["rho"] is None:
+        factor = denoising.y.new_full(denoising.y.shape[:1], _PROX_RHO)
+        solver = cast(Retunable, solver).retuned(factor)
+    return problem.fista(solver)
+
+
+def _penalised(problem: Problem) -> Problem:
+    """The one that holds the penalty and the caller's say in ADMM."""
+    return problem.denoising if isinstance(problem, InverseProblem) else problem
+
+
+def _has_rho(problem: Problem) -> bool:
+    return isinstance(_penalised(problem), (ImageProblem, TrendProblem))
 
 
 def _resumed(start: Start, problem: Problem, algorithm: Iteration, stopping: Stopping) -> Start:
@@ -194,6 +225,7 @@ def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName
 
 def _has_tiny_groups(problem: Problem) -> bool:
     """Whether they hold the last digits of the adjoint, which then needs a large ``rho``."""
+    problem = _penalised(problem)
     return isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ops import compiling_to_run, opaquely, readable
+from .._ops import compiling_to_run, opaquely, portable_forced, readable
 from .._solvers.loop import unroll
 from .._terms.operands import Iterations
 from .._terms.statistics import Statistics
@@ -14,12 +14,14 @@ from . import checks as check
 from .base import Pose, Problem, Stopping
 from .convergence import for_count, until_converged
 from .finite import checked_samples, watch_gradients
+from .inverse import InverseProblem
 from .plan import Formula, Iteration, Plan, Start, algorithm_for, plan
 from .solution import Result, Survey
 from .zeros import allowing_zero_lam
 
 # After a call without a count, steps are numbered from here: past MM's smoothing and the ramp.
 _CONVERGED_STEP = 300
+_MOST_TRACED_STEPS = 10  # Each adds to the time that it takes to compile.
 
 
 def minimise(
@@ -52,12 +54,19 @@ def sketch(problem: Problem, stopping: Stopping, start: Start | None) -> Result:
     """What `solve` would return, but for its values. A compiler drops the step that it takes."""
     whole = plan(problem, stopping, start, problem.statistics())
     one_step = whole._replace(rule="count", settings=whole.settings._replace(steps=1))
-    return _unpacked(_run(one_step), problem)._replace(taken=_CONVERGED_STEP)
+    taken = whole.settings.first + whole.settings.steps if stopping.counted else _CONVERGED_STEP
+    return _unpacked(_run(one_step), problem)._replace(taken=taken)
 
 
 def is_opaque(problem: Problem, stopping: Stopping) -> bool:
-    """Whether the call reads values, and so has to be hidden from the compiler at work on it."""
-    return compiling_to_run() and not stopping.counted and _iterates(problem)
+    """Whether to hide the call from the compiler at work on it: it reads values, or it is long."""
+    if not compiling_to_run() or isinstance(problem, InverseProblem) or not _iterates(problem):
+        return False
+    if stopping.iters is None or stopping.tol is not None:
+        return True
+    algorithm = algorithm_for(problem, "count", None)
+    traced_whole = isinstance(algorithm, Iteration) and algorithm.one_operator
+    return stopping.iters > _MOST_TRACED_STEPS and not (traced_whole or portable_forced())
 
 
 def _iterates(problem: Problem) -> bool:
@@ -70,10 +79,11 @@ def _unpacked(result: Result, problem: Problem) -> Result:
     if steps is None or converged is None:
         converged = result.x.isfinite().flatten(1).all(1)
         steps = torch.zeros_like(converged, dtype=torch.int64)
+    samples = result.x.shape[0]  # Under an operator, they share one verdict.
     return result._replace(
         x=layout.unpack(result.x.contiguous()),
-        steps=layout.unpack_totals(steps, combine=torch.amax),
-        converged=layout.unpack_totals(converged, combine=torch.all),
+        steps=layout.unpack_totals(steps.expand(samples), combine=torch.amax),
+        converged=layout.unpack_totals(converged.expand(samples), combine=torch.all),
     )
 
 

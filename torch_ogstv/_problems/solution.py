@@ -48,7 +48,7 @@ class Origin(NamedTuple):
 
     signature: Signature
     taken: int  # the number of the next step
-    outline: Outline  # of the solver's state, its units and the `Survey`
+    outline: Outline  # of the solver's state, its units, the `Survey` and any operator's norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,8 @@ class Solution:
         x: what the layer returns.
         steps: for each sample, how many steps this call took. A direct method takes none.
         converged: for each sample, whether it met ``tol`` or, without one, a default call's test.
-        algorithm: ``"exact"``, ``"explicit"``, ``"mm"``, ``"fbs"``, ``"projection"`` or ``"admm"``.
+        algorithm: ``"exact"``, ``"explicit"``, ``"mm"``, ``"fbs"``, ``"projection"``, ``"admm"``
+            or ``"fista"``.
         state: opaque. Pass the whole solution as a ``start`` to go on from it.
     """
 

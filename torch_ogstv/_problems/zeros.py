@@ -33,9 +33,7 @@ def allowing_zero_lam(run: Callable[[Plan], Result], usual: Plan) -> Result:
         return run(usual)
 
     exact = problem.unpenalised()
-    # Under a blur, even a tiny lam would change the result a lot.
-    blurred = isinstance(problem, ImageProblem) and problem.kind.blurred
-    has_slope = differentiated(problem.lam) and not blurred
+    has_slope = differentiated(problem.lam) and not problem.ill_posed()
     result = run(_at_tiny_lam(usual, lam_is_zero, exact is not None) if has_slope else usual)
     if exact is None:
         return result

@@ -20,7 +20,8 @@ from .._terms.normalisation import scale_of
 from .._terms.operands import Steps
 from .loop import settle, warn_unconverged
 from .protocol import LIMIT_STEP, Primal
-from .schedule import Scheduled
+from .proximal import ProximalGradient
+from .schedule import Scheduled, unscheduled
 from .units import converted
 
 _STRIDE = 10
@@ -53,6 +54,9 @@ class _Call(NamedTuple):
 
 def differentiable_limit(solver: Primal, state: Any, tolerance: Tolerance) -> Any:
     """A converged state, with the minimiser's own gradient, in which the start has no part."""
+    if isinstance(inner := unscheduled(solver), ProximalGradient):
+        inner = inner.following_operator(state)
+        solver = solver._replace(admm=inner) if isinstance(solver, Scheduled) else inner
     if not (isinstance(solver, Scheduled) and solver.schedule.adjoint_at_top):
         return _attached(solver, state, tolerance)
     top = solver.at_top_of_sweep()
@@ -91,12 +95,13 @@ class _FixedPoint(torch.autograd.Function):
             limit = max(tolerance.tol / _REFINEMENT, _FINEST) * tolerance.contrast
             steps = Steps(LIMIT_STEP.first, tolerance.most_steps)
             current = settle(solver, current, steps, limit).state
-        leaves = [x.detach() for x in tensors(solver.linearised(current))]
+        nearby = solver.linearised(current)
+        outline, leaves = Outline.of(nearby), [x.detach() for x in tensors(nearby)]
         state = [x.requires_grad_() for x in leaves[call.parameters :]]
         needed = ctx.needs_input_grad[1:]
 
         def step() -> list[Tensor]:
-            solver, current = call.solver_and_state.fill(leaves)
+            solver, current = outline.fill(leaves)
             with torch.enable_grad():
                 return tensors(solver.advance(current, LIMIT_STEP))
 
@@ -116,7 +121,7 @@ def _solve_adjoint(
     """
     precision = max(min(tolerance.tol, _LOOSEST), torch.finfo(grads[0].dtype).eps)
     # Normalised, a gradient of any scale has a norm that does not underflow.
-    scale = torch.stack([scale_of(g) * g.flatten(1).any(1) for g in grads]).amax(0).clamp(min=1e-30)
+    scale = torch.stack([scale_of(g) * g.any(1) for g in _rows(grads)]).amax(0).clamp(min=1e-30)
     term: Sequence[Tensor] = [g / per_sample(scale, g) for g in grads]
     adjoint = [g.clone() for g in term]
     given = least = _size(term)
@@ -148,5 +153,9 @@ def _solve_adjoint(
 
 
 def _size(parts: Sequence[Tensor]) -> Tensor:
-    norms = [torch.linalg.vector_norm(part.flatten(1), dim=1) for part in parts]
-    return torch.stack(norms).amax(0)
+    return torch.stack([torch.linalg.vector_norm(rows, dim=1) for rows in _rows(parts)]).amax(0)
+
+
+def _rows(parts: Sequence[Tensor]) -> list[Tensor]:
+    """One for each sample of the first part."""
+    return [part.reshape(len(parts[0]), -1) for part in parts]

@@ -13,8 +13,9 @@ from .._terms.fields import rms
 from .._terms.operands import Iterations, Steps
 from .._warning import warn
 from .protocol import Solver
+from .proximal import ProximalGradient
 from .recompute import saving_little
-from .schedule import Scheduled
+from .schedule import Scheduled, unscheduled
 from .stopping import Iterate, Stationary, Test
 
 _STRIDE = 10  # Steps between tests, which cost a read-back.
@@ -88,7 +89,8 @@ def iterate(solver: Solver, outcome: Outcome, rule: Rule) -> Outcome:
 def stationary(solver: Solver, limit: Tensor, usual_steps: int) -> Stationary:
     """No limit is tighter than the change that rounding alone keeps up."""
     limit = torch.maximum(limit, torch.finfo(solver.y.dtype).eps * rms(solver.y))
-    return Stationary(limit, usual_steps if isinstance(solver, Scheduled) else sys.maxsize)
+    first_sweep = usual_steps if isinstance(solver, Scheduled) else sys.maxsize
+    return Stationary(limit, first_sweep, x_alone=isinstance(unscheduled(solver), ProximalGradient))
 
 
 def settle(

@@ -95,3 +95,7 @@ class Scheduled(NamedTuple):
         retuned = self.admm.retuned(factor)
         own, other = self.admm.units(), retuned.units()
         return converted(retuned.advance(converted(state, own, other), steps), other, own)
+
+
+def unscheduled(solver: Any) -> Any:
+    return solver.admm if isinstance(solver, Scheduled) else solver

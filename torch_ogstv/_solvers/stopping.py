@@ -56,9 +56,11 @@ class Stationary(NamedTuple):
 
     limit: Tensor  # (B,), for the RMS change, in the units of the state
     first_sweep: int  # the step at which it begins
+    x_alone: bool  # whether it counts alone from the start, as a momentum never settles
 
     def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
-        parts = tensors(after.state)[: 1 if steps.first >= self.first_sweep else None]
+        x_alone = self.x_alone or steps.first >= self.first_sweep
+        parts = tensors(after.state)[: 1 if x_alone else None]
         pairs = zip(parts, tensors(before.state), strict=False)
         # In place, as a second temporary would set the peak memory of the call.
         squares = [(new - old).square_().flatten(1).mean(1) for new, old in pairs]

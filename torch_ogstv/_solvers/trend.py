@@ -70,6 +70,9 @@ class TrendFilter(NamedTuple):
             x = x.detach() + (fitted - fitted.detach()).nan_to_num(0)
         return self.normalisation.leave(as_field(x))
 
+    def shifted(self, change: Tensor) -> "TrendFilter":
+        return self._replace(y=self.y + change, force=self.force.addcmul(self.weights, change))
+
     def linearised(self, state: State) -> tuple["TrendFilter", State]:
         return self, state  # Its proximal map is exact, so a step expands nothing.
 

@@ -25,6 +25,11 @@ def as_field(rows: Tensor) -> Tensor:
     return rows[:, None, None, None]
 
 
+def as_one_sample(field: Tensor) -> Tensor:
+    """With the channels of all its samples."""
+    return field.flatten(0, 1)[None]
+
+
 def last_axes(axes: int) -> tuple[int, ...]:
     return tuple(range(-axes, 0))
 
@@ -59,6 +64,14 @@ def padded(field: Tensor, widths: Sequence[int], mode: str = "constant") -> Tens
     if field.shape[0] == 0:  # Without its batch axis, it would count as having no channels.
         return pad(field, widths, mode)
     return pad(field.flatten(0, 1), widths, mode).unflatten(0, field.shape[:2])
+
+
+def padded_to(field: Tensor, like: Tensor) -> Tensor:
+    """On the larger grid of ``like``, by repeating its far edges."""
+    if field.shape[2:] == like.shape[2:]:
+        return field
+    pairs = zip(reversed(field.shape[2:]), reversed(like.shape[2:]), strict=True)
+    return padded(field, [width for n, size in pairs for width in (0, size - n)], "replicate")
 
 
 def beside(x: Tensor, like: Tensor, dtype: torch.dtype) -> Tensor:

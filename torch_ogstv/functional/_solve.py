@@ -1,13 +1,17 @@
 """A layer's solver, with state that goes in and out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._ops import opaquely
+from .._ops import compiling_to_run, has_values, opaquely, readable
 from .._problems import checks as check
-from .._problems import runner
+from .._problems import linear, runner
+from .._problems.base import Stopping
 from .._problems.images import ImageProblem
+from .._problems.inverse import InverseProblem
+from .._problems.linear import Linear
 from .._problems.plan import Start
 from .._problems.solution import Origin, Result, Signature, Solution, State, Survey
 from .._terms.bundles import Outline, tensors
@@ -15,10 +19,26 @@ from ._registry import Call, Layer, pose
 
 # A solver's state means the same whatever these are.
 _FREE = ("lam", "rho", "ratio", "group_weights", "axis_weights", "inner_iters")
+# An operator takes the place of these, at their defaults.
+_FIDELITY = {"psf": None, "mask": None, "fidelity": "l2"}
+
+
+class _Earlier(NamedTuple):
+    """What a ``start`` holds."""
+
+    start: Start | None = None
+    survey: Survey | None = None
+    squared_norm: Tensor | None = None  # of an operator
 
 
 def solve(
-    layer: Layer, y: Tensor, *args: Any, start: Tensor | Solution | None = None, **kwargs: Any
+    layer: Layer,
+    y: Tensor,
+    *args: Any,
+    start: Tensor | Solution | None = None,
+    operator: Linear | None = None,
+    adjoint: Linear | None = None,
+    **kwargs: Any,
 ) -> Solution:
     """``layer(y, *args, **kwargs)`` as a `Solution`: the result, a verdict, and the solver's state.
 
@@ -31,6 +51,11 @@ def solve(
         start: a first guess, shaped as the result; or an earlier solution of the same layer, shape
             and kind of problem. ``y``, ``lam``, ``rho`` and the other tensors may have changed
             since. Gradients flow through it.
+        operator: any linear function ``A``, real or complex. The fidelity is then
+            ``½‖A(x) − y‖²``, where ``y`` may have any shape, and FISTA solves it. Gradients reach
+            the tensors that it holds.
+        adjoint: ``Aᵀ``, conjugated if complex. Without it, autograd supplies it, and ``start``
+            has to give the shape of ``x``.
 
     >>> y = torch.rand(2, 32, 32)
     >>> first = solve(ogstv2d, y, 0.02, iters=3)
@@ -40,25 +65,43 @@ def solve(
     >>> last = solve(ogstv2d, y, 0.01, start=second)
     >>> last.algorithm, last.converged
     ('admm', tensor([True, True]))
+
+    >>> A, x = torch.randn(30, 60), (torch.arange(60) > 20).float()
+    >>> found = solve(tv1d, A @ x, 0.01, operator=lambda x: A @ x, adjoint=lambda y: y @ A)
+    >>> torch.allclose(found.x, x, atol=0.01)
+    True
     """
-    call = pose(layer, y, *args, **kwargs)
-    signature = _signature(layer, call)
+    stopping = Stopping(kwargs.get("iters"), kwargs.get("tol"))
+    if operator is not None and compiling_to_run() and not stopping.counted:
+        # It reads values, and no opaque operator could see the tensors that a function holds.
+        operands = {"start": start, "operator": operator, "adjoint": adjoint, **kwargs}
+        solution: Solution = torch.compiler.disable(solve)(layer, y, *args, **operands)
+        return solution
+
+    earlier = _unpacked(start)
+    norm = None
+    if operator is not None:
+        _check_no_fidelity(kwargs)
+        maps, back, norm = _measured(operator, adjoint, y, earlier, stopping)
+        call = pose(layer, back / norm, *args, **kwargs)
+    elif adjoint is not None:
+        raise ValueError("adjoint is given without an operator; pass both.")
+    else:
+        call = pose(layer, y, *args, **kwargs)
+    signature = _signature(layer, call, operator is not None)
     if isinstance(start, Solution):
         _check_same(start.state.origin.signature, signature)
-    elif start is not None and not isinstance(start, Tensor):
-        raise TypeError(
-            f"start is a {type(start).__name__}; pass a first guess as a tensor, or a Solution."
-        )
-    begin, survey = _as_start(start)
-    if begin is not None:
-        call.problem.layout.check_like_input(begin.x, "start")
-    if runner.is_opaque(call.problem, call.stopping):
-        like, survey = runner.sketch(call.problem, call.stopping, begin), None
-        found = opaquely(_result, tensors(like), layer, begin, y, *args, **kwargs)
+    problem = call.problem if norm is None else InverseProblem.of(call.problem, maps, norm)
+
+    if earlier.start is not None:
+        problem.layout.check_like_input(earlier.start.x, "start")
+    if runner.is_opaque(problem, stopping):
+        like, survey = runner.sketch(problem, stopping, earlier.start), None
+        found = opaquely(_result, tensors(like), layer, earlier.start, y, *args, **kwargs)
         result = Outline.of(like).fill(found)
     else:
-        result, survey = runner.solve(call.problem, call.stopping, begin, survey)
-    held = (result.state, survey)
+        result, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
+    held = (result.state, survey, norm)
     state = State(tuple(tensors(held)), Origin(signature, result.taken, Outline.of(held)))
     return Solution(result.x, result.steps, result.converged, result.algorithm, state)
 
@@ -68,20 +111,50 @@ def _result(layer: Layer, start: Start | None, *args: Any, **kwargs: Any) -> Res
     return runner.solve(call.problem, call.stopping, start, earlier=None)[0]
 
 
-def _as_start(start: Tensor | Solution | None) -> tuple[Start | None, Survey | None]:
+def _unpacked(start: Tensor | Solution | None) -> _Earlier:
+    if start is None:
+        return _Earlier()
+    if isinstance(start, Tensor):
+        return _Earlier(Start(start))
     if not isinstance(start, Solution):
-        return None if start is None else Start(start), None
+        raise TypeError(
+            f"start is a {type(start).__name__}; pass a first guess as a tensor, or a Solution."
+        )
     _, taken, outline = start.state.origin
-    state, survey = outline.fill(start.state.tensors)
-    return Start(start.x, start.algorithm, taken, state), survey
+    state, survey, norm = outline.fill(start.state.tensors)
+    return _Earlier(Start(start.x, start.algorithm, taken, state), survey, norm)
 
 
-def _signature(layer: Layer, call: Call) -> Signature:
+def _check_no_fidelity(arguments: dict[str, Any]) -> None:
+    for name, default in _FIDELITY.items():
+        value = arguments.get(name, default)
+        if isinstance(value, Tensor) or value != default:
+            raise ValueError(
+                f"{name} is given with an operator, whose fidelity is ½‖A(x) − y‖²; pass "
+                f"{name}={default!r}, and make any blur or weights part of the operator."
+            )
+
+
+def _measured(
+    operator: Linear, adjoint: Linear | None, y: Tensor, earlier: _Earlier, stopping: Stopping
+) -> tuple[linear.Operator, Tensor, Tensor]:
+    """The operator, ``Aᵀy`` and ``‖A‖²``. A stage of a network takes the first stage's word."""
+    guess = None if earlier.start is None else earlier.start.x
+    maps, back = linear.checked_operator(operator, adjoint, y, guess)
+    known = earlier.squared_norm if stopping.counted else None
+    may_read = readable(back) or (has_values(back) and not stopping.counted)
+    if adjoint is not None and earlier.squared_norm is None and may_read:
+        linear.check_adjoint(maps, y, back)
+    return maps, back, linear.squared_norm(maps, y, back, known)
+
+
+def _signature(layer: Layer, call: Call, has_operator: bool) -> Signature:
     layout = call.problem.layout
     described: dict[str, Any] = {"layer": layer.__name__}
+    described["operator"] = "given" if has_operator else None
     for name, value in call.arguments.items():
         if name == "y":
-            described["the shape of y"] = layout.shape
+            described["the shape of x" if has_operator else "the shape of y"] = layout.shape
         elif name == "nonconvexity":
             described[name] = "zero" if check.is_zero(value) else "given"
         elif name == "psf" and value is not None:

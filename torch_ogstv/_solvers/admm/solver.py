@@ -19,7 +19,8 @@ from torch import Tensor
 
 from ... import _ops
 from ..._terms.blur import convolve
-from ..._terms.fields import padded, per_sample
+from ..._terms.fields import padded_to, per_sample
+from ..._terms.normalisation import Normalisation
 from ..._terms.operands import BlurredFit, Split, Steps
 from ..._terms.splitting import RELAXATION
 from ..units import Scaling
@@ -41,6 +42,10 @@ class ADMM(NamedTuple):
     terms: tuple[Term, ...]
     system: Smooth | Deconvolve
 
+    @property
+    def normalisation(self) -> Normalisation:
+        return self.scaling.latent
+
     def start(self) -> State:
         rhs = RightSide()
         splits = []
@@ -51,9 +56,7 @@ class ADMM(NamedTuple):
 
     def start_at(self, x: Tensor) -> State:
         """Each ``z`` is ``Ax``, and each ``b`` zero."""
-        pairs = zip(reversed(x.shape[2:]), reversed(self.y.shape[2:]), strict=True)
-        widths = [width for n, padded in pairs for width in (0, padded - n)]
-        views = Views(padded(self.scaling.latent.enter(x), widths, "replicate"))
+        views = Views(padded_to(self.normalisation.enter(x), self.y))
         fit = self.terms[0]
         if isinstance(fit, Pointwise) and isinstance(fit.map, Blur):
             views = Views(views.sharp, convolve(views.sharp, *fit.map))
@@ -78,7 +81,7 @@ class ADMM(NamedTuple):
         return state.x.sharp
 
     def solution(self, state: State) -> Tensor:
-        return self.scaling.latent.leave(state.x.sharp)
+        return self.normalisation.leave(state.x.sharp)
 
     def shifted(self, change: Tensor) -> Self:
         """For L2 denoising."""

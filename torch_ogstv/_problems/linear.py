@@ -1,0 +1,192 @@
+"""A user's linear operator: its adjoint, a check of that, and its norm."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._ops import readable, transforming
+from .._warning import warn
+from . import checks as check
+
+Linear = Callable[[Tensor], Tensor]
+
+_LANCZOS_STEPS = 10
+_INVARIANT = 1e-5  # Below this, what is left of a Lanczos vector is rounding.
+_SQUARINGS = 8
+_NORMS_PER_OCTAVE = 8
+_SLACK = 0.98  # A norm of one, give or take its rounding, stays one.
+_DOUBTFUL, _WRONG = 1e-3, 0.05  # mismatches of an adjoint
+_PRIME, _MULTIPLIER = 2**31 - 1, 1_583_458_089
+
+
+class Operator(NamedTuple):
+    """On tensors as the user lays them out."""
+
+    forward: Linear
+    adjoint: Linear
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self.adjoint(self.forward(x))
+
+
+def checked_operator(
+    operator: Linear, adjoint: Linear | None, y: Tensor, guess: Tensor | None
+) -> tuple[Operator, Tensor]:
+    """And ``Aᵀy``, which has the shape of any ``guess``, and is real if that is."""
+    check.data(y, "y", axes=0, complex_ok=True)
+    for name, function in (("operator", operator), ("adjoint", adjoint or operator)):
+        if not callable(function):
+            raise TypeError(
+                f"{name} is a {type(function).__name__}; pass a function, such as lambda x: A @ x."
+            )
+    if guess is not None:
+        check.data(guess, "start", axes=0, complex_ok=True)
+        check.same_device(guess, "start", y)
+
+    def forward(x: Tensor) -> Tensor:
+        result = operator(x)
+        if result.shape != y.shape:
+            raise ValueError(
+                f"operator gives the shape {tuple(result.shape)}; pass one that gives that of y, "
+                f"{tuple(y.shape)}."
+            )
+        return result
+
+    if adjoint is None:
+        if guess is None:
+            raise ValueError(
+                "operator is given alone, which leaves the shape of x open; pass adjoint, or a "
+                "first guess as start."
+            )
+        adjoint = _adjoint_by_autograd(forward, guess)
+    backward = adjoint if guess is None else _into_the_space_of(guess, adjoint)
+    return Operator(forward, backward), backward(y)
+
+
+def squared_norm(operator: Operator, y: Tensor, back: Tensor, known: Tensor | None) -> Tensor:
+    """``‖A‖²``, from ``back = Aᵀy``. One that is ``known`` costs no call of the operator.
+
+    It is rounded up, so it is piecewise constant and needs no gradient.
+    """
+    if back.numel() == 0:
+        return back.real.new_ones(())
+    with torch.no_grad():
+        # This bound costs nothing, and follows an operator that has grown since it was known.
+        least = (_length(back) / _length(y)).square().nan_to_num(0, 0, 0)
+        if known is not None:
+            return torch.where(_SLACK * least > known, _rounded_up(least), known).detach()
+        return _rounded_up(least.maximum(_lanczos(operator, back))).detach()
+
+
+@torch.no_grad()
+def check_adjoint(operator: Operator, y: Tensor, back: Tensor) -> None:
+    """``⟨Au, v⟩ = ⟨u, Aᵀv⟩``, for two pairs whose products are large. ``back`` is ``Aᵀy``."""
+    if back.numel() == 0:
+        return
+    probe = _probe(back) - 0.5
+    response = operator.forward(probe)
+    size = back.abs().amax()
+    pairs = [
+        (_dot(response, response), _dot(probe, operator.adjoint(response))),
+        (_dot(operator.forward(back / size), y / size), _dot(back / size, back / size)),
+    ]
+    mismatches = torch.stack([(a - b).abs() / torch.maximum(a.abs(), b.abs()) for a, b in pairs])
+    mismatch = float(mismatches.nan_to_num(0).max()) - torch.finfo(back.dtype).eps
+    message = (
+        f"adjoint is not that of operator: ⟨Au, v⟩ and ⟨u, Aᵀv⟩ differ by {mismatch:.1%}; pass the "
+        "exact one, or leave it to autograd and pass a first guess as start."
+    )
+    if mismatch > _WRONG:
+        raise ValueError(message)
+    if mismatch > _DOUBTFUL:
+        warn(message)
+
+
+def _lanczos(operator: Operator, like: Tensor) -> Tensor:
+    """The largest eigenvalue of ``AᵀA``, by Lanczos's iteration. It may fall short by 2%."""
+    vector = _probe(like)
+    vector = vector / _length(vector)
+    last: Tensor | None = None
+    diagonal: list[Tensor] = []
+    beside: list[Tensor] = []
+    for _ in range(_LANCZOS_STEPS):
+        rest = operator.normal(vector)
+        diagonal.append(_dot(vector, rest))
+        rest = rest - diagonal[-1] * vector
+        if last is not None:
+            rest = rest - beside[-1] * last
+        beside.append(_length(rest))
+        if readable(rest) and beside[-1] <= _INVARIANT * diagonal[0]:
+            break
+        last, vector = vector, rest / beside[-1].clamp(min=torch.finfo(beside[-1].dtype).tiny)
+    return _largest_eigenvalue(torch.stack(diagonal), torch.stack(beside)[:-1])
+
+
+def _rounded_up(norm: Tensor) -> Tensor:
+    """Zero and NaN become one."""
+    octaves = (_NORMS_PER_OCTAVE * (_SLACK * norm).log2()).ceil() / _NORMS_PER_OCTAVE
+    return octaves.nan_to_num(0, 0, 0).exp2()
+
+
+def _adjoint_by_autograd(forward: Linear, like: Tensor) -> Linear:
+    """``torch.func`` is the second choice: it refuses the custom functions of many projectors."""
+    zeros = torch.zeros_like(like.detach())
+    if transforming() or torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
+        response, pull_back = torch.func.vjp(forward, zeros)[:2]
+        return lambda v: pull_back(_as_type_of(response, v))[0]
+
+    with torch.enable_grad():
+        response = forward(zeros.requires_grad_())
+    if not response.requires_grad:
+        raise ValueError("operator is not differentiable by autograd; pass its adjoint too.")
+
+    def adjoint(v: Tensor) -> Tensor:
+        v, recorded = _as_type_of(response, v), torch.is_grad_enabled()
+        return torch.autograd.grad(response, zeros, v, retain_graph=True, create_graph=recorded)[0]
+
+    return adjoint
+
+
+def _into_the_space_of(guess: Tensor, adjoint: Linear) -> Linear:
+    def backward(v: Tensor) -> Tensor:
+        x = adjoint(v)
+        if x.shape != guess.shape:
+            raise ValueError(
+                f"start has shape {tuple(guess.shape)}; pass it as adjoint(y) is, {tuple(x.shape)}."
+            )
+        return _as_type_of(guess, x)
+
+    return backward
+
+
+def _as_type_of(like: Tensor, x: Tensor) -> Tensor:
+    return (x if like.is_complex() else x.real).to(like.dtype)
+
+
+def _probe(like: Tensor) -> Tensor:
+    """Values in [0, 1) that look random, and leave PyTorch's generators alone."""
+    parts = 2 if like.is_complex() else 1
+    index = torch.arange(1, parts * like.numel() + 1, device=like.device)
+    values = ((index * index % _PRIME) * _MULTIPLIER % _PRIME / _PRIME).to(like.real.dtype)
+    values = values.view(parts, *like.shape)
+    return torch.complex(values[0], values[1]) if like.is_complex() else values[0]
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).real.sum(dtype=torch.promote_types(a.real.dtype, torch.float32))
+
+
+def _length(x: Tensor) -> Tensor:
+    return _dot(x, x).sqrt()
+
+
+def _largest_eigenvalue(diagonal: Tensor, beside: Tensor) -> Tensor:
+    """Of a small tridiagonal matrix, by its powers: `eigvalsh` would wait for a GPU."""
+    matrix = diagonal.diag() + beside.diag(1) + beside.diag(-1)
+    power = matrix
+    for _ in range(_SQUARINGS):
+        power = power / power.diagonal().sum()
+        power = (power[:, :, None] * power).sum(1)
+    return (matrix * power).sum() / power.diagonal().sum()
