@@ -77,6 +77,16 @@ def trend1d(y, lam, mask=None, misfit=None):
     return x.value, cost
 
 
+def complex_signal(y, lam, weights, order, mask=None, misfit=None):
+    """Any of the two above, with the modulus of each difference."""
+    x = cp.Variable((2, len(y)))
+    parts = [cp.multiply(lam, cp.diff(x[part], order)) for part in range(2)]
+    error = weighted_error(x[0], y.real, mask) + weighted_error(x[1], y.imag, mask)
+    penalty = group_norm(parts, (len(y) - order,), weights, False)
+    cost = solve((misfit(x) if misfit else error) + penalty)
+    return x.value[0] + 1j * x.value[1], cost
+
+
 def shrink(y, lam, weights, circular=False, misfit=None):
     """``y`` has a first axis of coupled channels."""
     x = cp.Variable((len(y), y[0].size))

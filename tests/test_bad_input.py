@@ -58,7 +58,10 @@ def test_common_arguments(layer, change, error, message):
     ("call", "error", "message"),
     [
         (lambda: F.tv1d(ROW.numpy(), 1), TypeError, "y is a ndarray; pass a tensor"),
-        (lambda: F.tv1d(ROW + 0j, 1), TypeError, "y is torch.complex64"),
+        (lambda: F.denoise(IMAGES + 0j), TypeError, "y is torch.complex64"),
+        (lambda: F.filter_bank(IMAGES[0, 0], torch.ones(1, 1, 3, 3)), ValueError, "x has shape"),
+        (lambda: F.filter_bank(torch.ones(1, 2, 4, 4), IMAGES), ValueError, "filters has shape"),
+        (lambda: F.mix_channels(torch.ones(1, 2, 4, 4), IMAGES), ValueError, "weights has shape"),
         (lambda: F.tv1d(ROW, ROW), ValueError, r"lam has shape \(2, 8\).*\(2, 7\)"),
         (lambda: F.tv1d(ROW, 1, dim=2), ValueError, "dim is 2; pass"),
         (

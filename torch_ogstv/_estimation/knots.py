@@ -23,8 +23,10 @@ def lam_for_trend(problem: TrendProblem, sigma: Scalar | None) -> Suggestion:
     """It is in doubt where a jump, a peak or a burst stands out of what looks straight overall."""
     evidence = gather_evidence(problem, sigma)
     start, growth = _RULE
-    octaves, everywhere = straight_octaves(evidence.latent.flatten(1))
-    lam = evidence.force * torch.exp(start + growth * octaves)
+    samples, parts = evidence.latent.shape[:2]  # real and imaginary
+    counts = straight_octaves(evidence.latent.flatten(0, -2))
+    octaves, everywhere = (count.view(samples, parts).amin(1) for count in counts)
+    lam = evidence.force * parts**0.5 * torch.exp(start + growth * octaves)
     return Suggestion(lam, evidence, doubtful=octaves > everywhere + _MOST_DISPUTED)
 
 

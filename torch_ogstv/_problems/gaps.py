@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._ops import differentiated
-from .._terms.fields import as_field
 from .._terms.gaps import bridged
 from .._terms.normalisation import Normalisation, normalise
 from .layout import Layout
@@ -14,7 +13,7 @@ from .observation import checked_mask
 
 
 class Weighted(NamedTuple):
-    """A weighted fidelity on normalised rows ``(B, n)``."""
+    """A weighted fidelity on normalised rows ``(B, n)``, in which imaginary parts follow real."""
 
     normalisation: Normalisation
     y: Tensor  # bridged across the gaps
@@ -56,4 +55,7 @@ def observe_signal(layout: Layout, mask: Tensor | None) -> tuple[Tensor, Gaps | 
         return y, None
     mask = checked_mask(mask, layout)
     gaps = Gaps(mask, y if differentiated(mask) else None)
-    return as_field(bridged(y.flatten(1), mask.flatten(1) > 0)) if y.numel() else y, gaps
+    if y.numel() == 0:
+        return y, gaps
+    seen = (mask > 0).expand_as(y)
+    return bridged(y.flatten(0, -2), seen.flatten(0, -2)).view(y.shape), gaps

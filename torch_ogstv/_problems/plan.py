@@ -151,7 +151,9 @@ def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Form
         steps = default_iters(kind, problem.windows.circular)
         return Iteration("admm", steps, restoration.admm, fused)
     if isinstance(problem, TrendProblem):
-        return Iteration("admm", 40, TrendProblem.admm)
+        return Iteration("admm", 100 if problem.layout.complex else 40, TrendProblem.admm)
+    if isinstance(problem, GroupSparseProblem) and problem.layout.complex:
+        return Iteration("admm", 100, GroupSparseProblem.admm)
     if isinstance(problem, ShrinkProblem):
         if problem.thresholds() or problem.method == "explicit":
             return Formula("exact" if problem.thresholds() else "explicit", ShrinkProblem.explicit)
@@ -175,7 +177,7 @@ def _fista(problem: InverseProblem, settings: Settings) -> Resumable:
     if isinstance(prox.algorithm, Formula):
         return problem.fista(Direct.of(denoising, prox.algorithm.evaluate))
     solver = prox.algorithm.solver(denoising, prox.settings)
-    if _has_rho(denoising) and denoising.arguments()["rho"] is None:
+    if _has_rho(denoising) and denoising.arguments().get("rho") is None:
         factor = denoising.y.new_full(denoising.y.shape[:1], _PROX_RHO)
         solver = cast(Retunable, solver).retuned(factor)
     return problem.fista(solver)
@@ -187,7 +189,10 @@ def _penalised(problem: Problem) -> Problem:
 
 
 def _has_rho(problem: Problem) -> bool:
-    return isinstance(_penalised(problem), (ImageProblem, TrendProblem))
+    problem = _penalised(problem)
+    if isinstance(problem, GroupSparseProblem):
+        return problem.layout.complex
+    return isinstance(problem, (ImageProblem, TrendProblem))
 
 
 def _resumed(start: Start, problem: Problem, algorithm: Iteration, stopping: Stopping) -> Start:
@@ -217,7 +222,7 @@ def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName
     if not all(map(has_values, tensors((start, *problem.arguments().values())))):
         return "count"
     a = problem.nonconvexity
-    if isinstance(problem, TVProblem) and a is not None and readable(a):
+    if isinstance(problem, TVProblem) and not _has_rho(problem) and a is not None and readable(a):
         # Each step shrinks the error by the nonconvexity.
         return "count" if a.max() <= _QUICK_NONCONVEXITY else "noise"
     return "noise"

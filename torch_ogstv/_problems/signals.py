@@ -7,13 +7,15 @@ import torch
 from torch import Tensor
 
 from .. import _ops
+from .._solvers.admm.tuning import choose_signal_rho
 from .._solvers.enhanced import Enhanced
 from .._solvers.fbs import MoreauTV
 from .._solvers.mm import GroupSparseTV, mm_step
+from .._solvers.moduli import Moduli
 from .._solvers.protocol import Resumable
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, padded, total
-from .._terms.normalisation import Normalisation, scale_of
+from .._terms.normalisation import Normalisation, normalise, scale_of
 from .._terms.operands import Iterations, Steps
 from .._terms.penalty import Penalty, RowPenalty
 from .._terms.statistics import Statistics
@@ -65,6 +67,30 @@ class SignalProblem(Problem):
     def weighted_residual(self, x: Tensor, y: Tensor) -> Tensor:
         return y - x if self.gaps is None else self.gaps.mask * (y - x)
 
+    def weighted(self) -> Weighted:
+        return (self.gaps or Gaps(torch.ones_like(self.y), hidden=None)).weighted(self.y)
+
+    def lam_times_modulus(self, v: Tensor) -> Tensor:
+        """The penalty of the differences ``v``, without groups."""
+        if not self.layout.complex:
+            return total(self.lam * v.abs())
+        v, scale = normalise(v)
+        return scale * total(self.lam * torch.linalg.vector_norm(v, dim=1, keepdim=True))
+
+    def within_lam(self, u: Tensor) -> Tensor:
+        """The nearest values whose modulus is at most ``lam``."""
+        if not self.layout.complex:
+            return torch.clamp(u, -self.lam, self.lam)
+        modulus = torch.hypot(*u.split(1, dim=1))
+        return u * torch.where(modulus > self.lam, self.lam / modulus, 1)
+
+    def moduli(self, fit: Weighted, penalty: Penalty, rho: Tensor, ratio: Tensor | None) -> Moduli:
+        """For complex data. ``penalty`` is in the units of ``fit``."""
+        y, data = (x.view(self.y.shape) for x in (fit.y, fit.data))
+        weights = fit.weights.view(y.shape[0], -1, *y.shape[2:])
+        force = weights * data
+        return Moduli(y, fit.normalisation, fit.scale, penalty, weights, force, rho, ratio)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class GroupSparseProblem(SignalProblem):
@@ -74,16 +100,35 @@ class GroupSparseProblem(SignalProblem):
         return self._penalty(tol=None).value(x.diff(), self.smoothing)
 
     def convex_residual(self, x: Tensor) -> Tensor:
+        if self.layout.complex:
+            return self._coupled_mm_step(x) - x
         solver = self._convex_mm(tol=None)
         return mm_step(solver, solver.start_at(x)) - x
 
+    def admm(self, settings: Settings) -> Resumable:
+        """For complex data."""
+        assert settings.statistics is not None
+        fit = self.weighted()
+        penalty = self._penalty(settings.tol).divided_by(fit.scale)
+        noise = super(SignalProblem, self).noise(settings.statistics) / fit.normalisation.scale
+        solver = self.moduli(fit, penalty, choose_signal_rho(penalty, noise, fit.weights), None)
+        return self._enhanced(solver)
+
     def mm(self, settings: Settings) -> Resumable:
-        solver = self._convex_mm(settings.tol)
+        return self._enhanced(self._convex_mm(settings.tol))
+
+    def _enhanced(self, solver: GroupSparseTV | WeightedGroupSparseTV | Moduli) -> Resumable:
         if self.nonconvexity is None:
             return solver
         return Enhanced(
             solver, solver.without_data(), self.nonconvexity, solver.normalisation.scale
         )
+
+    def _coupled_mm_step(self, x: Tensor) -> Tensor:
+        fit = self.weighted()
+        penalty = self._penalty(tol=None).divided_by(fit.scale)
+        one = torch.ones_like(fit.scale)
+        return self.moduli(fit, penalty, one, None).mm_step(x)
 
     def _convex_mm(self, tol: float | None) -> GroupSparseTV | WeightedGroupSparseTV:
         penalty = self._penalty(tol)
@@ -95,7 +140,8 @@ class GroupSparseProblem(SignalProblem):
         return WeightedGroupSparseTV(fit.y, fit.normalisation, rows, fit.weights, force)
 
     def _penalty(self, tol: float | None) -> Penalty:
-        penalty = Penalty.from_lam(self.lam, self.windows, 1, space=(1, 1, self.y.shape[-1] - 1))
+        space = (1, 1, self.y.shape[-1] - 1)
+        penalty = Penalty.from_lam(self.lam, self.windows, 1 + self.layout.complex, space)
         return differentiable(penalty, self.lam, tol)
 
 
@@ -108,12 +154,12 @@ class TVProblem(GroupSparseProblem):
     def convex_penalty(self, x: Tensor) -> Tensor:
         if self.smoothing is not None:
             return super().convex_penalty(x)
-        return total(self.lam * x.diff().abs())
+        return self.lam_times_modulus(x.diff())
 
     def convex_residual(self, x: Tensor) -> Tensor:
         """Zero just when the summed residual is in ``lam·sign(Dx)`` and ends at zero."""
         dual = -self.weighted_residual(x, self.y).cumsum(-1)
-        return dual - padded(torch.clamp(dual[..., :-1] + x.diff(), -self.lam, self.lam), (0, 1))
+        return dual - padded(self.within_lam(dual[..., :-1] + x.diff()), (0, 1))
 
     def exact(self) -> Tensor:
         if self.gaps is None:
@@ -156,7 +202,7 @@ def pose_group_sparse(
     mask: Tensor | None = None,
     dim: int = -1,
 ) -> GroupSparseProblem:
-    layout = Layout(y, 1, dim=dim)
+    layout = Layout(y, 1, dim=dim, complex_ok=True)
     y, gaps = observe_signal(layout, mask)
     a, s = penalty_shape(layout, nonconvexity, smoothing)
     windows = layout.windows(group_size, group_weights, circular=False)
@@ -176,14 +222,8 @@ def pose_tv(
     dim: int = -1,
 ) -> TVProblem:
     check.option(method, "method", ("exact", "mm"))
-    layout = Layout(y, 1, dim=dim)
-    y, gaps = observe_signal(layout, mask)
-    _, s = penalty_shape(layout, 0.0, smoothing)
-    windows = layout.windows(1, None, circular=False)
-    lam = layout.lam(lam, differences=1)
-    return TVProblem(
-        layout=layout, y=y, lam=lam, smoothing=s, gaps=gaps, windows=windows, method=method
-    )
+    groups = pose_group_sparse(y, lam, 1, smoothing=smoothing, mask=mask, dim=dim)
+    return TVProblem(**groups.arguments(), method=method)
 
 
 def pose_moreau(

@@ -7,13 +7,15 @@ from torch import Tensor
 
 from .._ops import differentiated, tracing
 from .._solvers.admm.tuning import choose_trend_rho
+from .._solvers.moduli import Moduli
 from .._solvers.trend import TrendFilter
-from .._terms.fields import as_field, padded, total
+from .._terms.fields import as_field, padded
 from .._terms.gaps import last_marked, next_marked
+from .._terms.penalty import Penalty
 from .._terms.statistics import NOISE_PER_MEAN, Statistics
 from . import checks as check
 from .base import Settings
-from .gaps import Gaps, Weighted, observe_signal
+from .gaps import Weighted, observe_signal
 from .layout import Layout
 from .signals import SignalProblem
 
@@ -28,21 +30,20 @@ class TrendProblem(SignalProblem):
     noise_per_contrast = 2.0**-14  # A steep trend has a contrast far beyond its noise.
 
     def convex_penalty(self, x: Tensor) -> Tensor:
-        return total(self.lam * x.diff(n=2).abs())
+        return self.lam_times_modulus(x.diff(n=2))
 
     def convex_residual(self, x: Tensor) -> Tensor:
         """Zero just when the twice-summed residual is in ``lam·sign(D²x)``, and ends in zeros."""
         dual = self.weighted_residual(x, self.y).cumsum(-1).cumsum(-1)
-        return dual - padded(torch.clamp(dual[..., :-2] + x.diff(n=2), -self.lam, self.lam), (0, 2))
+        return dual - padded(self.within_lam(dual[..., :-2] + x.diff(n=2)), (0, 2))
 
     def as_latent(self, solution: Tensor) -> Tensor:
         span = self._span()
-        return solution if span is None else as_field(_extrapolated(solution.flatten(1), *span))
+        return solution if span is None else _extrapolated(solution, *span)
 
-    def admm(self, settings: Settings) -> TrendFilter:
+    def admm(self, settings: Settings) -> TrendFilter | Moduli:
         assert settings.statistics is not None
-        gaps = self.gaps or Gaps(torch.ones_like(self.y), hidden=None)
-        fit = gaps.weighted(self.y)
+        fit = self.weighted()
         lam = (self.lam.flatten(1) / fit.scale[:, None]).clamp(max=_STRONGEST)
         if self.rho is None:
             rho = choose_trend_rho(lam, self._roughness(fit, settings.statistics), fit.weights)
@@ -53,6 +54,10 @@ class TrendProblem(SignalProblem):
             first, last = span
             start = torch.arange(self.y.shape[-1] - 2, device=lam.device)
             lam = lam * ((start >= first) & (start + 2 <= last))
+        if self.layout.complex:
+            space = (1, 1, self.y.shape[-1] - 2)
+            penalty = Penalty.from_lam(as_field(lam), self.layout.windows(1, None, False), 2, space)
+            return self.moduli(fit, penalty, rho[:, 0], ratio=rho[:, 0])
         load = fit.weights * fit.data
         unrolled = settings.stopping.counted
         return TrendFilter(
@@ -62,7 +67,9 @@ class TrendProblem(SignalProblem):
     def _roughness(self, fit: Weighted, statistics: Statistics) -> Tensor:
         """The normalised noise, which scales exactly with data that has no outliers."""
         scale = fit.normalisation.scale
-        ordinary = NOISE_PER_MEAN * fit.y.detach().diff(n=2).abs().mean(1)
+        ordinary = NOISE_PER_MEAN * fit.y.detach().view(self.y.shape).diff(n=2).abs().flatten(
+            1
+        ).mean(1)
         noise = torch.where(statistics.outlier_ratio > 1, statistics.noise / scale, ordinary)
         least = self.noise_per_contrast * statistics.deviation / statistics.outlier_ratio
         return noise.clamp(min=least / scale)
@@ -75,7 +82,7 @@ class TrendProblem(SignalProblem):
         """
         if self.gaps is None or (differentiated(self.gaps.mask) and not tracing()):
             return None
-        seen = self.gaps.mask.flatten(1) > 0
+        seen = self.gaps.mask[:, 0].flatten(1) > 0
         last = last_marked(seen)[:, -1:].clamp(min=0)
         return torch.minimum(next_marked(seen)[:, :1], last), last
 
@@ -88,17 +95,17 @@ def pose_trend(
     rho: check.Scalar | None = None,
     dim: int = -1,
 ) -> TrendProblem:
-    layout = Layout(y, 1, dim=dim)
+    layout = Layout(y, 1, dim=dim, complex_ok=True)
     y, gaps = observe_signal(layout, mask)
     lam = layout.lam(lam, differences=2)
     rho = None if rho is None else layout.per_sample(rho, "rho")
     return TrendProblem(layout=layout, y=y, lam=lam, gaps=gaps, rho=rho)
 
 
-def _extrapolated(x: Tensor, first: Tensor, last: Tensor) -> Tensor:
-    """The rows of ``x``, continued in straight lines before ``first`` and after ``last``."""
-    index = torch.arange(x.shape[1], device=x.device)
+def _extrapolated(field: Tensor, first: Tensor, last: Tensor) -> Tensor:
+    """The signals, continued in straight lines before ``first`` and after ``last``."""
+    index = torch.arange(field.shape[-1], device=field.device)
     end = index.clamp(first, last)
     inward = (end + (end - index).sign()).clamp(first, last)
-    level = x.gather(1, end)
-    return level + (index - end).abs() * (level - x.gather(1, inward))
+    level, inside = (field.gather(-1, as_field(at).expand_as(field)) for at in (end, inward))
+    return level + as_field((index - end).abs()) * (level - inside)

@@ -101,6 +101,13 @@ def choose_trend_rho(lam: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
     return (weight * rho)[:, None]
 
 
+def choose_signal_rho(penalty: Penalty, noise: Tensor, weights: Tensor) -> Tensor:
+    """That for complex signals, ``(B,)``. Their flat stretches grow with ``lam`` over the noise."""
+    weight = _snap(weights.detach().mean(1))
+    ratio = _snap(_force(penalty) / (weight * noise + 1e-30), widest=60)
+    return weight * (3 * ratio).clamp(min=1e-3, max=weights.shape[1] ** 2 / 32)
+
+
 def _force(penalty: Penalty) -> Tensor:
     """The typical size of the penalty's subgradient for one difference."""
     lam = penalty.strength
