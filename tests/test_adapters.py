@@ -1,5 +1,7 @@
 """The adapters, inside the real packages."""
 
+from functools import partial
+
 import deepinv
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 import torch_ogstv.functional as F
+from benchmarks import inverse
 from torch_ogstv.adapters.deepinv import OGSTVDenoiser, OGSTVPrior, TVDenoiser, TVPrior
 from torch_ogstv.adapters.torchvision import Restore
 
@@ -99,6 +102,97 @@ def test_unfolded_training(name, groups):
         assert all(p.grad.ne(0).all() for p in model.parameters())
         optimiser.step()
     assert losses[-1] < losses[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (0, 1)], ids=str)
+@pytest.mark.parametrize(("prior", "share"), [(TVPrior, 1), (OGSTVPrior, 0.2)])
+@pytest.mark.parametrize("make", [inverse.ct, inverse.mri, inverse.super_resolution])
+def test_a_prior_is_safe_at_any_iters(make, prior, share, bounds):
+    task = make(48)
+
+    def score(iters):
+        solver = deepinv.optim.FISTA(
+            deepinv.optim.L2(),
+            prior(bounds=bounds, iters=iters),
+            lambda_reg=share * task.lam,
+            stepsize=0.95,
+            max_iter=100,
+        )
+        return psnr(solver(task.y, task.physics), task.clean)
+
+    converged = score(None)
+    assert all(score(iters) > converged - 2 for iters in (3, 9, 10, 20))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [inverse.ct, inverse.mri, inverse.super_resolution])
+def test_solve_reaches_what_deepinvs_own_prior_does(make):
+    clean, physics, y, lam = make(32)
+    step = 1 / physics.compute_sqnorm(clean, verbose=False).item()
+    theirs = deepinv.optim.FISTA(
+        deepinv.optim.L2(),
+        deepinv.optim.TVPrior(n_it_max=100, def_crit=1e-8),
+        lambda_reg=lam,
+        stepsize=0.95 * step,
+        max_iter=400,
+        early_stop=False,
+    )(y, physics)
+    assert (
+        psnr(F.solve(F.tv2d, y, lam, operator=physics.A, adjoint=physics.A_adjoint).x, theirs) > 50
+    )
+
+
+@pytest.mark.parametrize("kind", [TVPrior, OGSTVPrior, TVDenoiser, OGSTVDenoiser])
+def test_a_negative_strength_counts_as_zero_and_can_come_back(kind):
+    adapter, y = kind(iters=8), BATCH + 0.1 * torch.randn_like(BATCH)
+    call = (lambda s: adapter.prox(y, gamma=s)) if hasattr(adapter, "prox") else partial(adapter, y)
+    strength = torch.tensor([-0.01, 0, 0.01], requires_grad=True)
+    x = call(strength)
+    assert torch.equal(x[:2], y[:2])
+    assert torch.equal(call(-0.01), y)
+    (x - BATCH).square().sum().backward()
+    assert (strength.grad < 0).all()
+
+
+@pytest.mark.parametrize("kind", [TVPrior, OGSTVPrior, TVDenoiser, OGSTVDenoiser])
+def test_tensors_are_trained_saved_and_moved(kind):
+    def make(value):
+        weights = (torch.nn.Parameter(torch.tensor(value)), 1.0)
+        return kind(axis_weights=weights, nonconvexity=torch.tensor(value), iters=8)
+
+    def call(adapter):
+        y = BATCH.double()
+        return adapter.prox(y, gamma=0.01) if hasattr(adapter, "prox") else adapter(y, 0.05)
+
+    adapter, other = make(0.5).double(), make(0.25).double()
+    call(adapter).square().sum().backward()
+    assert [(p.dtype, bool(p.grad != 0)) for p in adapter.parameters()] == [(torch.float64, True)]
+    other.load_state_dict({})  # as the adapters of format version 2 saved it
+    assert not torch.equal(call(other), call(adapter))
+    other.load_state_dict(adapter.state_dict())
+    assert torch.equal(call(other), call(adapter))
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("opponent", [False, True])
+def test_denoiser_takes_a_map_of_the_noise(opponent, coupled):
+    denoiser, clean = OGSTVDenoiser(opponent=opponent, couple_channels=coupled), CLEAN[None]
+    sigma = torch.linspace(0.01, 0.2, 32).expand(1, 1, 32, 32)
+    y = clean + sigma * torch.randn_like(clean)
+    assert psnr(denoiser(y, sigma), clean) > psnr(denoiser(y, rms(sigma)), clean) + 0.2
+    for channels in (1, 3):
+        assert_close(denoiser(y, torch.full((1, channels, 32, 32), 0.1)), denoiser(y, 0.1))
+
+
+def test_denoiser_reads_three_sigmas_as_red_green_and_blue():
+    shares = torch.tensor([[2, 2, 2], [3, 0, 3], [1, 4, 1]]) / 6
+    sigma, y = torch.tensor([0.2, 0.02, 0.05]), CLEAN[None]
+    rotated = (shares @ sigma.square()).sqrt().view(1, 3, 1, 1)
+    lam = F.suggest_lam(F.tv2d, y, sigma=rotated, opponent=True)
+    assert_close(TVDenoiser(opponent=True)(y, sigma[None]), F.tv2d(y, lam, opponent=True))
+    fixed = TVDenoiser(opponent=True, lam_per_sigma=0.5)
+    assert_close(fixed(y, sigma[None]), F.tv2d(y, 0.5 * rotated, opponent=True))
 
 
 def noisy_bytes():

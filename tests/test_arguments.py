@@ -21,6 +21,7 @@ from torch_ogstv.models import OGSNet
 MODULES = [cls for name in T.__all__ if hasattr(cls := getattr(T, name), "function")]
 LAYERS = [cls for cls in MODULES if hasattr(cls, "solve")]
 ADAPTERS = [getattr(deepinv, name) for name in deepinv.__all__]
+PROJECTED = [(F.ogstv2d, 1, x) for x in ("isotropic", "couple_channels", "opponent", "iters")]
 PHOTOGRAPH = torch.tensor(skimage.data.astronaut()[60:124, 180:244] / 255).float().movedim(-1, 0)
 
 
@@ -155,12 +156,17 @@ def test_what_takes_a_layer_and_its_arguments(entry, name, monkeypatch):
 def test_deepinv(entry, name, axes):
     y, layer = data(axes), {2: F.ogstv2d, 3: F.ogstv3d}[axes]
     others, value = change(entry, name, axes)
+    if "Prior" in entry.__name__ and name != "tol":  # A prox takes at least eight steps.
+        others, value = others | {"iters": 8}, 9 if name == "iters" else value
     changed = {**others, name: value}
     plain = {"group_size": 1, "isotropic": True} if entry.__name__.startswith("TV") else {}
     options = {k: v for k, v in (plain | changed).items() if k != "lam_per_sigma"}
     shape = {k: v for k, v in options.items() if k not in ("bounds", "iters", "tol")}
     if "Prior" in entry.__name__:
-        assert_close(entry(**changed).prox(y, gamma=0.07), layer(y, 0.07, **options))
+        projects = (layer, options.get("group_size"), name) in PROJECTED
+        start = None if projects or name == "tol" else y
+        expected = F.solve(layer, y, 0.07, start=start, **options).x
+        assert_close(entry(**changed).prox(y, gamma=0.07), expected)
         assert_differs(entry(**changed).prox(y, gamma=0.07), entry(**others).prox(y, gamma=0.07))
         penalty = getattr(F, layer.__name__ + "_penalty")(y, **shape)
         assert_close(entry(**changed)(y), penalty.view(2, -1).sum(1))

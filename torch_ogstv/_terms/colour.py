@@ -23,6 +23,15 @@ def to_opponent(x: Tensor, axis: int = 1) -> Tensor:
     return torch.cat(parts, axis)
 
 
+def opponent_deviations(sigma: Tensor) -> Tensor:
+    """Those of independent noise in red, green and blue, which lie along axis 1."""
+    red, green, blue = sigma.unbind(1)
+    none = torch.zeros_like(red)
+    alone = [(red, none, none), (none, green, none), (none, none, blue)]
+    shares = torch.stack([to_opponent(torch.stack(colours, 1)) for colours in alone])
+    return torch.linalg.vector_norm(shares, dim=0)
+
+
 def from_opponent(x: Tensor, axis: int = 1) -> Tensor:
     brightness, redness, greenness = x.chunk(CHANNELS, axis)
     grey = brightness / _ROOT_3

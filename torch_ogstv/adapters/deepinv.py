@@ -1,14 +1,15 @@
 """Denoisers and priors for deepinv, on images ``(B, C, H, W)`` and volumes ``(B, C, D, H, W)``."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import functional as F
 from .._extras import needs_extra
-from .._problems.checks import AxisWeights, Bounds, Scalar, Size, is_zero
+from .._problems.checks import AxisWeights, Bounds, Scalar, Size, count, is_zero
+from .._terms.colour import CHANNELS, opponent_deviations
 from .._terms.fields import beside
 
 with needs_extra("deepinv"):
@@ -17,8 +18,54 @@ with needs_extra("deepinv"):
 
 __all__ = ["OGSTVDenoiser", "OGSTVPrior", "TVDenoiser", "TVPrior"]
 
+_FEWEST_STEPS = 8  # of a prox. With fewer, an outer loop piles up their error.
+_LEAST_LEVEL = 1e-30
 
-class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
+
+class _Options(nn.Module):
+    """Holds a layer's arguments. Tensors are registered, to be trained, saved and moved."""
+
+    _version = 2
+    bounds: Bounds | None = None  # for one that was pickled without
+
+    def _hold(
+        self, bounds: Bounds | None, iters: int | None, tol: float | None, **options: Any
+    ) -> None:
+        self.options = {name: self._registered(name, value) for name, value in options.items()}
+        self.bounds = bounds
+        self.iters = iters
+        self.tol = tol
+
+    def _registered(self, name: str, value: Any) -> Any:
+        """``value``, with ``None`` in the place of each tensor."""
+        if isinstance(value, (tuple, list)):
+            return tuple(self._registered(f"{name}_{i}", part) for i, part in enumerate(value))
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        elif isinstance(value, Tensor):
+            self.register_buffer(name, value.contiguous())
+        else:
+            return value
+        return None
+
+    def _held(self, name: str, value: Any) -> Any:
+        if isinstance(value, (tuple, list)):
+            return tuple(self._held(f"{name}_{i}", part) for i, part in enumerate(value))
+        return getattr(self, name, None) if value is None else value
+
+    def _penalty_options(self) -> dict[str, Any]:
+        return {name: self._held(name, value) for name, value in self.options.items()}
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any
+    ) -> None:
+        if metadata.get("version", 1) < 2:  # It had none of the tensors.
+            for name, value in self.state_dict(prefix=prefix).items():
+                state.setdefault(name, value)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+
+
+class OGSTVDenoiser(_Options, Denoiser):  # type: ignore[misc]
     """Overlapping-group TV as a deepinv denoiser, called with the noise level.
 
     Args:
@@ -30,8 +77,6 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
     >>> OGSTVDenoiser()(torch.rand(3, 1, 32, 32), torch.tensor([0.05, 0.1, 0.2])).shape
     torch.Size([3, 1, 32, 32])
     """
-
-    bounds: Bounds | None = None  # for one that was pickled without
 
     def __init__(
         self,
@@ -49,31 +94,36 @@ class OGSTVDenoiser(Denoiser):  # type: ignore[misc]
     ) -> None:
         super().__init__()
         self.lam_per_sigma = lam_per_sigma
-        self.options = {
-            "group_size": group_size,
-            "isotropic": isotropic,
-            "couple_channels": couple_channels,
-            "opponent": opponent,
-            "axis_weights": axis_weights,
-            "nonconvexity": nonconvexity,
-        }
-        self.bounds = bounds
-        self.iters = iters
-        self.tol = tol
+        self._hold(
+            bounds,
+            iters,
+            tol,
+            group_size=group_size,
+            isotropic=isotropic,
+            couple_channels=couple_channels,
+            opponent=opponent,
+            axis_weights=axis_weights,
+            nonconvexity=nonconvexity,
+        )
 
     def forward(self, x: Tensor, sigma: Scalar, **kwargs: Any) -> Tensor:
-        """``sigma`` is a number, ``(B,)`` or ``(B, 1, 1, 1)``. Other keywords do not apply."""
-        layer = _pick(x, F.ogstv2d, F.ogstv3d)
-        sigma = _per_sample(sigma, x)
+        """Other keywords do not apply.
+
+        Args:
+            sigma: a number, ``(B,)``, or a tensor that broadcasts to ``x``: a map, or one for each
+                of its channels. A negative one counts as zero.
+        """
+        layer, options = _pick(x, F.ogstv2d, F.ogstv3d), self._penalty_options()
+        sigma = _strength(sigma, x)
+        by_colour = isinstance(sigma, Tensor) and sigma.shape[1:2] == (CHANNELS,)
+        if by_colour and options.get("opponent"):
+            sigma = opponent_deviations(cast(Tensor, sigma))
         ratio: Scalar | None = self.lam_per_sigma
         if ratio is None:
-            level = (
-                sigma.detach().clamp(min=1e-30) if isinstance(sigma, Tensor) else max(sigma, 1e-30)
-            )
-            ratio = F.suggest_lam(layer, x, sigma=level, **self.options) / level
-        return layer(
-            x, ratio * sigma, bounds=self.bounds, iters=self.iters, tol=self.tol, **self.options
-        )
+            level = _level(sigma, options["couple_channels"])
+            ratio = F.suggest_lam(layer, x, sigma=level, **options) / level
+        stopping = {"iters": self.iters, "tol": self.tol}
+        return layer(x, ratio * sigma, bounds=self.bounds, **stopping, **options)
 
 
 class TVDenoiser(OGSTVDenoiser):
@@ -106,20 +156,19 @@ class TVDenoiser(OGSTVDenoiser):
         )
 
 
-class OGSTVPrior(Prior):  # type: ignore[misc]
+class OGSTVPrior(_Options, Prior):  # type: ignore[misc]
     """The overlapping-group TV penalty as a deepinv prior, with its value and its proximal map.
 
     The arguments are as in `ogstv2d`. The proximal map keeps within the ``bounds``, which add
     nothing to the value. With a ``nonconvexity``, the penalty's shape follows ``gamma``, so deepinv
-    is told that there is no fixed cost to track.
+    is told that there is no fixed cost to track. With ``iters`` alone, the proximal map takes at
+    least eight steps, from its input.
 
     >>> x = torch.rand(3, 1, 16, 16)
     >>> prior = OGSTVPrior()
     >>> bool((prior(prior.prox(x, gamma=0.02)) < prior(x)).all())
     True
     """
-
-    bounds: Bounds | None = None  # for one that was pickled without
 
     def __init__(
         self,
@@ -136,28 +185,37 @@ class OGSTVPrior(Prior):  # type: ignore[misc]
     ) -> None:
         super().__init__()
         self.explicit_prior = is_zero(nonconvexity)
-        self.options = {
-            "group_size": group_size,
-            "isotropic": isotropic,
-            "couple_channels": couple_channels,
-            "opponent": opponent,
-            "axis_weights": axis_weights,
-            "nonconvexity": nonconvexity,
-        }
-        self.bounds = bounds
-        self.iters = iters
-        self.tol = tol
+        self._hold(
+            bounds,
+            iters,
+            tol,
+            group_size=group_size,
+            isotropic=isotropic,
+            couple_channels=couple_channels,
+            opponent=opponent,
+            axis_weights=axis_weights,
+            nonconvexity=nonconvexity,
+        )
 
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The penalty of each sample, ``(B,)``."""
-        values = _pick(x, F.ogstv2d_penalty, F.ogstv3d_penalty)(x, **self.options)
+        values = _pick(x, F.ogstv2d_penalty, F.ogstv3d_penalty)(x, **self._penalty_options())
         return values if values.ndim == 1 else values.sum(1)
 
     def prox(self, x: Tensor, *args: Any, gamma: Scalar = 1.0, **kwargs: Any) -> Tensor:
-        """``argmin_z ½‖z − x‖² + gamma·fn(z)``, with ``gamma`` a number or one for each sample."""
-        layer = _pick(x, F.ogstv2d, F.ogstv3d)
-        lam = _per_sample(gamma, x)
-        return layer(x, lam, bounds=self.bounds, iters=self.iters, tol=self.tol, **self.options)
+        """``argmin_z ½‖z − x‖² + gamma·fn(z)``.
+
+        Args:
+            gamma: a number, one for each sample, or a map. A negative one counts as zero.
+        """
+        layer, lam = _pick(x, F.ogstv2d, F.ogstv3d), _strength(gamma, x)
+        options = {"bounds": self.bounds, **self._penalty_options()}
+        if self.iters is None or self.tol is not None:
+            return layer(x, lam, iters=self.iters, tol=self.tol, **options)
+        iters = max(count(self.iters, "iters"), _FEWEST_STEPS)
+        if layer is F.ogstv2d and _is_plain_tv(options):  # Its steps start from x as they are.
+            return layer(x, lam, iters=iters, **options)
+        return F.solve(layer, x, lam, start=x, iters=iters, **options).x
 
 
 class TVPrior(OGSTVPrior):
@@ -196,13 +254,32 @@ def _pick(
     return for_images if x.ndim == 4 else for_volumes
 
 
-def _per_sample(value: Scalar, x: Tensor) -> Scalar:
-    """In deepinv, a strength's axes are the leading ones. A number stays where it is."""
-    if not isinstance(value, Tensor):
-        if isinstance(value, (int, float)):
-            return value
-        value = torch.as_tensor(value)
+def _is_plain_tv(options: dict[str, Any]) -> bool:
+    unconstrained = options["bounds"] is None and options.get("axis_weights") is None
+    return unconstrained and options["group_size"] == 1 and is_zero(options.get("nonconvexity", 0))
+
+
+def _strength(value: Scalar, x: Tensor) -> Scalar:
+    """In deepinv, its axes are the leading ones, and nothing keeps a learned one positive.
+
+    Below zero it has the gradient that it has at zero, so it can come back.
+    """
+    if isinstance(value, (int, float)):
+        return max(value, 0)
+    value = torch.as_tensor(value)
+    value = value - value.detach().clamp(max=0)
     if value.ndim == 0:
         return value
     value = beside(value, x, torch.promote_types(x.real.dtype, torch.float32))
     return value.reshape(*value.shape, *[1] * (x.ndim - value.ndim))
+
+
+def _level(sigma: Scalar, coupled: bool) -> Scalar:
+    """The RMS of ``sigma`` over each of the layer's samples, and above zero."""
+    if not isinstance(sigma, Tensor):
+        return max(sigma, _LEAST_LEVEL)
+    level = sigma.detach()
+    axes = [axis for axis in range(1 if coupled else 2, level.ndim) if level.shape[axis] > 1]
+    if axes:
+        level = level.square().mean(axes, keepdim=True).sqrt()
+    return level.clamp(min=_LEAST_LEVEL)

@@ -14,7 +14,7 @@ from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 from .. import functional as F
 from .._estimation.blind.bands import BANDS
 from .._modules.storage import assign
-from .._terms.colour import CHANNELS, from_opponent, to_opponent
+from .._terms.colour import CHANNELS, from_opponent, opponent_deviations, to_opponent
 from ._filters import PHASES, FilterBank, Mix
 
 _STAGES = 7
@@ -90,9 +90,7 @@ def _white_spectrum(sigma: Tensor) -> Tensor:
     if sigma.shape[1:] == (1, 1, 1):
         return sigma[:, None]
     if sigma.shape[1] == CHANNELS:
-        primaries = torch.eye(CHANNELS, dtype=sigma.dtype, device=sigma.device)
-        shares = to_opponent(primaries, 0).square()
-        sigma = (shares[..., None, None] * sigma[:, None].square()).sum(2).sqrt()
+        sigma = opponent_deviations(sigma)
     return sigma[:, None].expand(-1, BANDS, -1, -1, -1)
 
 

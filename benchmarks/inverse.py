@@ -1,0 +1,166 @@
+"""``solve(..., operator=)`` against deepinv's own TV prior, on deepinv's operators.
+
+Each is timed for the fewest steps that come within 0.1 dB of the minimiser's PSNR. deepinv takes
+the best of its solvers and step sizes: with its prior as it comes, and with the prior's inner steps
+cut to the best count.
+"""
+
+import contextlib
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import deepinv
+import skimage.data
+import skimage.transform
+import torch
+from torch import Tensor
+
+import torch_ogstv.functional as F
+
+from .degrade import header, psnr, row
+from .timing import Job, measure
+
+_NEAR = 0.1  # dB
+_MOST_STEPS = 1000
+_LONGEST_TRY = 40.0  # seconds
+_INNER_STEPS = (5, 10, 20, 50)
+_SOLVERS = [("FISTA", 1.0), ("ADMM", 3.0), ("ADMM", 10.0), ("ADMM", 30.0), ("PGD", 1.9)]
+
+
+class Task(NamedTuple):
+    clean: Tensor
+    physics: Any
+    y: Tensor
+    lam: float
+
+
+def mri(side: int) -> Task:
+    """A quarter of the lines, and the middle ones."""
+    real = _picture(skimage.data.shepp_logan_phantom(), side)
+    clean = torch.cat([real, torch.zeros_like(real)], 1)
+    kept = (torch.rand(side) < 0.25) | ((torch.arange(side) - side // 2).abs() < side / 26)
+    physics = deepinv.physics.MRI(mask=kept.float().expand(side, side))
+    return Task(
+        clean, physics, physics(clean) + 0.02 * physics.mask * torch.randn_like(clean), 0.01
+    )
+
+
+def ct(side: int) -> Task:
+    """From 30 views."""
+    clean = _picture(skimage.data.shepp_logan_phantom(), side)
+    noise = deepinv.physics.GaussianNoise(0.005)
+    physics = deepinv.physics.Tomography(30, side, normalize=True, noise_model=noise)
+    return Task(clean, physics, physics(clean), 2e-4)
+
+
+def super_resolution(side: int) -> Task:
+    clean = _picture(skimage.data.camera(), side)
+    noise = deepinv.physics.GaussianNoise(0.01)
+    physics = deepinv.physics.Downsampling(clean.shape[1:], "bicubic", 2, noise_model=noise)
+    return Task(clean, physics, physics(clean), 1e-3)
+
+
+@torch.no_grad()
+def inverse(device: torch.device) -> None:
+    tasks = {"MRI, 256²": mri(256), "CT, 128²": ct(128), "×2, 256²": super_resolution(256)}
+    header("problem", "solver", "steps", "calls of `A`", "time", "ratio")
+    for name, task in tasks.items():
+        task = Task(task.clean.to(device), task.physics.to(device), task.y.to(device), task.lam)
+        goal = float(psnr(_ours(task, tol=1e-6).x, task.clean)) - _NEAR
+        steps = _our_steps(task, goal)
+        runs: dict[str, tuple[int, Job]] = {"`solve`": (steps, partial(_ours, task, iters=steps))}
+        for inner_steps in ([None], _INNER_STEPS):
+            runs |= _their_best(task, goal, inner_steps)
+        timings = measure(*(job for _, job in runs.values()))
+        for (solver, (steps, job)), timing in zip(runs.items(), timings, strict=True):
+            ratio = f"{timing.median / timings[0].median:.1f}"
+            row(f"{name}, {goal + _NEAR:.1f} dB", solver, steps, _calls(task, job), timing, ratio)
+
+
+def _picture(pixels: Any, side: int) -> Tensor:
+    return torch.tensor(skimage.transform.resize(pixels, (side, side))).float()[None, None]
+
+
+def _ours(task: Task, **options: Any) -> Any:
+    maps = {"operator": task.physics.A, "adjoint": task.physics.A_adjoint}
+    return F.solve(F.tv2d, task.y, task.lam, **maps, **options)
+
+
+def _our_steps(task: Task, goal: float) -> int:
+    solution = None
+    for steps in range(1, _MOST_STEPS):
+        solution = _ours(task, iters=1, start=solution)
+        if psnr(solution.x, task.clean) >= goal:
+            return steps
+    raise SystemExit(f"solve has not reached {goal:.2f} dB.")
+
+
+def _theirs(
+    task: Task,
+    solver: str,
+    size: float,
+    inner_steps: int | None,
+    steps: int,
+    watch: Callable[[Tensor], None] | None = None,
+) -> Tensor:
+    """The prior keeps a state, so each run has its own. deepinv is given the norm for free."""
+    prior = deepinv.optim.TVPrior(**({} if inner_steps is None else {"n_it_max": inner_steps}))
+    if watch is not None:
+        prior.TVModel.register_forward_hook(lambda _, __, x: watch(x))
+    size *= 4 if isinstance(task.physics, deepinv.physics.Downsampling) else 1
+    options = {"lambda_reg": task.lam, "stepsize": size, "max_iter": steps, "early_stop": False}
+    x: Tensor = getattr(deepinv.optim, solver)(deepinv.optim.L2(), prior, **options)(
+        task.y, task.physics
+    )
+    return x
+
+
+def _their_best(task: Task, goal: float, inner_steps: Any) -> dict[str, tuple[int, Job]]:
+    best, least = {}, _LONGEST_TRY
+    for (solver, size), inner in itertools.product(_SOLVERS, inner_steps):
+        run = partial(_theirs, task, solver, size, inner)
+        start = time.perf_counter()
+        if (steps := _their_steps(run, task, goal, deadline=start + least)) is not None:
+            least = time.perf_counter() - start
+            name = f"deepinv's {solver}" + (f", {inner} inner steps" if inner else "")
+            best = {name: (steps, partial(run, steps))}
+    return best  # type: ignore[return-value]
+
+
+def _their_steps(
+    run: Callable[..., Tensor], task: Task, goal: float, deadline: float
+) -> int | None:
+    scores: list[float] = []
+
+    def watch(x: Tensor) -> None:
+        scores.append(float(psnr(x, task.clean)))
+        if scores[-1] >= goal or time.perf_counter() > deadline:
+            raise TimeoutError
+
+    with contextlib.suppress(TimeoutError):
+        run(_MOST_STEPS, watch)
+    return len(scores) if scores[-1] >= goal and time.perf_counter() <= deadline else None
+
+
+def _calls(task: Task, job: Job) -> str:
+    """deepinv's ADMM may have a formula for its data step, which calls nothing."""
+    with _counted(task.physics, "A") as calls:
+        job()
+    return str(len(calls))
+
+
+@contextlib.contextmanager
+def _counted(owner: Any, name: str) -> Iterator[list[None]]:
+    calls: list[None] = []
+    method = getattr(owner, name)
+
+    def counting(*args: Any, **kwargs: Any) -> Any:
+        calls.append(None)
+        return method(*args, **kwargs)
+
+    setattr(owner, name, counting)
+    yield calls
+    delattr(owner, name)
