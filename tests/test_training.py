@@ -170,6 +170,19 @@ def test_a_stored_checkpoint_resumes(train, tmp_path):
         train("signals", "--out", tmp_path, "--steps", 4)
 
 
+@pytest.mark.parametrize("stored", ["checkpoint", "weights"])
+def test_a_stored_run_of_the_first_deblurring_model_goes_on(stored, train, folder, tmp_path):
+    checkpoint = ROOT / "tests/stored/checkpoint-deblur-1.pt"
+    model = torch.load(checkpoint, weights_only=True)["model"]
+    torch.save(model, tmp_path / "start.pt")
+    start = ["--start", tmp_path / "start.pt"] * (stored == "weights")
+    if stored == "checkpoint":
+        shutil.copy(checkpoint, tmp_path / "checkpoint.pt")
+    train("deblur", folder, "--out", tmp_path, "--crop", 32, "--steps", 4, *start)
+    assert weights(tmp_path).keys() == model.keys()
+    assert not torch.equal(weights(tmp_path)["feedback"], model["feedback"])
+
+
 def test_two_processes_make_the_update_of_one(train, folder, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

@@ -142,8 +142,9 @@ def train(make_recipe: Callable[[argparse.Namespace], Recipe], options: argparse
         nn.utils.clip_grad_norm_(model.parameters(), 0.05, error_if_nonfinite=True)
         # A short warm-up, then a straight line down to zero.
         done = (step + 0.5) / options.steps
+        lr = options.lr * min(done / 0.03, (1 - done) / 0.97)
         for group in optimiser.param_groups:
-            group["lr"] = options.lr * min(done / 0.03, (1 - done) / 0.97)
+            group["lr"] = lr * group.get("rate", 1)
         optimiser.step()
         losses.append(loss.detach())
         if (step + 1) % options.every == 0 or step + 1 == last:
