@@ -7,12 +7,13 @@ from pathlib import Path
 
 import torch
 
-from . import dncnn, limits, networks, priors, races, threads
+from . import compiling, dncnn, inverse, limits, networks, priors, races, threads
 from .timing import describe_machine
 
 SECTIONS = (
     *("networks", "stages", "signals", "tv", "groups", "second_order", "denoisers", "priors"),
     *("threads", "pool", "machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
+    *("inverse", "compiling"),
 )
 
 
@@ -38,6 +39,7 @@ def main() -> None:
         "pool": threads.pool,
     }
     runners |= {"denoisers": dncnn.denoisers, "priors": priors.priors}
+    runners |= {"inverse": inverse.inverse, "compiling": compiling.compiling}
     runners["tv"] = partial(races.total_variation, plot=options.plot)
     for section in options.only:
         torch.manual_seed(0)

@@ -75,6 +75,16 @@ def test_steps_read_nothing_back(layer):
     assert device.reads == 0
 
 
+def test_steps_through_an_operator_read_nothing_back():
+    y = torch.rand(2, 6, 7)
+    with accelerator() as device:
+        y = y.to(GPU).requires_grad_()
+        options = {"operator": y.mul, "adjoint": y.mul, "iters": 2}
+        first = F.solve(F.ogstv2d, y, 0.02, **options)
+        F.solve(F.ogstv2d, y, 0.02, start=first, **options).x.sum().backward()
+    assert device.reads == 0
+
+
 @each(DENOISERS, "tv1d", "gstv1d", "mtvd1d", "trend1d", "shrink2d", "tv2d", "ogstv2d")
 def test_an_easy_problem_reads_one_flag_back(layer):
     y = cartoon((1, 48, 48))
@@ -197,6 +207,15 @@ ENTRIES = {
     "noise_map": F.noise_map,
     "noise_spectrum": lambda y: F.noise_spectrum(y, opponent=True),
     "complex": lambda y: F.ogstv2d(torch.complex(y[0], y[1]), 0.02, iters=2).abs(),
+    "complex signals": lambda y: sum(
+        layer(torch.complex(y[0], y[1]), 0.1, iters=2).abs() for layer in (F.mtvd1d, F.trend1d)
+    ),
+    "operator": lambda y: (
+        F.solve(F.tv2d, y[:, 1:], 0.1, operator=lambda x: x[:, 1:], start=y, iters=2).x
+    ),
+    "operator and adjoint": lambda y: (
+        F.solve(F.tv1d, y, 0.1, operator=y.mul, adjoint=y.mul, tol=0.1, iters=12).x
+    ),
     "OGSNet, grey": lambda y: OGSNet.pretrained("grey").to(y.device)(y[:1, None]),
     "OGSNet, rgb": lambda y: OGSNet.pretrained("rgb").to(y.device)(y[None]),
     "OGSNet, small": lambda y: OGSNet.pretrained("small").to(y.device)(y[:1, None], 0.05),

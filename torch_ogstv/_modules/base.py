@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -126,6 +126,8 @@ class Layer(nn.Module):
         device = given.device if isinstance(given, Tensor) else default_device()
         with torch.device("cpu"):
             value = starting_value(name, arguments, self.axes, learned=name in self.learn)
+        if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+            value = value.contiguous()  # Or safetensors would refuse it.
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         elif value is None:
@@ -193,7 +195,7 @@ class Layer(nn.Module):
             value = for_each_channel(value, self.channels)
         if not plain:
             self._digits.pop(name, None)
-            return value
+            return value.contiguous()
         self._digits[name] = value.tolist()
         held = getattr(self, name)
         if isinstance(held, Tensor) and held.is_floating_point():
@@ -219,7 +221,21 @@ class Layer(nn.Module):
         assign(raw, range_of(name, self.axes).raw_start(name, value.contiguous()))
 
     def _call(self, y: Tensor, **given: Any) -> Tensor:
+        if (node := self._fx_node("_call", y, given)) is not None:
+            return cast(Tensor, node)
         return type(self).function(y, **self._arguments(y, given))
+
+    def _fx_node(self, method: str, y: Any, given: dict[str, Any]) -> Any:
+        """While `torch.fx` traces, the whole call as one node. It has no shapes to go by."""
+        proxy = next((x for x in (y, *given.values()) if isinstance(x, torch.fx.Proxy)), None)
+        if proxy is None:
+            return None
+        if getattr(proxy.tracer, "root", None) is self:
+            raise TypeError(
+                f"{type(self).__name__} is one node to torch.fx; pass it inside a module, such as "
+                "nn.Sequential."
+            )
+        return proxy.tracer.create_proxy("call_method", method, (self, y), given)
 
     def _arguments(self, y: Tensor, given: dict[str, Any]) -> dict[str, Any]:
         """Those of the function after ``y``. Whatever is ``given`` wins over what is held."""
@@ -236,11 +252,14 @@ class Layer(nn.Module):
 
     def _along_channels(self, lam: Tensor, y: Tensor, dim: int) -> Tensor:
         check.data(y, "y", self.axes, complex_ok=True)
-        axis = dim % y.ndim - self.axes
+        dim = check.axis(dim, y.ndim)
+        sequences = dim < 2 and dim < y.ndim - 1  # as (B, T, C) or (T, B, C)
+        axis = y.ndim - 1 if sequences else dim - self.axes
         if axis < 0 or y.shape[axis] != self.channels:
+            where = "last axis" if sequences else "axis just before the spatial ones"
             raise ValueError(
                 f"y has shape {tuple(y.shape)}, but channels is {self.channels}; pass data with "
-                "that many channels on the axis just before the spatial ones."
+                f"that many channels on the {where}."
             )
         return lam.view([self.channels if i == axis else 1 for i in range(y.ndim)])
 

@@ -1,6 +1,6 @@
 """The layers as modules."""
 
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
@@ -48,6 +48,9 @@ class _Solving(Layer):
                     f"{type(self).__name__}.solve takes no {name}; pass only start, an operator, "
                     "and what its forward takes" + (", and rho." if "rho" in self._names else ".")
                 )
+        others = {"lam": lam, "start": start, "operator": operator, "adjoint": adjoint}
+        if (node := self._fx_node("solve", y, others | given)) is not None:
+            return cast(Solution, node)
         like = y if operator is None or self.channels is None else _like_x(y, start, adjoint)
         arguments = self._arguments(like, {"lam": lam, **given})
         function = type(self).function

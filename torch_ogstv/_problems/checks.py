@@ -42,16 +42,18 @@ _INTERVALS = {
 
 
 def data(y: object, name: str, axes: int, complex_ok: bool) -> None:
+    if isinstance(y, torch.fx.Proxy):
+        raise TypeError(
+            f"{name} is being traced by torch.fx, which sees no shapes; pass it to one of the "
+            "layers as a module, or make this call a leaf with torch.fx.wrap or leaf_modules."
+        )
     if not isinstance(y, Tensor):
         raise TypeError(
             f"{name} is a {type(y).__name__}; pass a tensor, such as torch.as_tensor({name})."
         )
     if y.is_complex():
         if not complex_ok:
-            raise TypeError(
-                f"{name} is {y.dtype}, but this function is for real data; pass its real and "
-                "imaginary parts as separate samples."
-            )
+            raise TypeError(f"{name} is {y.dtype}, but must be real here; pass real data.")
     elif not y.is_floating_point():
         scale = " / 255" if y.dtype == torch.uint8 else ""
         raise TypeError(

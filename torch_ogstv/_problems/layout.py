@@ -12,6 +12,15 @@ from . import checks as check
 Combine = Callable[[Tensor, int], Tensor]
 
 
+def is_channels_last(y: Tensor) -> bool:
+    """In memory. ``is_contiguous`` cannot tell under ``vmap``."""
+    return y.ndim in (4, 5) and y.stride(1) == 1 and 1 < y.shape[1] <= y.stride(-1)
+
+
+def channels_last(x: Tensor) -> Tensor:
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
 class Layout:
     """How one input folds into a field.
 
@@ -36,6 +45,7 @@ class Layout:
         self.dim = check.axis(dim, y.ndim)
         self.shape = tuple(y.shape)
         self.dtype = y.dtype
+        self.channels_last = is_channels_last(y)
         self.complex = y.is_complex()
         self.coupled = coupled and y.ndim > axes  # A lone image has just the one channel.
         self.batch_shape = tuple(self._dim_last(y).shape[: y.ndim - axes - self.coupled])

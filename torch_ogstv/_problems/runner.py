@@ -15,6 +15,7 @@ from .base import Pose, Problem, Stopping
 from .convergence import for_count, until_converged
 from .finite import checked_samples, watch_gradients
 from .inverse import InverseProblem
+from .layout import channels_last
 from .plan import Formula, Iteration, Plan, Start, algorithm_for, plan
 from .solution import Result, Survey
 from .zeros import allowing_zero_lam
@@ -34,8 +35,10 @@ def minimise(
     layout = problem.layout
     if is_opaque(problem, stopping):
         like = [layout.unpack(layout.field)]
-        return opaquely(minimise, like, pose, iters, tol, *args, **kwargs)[0]
-    return layout.unpack(_carry_out(_run_for_x, problem, stopping).x.contiguous())
+        (x,) = opaquely(minimise, like, pose, iters, tol, *args, **kwargs)
+    else:
+        x = layout.unpack(_carry_out(_run_for_x, problem, stopping).x.contiguous())
+    return channels_last(x) if layout.channels_last else x
 
 
 def solve(

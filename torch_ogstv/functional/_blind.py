@@ -10,6 +10,7 @@ from .._estimation.blind.maps import deviation_by_band, noise_deviation
 from .._estimation.blind.removal import denoised
 from .._problems import checks as check
 from .._problems.checks import Scalar
+from .._problems.layout import channels_last, is_channels_last
 from .._problems.opponent import check_channels
 
 
@@ -90,4 +91,5 @@ def _for_each(function: Callable[[int], Tensor], images: Tensor, y: Tensor) -> T
         return y.clone()
     results = [function(index) for index in range(len(images))]
     stacked = results[0] if len(results) == 1 else torch.stack(results)
-    return stacked.reshape(y.shape).to(y.dtype)
+    x = stacked.reshape(y.shape).to(y.dtype)
+    return channels_last(x) if is_channels_last(y) else x

@@ -11,6 +11,7 @@ from .._problems import linear, runner
 from .._problems.base import Stopping
 from .._problems.images import ImageProblem
 from .._problems.inverse import InverseProblem
+from .._problems.layout import channels_last
 from .._problems.linear import Linear
 from .._problems.plan import Start
 from .._problems.solution import Origin, Result, Signature, Solution, State, Survey
@@ -103,7 +104,8 @@ def solve(
         result, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
     held = (result.state, survey, norm)
     state = State(tuple(tensors(held)), Origin(signature, result.taken, Outline.of(held)))
-    return Solution(result.x, result.steps, result.converged, result.algorithm, state)
+    x = channels_last(result.x) if problem.layout.channels_last else result.x
+    return Solution(x, result.steps, result.converged, result.algorithm, state)
 
 
 def _result(layer: Layer, start: Start | None, *args: Any, **kwargs: Any) -> Result:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
+from .._problems.layout import channels_last, is_channels_last
 from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
 from ._small import Small, Stage
@@ -92,7 +93,8 @@ class OGSNet(nn.Module):
             return y.clone()
         least = _LEAST_SIGMA * scale_of(data).clamp(min=1)
         sigma = sigma.clamp(min=per_sample(least, sigma))
-        return design.denoise(self.stages, data, sigma).to(y.dtype)
+        x = design.denoise(self.stages, data.contiguous(), sigma).to(y.dtype)
+        return channels_last(x) if is_channels_last(y) else x
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}"
