@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 import torch_ogstv as T
 import torch_ogstv.functional as F
+from benchmarks import inverse
 from benchmarks.unphotographic import cartoon
 from torch_ogstv._problems import linear
 
@@ -181,6 +182,22 @@ def test_a_default_call_and_its_gradient_are_near_the_minimisers(layer, lam, noi
 
 
 @slow
+@pytest.mark.parametrize("make", [inverse.mri, inverse.ct, inverse.super_resolution])
+@pytest.mark.parametrize("strength", [1, 6])
+def test_the_implicit_gradient_at_a_loose_tol(make, strength):
+    clean, physics, y, lam = make(24)
+
+    def loss(lam, **stop):
+        x = F.solve(F.tv2d, y, lam, operator=physics.A, adjoint=physics.A_adjoint, **stop).x
+        return (x - clean).square().sum()
+
+    lam = torch.tensor(strength * lam)
+    expected = (loss(1.02 * lam, iters=600) - loss(0.98 * lam, iters=600)) / (0.04 * lam)
+    (found,) = torch.autograd.grad(loss(lam.requires_grad_(), tol=1e-4), lam)
+    assert found.item() == pytest.approx(expected.item(), rel=0.05)
+
+
+@slow
 @pytest.mark.parametrize("rho", [None, 0.02, 0.3, 30.0])
 @pytest.mark.parametrize("noise", [0.002, 0.1])
 def test_momentum_never_runs_away(noise, rho):
@@ -341,9 +358,11 @@ def unshifted(y):
         ({"operator": lambda x: x.tril(), "adjoint": lambda y: y}, "adjoint is not that"),
         ({"operator": lambda x: x[1:]}, "operator gives the shape"),
         ({"operator": torch.eye(7)}, "operator is a Tensor; pass a function"),
+        ({"adjoint": torch.eye(7)}, "adjoint is a Tensor; pass a function"),
         ({"operator": None}, "adjoint is given without an operator"),
         ({"adjoint": None}, "leaves the shape of x open"),
         ({"adjoint": None, "operator": torch.detach, "start": torch.ones(6, 7)}, "its adjoint"),
+        ({"adjoint": None, "operator": lambda x: x + 1, "start": torch.ones(6, 7)}, "no bias"),
         ({"start": torch.ones(7, 6)}, "start has shape"),
         ({"start": F.solve(F.tv2d, torch.ones(6, 7), 0.1)}, "operator was None"),
         ({"psf": PSF}, "psf is given with an operator"),

@@ -110,7 +110,8 @@ class TV1d(_SignalDenoiser):
         learn: the names of the arguments that are parameters, out of ``"lam"``, ``"nonconvexity"``,
             ``"group_weights"``, ``"axis_weights"``, ``"ratio"``, ``"smoothing"``, ``"rho"`` and
             ``"psf"``. No optimiser can make them invalid.
-        channels: hold one ``lam`` for each of this many channels.
+        channels: hold one ``lam`` for each of this many channels. They come just before the spatial
+            axes, but last in sequences, whose ``dim`` is 0 or 1.
 
     >>> layer = TV1d(0.1, learn=("lam",), channels=4)
     >>> layer(torch.randn(8, 4, 100)).square().mean().backward()

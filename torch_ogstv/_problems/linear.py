@@ -36,8 +36,8 @@ def checked_operator(
 ) -> tuple[Operator, Tensor]:
     """And ``Aᵀy``, which has the shape of any ``guess``, and is real if that is."""
     check.data(y, "y", axes=0, complex_ok=True)
-    for name, function in (("operator", operator), ("adjoint", adjoint or operator)):
-        if not callable(function):
+    for name, function in (("operator", operator), ("adjoint", adjoint)):
+        if function is not None and not callable(function):
             raise TypeError(
                 f"{name} is a {type(function).__name__}; pass a function, such as lambda x: A @ x."
             )
@@ -141,6 +141,8 @@ def _adjoint_by_autograd(forward: Linear, like: Tensor) -> Linear:
         response = forward(zeros.requires_grad_())
     if not response.requires_grad:
         raise ValueError("operator is not differentiable by autograd; pass its adjoint too.")
+    if readable(response) and (response.abs() > 0).any():
+        raise ValueError("operator is not zero at zero; pass a linear one, with no bias or noise.")
 
     def adjoint(v: Tensor) -> Tensor:
         v, recorded = _as_type_of(response, v), torch.is_grad_enabled()

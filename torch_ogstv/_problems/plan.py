@@ -230,7 +230,6 @@ def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName
 
 def _has_tiny_groups(problem: Problem) -> bool:
     """Whether they hold the last digits of the adjoint, which then needs a large ``rho``."""
-    problem = _penalised(problem)
     return isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
 
 

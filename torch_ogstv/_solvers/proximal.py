@@ -31,7 +31,7 @@ PROX_STEPS = 5
 # collapsed may have to grow back at any time.
 _HALVINGS = 3
 _GROWTH = 4 / 3  # of a step. The steps of an exact prox seldom grow so much.
-_LIMIT_MOMENTUM = 0.9
+_LIMIT_MOMENTUM = 1 / 3  # The adjoint has no restarts, and this much is safe with any prox.
 
 Map = Callable[[Tensor], Tensor]
 

@@ -21,7 +21,8 @@ def tv1d(
     """Total-variation denoising: ``argmin_x ½‖x − y‖² + ‖lam ∘ Dx‖₁``.
 
     Args:
-        y: signals along ``dim``. All other axes are batch.
+        y: signals along ``dim``. All other axes are batch. Complex differences count by their
+            modulus; they have no direct method, so ADMM takes the place of either one.
         lam: the strength, in the units of ``y``: a number, or a tensor with as many axes as ``y``.
             A map has one entry for each difference, ``n - 1``.
         method: ``"exact"`` is direct, with linear time and an exact linear-time gradient, so it
