@@ -156,8 +156,8 @@ def test_what_takes_a_layer_and_its_arguments(entry, name, monkeypatch):
 def test_deepinv(entry, name, axes):
     y, layer = data(axes), {2: F.ogstv2d, 3: F.ogstv3d}[axes]
     others, value = change(entry, name, axes)
-    if "Prior" in entry.__name__ and name != "tol":  # A prox takes at least eight steps.
-        others, value = others | {"iters": 8}, 9 if name == "iters" else value
+    if "Prior" in entry.__name__ and name != "tol":  # A prox may raise fewer to these.
+        others, value = others | {"iters": 20}, 21 if name == "iters" else value
     changed = {**others, name: value}
     plain = {"group_size": 1, "isotropic": True} if entry.__name__.startswith("TV") else {}
     options = {k: v for k, v in (plain | changed).items() if k != "lam_per_sigma"}

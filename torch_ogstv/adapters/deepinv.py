@@ -18,7 +18,9 @@ with needs_extra("deepinv"):
 
 __all__ = ["OGSTVDenoiser", "OGSTVPrior", "TVDenoiser", "TVPrior"]
 
-_FEWEST_STEPS = 8  # of a prox. With fewer, an outer loop piles up their error.
+# For a prox. With fewer, an outer loop piles up their error.
+_FEWEST_STEPS = 8
+_FEWEST_PROJECTIONS = 20  # in plain TV, each at a tenth of the cost
 _LEAST_LEVEL = 1e-30
 
 
@@ -162,7 +164,7 @@ class OGSTVPrior(_Options, Prior):  # type: ignore[misc]
     The arguments are as in `ogstv2d`. The proximal map keeps within the ``bounds``, which add
     nothing to the value. With a ``nonconvexity``, the penalty's shape follows ``gamma``, so deepinv
     is told that there is no fixed cost to track. With ``iters`` alone, the proximal map takes at
-    least eight steps, from its input.
+    least eight steps of ADMM from its input, or in plain TV twenty of projection.
 
     >>> x = torch.rand(3, 1, 16, 16)
     >>> prior = OGSTVPrior()
@@ -212,10 +214,10 @@ class OGSTVPrior(_Options, Prior):  # type: ignore[misc]
         options = {"bounds": self.bounds, **self._penalty_options()}
         if self.iters is None or self.tol is not None:
             return layer(x, lam, iters=self.iters, tol=self.tol, **options)
-        iters = max(count(self.iters, "iters"), _FEWEST_STEPS)
+        iters = count(self.iters, "iters")
         if layer is F.ogstv2d and _is_plain_tv(options):  # Its steps start from x as they are.
-            return layer(x, lam, iters=iters, **options)
-        return F.solve(layer, x, lam, start=x, iters=iters, **options).x
+            return layer(x, lam, iters=max(iters, _FEWEST_PROJECTIONS), **options)
+        return F.solve(layer, x, lam, start=x, iters=max(iters, _FEWEST_STEPS), **options).x
 
 
 class TVPrior(OGSTVPrior):
