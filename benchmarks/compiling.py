@@ -12,7 +12,7 @@ from .degrade import box, header, row
 from .timing import once, seconds
 
 _SIDE = 32
-_COUNTS = (6, 60, None)
+_COUNTS = (6, 60)
 
 
 def compiling(device: torch.device) -> None:
@@ -35,11 +35,11 @@ def compiling(device: torch.device) -> None:
         "`OGSTV3d`": (T.OGSTV3d, {}),
     }
     _time_to_compile(nn.ReLU(), device)  # The compiler has a start of its own.
-    header("layer", "6 steps", "60 steps", "ratio", "by default")
+    header("layer", "6 steps", "60 steps", "ratio")
     for name, (kind, options) in layers.items():
         made = (kind(0.05, iters=count, learn="lam", **options) for count in _COUNTS)
-        few, many, default = (_time_to_compile(layer, device) for layer in made)
-        row(name, seconds(few), seconds(many), f"{many / few:.2f}", seconds(default))
+        few, many = (_time_to_compile(layer, device) for layer in made)
+        row(name, seconds(few), seconds(many), f"{many / few:.2f}")
 
 
 def _time_to_compile(layer: nn.Module, device: torch.device) -> float:

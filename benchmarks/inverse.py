@@ -2,13 +2,13 @@
 
 Each is timed for the fewest steps that come within 0.1 dB of the minimiser's PSNR. deepinv takes
 the best of its solvers and step sizes: with its prior as it comes, and with the prior's inner steps
-cut to the best count.
+cut to the best count. A run that takes over 25 s is given up.
 """
 
 import contextlib
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,13 +21,13 @@ from torch import Tensor
 import torch_ogstv.functional as F
 
 from .degrade import header, psnr, row
-from .timing import Job, measure
+from .timing import Job, measure, seconds
 
 _NEAR = 0.1  # dB
 _MOST_STEPS = 1000
-_LONGEST_TRY = 40.0  # seconds
-_INNER_STEPS = (5, 10, 20, 50)
-_SOLVERS = [("FISTA", 1.0), ("ADMM", 3.0), ("ADMM", 10.0), ("ADMM", 30.0), ("PGD", 1.9)]
+_LONGEST_TRY = 25.0  # seconds
+_INNER_STEPS = (100, 20, 10, 5)
+_SOLVERS = [("FISTA", 1.0), ("ADMM", 10.0), ("ADMM", 30.0)]  # with their step sizes
 
 
 class Task(NamedTuple):
@@ -35,6 +35,13 @@ class Task(NamedTuple):
     physics: Any
     y: Tensor
     lam: float
+
+
+class Run(NamedTuple):
+    solver: str
+    steps: int
+    calls: int  # of the operator
+    time: float
 
 
 def mri(side: int) -> Task:
@@ -65,19 +72,22 @@ def super_resolution(side: int) -> Task:
 
 @torch.no_grad()
 def inverse(device: torch.device) -> None:
-    tasks = {"MRI, 256²": mri(256), "CT, 128²": ct(128), "×2, 256²": super_resolution(256)}
+    tasks = {"MRI, 256²": mri(256), "CT, 96²": ct(96), "×2, 256²": super_resolution(256)}
     header("problem", "solver", "steps", "calls of `A`", "time", "ratio")
     for name, task in tasks.items():
         task = Task(task.clean.to(device), task.physics.to(device), task.y.to(device), task.lam)
-        goal = float(psnr(_ours(task, tol=1e-6).x, task.clean)) - _NEAR
+        goal = float(psnr(_ours(task, iters=600).x, task.clean)) - _NEAR
         steps = _our_steps(task, goal)
-        runs: dict[str, tuple[int, Job]] = {"`solve`": (steps, partial(_ours, task, iters=steps))}
-        for inner_steps in ([None], _INNER_STEPS):
-            runs |= _their_best(task, goal, inner_steps)
-        timings = measure(*(job for _, job in runs.values()))
-        for (solver, (steps, job)), timing in zip(runs.items(), timings, strict=True):
-            ratio = f"{timing.median / timings[0].median:.1f}"
-            row(f"{name}, {goal + _NEAR:.1f} dB", solver, steps, _calls(task, job), timing, ratio)
+        ours = partial(_ours, task, iters=steps)
+        (timing,) = measure(ours)
+        row(f"{name}, {goal + _NEAR:.1f} dB", "`solve`", steps, _calls(task, ours), timing, "")
+        for inner_steps in ((None,), _INNER_STEPS):
+            best = _their_best(task, goal, inner_steps)
+            if best is None:
+                row("", "deepinv", "", "", f"over {_LONGEST_TRY:g} s", "")
+            else:
+                ratio = f"**{best.time / timing.median:.1f}×**"
+                row("", best.solver, best.steps, best.calls, seconds(best.time), ratio)
 
 
 def _picture(pixels: Any, side: int) -> Tensor:
@@ -106,7 +116,7 @@ def _theirs(
     steps: int,
     watch: Callable[[Tensor], None] | None = None,
 ) -> Tensor:
-    """The prior keeps a state, so each run has its own. deepinv is given the norm for free."""
+    """The prior keeps a state, so each run has its own. deepinv is given the step size."""
     prior = deepinv.optim.TVPrior(**({} if inner_steps is None else {"n_it_max": inner_steps}))
     if watch is not None:
         prior.TVModel.register_forward_hook(lambda _, __, x: watch(x))
@@ -118,16 +128,17 @@ def _theirs(
     return x
 
 
-def _their_best(task: Task, goal: float, inner_steps: Any) -> dict[str, tuple[int, Job]]:
-    best, least = {}, _LONGEST_TRY
-    for (solver, size), inner in itertools.product(_SOLVERS, inner_steps):
+def _their_best(task: Task, goal: float, inner_steps: Sequence[int | None]) -> Run | None:
+    best = None
+    for inner, (solver, size) in itertools.product(inner_steps, _SOLVERS):
         run = partial(_theirs, task, solver, size, inner)
-        start = time.perf_counter()
-        if (steps := _their_steps(run, task, goal, deadline=start + least)) is not None:
-            least = time.perf_counter() - start
+        with _counted(task.physics, "A") as calls:
+            start = time.perf_counter()
+            steps = _their_steps(run, task, goal, start + (best.time if best else _LONGEST_TRY))
+        if steps is not None:
             name = f"deepinv's {solver}" + (f", {inner} inner steps" if inner else "")
-            best = {name: (steps, partial(run, steps))}
-    return best  # type: ignore[return-value]
+            best = Run(name, steps, len(calls), time.perf_counter() - start)
+    return best
 
 
 def _their_steps(
@@ -146,7 +157,6 @@ def _their_steps(
 
 
 def _calls(task: Task, job: Job) -> str:
-    """deepinv's ADMM may have a formula for its data step, which calls nothing."""
     with _counted(task.physics, "A") as calls:
         job()
     return str(len(calls))

@@ -13,7 +13,7 @@ from .degrade import header, psnr, row
 from .inverse import Task, ct, mri
 from .timing import measure
 
-_STOPS: dict[str, dict[str, Any]] = {"`iters=8`": {"iters": 8}, "by default": {}}
+_STOPS: dict[str, dict[str, Any]] = {"`iters=3`": {"iters": 3}, "by default": {}}
 
 
 @torch.no_grad()
