@@ -67,9 +67,8 @@ class TrendProblem(SignalProblem):
     def _roughness(self, fit: Weighted, statistics: Statistics) -> Tensor:
         """The normalised noise, which scales exactly with data that has no outliers."""
         scale = fit.normalisation.scale
-        ordinary = NOISE_PER_MEAN * fit.y.detach().view(self.y.shape).diff(n=2).abs().flatten(
-            1
-        ).mean(1)
+        second_differences = fit.y.detach().view(self.y.shape).diff(n=2).flatten(1)
+        ordinary = NOISE_PER_MEAN * second_differences.abs().mean(1)
         noise = torch.where(statistics.outlier_ratio > 1, statistics.noise / scale, ordinary)
         least = self.noise_per_contrast * statistics.deviation / statistics.outlier_ratio
         return noise.clamp(min=least / scale)
