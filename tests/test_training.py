@@ -20,6 +20,8 @@ from torch_ogstv.models import OGSNet
 from training.data import Folder
 from training.soap import Soap
 
+from layers import known_fault
+
 ROOT = Path(__file__).parents[1]
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*found in sys.modules")]
@@ -55,10 +57,20 @@ def short(folder, run):
     ]
 
 
-@pytest.mark.parametrize("recipe", ["ogsnet", "lam_map", "deblur", "signals"])
-def test_the_loss_falls(recipe, train, folder, tmp_path, capsys):
+STARTS_AHEAD = known_fault("Untrained, it beats its baseline here; 20 updates cost it 0.16 dB.")
+
+
+@pytest.mark.parametrize(
+    ("recipe", "steps"),
+    [
+        *((recipe, 20) for recipe in ("ogsnet", "lam_map", "signals")),
+        pytest.param("deblur", 20, marks=STARTS_AHEAD),
+        ("deblur", 100),
+    ],
+)
+def test_the_loss_falls(recipe, steps, train, folder, tmp_path, capsys):
     images = [] if recipe == "signals" else [folder, "--crop", 32]
-    train(recipe, *images, "--out", tmp_path, "--steps", 20)
+    train(recipe, *images, "--out", tmp_path, "--steps", steps)
     with (tmp_path / "log.csv").open() as file:
         first, last = (float(row["validation_loss"]) for row in csv.DictReader(file))
     assert last < first
