@@ -7,13 +7,13 @@ from pathlib import Path
 
 import torch
 
-from . import compiling, dncnn, inverse, limits, networks, priors, races, threads
+from . import compiling, dncnn, inverse, limits, networks, options, priors, races, threads
 from .timing import describe_machine
 
 SECTIONS = (
     *("networks", "stages", "signals", "tv", "groups", "second_order", "denoisers", "priors"),
     *("threads", "pool", "machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
-    *("inverse", "compiling"),
+    *("inverse", "compiling", "losses", "options", "volumes"),
 )
 
 
@@ -27,11 +27,11 @@ def main() -> None:
     )
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--plot", type=Path, default="error-against-time.png")
-    options = parser.parse_args()
+    given = parser.parse_args()
 
-    torch.set_num_threads(options.threads)
-    print(describe_machine(options.device))
-    runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits)
+    torch.set_num_threads(given.threads)
+    print(describe_machine(given.device))
+    runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits) | vars(options)
     runners |= {
         "networks": networks.networks,
         "stages": networks.stages,
@@ -40,10 +40,10 @@ def main() -> None:
     }
     runners |= {"denoisers": dncnn.denoisers, "priors": priors.priors}
     runners |= {"inverse": inverse.inverse, "compiling": compiling.compiling}
-    runners["tv"] = partial(races.total_variation, plot=options.plot)
-    for section in options.only:
+    runners["tv"] = partial(races.total_variation, plot=given.plot)
+    for section in given.only:
         torch.manual_seed(0)
-        runners[section](options.device)
+        runners[section](given.device)
 
 
 if __name__ == "__main__":

@@ -82,6 +82,20 @@ def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
     return y, Dual(p, q), penalty, Steps(2, count)
 
 
+def penalise(draw, shape, axes, size, coupled, circular=False, options=""):
+    """With flat stretches, where the gradient is zero."""
+    batch, channels, *space = shape
+    components = max(axes, 1) * channels
+    x = draw.normal(*shape).relu()
+    maps = {"map": (batch, 1, *space), "axes": (batch, components, 1, 1, 1)}
+    weight_map = next((draw.positive(*maps[word]) for word in maps if word in options), None)
+    weight_map = None if weight_map is None else weight_map.expand(-1, -1, *space)
+    weights = draw.positive(batch, *size) if "weights" in options else None
+    penalty = Penalty(draw.positive(batch), weight_map, Windows(size, weights, circular), coupled)
+    smoothing = draw.positive(batch) if "smooth" in options else None
+    return x, penalty, penalty.group_smoothing(smoothing, x, axes), axes
+
+
 def primal(draw, batch, channels, *space):
     return draw.normal(batch, channels, 1, *space), draw.normal(batch, 2 * channels, 1, *space)
 
@@ -115,6 +129,20 @@ SMALL = [
     (rescale, (2, 2, 1, 3, 4)),
     (primal, (1, 1, 1, 1)),
     (rescale, (2, 1, 1, 3, 3000)),
+    (penalise, ((2, 1, 1, 3, 4), 2, (1, 1, 1), 2)),
+]
+
+PENALTIES = [
+    ((1, 1, 1, 1, 1), 2, (1, 3, 3), 1, True),
+    ((3, 1, 1, 1, 9), 1, (1, 1, 1), 1, False, "map"),
+    ((2, 2, 1, 1, 40), 1, (1, 1, 4), 2, False, "map weights smooth"),
+    ((2, 2, 1, 4, 5), 0, (1, 3, 2), 2, True, "map"),
+    ((2, 1, 1, 4, 5), 0, (1, 2, 3), 1, False, "smooth"),
+    ((3, 1, 1, 5, 33), 2, (1, 1, 1), 1, True, "axes"),
+    ((2, 3, 1, 5, 7), 2, (1, 3, 3), 3, False, "axes weights"),
+    ((2, 2, 1, 2, 3), 2, (1, 4, 5), 4, True, "map smooth"),
+    ((2, 1, 3, 4, 5), 3, (1, 1, 1), 3, False, "smooth"),
+    ((1, 2, 3, 4, 5), 3, (2, 3, 2), 2, False, "map smooth"),
 ]
 
 
@@ -141,6 +169,21 @@ def assert_agree(found, expected):
             torch.testing.assert_close(a, b, rtol=0, atol=tolerance)
         else:
             assert torch.equal(a, b)
+
+
+def assert_penalty_matches_portable(sizes, dtype, device):
+    """The group weights and the smoothing are constants, or the kernels would not serve."""
+    x, penalty, smoothing, axes = penalise(Draw(dtype, device), *sizes)
+
+    def called(operator):
+        def value(x, strength, weight_map):
+            varied = penalty._replace(strength=strength, weight_map=weight_map)
+            return operator(x, varied, smoothing, axes)
+
+        return results_and_gradients(value, (x, penalty.strength, penalty.weight_map))
+
+    assert_agree(called(_ops.penalise), called(portable.penalise))
+    assert_agree(*[[f(x, penalty, smoothing, axes)] for f in (_ops.penalise, portable.penalise)])
 
 
 def assert_matches_portable(case, dtype, device):

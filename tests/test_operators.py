@@ -51,6 +51,22 @@ def test_fast_kernels_across_their_blocks(case, dtype, device, split_work):
     operands.assert_matches_portable(case, dtype, device)
 
 
+TILED_PENALTIES = [
+    ((2, 1, 1, 1, 20_000), 1, (1, 1, 3), 1, False, "map"),
+    ((3, 1, 1, 70, 1030), 2, (1, 1, 1), 2, False),
+    ((2, 2, 1, 70, 520), 2, (1, 3, 4), 2, True, "map smooth weights"),
+    ((2, 1, 1, 100, 515), 0, (1, 3, 3), 1, False, "map smooth"),
+    ((1, 1, 29, 50, 65), 3, (3, 3, 3), 1, False, "axes"),
+    ((2, 1, 9, 50, 65), 3, (1, 1, 1), 1, True),
+]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("sizes", operands.PENALTIES + TILED_PENALTIES, ids=str)
+def test_fused_penalties(sizes, dtype, device, split_work):
+    operands.assert_penalty_matches_portable(sizes, dtype, device)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", SMALL[2::3], ids=operands.name)
 def test_registration(case, device):

@@ -105,6 +105,12 @@ def test_linearised_projection_steps(case, cuda):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("index", "sizes"), list(enumerate(operands.PENALTIES)), ids=str)
+def test_fused_penalties(index, sizes, cuda):
+    operands.assert_penalty_matches_portable(sizes, (torch.float32, torch.float64)[index % 2], cuda)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("many", [False, True], ids=["long", "many"])
 def test_paths_chosen_by_shape(many, cuda, rare_paths):
     rare_paths(many)

@@ -42,6 +42,11 @@ class Geometry(NamedTuple):
             weight_maps=0 if penalty.weight_map is None else penalty.weight_map.shape[1],
         )
 
+    @staticmethod
+    def of_image(x: Tensor, penalty: Penalty, axes: int) -> "Geometry":
+        """That of the differences of ``x``, or of ``x`` itself for no axes."""
+        return Geometry.of(x, penalty, axes)._replace(components=max(axes, 1) * x.shape[1])
+
 
 class Groups(NamedTuple):
     """A penalty as the passes take it: its shapes, and its tensors."""

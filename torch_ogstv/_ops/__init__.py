@@ -34,6 +34,7 @@ from .modes import (
     transforming,
 )
 from .opaque import opaquely
+from .penalties import penalise
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "mix_channels",
     "moreau",
     "opaquely",
+    "penalise",
     "plain_inference",
     "portable_forced",
     "portable_kernels",

@@ -16,6 +16,10 @@ from .._terms.windows import Windows
 _GROUPS = "Tensor strength, Tensor? weight_map, Tensor? weights"
 _GSTV = f"Tensor dy, Tensor v, {_GROUPS}, Tensor epsilons, SymInt size"
 _SHRINK = f"{_GROUPS}, SymInt[] size, bool circular"
+_PENALISE = (
+    f"Tensor x, {_GROUPS}, Tensor? smoothing, SymInt[] size, SymInt coupled, bool circular, "
+    "SymInt axes"
+)
 _BALLS = "Tensor strength, Tensor? weight_map, SymInt coupled, bool circular"
 _FISTA = f"Tensor y, Tensor p, Tensor q, {_BALLS}, SymInt first, SymInt count"
 _SPLIT = "Tensor x, Tensor bias, Tensor target, Tensor v"
@@ -53,6 +57,8 @@ _SCHEMAS = {
     "gstv_backward": (f"Tensor d_v, Tensor d_z, {_GSTV}", 6),
     "shrink": (f"Tensor u, Tensor v, {_SHRINK}", 1),
     "shrink_backward": (f"Tensor grad, Tensor v, Tensor out, {_SHRINK}", 5),
+    "penalise": (_PENALISE, 1),
+    "penalise_backward": (f"Tensor grad, {_PENALISE}, bool for_map", 2),
     "fista": (_FISTA, 2),
     "fista_backward": (f"Tensor d_p, Tensor d_q, {_FISTA}", 5),
     "primal": ("Tensor y, Tensor p", 1),

@@ -6,11 +6,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._ops import tracing
+from .._ops import penalise, tracing
 from .._solvers.admm.tuning import Kind
 from .._terms.colour import to_opponent
-from .._terms.differences import differences
 from .._terms.fields import SPACE
+from .._terms.normalisation import scale_of
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
 from .._terms.windows import Windows
@@ -51,15 +51,19 @@ class ImageProblem(Problem):
         )
 
     def convex_penalty(self, x: Tensor) -> Tensor:
-        axes = self.layout.axes
-        sets = self.opponent_sets or 1
-        v = differences(x if self.opponent_sets is None else to_opponent(x), axes)
+        penalty, smoothing = self.valued_penalty(), self.smoothing
+        weighted = penalty
         if self.axis_factors is not None:
-            v = v * differentiable_factors(self.axis_factors, tol=None)
-        penalty = self.valued_penalty().apart(sets, channels=x.shape[1])
-        v = v.unflatten(1, (axes, sets, -1)).transpose(1, 2).flatten(2, 3).flatten(0, 1)
-        smoothing = None if self.smoothing is None else self.smoothing.repeat_interleave(sets)
-        return penalty.on_differences(v, axes).value(v, smoothing).view(-1, sets).sum(1)
+            factors = differentiable_factors(self.axis_factors, tol=None)
+            weighted = along_axes(penalty, factors, x)
+            smoothing = None if smoothing is None else smoothing / scale_of(factors)
+        sets, axes = self.opponent_sets, self.layout.axes
+        if sets is not None:
+            penalty, weighted = (each.apart(sets, x.shape[1]) for each in (penalty, weighted))
+            smoothing = None if smoothing is None else smoothing.repeat_interleave(sets)
+            x = to_opponent(x).unflatten(1, (sets, -1)).flatten(0, 1)
+        values = penalise(x, weighted, penalty.group_smoothing(smoothing, x, axes), axes)
+        return values if sets is None else values.view(-1, sets).sum(1)
 
     def fidelity(self, x: Tensor) -> Tensor:
         return self.observation.misfit(x, self.y, self.layout.axes)

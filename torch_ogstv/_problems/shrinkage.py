@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._ops import plain_inference, shrink
+from .._ops import penalise, plain_inference, shrink
 from .._solvers.enhanced import Enhanced
 from .._solvers.mm import Shrinkage, mm_step
 from .._solvers.runs import run_shrinkage
@@ -30,7 +30,8 @@ class ShrinkProblem(Problem):
     method: str
 
     def convex_penalty(self, x: Tensor) -> Tensor:
-        return self._penalty(tol=None).value(x, self.smoothing)
+        penalty = self._penalty(tol=None)
+        return penalise(x, penalty, penalty.group_smoothing(self.smoothing, x, axes=0), 0)
 
     def convex_residual(self, x: Tensor) -> Tensor:
         solver = Shrinkage.of(self.y, self._penalty(tol=None))

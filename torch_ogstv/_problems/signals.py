@@ -15,7 +15,7 @@ from .._solvers.moduli import Moduli
 from .._solvers.protocol import Resumable
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, padded, total
-from .._terms.normalisation import Normalisation, normalise, scale_of
+from .._terms.normalisation import Normalisation, scale_of
 from .._terms.operands import Iterations, Steps
 from .._terms.penalty import Penalty, RowPenalty
 from .._terms.statistics import Statistics
@@ -70,13 +70,6 @@ class SignalProblem(Problem):
     def weighted(self) -> Weighted:
         return (self.gaps or Gaps(torch.ones_like(self.y), hidden=None)).weighted(self.y)
 
-    def lam_times_modulus(self, v: Tensor) -> Tensor:
-        """The penalty of the differences ``v``, without groups."""
-        if not self.layout.complex:
-            return total(self.lam * v.abs())
-        v, scale = normalise(v)
-        return scale * total(self.lam * torch.linalg.vector_norm(v, dim=1, keepdim=True))
-
     def within_lam(self, u: Tensor) -> Tensor:
         """The nearest values whose modulus is at most ``lam``."""
         if not self.layout.complex:
@@ -97,7 +90,12 @@ class GroupSparseProblem(SignalProblem):
     windows: Windows
 
     def convex_penalty(self, x: Tensor) -> Tensor:
-        return self._penalty(tol=None).value(x.diff(), self.smoothing)
+        penalty = self._penalty_of_lam()
+        if not penalty.separable or self.smoothing is not None:
+            penalty = differentiable(penalty, self.lam, tol=None)
+        if penalty.weight_map is not None:  # The operator has a last difference, which wraps.
+            penalty = penalty._replace(weight_map=padded(penalty.weight_map, (0, 1)))
+        return _ops.penalise(x, penalty, penalty.group_smoothing(self.smoothing, x, axes=1), 1)
 
     def convex_residual(self, x: Tensor) -> Tensor:
         if self.layout.complex:
@@ -140,9 +138,11 @@ class GroupSparseProblem(SignalProblem):
         return WeightedGroupSparseTV(fit.y, fit.normalisation, rows, fit.weights, force)
 
     def _penalty(self, tol: float | None) -> Penalty:
+        return differentiable(self._penalty_of_lam(), self.lam, tol)
+
+    def _penalty_of_lam(self) -> Penalty:
         space = (1, 1, self.y.shape[-1] - 1)
-        penalty = Penalty.from_lam(self.lam, self.windows, 1 + self.layout.complex, space)
-        return differentiable(penalty, self.lam, tol)
+        return Penalty.from_lam(self.lam, self.windows, 1 + self.layout.complex, space)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -150,11 +150,6 @@ class TVProblem(GroupSparseProblem):
     """With a nonconvexity, it is Moreau-enhanced TV."""
 
     method: str
-
-    def convex_penalty(self, x: Tensor) -> Tensor:
-        if self.smoothing is not None:
-            return super().convex_penalty(x)
-        return self.lam_times_modulus(x.diff())
 
     def convex_residual(self, x: Tensor) -> Tensor:
         """Zero just when the summed residual is in ``lam·sign(Dx)`` and ends at zero."""

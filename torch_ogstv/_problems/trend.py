@@ -9,8 +9,9 @@ from .._ops import differentiated, tracing
 from .._solvers.admm.tuning import choose_trend_rho
 from .._solvers.moduli import Moduli
 from .._solvers.trend import TrendFilter
-from .._terms.fields import as_field, padded
+from .._terms.fields import as_field, padded, total
 from .._terms.gaps import last_marked, next_marked
+from .._terms.normalisation import normalise
 from .._terms.penalty import Penalty
 from .._terms.statistics import NOISE_PER_MEAN, Statistics
 from . import checks as check
@@ -30,7 +31,8 @@ class TrendProblem(SignalProblem):
     noise_per_contrast = 2.0**-14  # A steep trend has a contrast far beyond its noise.
 
     def convex_penalty(self, x: Tensor) -> Tensor:
-        return self.lam_times_modulus(x.diff(n=2))
+        v, scale = normalise(x.diff(n=2))
+        return scale * total(self.lam * torch.linalg.vector_norm(v, dim=1, keepdim=True))
 
     def convex_residual(self, x: Tensor) -> Tensor:
         """Zero just when the twice-summed residual is in ``lam·sign(D²x)``, and ends in zeros."""

@@ -59,7 +59,7 @@ class Penalty(NamedTuple):
 
     def on_differences(self, v: Tensor, axes: int) -> "Penalty":
         """The penalty of differences like ``v``. It leaves out those that cross a free boundary."""
-        if self.windows.circular:
+        if self.windows.circular or axes == 0:
             return self
         extent = v.shape[2:] if self.extent is None else self.extent
         return self._replace(inside=inside_extent(v, axes, extent))
@@ -77,20 +77,41 @@ class Penalty(NamedTuple):
             strength=strength, weight_map=weight_map, windows=self.windows.repeated(sets)
         )
 
+    @property
+    def separable(self) -> bool:
+        """Whether each entry is a group of its own, so that the penalty is a weighted L1 norm."""
+        return self.windows.single and self.windows.weights is None and self.coupled == 1
+
     def value(self, v: Tensor, smoothing: Tensor | None = None) -> Tensor:
         """The penalty ``(B,)``, at any scale of ``v``. A group of zeros has a zero gradient.
 
-        With a ``smoothing (B,)`` of ``s``, each norm ``r`` of ``v`` becomes ``sqrt(r² + s²) − s``.
+        With a `group_smoothing` of ``s``, each norm ``r`` becomes ``sqrt(r² + s²) − s``.
         """
         v, scale = normalise(v)
+        if self.separable and smoothing is None:
+            sizes = v.abs() if self.weight_map is None else self._repeated(v) * v.abs()
+            return scale * (self.strength * total(self.mask(sizes)))
         squared_norms = self.windows.collect(self.pool(self.squared_weights(v) * v * v))
         if smoothing is None:
             norms = _root(squared_norms)
         else:
-            s = per_sample(smoothing / scale, v) * self._group_weight(v)
+            s = smoothing / per_sample(scale, v)
             divisors = _root(squared_norms + s * s) + s
             norms = squared_norms / torch.where(divisors == 0, 1, divisors)
         return scale * (self.strength * total(self.windows.distinct(norms)))
+
+    def group_smoothing(self, smoothing: Tensor | None, x: Tensor, axes: int) -> Tensor | None:
+        """``smoothing (B,)`` times the RMS of the weight map over each group of ``Dx``."""
+        if smoothing is None:
+            return None
+        smoothing = per_sample(smoothing, x)
+        if self.weight_map is None:
+            return smoothing
+        ones = x.new_ones(1, max(axes, 1) * x.shape[1], *x.shape[2:])
+        masked = self.on_differences(ones, axes)
+        weights = self.windows.collect(self.pool(masked.mask(ones)))
+        squares = self.windows.collect(self.pool(masked.squared_weights(ones) * ones))
+        return smoothing * _root(squares / torch.where(weights == 0, 1, weights))
 
     def majoriser_weights(self, v: Tensor, epsilon: Tensor | None = None) -> Tensor:
         """The papers' ``λΛ(v)``: the curvature of the quadratic that touches the penalty at ``v``.
@@ -157,8 +178,7 @@ class Penalty(NamedTuple):
         """The factor on each square of ``v``: the squared weight map, or zero outside the image."""
         if self.weight_map is None:
             return 1.0 if self.inside is None else self.inside
-        repeats = v.shape[1] // self.weight_map.shape[1]
-        return self.mask(self.weight_map.square().repeat(1, repeats, 1, 1, 1))
+        return self.mask(self._repeated(v).square())
 
     def radius(self, v: Tensor) -> Tensor:
         """For windows of one, ``lam`` at each place: the radius of the dual ball."""
@@ -186,14 +206,10 @@ class Penalty(NamedTuple):
         """The transpose of `pool`: give each component the value of its set."""
         return pooled if self.coupled == 1 else pooled.repeat_interleave(self.coupled, 1)
 
-    def _group_weight(self, v: Tensor) -> Tensor | float:
-        """The RMS of the weight map over each group."""
-        if self.weight_map is None:
-            return 1.0
-        ones = torch.ones_like(v)
-        weights = self.windows.collect(self.pool(self.mask(ones)))
-        squares = self.windows.collect(self.pool(self.squared_weights(v) * ones))
-        return _root(squares / torch.where(weights == 0, 1, weights))
+    def _repeated(self, v: Tensor) -> Tensor:
+        """The weight map, for each component."""
+        assert self.weight_map is not None
+        return self.weight_map.repeat(1, v.shape[1] // self.weight_map.shape[1], 1, 1, 1)
 
 
 class RowPenalty(NamedTuple):

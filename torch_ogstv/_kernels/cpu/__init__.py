@@ -6,6 +6,7 @@ from .diffusion import diffuse
 from .gstv import gstv, gstv_backward
 from .mixing import mix
 from .multiplier import rescale_backward
+from .penalties import penalise, penalise_backward
 from .planes.calls import (
     run_denoising,
     run_denoising_backward,
@@ -52,6 +53,8 @@ __all__ = [
     "gstv_backward",
     "mix",
     "moreau",
+    "penalise",
+    "penalise_backward",
     "primal",
     "progress",
     "rescale",

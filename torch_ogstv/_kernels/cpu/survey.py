@@ -111,11 +111,11 @@ def _scale(values: Array) -> float:
     for i in range(0, len(values), WIDTH):
         size = magnitude(load(values, i, len(values) - i))
         most = if_negative(most - size, size, most)
-    return _power_of_two(float(largest(most)))
+    return power_of_two(float(largest(most)))
 
 
 @routine
-def _power_of_two(size: float) -> float:
+def power_of_two(size: float) -> float:
     return math.ldexp(1.0, min(max(math.frexp(size)[1], -120), 120))
 
 
@@ -126,7 +126,7 @@ def _distance(values: Array, others: Array) -> float:
     for i in range(0, n, WIDTH):
         size = magnitude(load(values, i, n - i) - load(others, i, n - i))
         most = if_negative(most - size, size, most)
-    scale = _power_of_two(float(largest(most)))
+    scale = power_of_two(float(largest(most)))
     for i in range(0, n, WIDTH):
         change = (load(values, i, n - i) - load(others, i, n - i)) * (1 / scale)
         squares += change * change

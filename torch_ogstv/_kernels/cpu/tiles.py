@@ -13,6 +13,8 @@ import numpy as np
 from ..fused import Geometry
 from .jit import routine
 from .launch import Array
+from .registers import WIDTH
+from .registers import load as load_narrow
 from .simd import LANES, full, get_wide, load
 from .vectors import Vector, head, peek, put, rsqrt, store, total
 
@@ -259,6 +261,69 @@ def _add_terms(
             scale = load(weight_map, span.weight_map + i, run - i)
             term *= scale * scale
         store(buffer, to + i, run - i, term + load(buffer, to + i, run - i))
+
+
+@routine
+def copy_in(buffer: Array, grid: Grid, tile: Tile, field: Array, plane: int, lead: Triple) -> None:
+    """A tile and its rim, from a field whose planes start ``lead`` places before the grid's.
+
+    Beyond a free boundary, the buffer is left as it is.
+    """
+    depth, height, width = grid.shape
+    kz, ky, kx = grid.size
+    z0, y0, x0 = tile.start
+    z1, y1, x1 = tile.stop
+    low = (z0 - kz + 1, y0 - ky + 1, x0 - kx + 1)
+    high = (z1 + kz - 1, y1 + ky - 1, x1 + kx - 1)
+    if not grid.circular:
+        low = (max(low[0], -lead[0]), max(low[1], -lead[1]), max(low[2], -lead[2]))
+        high = (min(high[0], depth), min(high[1], height), min(high[2], width))
+    for z in range(low[0], high[0]):
+        layer = plane * (depth + lead[0]) + lead[0] + (_wrap(z, depth) if grid.circular else z)
+        for y in range(low[1], high[1]):
+            line = layer * (height + lead[1]) + lead[1] + (_wrap(y, height) if grid.circular else y)
+            at = line * (width + lead[2]) + lead[2]
+            to = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch - x0
+            x = low[2]
+            while x < high[2]:
+                column = _wrap(x, width) if grid.circular else x
+                run = min(high[2] - x, width - column)
+                _copy_run(buffer, to + x, field, at + column, run)
+                x += run
+
+
+@routine
+def copy_out(field: Array, plane: int, grid: Grid, tile: Tile, buffer: Array) -> None:
+    """A tile, without its rim."""
+    depth, height, width = grid.shape
+    z0, y0, x0 = tile.start
+    for z in range(z0, tile.stop[0]):
+        for y in range(y0, tile.stop[1]):
+            at = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch
+            to = ((plane * depth + z) * height + y) * width + x0
+            _copy_run(field, to, buffer, at, tile.stop[2] - x0)
+
+
+@routine
+def _copy_run(out: Array, to: int, source: Array, at: int, run: int) -> None:
+    for i in range(0, run, WIDTH):
+        store(out, to + i, run - i, load_narrow(source, at + i, run - i))
+
+
+@routine
+def fill_box(buffer: Array, grid: Grid, tile: Tile, low: Triple, high: Triple) -> None:
+    """In a tile and its rim, 1 from ``low`` up to ``high``, and 0 elsewhere."""
+    for i in range(0, grid.length, LANES):
+        put(buffer, i, full(0, buffer))
+    kz, ky, kx = grid.size
+    z0, y0, x0 = tile.start
+    z1, y1, x1 = tile.stop
+    stop = min(x1 + kx - 1, high[2])
+    for z in range(max(z0 - kz + 1, low[0]), min(z1 + kz - 1, high[0])):
+        for y in range(max(y0 - ky + 1, low[1]), min(y1 + ky - 1, high[1])):
+            to = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch - x0
+            for x in range(max(x0 - kx + 1, low[2]), stop, LANES):
+                store(buffer, to + x, stop - x, full(1, buffer))
 
 
 @routine

@@ -18,6 +18,7 @@ from ..portable.denoise import alternating
 from ..portable.moreau import stepping
 from .fista import fista, fista_backward, fista_linear
 from .gstv import gstv, gstv_backward
+from .penalties import penalise, penalise_backward
 from .segments import segment_mean
 from .steps import TritonSteps
 from .tridiagonal import diffuse, tridiagonal
@@ -51,6 +52,8 @@ __all__ = [
     "gstv_backward",
     "mix",
     "moreau",
+    "penalise",
+    "penalise_backward",
     "primal",
     "progress",
     "rescale",

@@ -4,13 +4,14 @@ A program handles a block of consecutive places in one *set*: the components of 
 share their norms. Neighbouring threads have neighbouring places, and every offset is 64-bit.
 """
 
+import math
 from typing import NamedTuple
 
 import triton
 import triton.language as tl
 
 from ..fused import Geometry
-from .launch import Block, Integer, Pointer
+from .launch import BLOCK, Block, Integer, Pointer, blocks
 
 
 class Layout(NamedTuple):
@@ -49,6 +50,26 @@ class Layout(NamedTuple):
             int(not geometry.circular),
         )
         return Layout._make([*sizes, *map(tl.constexpr, constants)])
+
+
+class Launches(NamedTuple):
+    """What the host needs to count the programs."""
+
+    layout: Layout
+    sets: int  # in one sample
+    volume: int
+    windows: int  # in one set
+
+    @staticmethod
+    def of(geometry: Geometry) -> "Launches":
+        windows = math.prod(n + k - 1 for n, k in zip(geometry.shape, geometry.size, strict=True))
+        sets = geometry.components // geometry.coupled
+        return Launches(Layout.of(geometry), sets, math.prod(geometry.shape), windows)
+
+    @property
+    def programs(self) -> int:
+        """For each sample."""
+        return self.sets * blocks(self.volume, BLOCK)
 
 
 class Grid(NamedTuple):
@@ -193,6 +214,15 @@ def neighbour(grid: Grid, axis: Block, site: Site, STEP: tl.constexpr) -> Block:
     edge = n - 1 if STEP == 1 else zero
     wraps = _along(axis, site.z, site.y, site.x) == edge
     return tl.where(wraps, 1 - n, 1) * STEP * stride
+
+
+@triton.jit
+def behind(grid: Grid, axis: Integer, site: Site) -> Site:
+    """The previous places along an axis, around the edge."""
+    z = tl.where(axis == 0, tl.where(site.z == 0, grid.depth, site.z) - 1, site.z)
+    y = tl.where(axis == 1, tl.where(site.y == 0, grid.height, site.y) - 1, site.y)
+    x = tl.where(axis == 2, tl.where(site.x == 0, grid.width, site.x) - 1, site.x)
+    return Site(site.set, (z * grid.height + y) * grid.width + x, z, y, x)
 
 
 @triton.jit

@@ -17,6 +17,7 @@ Block: TypeAlias = tl.tensor
 Integer: TypeAlias = tl.tensor
 Pointer: TypeAlias = tl.tensor
 
+BLOCK = 256  # places of a field, in one program
 WARP = 32
 _WARPS = 8  # With no more, each thread may have all of 255 registers.
 # Left to itself, NVIDIA's assembler may spill a register in order to stay below a round number.

@@ -1,7 +1,6 @@
 """Launching the passes of the operators on fields."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -10,33 +9,13 @@ from ..._terms.limits import norm_floor
 from ..fused import FusedSteps, Geometry, Groups, Step
 from ..portable.gradients import Gradients, absent, fold_weight_map
 from . import norms, shrinkage
-from .grid import Layout
-from .launch import blocks, launch
-
-BLOCK = 256
-
-
-class _Launches(NamedTuple):
-    layout: Layout
-    sets: int  # in one sample
-    volume: int
-    windows: int  # in one set
-
-    @staticmethod
-    def of(geometry: Geometry) -> "_Launches":
-        windows = math.prod(n + k - 1 for n, k in zip(geometry.shape, geometry.size, strict=True))
-        sets = geometry.components // geometry.coupled
-        return _Launches(Layout.of(geometry), sets, math.prod(geometry.shape), windows)
-
-    @property
-    def programs(self) -> int:
-        """For each sample."""
-        return self.sets * blocks(self.volume, BLOCK)
+from .grid import Launches
+from .launch import BLOCK, blocks, launch
 
 
 class TritonSteps(FusedSteps):
     def step(self, groups: Groups, step: Step) -> None:
-        grid = _Launches.of(groups.geometry)
+        grid = Launches.of(groups.geometry)
         launch(
             shrinkage.step,
             len(step.v) * grid.programs,
@@ -56,7 +35,7 @@ class TritonSteps(FusedSteps):
         )
 
     def step_backward(self, groups: Groups, v: Tensor, out: Tensor, d: Step) -> Gradients:
-        grid = _Launches.of(groups.geometry)
+        grid = Launches.of(groups.geometry)
         batch = len(v)
         parts = grid.programs  # Partial sums need no atomic additions.
         inverses = _inverse_norms(grid, groups, v)
@@ -125,7 +104,7 @@ class TritonSteps(FusedSteps):
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
     ) -> None:
-        grid = _Launches.of(geometry)
+        grid = Launches.of(geometry)
         launch(
             shrinkage.transposed,
             len(out) * out.shape[1] * blocks(grid.volume, BLOCK),
@@ -138,7 +117,7 @@ class TritonSteps(FusedSteps):
         )
 
 
-def _inverse_norms(grid: _Launches, groups: Groups, v: Tensor) -> Tensor | None:
+def _inverse_norms(grid: Launches, groups: Groups, v: Tensor) -> Tensor | None:
     if groups.epsilon is None:
         return None
     inverses = v.new_empty(len(v) * grid.sets, grid.windows)

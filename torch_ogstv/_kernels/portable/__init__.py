@@ -14,6 +14,7 @@ from .gstv import gstv, gstv_backward
 from .limit import fista_limit, fista_linear
 from .mixing import mix
 from .moreau import moreau
+from .penalise import penalise, penalise_backward
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .survey import progress, survey
@@ -38,6 +39,8 @@ __all__ = [
     "gstv_backward",
     "mix",
     "moreau",
+    "penalise",
+    "penalise_backward",
     "primal",
     "progress",
     "rescale",

@@ -239,8 +239,7 @@ def _denoising_operands(
 
 
 def _padded_plane(y: Tensor, penalty: Penalty, axes: int, wraps: bool) -> PaddedPlane:
-    geometry = Geometry.of(y, penalty, axes)
-    return padded_plane(geometry._replace(components=max(axes, 1) * y.shape[1]), wraps)
+    return padded_plane(Geometry.of_image(y, penalty, axes), wraps)
 
 
 def _images(y: Tensor, normalisation: Normalisation) -> Images:
