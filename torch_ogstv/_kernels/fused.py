@@ -29,14 +29,15 @@ class Geometry(NamedTuple):
     weight_maps: int  # channels of the weight map; 0 if there is none
 
     @staticmethod
-    def of(v: Tensor, penalty: Penalty, axes: int) -> "Geometry":
-        shape = tuple(v.shape[2:])
+    def of(v: Tensor, penalty: Penalty, axes: int, repeats: int = 1) -> "Geometry":
+        _, channels, *sizes = v.shape
+        shape = tuple(sizes)
         return Geometry(
             shape=shape,
             size=tuple(penalty.windows.size),
             extent=shape if penalty.extent is None else tuple(penalty.extent),
             circular=penalty.windows.circular,
-            components=v.shape[1],
+            components=repeats * channels,
             coupled=penalty.coupled,
             axes=axes,
             weight_maps=0 if penalty.weight_map is None else penalty.weight_map.shape[1],
@@ -45,7 +46,7 @@ class Geometry(NamedTuple):
     @staticmethod
     def of_image(x: Tensor, penalty: Penalty, axes: int) -> "Geometry":
         """That of the differences of ``x``, or of ``x`` itself for no axes."""
-        return Geometry.of(x, penalty, axes)._replace(components=max(axes, 1) * x.shape[1])
+        return Geometry.of(x, penalty, axes, repeats=max(axes, 1))
 
 
 class Groups(NamedTuple):

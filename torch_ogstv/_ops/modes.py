@@ -1,6 +1,7 @@
 """Which of PyTorch's modes a call is in. The package's private calls to PyTorch are all here."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -14,6 +15,15 @@ from torch.utils import _pytree
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PLAIN = (Tensor, torch.nn.Parameter)
+
+_USUAL_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.BackendSelect).add(
+    torch._C.DispatchKey.ADInplaceOrView
+)
+_ORDINARY_TENSOR = functools.reduce(
+    torch._C.DispatchKeySet.add,
+    [getattr(torch._C.DispatchKey, x) for x in ("ADInplaceOrView", "AutogradCPU", "AutocastCPU")],
+    torch._C.DispatchKeySet(torch._C.DispatchKey.CPU),
+)
 
 # For an operator that reads values back.
 NOT_CAPTURABLE = tuple(
@@ -43,6 +53,22 @@ def has_values(x: Tensor) -> bool:
 def readable(x: Tensor) -> bool:
     """Whether values can be read without stalling a device or breaking a trace."""
     return has_values(x) and x.is_cpu and type(x) in _PLAIN
+
+
+def unobserved(arguments: Iterable[Any]) -> bool:
+    """Whether the dispatcher would do nothing with these but hand them to a kernel."""
+    if torch.compiler.is_compiling() or torch.autograd._profiler_enabled():
+        return False
+    if torch._C._dispatch_tls_local_include_set() != _USUAL_KEYS:
+        return False
+    if torch._C._is_torch_function_mode_enabled():
+        return False
+    for x in arguments:
+        if isinstance(x, Tensor) and (
+            type(x) not in _PLAIN or torch._C._dispatch_keys(x) != _ORDINARY_TENSOR
+        ):
+            return False
+    return True
 
 
 def compiling_to_run() -> bool:

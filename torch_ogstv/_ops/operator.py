@@ -6,7 +6,8 @@ a backward kernel) goes through autograd on the portable kernel, so it is right 
 without a second rule.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
@@ -36,10 +37,13 @@ class Rule(NamedTuple):
         save: picks from ``(result, *operands)`` what ``backward`` needs.
         backward: maps ``(needed, *result_gradients, *saved)`` to the gradients of the schema's
             first arguments. ``needed`` has the names of the arguments that want one.
+        forward: maps ``(needed, *operands)`` to the result and what to save, in the place of the
+            kernel and ``save``, if the gradient is cheaper to prepare along with the result.
     """
 
     save: Callable[..., tuple[Any, ...]]
     backward: Callable[..., Gradients]
+    forward: Callable[..., tuple[Any, tuple[Any, ...]]] | None = None
 
     @staticmethod
     def retracing(backward_operator: Callable[..., Gradients]) -> "Rule":
@@ -49,6 +53,14 @@ class Rule(NamedTuple):
             return backward_operator(*gradients_and_operands)
 
         return Rule(save_operands, backward)
+
+
+@dataclass(slots=True)
+class _Call:
+    """Not a tuple, into which autograd would look."""
+
+    operands: Sequence[Any]
+    direct: bool  # whether the kernel may be called without the dispatcher
 
 
 def operator(
@@ -73,37 +85,50 @@ def operator(
     _LIBRARY.define(schema.text)
     op = getattr(torch.ops.torch_ogstv, schema.name).default
     transparent: Callable[..., Any] = differentiable or portable
-    function = None if rule is None else _autograd_function(op, schema, rule)
 
     def meta(*arguments: Any) -> Any:
         return allocate(*schema.bundle(arguments))
 
-    def run(*arguments: Any) -> Any:
-        first = arguments[0]
+    def compute(first: Tensor, operands: Sequence[Any]) -> Any:
         if first.shape[0] == 0:
-            return map_tensors(torch.zeros_like, meta(*arguments))
-        operands = schema.bundle(arguments)
+            return map_tensors(torch.zeros_like, allocate(*operands))
         if fits is not None and not fits(*operands):
             return transparent(*operands)
         return getattr(_kernels.trusted(first.device), schema.name)(*operands)
 
-    def autograd(*arguments: Any) -> Any:
+    def run(*arguments: Any) -> Any:
+        return compute(arguments[0], schema.bundle(arguments))
+
+    def untracked(given: _Call, arguments: Sequence[Any]) -> Any:
+        if given.direct:
+            return compute(arguments[0], given.operands)
+        return modes.below_autograd(op, arguments)
+
+    function = None if rule is None else _autograd_function(untracked, schema, rule)
+
+    def differentiably(given: _Call, arguments: Sequence[Any]) -> Any:
         if modes.has_tangent(arguments):
-            return transparent(*schema.bundle(arguments))
+            return transparent(*given.operands)
         if not modes.tracked(arguments):
-            return modes.below_autograd(op, arguments)
+            return untracked(given, arguments)
         if function is None or modes.transforming():
-            return transparent(*schema.bundle(arguments))
-        if fits is not None and not fits(*schema.bundle(arguments)):
-            return transparent(*schema.bundle(arguments))
-        return function.apply(*arguments)
+            return transparent(*given.operands)
+        if fits is not None and not fits(*given.operands):
+            return transparent(*given.operands)
+        return function.apply(given, *arguments)
+
+    def autograd(*arguments: Any) -> Any:
+        return differentiably(_Call(schema.bundle(arguments), direct=False), arguments)
 
     def call(*operands: Operands.args, **_: Operands.kwargs) -> Result:
         if inlines and torch.compiler.is_compiling() and _kernels.portable_forced():
             return portable(*operands, **_)  # Let the compiler fuse it.
         if "extent" in schema.names and modes.tracing():
             return portable(*operands, **_)  # The tracer cannot record an optional list.
-        return op(*schema.flatten(operands))
+        arguments = schema.flatten(operands)
+        if modes.unobserved(arguments):  # Two trips through the dispatcher outlast a small kernel.
+            return differentiably(_Call(operands, direct=True), arguments)
+        return op(*arguments)
 
     _LIBRARY.impl(schema.name, run, "CompositeExplicitAutograd")
     _LIBRARY.impl(schema.name, autograd, "Autograd")
@@ -112,19 +137,23 @@ def operator(
     return call
 
 
-def _autograd_function(op: Any, schema: Schema, rule: Rule) -> Any:
-    def forward(ctx: Any, *arguments: Any) -> Any:
-        result = modes.below_autograd(op, arguments)
-        saved = rule.save(result, *schema.bundle(arguments))
+def _autograd_function(untracked: Callable[..., Any], schema: Schema, rule: Rule) -> Any:
+    def forward(ctx: Any, given: _Call, *arguments: Any) -> Any:
+        wants = zip(schema.names, ctx.needs_input_grad[1:], strict=True)
+        ctx.needed = {name for name, wanted in wants if wanted}
+        if rule.forward is None:
+            result = untracked(given, arguments)
+            saved = rule.save(result, *given.operands)
+        else:
+            result, saved = rule.forward(ctx.needed, *given.operands)
         ctx.outline = Outline.of(saved)
         ctx.save_for_backward(*tensors(saved))
         return result
 
     def backward(ctx: Any, *grads: Tensor) -> Gradients:
-        wants = zip(schema.names, ctx.needs_input_grad, strict=True)
-        needed = {name for name, wanted in wants if wanted}
+        needed = ctx.needed
         found = rule.backward(needed, *grads, *ctx.outline.fill(ctx.saved_tensors))
-        return tuple(found[i] if name in needed else None for i, name in enumerate(schema.names))
+        return None, *[found[i] if name in needed else None for i, name in enumerate(schema.names)]
 
     # The class's name is what a profile or a graph of the backward pass shows.
     name = schema.name.title().replace("_", "")

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._kernels import portable
+from .._terms.fields import per_sample
 from .._terms.penalty import Penalty
 from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator, save_operands
@@ -15,27 +17,37 @@ def _result(x: Tensor, *_: Any) -> Tensor:
     return x.new_empty(x.shape[0])
 
 
-def _gradients(
-    grad: Tensor, x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int, for_map: bool
+def _results(
+    x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int, for_map: bool
 ) -> Gradients:
-    return empty_gradients(x, penalty.weight_map if for_map else None)
+    return _result(x), *empty_gradients(x, penalty.weight_map if for_map else None)
+
+
+def _forward(needed: Needed, *operands: Any) -> tuple[Tensor, tuple[Any, ...]]:
+    """Each value is one number, so its gradient is known but for a factor, and costs little now."""
+    value, d_x, d_weight_map = penalise_with_gradients(*operands, "weight_map" in needed)
+    return value, (d_x, d_weight_map, *operands)
 
 
 def _backward(
-    needed: Needed, grad: Tensor, x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int
+    needed: Needed, grad: Tensor, d_x: Tensor, d_weight_map: Tensor, *operands: Any
 ) -> Gradients:
-    d_x, d_weight_map = penalise_backward(grad, x, penalty, smoothing, axes, "weight_map" in needed)
+    x, penalty, smoothing, axes = operands
+    for_map = "weight_map" in needed
+    if torch.is_grad_enabled():  # A second derivative has to see where they came from.
+        _, d_x, d_weight_map = penalise_with_gradients(*operands, for_map)
     d_strength = None
     if "strength" in needed:  # The value is linear in it.
         d_strength = penalise(x, penalty._replace(strength=grad), smoothing, axes)
-    return d_x, d_strength, d_weight_map
+    factor = per_sample(grad, x)
+    return factor * d_x, d_strength, factor * d_weight_map if for_map else None
 
 
 def _shape_is_constant(x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int) -> bool:
     return not tracked((penalty.windows.weights, smoothing))
 
 
-penalise_backward = operator(portable.penalise_backward, _gradients)
+penalise_with_gradients = operator(portable.penalise_with_gradients, _results)
 penalise = operator(
-    portable.penalise, _result, Rule(save_operands, _backward), fits=_shape_is_constant
+    portable.penalise, _result, Rule(save_operands, _backward, _forward), fits=_shape_is_constant
 )

@@ -58,7 +58,7 @@ _SCHEMAS = {
     "shrink": (f"Tensor u, Tensor v, {_SHRINK}", 1),
     "shrink_backward": (f"Tensor grad, Tensor v, Tensor out, {_SHRINK}", 5),
     "penalise": (_PENALISE, 1),
-    "penalise_backward": (f"Tensor grad, {_PENALISE}, bool for_map", 2),
+    "penalise_with_gradients": (f"{_PENALISE}, bool for_map", 3),
     "fista": (_FISTA, 2),
     "fista_backward": (f"Tensor d_p, Tensor d_q, {_FISTA}", 5),
     "primal": ("Tensor y, Tensor p", 1),

@@ -130,5 +130,6 @@ class Layout:
         inner = x.shape[len(self.batch_shape) :]
         channels = inner[0] if self.coupled else 1
         space = (1,) * (3 - self.axes) + tuple(inner[-self.axes :])
-        x = x.expand(*self.batch_shape, *inner)
+        if x.shape[: len(self.batch_shape)] != self.batch_shape:
+            x = x.expand(*self.batch_shape, *inner)
         return x.reshape(math.prod(self.batch_shape), channels, *space)

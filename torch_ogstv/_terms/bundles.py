@@ -15,16 +15,20 @@ Bundle = TypeVar("Bundle")
 
 def tensors(bundle: object) -> list[Tensor]:
     """The tensors of a bundle, in order."""
-    if isinstance(bundle, Tensor):
-        return [bundle]
-    if isinstance(bundle, tuple):
-        return [x for part in bundle for x in tensors(part)]
-    return []
+    if not isinstance(bundle, tuple):
+        return [bundle] if isinstance(bundle, Tensor) else []
+    found = []
+    for part in bundle:
+        if isinstance(part, tuple):
+            found += tensors(part)
+        elif isinstance(part, Tensor):
+            found.append(part)
+    return found
 
 
 def map_tensors(function: Callable[[Tensor], Any], bundle: Bundle) -> Bundle:
     """The same bundle, with ``function`` applied to each tensor."""
-    return map_leaves(lambda x: function(x) if isinstance(x, Tensor) else x, bundle)
+    return _map_kind(Tensor, function, bundle)
 
 
 def select(bundle: Bundle, samples: Tensor) -> Bundle:
@@ -49,12 +53,19 @@ class Outline(NamedTuple):
 
     def fill(self, contents: Iterable[Tensor]) -> Any:
         remaining = iter(contents)
-        return map_leaves(lambda x: next(remaining) if x is _Slot.EMPTY else x, self.slots)
+        return _map_kind(_Slot, lambda _: next(remaining), self.slots)
 
 
 def map_leaves(function: Callable[[Any], Any], bundle: Bundle) -> Bundle:
     """The same bundle, with ``function`` applied to each tensor and each constant."""
+    return _map_kind(object, function, bundle)
+
+
+def _map_kind(kind: type, function: Callable[[Any], Any], bundle: Bundle) -> Bundle:
     if not isinstance(bundle, tuple):
-        return function(bundle)
-    parts = [map_leaves(function, part) for part in bundle]
+        return function(bundle) if isinstance(bundle, kind) else bundle
+    parts = [
+        _map_kind(kind, function, part) if isinstance(part, (tuple, kind)) else part
+        for part in bundle
+    ]
     return cast(Bundle, type(bundle)(*parts) if hasattr(bundle, "_fields") else tuple(parts))

@@ -6,7 +6,7 @@ from .diffusion import diffuse
 from .gstv import gstv, gstv_backward
 from .mixing import mix
 from .multiplier import rescale_backward
-from .penalties import penalise, penalise_backward
+from .penalties import penalise, penalise_with_gradients
 from .planes.calls import (
     run_denoising,
     run_denoising_backward,
@@ -54,7 +54,7 @@ __all__ = [
     "mix",
     "moreau",
     "penalise",
-    "penalise_backward",
+    "penalise_with_gradients",
     "primal",
     "progress",
     "rescale",

@@ -6,9 +6,10 @@ Tasks run through the batch first, because a tile's masks are the same in every 
 """
 
 import functools
-import math
 from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from ..._terms.fields import empty
@@ -17,20 +18,50 @@ from ..fused import Geometry
 from ..portable.gradients import absent, fold_weight_map
 from .jit import allocator, kernel, routine
 from .launch import Array, flat, launch
+from .registers import WIDTH, full, get
 from .rows import Rows, aligned
-from .simd import LANES, full, get_wide
+from .simd import LANES, get_wide
+from .simd import full as full_wide
 from .survey import power_of_two
-from .tiles import Grid, Tile, copy_in, copy_out, fill_box, make_grid, tile_at, window_sums
-from .vectors import Vector, if_negative, largest, magnitude, put, rsqrt, sqrt, total
+from .tiles import (
+    Grid,
+    Tile,
+    copy_in,
+    copy_out,
+    fill_box,
+    make_grid,
+    row_offsets,
+    tile_at,
+    window_sums,
+)
+from .vectors import Vector, if_negative, largest, magnitude, put, rsqrt, sqrt, store, total
 
 _EVERYWHERE = 1 << 40
+_MARGIN = 48  # cells, after which buffers no longer share the sets of the cache
+
+
+class _Form(NamedTuple):
+    """Of a set of coupled components."""
+
+    parts: int  # axes
+    channels: int = 1
+    differenced: bool = True
+    weight_maps: int = 0
+    smoothed: bool = False
+    windowed: bool = False
+    separable: bool = False  # and not smoothed
+
+
+_TV = _Form(parts=2)
+_ANISOTROPIC_TV = _Form(parts=1, separable=True)
+_OGS_TV = _Form(parts=1, windowed=True)
 
 
 class _Plan(NamedTuple):
     grid: Grid  # whose windows are one longer along the differences, which gives the rim
     windows: Grid  # the same buffers, with the true windows
+    form: _Form
     batch: int
-    separable: bool  # and not smoothed
 
 
 class _Operands(NamedTuple):
@@ -43,164 +74,125 @@ class _Operands(NamedTuple):
     smoothing: Array
 
 
-class _Gradients(NamedTuple):
-    value: Array  # is given
-    x: Array
-    weight_map: Array  # for each component, if it is wanted
+class _Results(NamedTuple):
+    """The gradients are empty unless they are wanted."""
+
+    values: Array  # for each task
+    d_x: Array
+    d_weight_map: Array  # for each component
 
 
 class _Buffers(NamedTuple):
+    """A window is kept in the cell of its first place."""
+
     x: Rows  # for each channel
     inside: Rows  # for each axis: 1 where its difference is penalised
     weight_map: Rows  # for each of its channels
-    smoothing: Rows  # for each window, which is kept in the cell of its first place
-    norms: Rows
+    smoothing: Rows  # for each window
+    owned: Rows  # 1 for the windows that this tile counts
+    pulls: Rows  # for each component: times the spread, they are its gradient
+    spread: Rows  # for each set of coupled components; on the way, its squared norms
     work: Rows
 
 
-class _Component(NamedTuple):
-    x: Rows
-    inside: Rows
-    weight_map: Rows
-    mapped: bool
-    ahead: int  # the offset to the next cell along its axis; 0 if it is no difference
-    inverse_scale: float
-
-
 def penalise(x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int) -> Tensor:
-    plan, operands = _prepared(x, penalty, smoothing, axes)
-    values = x.new_empty(plan.grid.tasks, len(x))
-    launch(_values, values.numel(), x.numel(), plan, operands, flat(values, x))
-    return values.sum(0)
+    return _launch(x, penalty, smoothing, axes, d_x=None, d_weight_map=None)
 
 
-def penalise_backward(
-    grad: Tensor, x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int, for_map: bool
-) -> tuple[Tensor, Tensor]:
-    plan, operands = _prepared(x, penalty, smoothing, axes)
+def penalise_with_gradients(
+    x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int, for_map: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     d_x = empty(x)
-    d_weight_map = x.new_empty(len(x), plan.grid.components, *x.shape[2:]) if for_map else None
-    d = _Gradients._make(flat(field, x) for field in (grad, d_x, d_weight_map))
-    launch(_gradients, plan.grid.tasks * len(x), 2 * x.numel(), plan, operands, d)
-    if d_weight_map is None or penalty.weight_map is None:
-        return d_x, absent(x)
-    return d_x, fold_weight_map(d_weight_map, penalty.weight_map)
+    if penalty.weight_map is None or not for_map:
+        return _launch(x, penalty, smoothing, axes, d_x, None), d_x, absent(x)
+    d_weight_map = x.new_empty(len(x), max(axes, 1) * x.shape[1], *x.shape[2:])
+    value = _launch(x, penalty, smoothing, axes, d_x, d_weight_map)
+    return value, d_x, fold_weight_map(d_weight_map, penalty.weight_map)
 
 
-def _prepared(
-    x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int
-) -> tuple[_Plan, _Operands]:
+def _launch(
+    x: Tensor,
+    penalty: Penalty,
+    smoothing: Tensor | None,
+    axes: int,
+    d_x: Tensor | None,
+    d_weight_map: Tensor | None,
+) -> Tensor:
     weight_map = penalty.weight_map
     if weight_map is not None and not any(weight_map.stride()[2:]):
         weight_map = weight_map[:, :, 0, 0, 0]
-    grids = _grids(Geometry.of_image(x, penalty, axes))
-    plan = _Plan(*grids, len(x), penalty.separable and smoothing is None)
+    geometry = Geometry.of_image(x, penalty, axes)
+    plan = _plan(geometry, x.shape[0], penalty.windows.weights is not None, smoothing is not None)
     fields = (x, penalty.strength, weight_map, penalty.windows.weights, smoothing)
-    return plan, _Operands._make(flat(field, x) for field in fields)
+    operands = _Operands(*[flat(field, x) for field in fields])
+    values = np.empty((plan.grid.tasks, plan.batch), operands.x.dtype)
+    results = _Results(values.ravel(), flat(d_x, x), flat(d_weight_map, x))
+    launch(_penalise, values.size, x.numel(), plan, operands, results)
+    return torch.from_numpy(values.sum(0, np.float64).astype(values.dtype))
 
 
 @functools.lru_cache(256)
-def _grids(geometry: Geometry) -> tuple[Grid, Grid]:
+def _plan(geometry: Geometry, batch: int, weighted: bool, smoothed: bool) -> _Plan:
     kz, ky, kx = size = geometry.size
     reach = tuple(k + (axis >= 3 - geometry.axes) for axis, k in enumerate(size))
     grid = make_grid(geometry._replace(size=reach, coupled=geometry.components))
     rim = (kz - 1) * grid.plane + (ky - 1) * grid.pitch + kx - 1
-    return grid, grid._replace(size=size, rim=rim, coupled=geometry.coupled)
+    windowed = weighted or rim > 0
+    form = _Form(
+        parts=geometry.coupled // grid.channels,
+        channels=grid.channels,
+        differenced=geometry.axes > 0,
+        weight_maps=geometry.weight_maps,
+        smoothed=smoothed,
+        windowed=windowed,
+        separable=geometry.coupled == 1 and not (windowed or smoothed),
+    )
+    return _Plan(grid, grid._replace(size=size, rim=rim, coupled=geometry.coupled), form, batch)
 
 
 @kernel
-def _values(first: int, last: int, plan: _Plan, operands: _Operands, values: Array) -> None:
-    buffers = _new_buffers(plan.grid, operands.x)
-    for task in range(first, last):
-        tile = _tile_of(plan, task)
-        if task == first or tile.sample == 0:
-            _start_tile(buffers, plan.grid, tile)
-            _mark_own_windows(buffers.work, plan, tile)
-        scale = _fetch(buffers, plan.grid, tile, operands)
-        norms = _sum_of_norms(buffers, plan, tile, operands, scale)
-        values[task] = scale * (operands.strength[tile.sample] * norms)
-
-
-@kernel
-def _gradients(first: int, last: int, plan: _Plan, operands: _Operands, d: _Gradients) -> None:
+def _penalise(first: int, last: int, plan: _Plan, operands: _Operands, out: _Results) -> None:
     grid = plan.grid
-    buffers = _new_buffers(grid, operands.x)
-    d_x = aligned(grid.channels, _whole(grid.length), LANES, operands.x)
+    buffers = _new_buffers(plan, operands)
     for task in range(first, last):
         tile = _tile_of(plan, task)
         if task == first or tile.sample == 0:
             _start_tile(buffers, grid, tile)
         scale = _fetch(buffers, grid, tile, operands)
-        _pull_back(d_x, buffers, plan, tile, operands, scale, d)
-
-
-@routine
-def _sum_of_norms(
-    buffers: _Buffers, plan: _Plan, tile: Tile, operands: _Operands, scale: float
-) -> float:
-    grid, owned = plan.grid, buffers.work
-    sums = full(0, owned)
-    for index in range(grid.components // plan.windows.coupled):
-        _collect(buffers, plan, tile, operands, index, scale)
-        for i in range(0, grid.length - grid.rim, LANES):
-            norm = get_wide(buffers.norms, i)
-            if len(operands.smoothing):
-                s = get_wide(buffers.smoothing, i) * (1 / scale)
-                divisor = sqrt(norm + s * s) + s
-                norm = norm / if_negative(0 - divisor, divisor, 1)
-            elif not plan.separable:
-                norm = sqrt(norm)
-            sums += norm * get_wide(owned, i)
-    return total(sums)
-
-
-@routine
-def _pull_back(
-    d_x: Rows,
-    buffers: _Buffers,
-    plan: _Plan,
-    tile: Tile,
-    operands: _Operands,
-    scale: float,
-    d: _Gradients,
-) -> None:
-    grid, windows, d_v = plan.grid, plan.windows, buffers.work
-    factor = d.value[tile.sample] * operands.strength[tile.sample]
-    for k in range(grid.components):
-        if k % windows.coupled == 0 and not plan.separable:
-            _collect(buffers, plan, tile, operands, k // windows.coupled, scale)
-            _invert(buffers, grid, len(operands.smoothing) > 0, scale)
-            window_sums(buffers.norms, windows, tile, operands.weights, True, 0.0)
-        component = _component(buffers, grid, k, scale)
-        for i in range(windows.rim, grid.length - grid.rim, LANES):
-            _, weight, slope = _slope(component, buffers.norms, plan, i)
-            put(d_v, i, factor * weight * slope)
-        _add_transposed(d_x[k % grid.channels], d_v, grid, component.ahead, k >= grid.channels)
-        if len(d.weight_map):
-            for i in range(windows.rim, grid.length - grid.rim, LANES):
-                v, _, slope = _slope(component, buffers.norms, plan, i)
-                put(d_v, i, factor * (v * slope) * scale)
-            copy_out(d.weight_map, tile.sample * grid.components + k, grid, tile, d_v)
-    for channel in range(grid.channels):
-        copy_out(d.x, tile.sample * grid.channels + channel, grid, tile, d_x[channel])
+        strength = operands.strength[tile.sample]
+        norms = 0.0
+        for index in range(len(buffers.spread)):
+            norms += _sum_of_norms(buffers, plan, tile, operands, index, scale)
+            if len(out.d_x):
+                window_sums(buffers.spread[index], plan.windows, tile, operands.weights, True, 0.0)
+        out.values[task] = scale * strength * norms
+        if len(out.d_x):
+            _deliver_gradient(out.d_x, buffers, plan, tile, strength)
+        if len(out.d_weight_map):
+            _deliver_map_gradient(out.d_weight_map, buffers, plan, tile, strength, scale)
 
 
 @allocator
-def _new_buffers(grid: Grid, like: Array) -> _Buffers:
-    length = _whole(grid.length + grid.plane * (grid.axes == 3) + grid.pitch * (grid.axes == 2))
+def _new_buffers(plan: _Plan, operands: _Operands) -> _Buffers:
+    grid, like = plan.grid, operands.x
+    length = ((grid.length + _ahead(grid, 0)) // LANES + 1) * LANES
     return _Buffers(
-        x=aligned(grid.channels, length, LANES, like),
-        inside=aligned(max(grid.axes, 1), length, LANES, like),
-        weight_map=aligned(grid.weight_maps, length, LANES, like),
-        smoothing=aligned(1, length, LANES, like),
-        norms=aligned(1, length, LANES, like),
-        work=aligned(1, length, LANES, like),
+        x=aligned(grid.channels, length, _MARGIN, like),
+        inside=aligned(grid.axes, length, _MARGIN, like),
+        weight_map=aligned(grid.weight_maps, length, _MARGIN, like),
+        smoothing=aligned(min(len(operands.smoothing), 1), length, _MARGIN, like),
+        owned=aligned(1, length, _MARGIN, like),
+        pulls=aligned(grid.components, length, _MARGIN, like),
+        spread=aligned(grid.components // plan.windows.coupled, length, _MARGIN, like),
+        work=aligned(min(grid.weight_maps, 1), length, _MARGIN, like),
     )
 
 
 @routine
-def _whole(length: int) -> int:
-    return (length // LANES + 1) * LANES
+def _ahead(grid: Grid, part: int) -> int:
+    """The offset to the next cell along one of the differences' axes; 0 if there are none."""
+    axis = part + 3 - grid.axes
+    return grid.plane if axis == 0 else grid.pitch if axis == 1 else int(axis == 2)
 
 
 @routine
@@ -218,22 +210,18 @@ def _start_tile(buffers: _Buffers, grid: Grid, tile: Tile) -> None:
         axis = index + 3 - grid.axes
         stop = (depth - (axis == 0), height - (axis == 1), width - (axis == 2))
         fill_box(buffers.inside[index], grid, tile, (low, low, low), stop)
+    # Its own windows start in it, or before it at a free edge.
+    z, y, x = tile.start
+    edge = 0 if grid.circular else -_EVERYWHERE
+    fill_box(buffers.owned, grid, tile, (z or edge, y or edge, x or edge), tile.stop)
     for rows in (buffers.x, buffers.weight_map, buffers.smoothing):
         for index in range(len(rows)):
             _fill(rows[index], grid, 0.0)
 
 
 @routine
-def _mark_own_windows(owned: Rows, plan: _Plan, tile: Tile) -> None:
-    """Those that start in the tile, or before it at a free edge."""
-    z, y, x = tile.start
-    edge = 0 if plan.grid.circular else -_EVERYWHERE
-    fill_box(owned, plan.grid, tile, (z or edge, y or edge, x or edge), tile.stop)
-
-
-@routine
 def _fill(row: Rows, grid: Grid, value: float) -> None:
-    for i in range(0, grid.length, LANES):
+    for i in range(0, grid.length, WIDTH):
         put(row, i, full(value, row))
 
 
@@ -247,7 +235,7 @@ def _fetch(buffers: _Buffers, grid: Grid, tile: Tile, operands: _Operands) -> fl
             _fill(buffers.weight_map[index], grid, operands.weight_map[plane])
         else:
             copy_in(buffers.weight_map[index], grid, tile, operands.weight_map, plane, (0, 0, 0))
-    most = full(0, operands.x)
+    most = full_wide(0, operands.x)
     for channel in range(grid.channels):
         x = buffers.x[channel]
         copy_in(x, grid, tile, operands.x, tile.sample * grid.channels + channel, (0, 0, 0))
@@ -258,73 +246,143 @@ def _fetch(buffers: _Buffers, grid: Grid, tile: Tile, operands: _Operands) -> fl
 
 
 @routine
-def _component(buffers: _Buffers, grid: Grid, k: int, scale: float) -> _Component:
-    index, channel = divmod(k, grid.channels)
-    ahead = (grid.plane, grid.pitch, 1, 0)[index + 3 - grid.axes]
-    weight_map = buffers.weight_map[k % max(grid.weight_maps, 1)]
-    x, inside = buffers.x[channel], buffers.inside[index]
-    return _Component(x, inside, weight_map, grid.weight_maps > 0, ahead, 1 / scale)
+def _entry(
+    buffers: _Buffers, grid: Grid, form: _Form, part: int, channel: int, i: int
+) -> tuple[Vector, Vector]:
+    """A difference, and its weight."""
+    x = buffers.x[channel]
+    v = get(x, i)
+    if form.differenced:
+        v = (get(x, i + _ahead(grid, part)) - v) * get(buffers.inside[part], i)
+    weight = full(1, x)
+    if form.weight_maps:
+        each = part * form.channels + channel if form.weight_maps > form.channels else channel
+        weight = get(buffers.weight_map[min(each, form.weight_maps - 1)], i)
+    return v, weight
 
 
 @routine
-def _entry(component: _Component, i: int) -> tuple[Vector, Vector]:
-    """Normalised, and its weight."""
-    v = get_wide(component.x, i + component.ahead)
-    if component.ahead:
-        v = (v - get_wide(component.x, i)) * get_wide(component.inside, i)
-    weight = get_wide(component.weight_map, i) if component.mapped else full(1, component.x)
-    return v * component.inverse_scale, weight
-
-
-@routine
-def _collect(
+def _sum_of_norms(
     buffers: _Buffers, plan: _Plan, tile: Tile, operands: _Operands, index: int, scale: float
+) -> float:
+    """Of one set of coupled components. It fills in their pulls and their inverse norms."""
+    grid, form, norms = plan.grid, plan.form, buffers.spread[index]
+    _fetch_smoothing(buffers, plan, tile, operands.smoothing, index)
+    inverse = full(1 / scale, norms)
+    # The loops of the usual losses are compiled apart, and so without their tests.
+    if form == _TV:
+        sums = _pool(buffers, grid, _TV, index, inverse)
+    elif form == _ANISOTROPIC_TV:
+        sums = _pool(buffers, grid, _ANISOTROPIC_TV, index, inverse)
+    elif form == _OGS_TV:
+        sums = _pool(buffers, grid, _OGS_TV, index, inverse)
+    else:
+        sums = _pool(buffers, grid, form, index, inverse)
+    if form.windowed:
+        window_sums(norms, plan.windows, tile, operands.weights, False, 0.0)
+        for i in range(0, grid.length, WIDTH):
+            sums += _root(norms, i, get(norms, i), buffers, form, inverse)
+    return total(sums)
+
+
+@routine
+def _pool(buffers: _Buffers, grid: Grid, form: _Form, index: int, inverse: Vector) -> Vector:
+    """Sum the squares at each place. Without windows, go on to the norms, and add those up."""
+    norms = buffers.spread[index]
+    sums = full(0, norms)
+    for i in range(0, grid.length, WIDTH):
+        energy = full(0, norms)
+        for offset in range(form.parts):
+            part = index * form.parts + offset
+            for channel in range(form.channels):
+                v, weight = _entry(buffers, grid, form, part, channel, i)
+                weighted = weight * v * inverse
+                slope = _sign(v) if form.separable else weighted
+                energy += slope * weighted
+                put(buffers.pulls[part * form.channels + channel], i, weight * slope)
+        if form.windowed:
+            put(norms, i, energy)
+        elif form.separable:
+            sums += energy * get(buffers.owned, i)
+            put(norms, i, full(1, norms))
+        else:
+            sums += _root(norms, i, energy, buffers, form, inverse)
+    return sums
+
+
+@routine
+def _sign(v: Vector) -> Vector:
+    return if_negative(v, -1, if_negative(0 - v, 1, v))
+
+
+@routine
+def _root(
+    inverses: Rows, i: int, energy: Vector, buffers: _Buffers, form: _Form, inverse: Vector
+) -> Vector:
+    """The norms that the tile counts. It leaves their ``inverses``, or zero for a flat group."""
+    if form.smoothed:
+        s = get(buffers.smoothing, i) * inverse
+        root = sqrt(energy + s * s)
+        put(inverses, i, if_negative(0 - root, 1 / root, 0))
+        return energy / if_negative(0 - root, root + s, 1) * get(buffers.owned, i)
+    inverse_norm = if_negative(0 - energy, rsqrt(energy), 0)
+    put(inverses, i, inverse_norm)
+    return energy * inverse_norm * get(buffers.owned, i)
+
+
+@routine
+def _fetch_smoothing(
+    buffers: _Buffers, plan: _Plan, tile: Tile, smoothing: Array, index: int
 ) -> None:
-    """The squared norms of a set of coupled components, or if separable the norms."""
-    grid, windows = plan.grid, plan.windows
-    for k in range(index * windows.coupled, (index + 1) * windows.coupled):
-        component = _component(buffers, grid, k, scale)
-        adds = k > index * windows.coupled
-        for i in range(0, grid.length, LANES):
-            v, weight = _entry(component, i)
-            v *= weight
-            energy = magnitude(v) if plan.separable else v * v
-            put(buffers.norms, i, energy + get_wide(buffers.norms, i) if adds else energy)
-    window_sums(buffers.norms, windows, tile, operands.weights, False, 0.0)
-
-    if len(operands.smoothing) == plan.batch:
-        _fill(buffers.smoothing, grid, operands.smoothing[tile.sample])
-    elif len(operands.smoothing):
-        kz, ky, kx = windows.size
-        plane = tile.sample * (grid.components // windows.coupled) + index
-        copy_in(buffers.smoothing, grid, tile, operands.smoothing, plane, (kz - 1, ky - 1, kx - 1))
+    if len(smoothing) == plan.batch:
+        _fill(buffers.smoothing, plan.grid, smoothing[tile.sample])
+    elif len(smoothing):
+        kz, ky, kx = plan.windows.size
+        plane = tile.sample * len(buffers.spread) + index
+        copy_in(buffers.smoothing, plan.grid, tile, smoothing, plane, (kz - 1, ky - 1, kx - 1))
 
 
 @routine
-def _invert(buffers: _Buffers, grid: Grid, smoothed: bool, scale: float) -> None:
-    """From the squared norms to the inverse norms, or to zero for a group of zeros."""
-    for i in range(0, grid.length, LANES):
-        energy = get_wide(buffers.norms, i)
-        if smoothed:
-            s = get_wide(buffers.smoothing, i) * (1 / scale)
-            energy += s * s
-        usable = if_negative(energy - math.inf, 0 - energy, 0)
-        put(buffers.norms, i, if_negative(usable, rsqrt(energy), 0))
+def _deliver_gradient(
+    d_x: Array, buffers: _Buffers, plan: _Plan, tile: Tile, strength: float
+) -> None:
+    grid = plan.grid
+    length = tile.stop[2] - tile.start[2]
+    for channel in range(grid.channels):
+        for z in range(tile.start[0], tile.stop[0]):
+            for y in range(tile.start[1], tile.stop[1]):
+                at, to = row_offsets(grid, tile, tile.sample * grid.channels + channel, z, y)
+                for x in range(0, length, WIDTH):
+                    sums = _transposed(buffers, plan, 0, channel, at + x)
+                    if grid.axes > 1:
+                        sums += _transposed(buffers, plan, 1, channel, at + x)
+                    if grid.axes > 2:
+                        sums += _transposed(buffers, plan, 2, channel, at + x)
+                    store(d_x, to + x, length - x, strength * sums)
 
 
 @routine
-def _slope(component: _Component, spread: Rows, plan: _Plan, i: int) -> tuple[Vector, ...]:
-    """`_entry`, and the derivative of the norms for the weighted entry."""
-    v, weight = _entry(component, i)
-    if plan.separable:
-        return v, weight, if_negative(v, -1, if_negative(0 - v, 1, v))
-    return v, weight, weight * v * get_wide(spread, i - plan.windows.rim)
+def _transposed(buffers: _Buffers, plan: _Plan, part: int, channel: int, i: int) -> Vector:
+    """One axis's share of ``Dᵀ(pulls·spread)``."""
+    grid, window = plan.grid, i - plan.windows.rim
+    pulls = buffers.pulls[part * grid.channels + channel]
+    spread = buffers.spread[min(part, len(buffers.spread) - 1)]
+    here = get(pulls, i) * get(spread, window)
+    ahead = _ahead(grid, part)
+    return get(pulls, i - ahead) * get(spread, window - ahead) - here if grid.axes else here
 
 
 @routine
-def _add_transposed(sums: Rows, d_v: Rows, grid: Grid, ahead: int, adds: bool) -> None:
-    for i in range(grid.rim, grid.length - grid.rim, LANES):
-        change = get_wide(d_v, i - ahead)
-        if ahead:
-            change -= get_wide(d_v, i)
-        put(sums, i, change + get_wide(sums, i) if adds else change)
+def _deliver_map_gradient(
+    d_weight_map: Array, buffers: _Buffers, plan: _Plan, tile: Tile, strength: float, scale: float
+) -> None:
+    grid = plan.grid
+    for k in range(grid.components):
+        part, channel = divmod(k, grid.channels)
+        spread = buffers.spread[k // plan.windows.coupled]
+        for i in range(grid.rim, grid.length - grid.rim, WIDTH):
+            v, weight = _entry(buffers, grid, plan.form, part, channel, i)
+            slope = _sign(v) if plan.form.separable else weight * v * (1 / scale)
+            slope *= get(spread, i - plan.windows.rim)
+            put(buffers.work, i, strength * (v * slope))
+        copy_out(d_weight_map, tile.sample * grid.components + k, grid, tile, buffers.work)

@@ -13,7 +13,7 @@ import numpy as np
 from ..fused import Geometry
 from .jit import routine
 from .launch import Array
-from .registers import WIDTH
+from .registers import WIDTH, get
 from .registers import load as load_narrow
 from .simd import LANES, full, get_wide, load
 from .vectors import Vector, head, peek, put, rsqrt, store, total
@@ -295,19 +295,28 @@ def copy_in(buffer: Array, grid: Grid, tile: Tile, field: Array, plane: int, lea
 @routine
 def copy_out(field: Array, plane: int, grid: Grid, tile: Tile, buffer: Array) -> None:
     """A tile, without its rim."""
+    for z in range(tile.start[0], tile.stop[0]):
+        for y in range(tile.start[1], tile.stop[1]):
+            at, to = row_offsets(grid, tile, plane, z, y)
+            _copy_run(field, to, buffer, at, tile.stop[2] - tile.start[2])
+
+
+@routine
+def row_offsets(grid: Grid, tile: Tile, plane: int, z: int, y: int) -> tuple[int, int]:
+    """Where a tile's row starts in a buffer, and in a plane of a field."""
     depth, height, width = grid.shape
     z0, y0, x0 = tile.start
-    for z in range(z0, tile.stop[0]):
-        for y in range(y0, tile.stop[1]):
-            at = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch
-            to = ((plane * depth + z) * height + y) * width + x0
-            _copy_run(field, to, buffer, at, tile.stop[2] - x0)
+    in_buffer = grid.rim + (z - z0) * grid.plane + (y - y0) * grid.pitch
+    return in_buffer, ((plane * depth + z) * height + y) * width + x0
 
 
 @routine
 def _copy_run(out: Array, to: int, source: Array, at: int, run: int) -> None:
-    for i in range(0, run, WIDTH):
-        store(out, to + i, run - i, load_narrow(source, at + i, run - i))
+    whole = run // WIDTH * WIDTH
+    for i in range(0, whole, WIDTH):
+        put(out, to + i, get(source, at + i))
+    if whole < run:
+        store(out, to + whole, run - whole, load_narrow(source, at + whole, run - whole))
 
 
 @routine

@@ -18,7 +18,7 @@ from ..portable.denoise import alternating
 from ..portable.moreau import stepping
 from .fista import fista, fista_backward, fista_linear
 from .gstv import gstv, gstv_backward
-from .penalties import penalise, penalise_backward
+from .penalties import penalise, penalise_with_gradients
 from .segments import segment_mean
 from .steps import TritonSteps
 from .tridiagonal import diffuse, tridiagonal
@@ -53,7 +53,7 @@ __all__ = [
     "mix",
     "moreau",
     "penalise",
-    "penalise_backward",
+    "penalise_with_gradients",
     "primal",
     "progress",
     "rescale",

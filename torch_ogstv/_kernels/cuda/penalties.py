@@ -37,31 +37,36 @@ from .launch import BLOCK, Block, Integer, Pointer, blocks, launch
 
 def penalise(x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int) -> Tensor:
     grid = Launches.of(Geometry.of_image(x, penalty, axes))
-    values = x.new_empty(len(x), grid.sets * blocks(grid.windows, BLOCK))
-    shared = _operands(x, penalty, grid)
-    launch(_norms, values.numel(), values=values, inverses=None, **_smoothed(smoothing), **shared)
-    return values.sum(1)
+    return _value(grid, _operands(x, penalty, grid), smoothing, inverses=None)
 
 
-def penalise_backward(
-    grad: Tensor, x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int, for_map: bool
-) -> tuple[Tensor, Tensor]:
+def penalise_with_gradients(
+    x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int, for_map: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     geometry = Geometry.of_image(x, penalty, axes)
     grid = Launches.of(geometry)
     shared = _operands(x, penalty, grid)
-    inverses = None
-    if smoothing is not None or not penalty.separable:
-        inverses = x.new_empty(len(x) * grid.sets, grid.windows)
-        programs = len(inverses) * blocks(grid.windows, BLOCK)
-        launch(_norms, programs, values=None, inverses=inverses, **_smoothed(smoothing), **shared)
+    needs_norms = smoothing is not None or not penalty.separable
+    inverses = x.new_empty(len(x) * grid.sets, grid.windows) if needs_norms else None
+    value = _value(grid, shared, smoothing, inverses)
     d_x = empty(x)
     d_weight_map = x.new_empty(len(x), geometry.components, *x.shape[2:]) if for_map else None
     programs = len(x) * x.shape[1] * blocks(grid.volume, BLOCK)
-    results = {"d_x": d_x, "d_weight_map": d_weight_map}
-    launch(_gradients, programs, grad=grad, inverses=inverses, **results, **shared)
+    launch(_gradients, programs, inverses=inverses, d_x=d_x, d_weight_map=d_weight_map, **shared)
     if d_weight_map is None or penalty.weight_map is None:
-        return d_x, absent(x)
-    return d_x, fold_weight_map(d_weight_map, penalty.weight_map)
+        return value, d_x, absent(x)
+    return value, d_x, fold_weight_map(d_weight_map, penalty.weight_map)
+
+
+def _value(
+    grid: Launches, shared: dict[str, Any], smoothing: Tensor | None, inverses: Tensor | None
+) -> Tensor:
+    x = shared["x"]
+    values = x.new_empty(len(x), grid.sets * blocks(grid.windows, BLOCK))
+    uniform = smoothing is None or smoothing[0].numel() == 1
+    results = {"values": values, "inverses": inverses}
+    launch(_norms, values.numel(), smoothing=smoothing, UNIFORM=uniform, **results, **shared)
+    return values.sum(1)
 
 
 def _operands(x: Tensor, penalty: Penalty, grid: Launches) -> dict[str, Any]:
@@ -75,10 +80,6 @@ def _operands(x: Tensor, penalty: Penalty, grid: Launches) -> dict[str, Any]:
         "STRENGTH_STRIDE": int(not repeated),
         "BLOCK": BLOCK,
     }
-
-
-def _smoothed(smoothing: Tensor | None) -> dict[str, Any]:
-    return {"smoothing": smoothing, "UNIFORM": smoothing is None or smoothing[0].numel() == 1}
 
 
 @triton.jit
@@ -109,7 +110,7 @@ def _norms(
     UNIFORM: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Each program's share of the ``values``, or else the ``inverses`` of the norms."""
+    """Each program's share of the ``values``, and the ``inverses`` of the norms if wanted."""
     grid = grid_of(layout)
     window, live = locate_windows(grid, BLOCK)
     at = window.set * grid.windows + window.place
@@ -137,13 +138,11 @@ def _norms(
     if inverses is not None:
         norm = largest * root
         tl.store(inverses + at, tl.where(norm > 0, 1 / norm, 0), live)
-    else:
-        if grid.open == 0:  # The first windows repeat the last.
-            live &= (window.z >= grid.kz - 1) & (window.y >= grid.ky - 1)
-            live &= window.x >= grid.kx - 1
-        norm = largest * (energy / tl.where(root > 0, root + s, 1))
-        lam = tl.load(strength + STRENGTH_STRIDE * sample_of(grid, window))
-        tl.store(values + tl.program_id(0), lam * tl.sum(tl.where(live, norm, 0)))
+    if grid.open == 0:  # The first windows repeat the last.
+        live &= (window.z >= grid.kz - 1) & (window.y >= grid.ky - 1) & (window.x >= grid.kx - 1)
+    norm = largest * (energy / tl.where(root > 0, root + s, 1))
+    lam = tl.load(strength + STRENGTH_STRIDE * sample_of(grid, window))
+    tl.store(values + tl.program_id(0), lam * tl.sum(tl.where(live, norm, 0)))
 
 
 @triton.jit
@@ -169,7 +168,6 @@ def _slope(
 @triton.jit
 def _gradients(
     x: Pointer,
-    grad: Pointer,
     strength: Pointer,
     weight_map: Pointer,
     weights: Pointer,
@@ -184,7 +182,7 @@ def _gradients(
     grid = grid_of(layout)
     pixel, live = locate(grid, BLOCK)
     sample = pixel.set // grid.channels
-    factor = tl.load(grad + sample) * tl.load(strength + STRENGTH_STRIDE * sample)
+    factor = tl.load(strength + STRENGTH_STRIDE * sample)
     sums = tl.zeros([BLOCK], x.dtype.element_ty)
     for part in range(grid.sets * grid.coupled // grid.channels):
         component = part * grid.channels + pixel.set % grid.channels

@@ -14,7 +14,7 @@ from .gstv import gstv, gstv_backward
 from .limit import fista_limit, fista_linear
 from .mixing import mix
 from .moreau import moreau
-from .penalise import penalise, penalise_backward
+from .penalise import penalise, penalise_with_gradients
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .survey import progress, survey
@@ -40,7 +40,7 @@ __all__ = [
     "mix",
     "moreau",
     "penalise",
-    "penalise_backward",
+    "penalise_with_gradients",
     "primal",
     "progress",
     "rescale",
