@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torch_ogstv.functional as F
 from torch_ogstv import _ops
-from torch_ogstv._ops.fields import admm_backward
+from torch_ogstv._ops.admm import admm_backward
 from torch_ogstv._terms.bundles import tensors
 from torch_ogstv._terms.differences import laplacian_spectrum
 from torch_ogstv._terms.operands import Bands, Dual, Smoother, Split, Steps

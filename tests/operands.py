@@ -5,8 +5,9 @@ import torch
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
 from torch_ogstv._terms.bundles import map_tensors, tensors
-from torch_ogstv._terms.operands import Bands, Dual, Split, Steps
+from torch_ogstv._terms.operands import Bands, Dual, Inside, Proximal, Split, Steps
 from torch_ogstv._terms.penalty import Penalty, RowPenalty
+from torch_ogstv._terms.stencils import STENCILS
 from torch_ogstv._terms.windows import Windows
 
 
@@ -68,17 +69,18 @@ def admm(draw, shape, size, isotropic=False, extent=None, weighted=False):
 
 
 def fista(draw, shape, isotropic=False, circular=False, mapped=False, count=3):
-    batch, channels, height, width = shape
-    y, field = (
-        draw.normal(batch, channels, 1, height, width),
-        (batch, 2 * channels, 1, height, width),
-    )
+    batch, channels, *space = shape
+    axes, space = len(space), [1, *space][-3:]
+    y, field = draw.normal(batch, channels, *space), (batch, axes * channels, *space)
     p, q = draw.normal(*field), draw.normal(*field)
     for dual in () if circular else (p, q):
-        dual[:, :channels, :, -1] = dual[:, channels:, :, :, -1] = 0
-    weight_map = draw.positive(batch, 1, 1, height, width) if mapped else None
+        for axis, part in zip(range(-axes, 0), dual.chunk(axes, 1), strict=True):
+            part.select(axis, -1).zero_()
+    weight_map = draw.positive(batch, 1, *space) if mapped else None
     windows = Windows((1, 1, 1), None, circular)
-    penalty = Penalty(draw.positive(batch), weight_map, windows, channels * (1 + isotropic))
+    penalty = Penalty(
+        draw.positive(batch), weight_map, windows, channels * (axes if isotropic else 1)
+    )
     return y, Dual(p, q), penalty, Steps(2, count)
 
 
@@ -94,6 +96,38 @@ def penalise(draw, shape, axes, size, coupled, circular=False, options=""):
     penalty = Penalty(draw.positive(batch), weight_map, Windows(size, weights, circular), coupled)
     smoothing = draw.positive(batch) if "smooth" in options else None
     return x, penalty, penalty.group_smoothing(smoothing, x, axes), axes
+
+
+def proximal(draw, shape, kind, uniform=False):
+    """Some weights and some counts are zero."""
+    share = draw.positive(shape[0], 1, 1, 1, 1)
+    if kind == "box":
+        ends = draw.positive(2, *shape[:2], 1, 1, 1)
+        return Proximal(-ends[0], ends[1], share, kind)
+    y = draw.normal(*shape).relu() if kind == "poisson" else draw.normal(*shape)
+    weights = (draw.normal(shape[0], 1, *shape[2:]) + 1).relu()
+    return Proximal(y, draw.positive(*share.shape) if uniform else weights, share, kind)
+
+
+def pointwise(draw, shape, kind, uniform=False):
+    ax, onto, target, v = draw.normal(4, *shape)
+    function = proximal(draw, shape, kind, uniform)
+    return ax, None if uniform else onto, Split(target, v), function, 1.7
+
+
+def stencil(draw, name, batch, channels, *space):
+    table = STENCILS[name]
+    field = draw.normal(batch, table.sources * channels, 1, *space)
+    return field, draw.normal(batch, table.outputs * channels, 1, *space), None, name
+
+
+def threshold(draw, batch, components, height, width, mapped=False):
+    ax, target, v = draw.normal(3, batch, components, 1, height, width)
+    weight_map = draw.positive(batch, 1, 1, height, width) if mapped else None
+    windows = Windows((1, 1, 1), None, circular=True)
+    penalty = Penalty(3 * draw.positive(batch), weight_map, windows, components)
+    inside = Inside(*[(draw.normal(*x.shape) > -1).to(ax) for x in (ax[..., :1], ax[..., :1, :])])
+    return ax, Split(target, v), penalty, inside, 1.7
 
 
 def primal(draw, batch, channels, *space):
@@ -130,6 +164,13 @@ SMALL = [
     (primal, (1, 1, 1, 1)),
     (rescale, (2, 1, 1, 3, 3000)),
     (penalise, ((2, 1, 1, 3, 4), 2, (1, 1, 1), 2)),
+    *[(pointwise, ((2, 2, 1, 3, 7), kind)) for kind in ("l2", "l1", "poisson", "box")],
+    (pointwise, ((2, 1, 1, 1, 9), "l1", True)),
+    *[(stencil, (name, 2, 2, 3, 9)) for name in STENCILS],
+    (stencil, ("ET", 1, 1, 1, 1)),
+    (threshold, (2, 3, 4, 9, True)),
+    (fista, ((2, 1, 3, 4, 19), True)),
+    (fista, ((1, 2, 2, 3, 4), False, True, True)),
 ]
 
 PENALTIES = [
@@ -150,10 +191,14 @@ def name(case):
     return f"{case[0].__name__}{case[1]}".replace(" ", "")
 
 
+def as_leaf(x):
+    return x.clone().requires_grad_()
+
+
 def results_and_gradients(operator, args):
     """The results, then the gradient of a fixed random sum of them for each tensor argument."""
-    args = map_tensors(lambda x: x.clone().requires_grad_(), args)
-    leaves = tensors(args)
+    args = [x if isinstance(x, Inside) else map_tensors(as_leaf, x) for x in args]
+    leaves = [x for x in tensors(tuple(args)) if x.requires_grad]
     results = operator(*args)
     results = [results] if torch.is_tensor(results) else list(results)
     draw = Draw(leaves[0].dtype, leaves[0].device)

@@ -86,5 +86,7 @@ def test_a_constant_from_another_file_is_not_stale(tmp_path):
     code = "print(F.tv2d(torch.tensor([[0.0, 1.0]]), 0.9, iters=1)[0, 0].item())"
     assert python(code, cwd=tmp_path) == "0.125"
     source = tmp_path / package.name / "_kernels/portable/fista.py"
-    source.write_text(source.read_text("utf-8").replace("STEP = 1 / 8", "STEP = 1 / 16"), "utf-8")
+    source.write_text(
+        source.read_text("utf-8").replace("1 / (4 * axes)", "1 / (8 * axes)"), "utf-8"
+    )
     assert python(code, cwd=tmp_path) == "0.0625"

@@ -13,7 +13,8 @@ from torch_ogstv._ops.schemas import Schema
 from torch_ogstv._terms import bundles
 from torch_ogstv._terms.blur import half_spectrum
 from torch_ogstv._terms.differences import laplacian_spectrum
-from torch_ogstv._terms.operands import BlurredFit, Filter, Fit, Smoother, Split
+from torch_ogstv._terms.fidelities import FIDELITIES
+from torch_ogstv._terms.operands import Filter, Smoother, Split
 
 import operands
 from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagonal, tv
@@ -35,6 +36,12 @@ LARGE = [
     (fista, ((2, 1, 150, 300), True, False, False, 8)),
     (fista, ((1, 2, 70, 257), False, True, True, 11)),
     (fista, ((3, 1, 5, 33), False, False, True, 17)),
+    (fista, ((1, 1, 37, 20, 40), True, False, False, 19)),
+    (fista, ((1, 1, 9, 70, 33), False, True, False, 7)),
+    (fista, ((2, 2, 1, 5, 16), True, False, True, 3)),
+    (operands.pointwise, ((2, 3, 1, 90, 101), "poisson")),
+    (operands.stencil, ("E", 2, 1, 130, 65)),
+    (operands.threshold, (1, 6, 90, 101)),
 ]
 
 
@@ -94,23 +101,6 @@ def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, split_wo
     torch.testing.assert_close(found, x, rtol=0, atol=30 * condition * torch.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("count", [1, 2, 3])
-@pytest.mark.parametrize(
-    "case", [case for case in SMALL + LARGE if case[0] is admm][1::2], ids=operands.name
-)
-def test_denoising_in_place_equals_single_steps(case, count, device, split_work):
-    draw = Draw(torch.float64, device)
-    x, bias, split, penalty, epsilon, relaxation = admm(draw, *case[1])
-    epsilons = None if epsilon is None else draw.positive(len(x), count)
-    laplacian = laplacian_spectrum(x, split.v.shape[1] // x.shape[1])
-    smoother = Smoother(draw.positive(len(x)), laplacian)
-    args = (x, bias, split, penalty, epsilons, smoother, relaxation, count)
-    tensors = bundles.tensors(args)
-    copies = [tensor.clone() for tensor in tensors]
-    operands.assert_agree(_ops.denoise(*args), portable.denoise(*args))
-    torch.testing.assert_close(tensors, copies, rtol=0, atol=0)
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("case", [c for c in SMALL + LARGE if c[0] is fista], ids=operands.name)
 def test_linearised_projection_steps(case, dtype, device, split_work):
@@ -151,8 +141,10 @@ def test_fit_in_one_pass(weights, linear, device, split_work):
     draw = Draw(torch.float64, device)
     ax, target, v, y = (draw.normal(2, 3, 1, 90, 101) for _ in range(4))
     trust = draw.normal(*weights).abs() * (draw.normal(*weights) > -1)
-    args = (ax, Split(target, v), Fit(y, trust, linear), 1.8)
-    operands.assert_agree(_ops.fit(*args), portable.fit(*args))
+    u = 1.8 * ax + 0.2 * v - target
+    z = FIDELITIES["l1" if linear else "l2"].prox(u, y, trust)
+    found = torch.ops.torch_ogstv.fit(ax, target, v, y, trust, linear, 1.8)
+    operands.assert_agree(found, [2 * z - u, z])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -213,26 +205,42 @@ def test_the_logarithm_and_the_sigmoid_of_mixing_over_their_whole_range():
     torch.testing.assert_close(alone(x, top=1.0), expected, rtol=1e-5, atol=1e-30, equal_nan=True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("count", [1, 2, 3])
-@pytest.mark.parametrize(
-    "case", [case for case in SMALL + LARGE if case[0] is admm], ids=operands.name
-)
-def test_deblurring_in_place_equals_single_steps(case, count, device, split_work):
+def assert_run_in_place_equals_single_steps(case, terms, count, device):
     draw = Draw(torch.float64, device)
     x, bias, split, penalty, epsilon, relaxation = admm(draw, *case[1])
+    axes = split.v.shape[1] // x.shape[1]
     epsilons = None if epsilon is None else draw.positive(len(x), count)
-    factors = random_filter(draw, x, split.v.shape[1] // x.shape[1], 1, with_transfer=True)
-    blurred, target, v, y = (draw.normal(*x.shape) for _ in range(4))
-    state = BlurredFit(blurred, target, v, share=draw.positive(len(x), 1, 1, 1, 1))
-    fidelity = Fit(y, draw.positive(*x.shape), linear=count == 2)
-    plain = (x, bias, split, penalty, epsilons, factors._replace(transfer=None), relaxation, count)
-    fitted = (x, split, state, fidelity, penalty, epsilons, factors, relaxation, count)
-    tensors = bundles.tensors((plain, fitted))
+    kind = next((kind for kind in ("l2", "l1", "poisson") if kind in terms), None)
+    fit = kind and operands.proximal(draw, x.shape, kind)
+    box = operands.proximal(draw, x.shape, "box") if "box" in terms else None
+    fitted, boxed = (term and Split(*draw.normal(2, *x.shape)) for term in (fit, box))
+    blurred = draw.normal(*x.shape) if fit and "blur" in terms else None
+    system = (Smoother(draw.positive(len(x)), laplacian_spectrum(x, axes)), None)
+    if "blur" in terms:
+        system = (None, random_filter(draw, x, axes, 1, with_transfer=fit is not None))
+    state = (x, blurred, None if fit else bias, split, fitted, boxed)
+    args = (*state, penalty, epsilons, fit, box, *system, relaxation, count)
+    tensors = bundles.tensors(args)
     copies = [tensor.clone() for tensor in tensors]
-    operands.assert_agree(_ops.deblur(*plain), portable.deblur(*plain))
-    operands.assert_agree(_ops.deblur_fit(*fitted), portable.deblur_fit(*fitted))
+    operands.assert_agree(_ops.iterate(*args), portable.iterate(*args))
     torch.testing.assert_close(tensors, copies, rtol=0, atol=0)
+
+
+RUNS = [case for case in SMALL + LARGE if case[0] is admm]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("case", RUNS[1::2], ids=operands.name)
+def test_denoising_in_place_equals_single_steps(case, count, device, split_work):
+    assert_run_in_place_equals_single_steps(case, "", count, device)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("case", RUNS, ids=operands.name)
+def test_any_terms_in_place_equal_single_steps(case, count, device, split_work):
+    for terms in ("blur", "blur l2", "blur l1 box", "blur box", "box", "l1", "poisson box"):
+        assert_run_in_place_equals_single_steps(case, terms, count, device)
 
 
 @pytest.mark.parametrize("lam", [0.01, 1.0, 30.0])

@@ -4,23 +4,10 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 """
 
 from .._kernels import portable_forced, portable_kernels
+from . import released
+from .admm import admm, circulant, iterate, pointwise, rescale, smooth
 from .banks import filter_bank, mix_channels
-from .fields import (
-    admm,
-    circulant,
-    deblur,
-    deblur_fit,
-    denoise,
-    fista,
-    fista_limit,
-    fit,
-    primal,
-    progress,
-    rescale,
-    shrink,
-    smooth,
-    survey,
-)
+from .fields import consuming_fista, fista, fista_limit, primal, progress, shrink, survey
 from .fusion import fusion
 from .modes import (
     compiling_to_run,
@@ -35,40 +22,43 @@ from .modes import (
 )
 from .opaque import opaquely
 from .penalties import penalise
+from .second_order import stencil, threshold
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
     "admm",
     "circulant",
     "compiling_to_run",
-    "deblur",
-    "deblur_fit",
-    "denoise",
+    "consuming_fista",
     "differentiated",
     "diffuse",
     "filter_bank",
     "fista",
     "fista_limit",
-    "fit",
     "fusion",
     "gstv",
     "has_values",
+    "iterate",
     "mix_channels",
     "moreau",
     "opaquely",
     "penalise",
     "plain_inference",
+    "pointwise",
     "portable_forced",
     "portable_kernels",
     "primal",
     "progress",
     "readable",
     "register_pytree",
+    "released",
     "rescale",
     "segment_mean",
     "shrink",
     "smooth",
+    "stencil",
     "survey",
+    "threshold",
     "tracing",
     "tracked",
     "transforming",

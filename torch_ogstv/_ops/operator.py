@@ -8,7 +8,7 @@ without a second rule.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -135,6 +135,18 @@ def operator(
     _LIBRARY.impl(schema.name, meta, "Meta")
     torch.library.register_vmap(op, _vmap_rule(op), lib=_LIBRARY)
     return call
+
+
+def composite(definition: Callable[Operands, Result]) -> Callable[Operands, Result]:
+    """Register an operator that only calls others, and so has their rules."""
+    schema = Schema(definition)
+    _LIBRARY.define(schema.text)
+
+    def run(*arguments: Any) -> Any:
+        return cast(Any, definition)(*schema.bundle(arguments))
+
+    _LIBRARY.impl(schema.name, run, "CompositeImplicitAutograd")
+    return definition
 
 
 def _autograd_function(untracked: Callable[..., Any], schema: Schema, rule: Rule) -> Any:

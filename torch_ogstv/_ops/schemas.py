@@ -6,8 +6,9 @@ lists, so a schema that has been released never changes.
 
 import inspect
 import re
+import typing
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty
@@ -22,11 +23,14 @@ _PENALISE = (
 )
 _BALLS = "Tensor strength, Tensor? weight_map, SymInt coupled, bool circular"
 _FISTA = f"Tensor y, Tensor p, Tensor q, {_BALLS}, SymInt first, SymInt count"
-_SPLIT = "Tensor x, Tensor bias, Tensor target, Tensor v"
+_PAIR = "Tensor target, Tensor v"
+_SPLIT = f"Tensor x, Tensor bias, {_PAIR}"
 _SHAPES = "SymInt[] size, SymInt coupled, SymInt[]? extent, float relaxation"
 _SMOOTHER = "Tensor shift, Tensor laplacian"
 _FILTER = "Tensor gain, Tensor? transfer"
 _FIT = "Tensor y, Tensor trust, bool linear"
+_PROXIMAL = "Tensor first, Tensor second, Tensor share, str kind"
+_STRAIN = "Tensor strength, Tensor? weight_map, Tensor rows, Tensor columns, float relaxation"
 _NORMALISATION = "Tensor? offset, Tensor scale"
 _ITERATIONS = "SymInt length, SymInt window"
 
@@ -45,6 +49,12 @@ _RUNS = {
         f"SymInt[] size, SymInt coupled, SymInt[]? extent, {_ITERATIONS}"
     ),
 }
+
+
+def _optional(name: str, arguments: str) -> str:
+    """Those of a bundle that may be ``None``."""
+    return re.sub(r"(\w+)\?? (\w+)", rf"\1? {name}_\2", arguments)
+
 
 # Each operator's arguments, and how many tensors it returns.
 _SCHEMAS = {
@@ -76,8 +86,28 @@ _SCHEMAS = {
     "rescale": ("Tensor target, Tensor v, Tensor factor", 1),
     "rescale_backward": ("Tensor grad, Tensor target, Tensor v, Tensor factor", 3),
     "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
-    "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilons, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
     "circulant": (f"Tensor direct, Tensor? blurred, {_FILTER}, SymInt axes", 2),
+    "pointwise": (
+        f"Tensor ax, Tensor? onto, Tensor target, Tensor v, {_PROXIMAL}, float relaxation",
+        3,
+    ),
+    "pointwise_backward": (
+        f"Tensor d_rhs, Tensor d_target, Tensor d_v, Tensor target, Tensor v, {_PROXIMAL}, "
+        "bool for_first, bool for_second, bool for_share, float relaxation",
+        6,
+    ),
+    "stencil": ("Tensor field, Tensor? onto, Tensor? scale, str name", 1),
+    "threshold": (f"Tensor ax, {_PAIR}, {_STRAIN}", 2),
+    "threshold_backward": (f"Tensor d_target, Tensor d_v, Tensor v, {_STRAIN}", 5),
+    "iterate": (
+        "Tensor x, Tensor? blurred, Tensor? bias, Tensor target, Tensor v, "
+        f"{_optional('fitted', _PAIR)}, {_optional('boxed', _PAIR)}, {_GROUPS}, Tensor? epsilons, "
+        f"{_optional('fit', _PROXIMAL)}, {_optional('box', _PROXIMAL)}, "
+        f"{_optional('smoother', _SMOOTHER)}, {_optional('factors', _FILTER)}, "
+        f"{_SHAPES}, SymInt count",
+        8,
+    ),
+    "denoise": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilons, {_SMOOTHER}, {_SHAPES}, SymInt count", 3),
     "fit": (f"Tensor ax, Tensor target, Tensor v, {_FIT}, float relaxation", 2),
     "deblur": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilons, {_FILTER}, {_SHAPES}, SymInt count", 3),
     "deblur_fit": (
@@ -114,7 +144,8 @@ Named = dict[str, Any]
 class Schema:
     """Matches the positional parameters of a portable kernel to its schema, by name.
 
-    A parameter that is a named tuple stands for the arguments that its fields name.
+    A parameter that is a named tuple stands for the arguments that its fields name. If it may be
+    ``None``, their names start with its own.
     """
 
     def __init__(self, kernel: Callable[..., Any]) -> None:
@@ -124,42 +155,51 @@ class Schema:
         self.text = f"{self.name}({released}) -> ({', '.join(['Tensor'] * self.results)})"
         self.names = re.findall(r"(\w+)(?:,|$)", arguments)
         self._parameters = [
-            (parameter.name, _bundle_type(parameter.annotation))
+            _Parameter.of(parameter)
             for parameter in inspect.signature(kernel).parameters.values()
             if parameter.kind is not parameter.KEYWORD_ONLY
         ]
 
     def flatten(self, operands: Sequence[Any]) -> list[Any]:
         named: Named = {}
-        for (name, kind), operand in zip(self._parameters, operands, strict=True):
+        for (name, kind, fields), operand in zip(self._parameters, operands, strict=True):
             if kind is None:
                 named[name] = operand
             elif kind is Penalty:
                 named.update(_name_penalty(operand))
             else:
-                named.update(zip(_field_names(kind), operand, strict=True))
+                named.update(zip(fields, operand or [None] * len(fields), strict=True))
         return [named[name] for name in self.names]
 
     def bundle(self, arguments: Sequence[Any]) -> list[Any]:
         named = dict(zip(self.names, arguments, strict=True))
         operands = []
-        for name, kind in self._parameters:
+        for name, kind, fields in self._parameters:
             if kind is None:
                 operands.append(named[name])
             elif kind is Penalty:
                 operands.append(_penalty_named(named))
             else:
-                operands.append(kind(*[named[field] for field in _field_names(kind)]))
+                parts = [named[field] for field in fields]
+                operands.append(None if all(x is None for x in parts) else kind(*parts))
         return operands
 
 
-def _bundle_type(annotation: Any) -> Any:
-    return annotation if hasattr(annotation, "_fields") else None
+class _Parameter(NamedTuple):
+    name: str
+    kind: Any  # its named tuple, or None
+    fields: tuple[str, ...]  # the arguments that stand for it
 
-
-def _field_names(kind: Any) -> tuple[str, ...]:
-    # A named tuple cannot have a field called count.
-    return ("first", "count") if kind is Steps else kind._fields
+    @staticmethod
+    def of(parameter: inspect.Parameter) -> "_Parameter":
+        name = parameter.name
+        kind, *optional = typing.get_args(parameter.annotation) or [parameter.annotation]
+        if not hasattr(kind, "_fields"):
+            return _Parameter(name, None, ())
+        if optional:
+            return _Parameter(name, kind, tuple(f"{name}_{field}" for field in kind._fields))
+        # A named tuple cannot have a field called count.
+        return _Parameter(name, kind, ("first", "count") if kind is Steps else kind._fields)
 
 
 def _name_penalty(penalty: Penalty) -> Named:

@@ -45,6 +45,7 @@ class Settings(NamedTuple):
     statistics: Statistics | None  # if the plan needs them
     schedule: Schedule | None  # for ADMM
     ordinary: bool  # whether it is known that no sample has outliers
+    cold: bool = False  # whether it is known that no start is given
 
     @property
     def tol(self) -> float | None:

@@ -13,7 +13,7 @@ from .._terms.bundles import map_tensors
 from .._terms.differences import differences
 from .._terms.fields import SPACE, last_axes, rms
 from .._terms.normalisation import Normalisation
-from .._terms.strain import strain
+from .._terms.stencils import STRAIN
 from . import checks as check
 from .images import ImageProblem, pose_image
 
@@ -29,8 +29,8 @@ class GeneralisedProblem(ImageProblem):
         x = x - _plane_of(x.detach())
         w = self._best_field(x.detach())
         first = self.valued_penalty().on_differences(w, AXES)
-        second = strain_penalty(first, self.ratio, strain_mask(first, x))
-        return first.value(differences(x, AXES) - w) + second.value(strain(w))
+        second = strain_penalty(first, self.ratio)._replace(inside=strain_mask(first, x).mask())
+        return first.value(differences(x, AXES) - w) + second.value(STRAIN.apply(w))
 
     def _best_field(self, x: Tensor) -> Tensor:
         normalisation = Normalisation.around(x, None)

@@ -31,6 +31,7 @@ MOST_STEPS = 7500  # of a default call
 _MOST_STEPS_TO_TOL = 20_000
 _WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
+_VOLUME_STEPS = 60  # of projection
 _PROX_RHO = 4.0  # times the usual one, at which FISTA's momentum can keep ADMM ringing
 
 RuleName = Literal["count", "noise", "tol"]
@@ -113,7 +114,7 @@ def plan(
 ) -> Plan:
     """``statistics`` stand in for those of the data."""
     rule = _rule(problem, stopping, start)
-    algorithm = algorithm_for(problem, rule, start)
+    algorithm = algorithm_for(problem, rule, start, stopping.counted)
     if isinstance(algorithm, Formula):
         settings = Settings(0, 0, stopping, None, None, ordinary=True)
         return Plan(problem, algorithm, "count", settings, start=None)
@@ -131,23 +132,29 @@ def plan(
     start = None if start is None else _resumed(start, problem, algorithm, stopping)
     first = 0 if start is None else start.taken
     steps = stopping.iters or most
-    settings = Settings(first, steps, stopping, statistics, schedule, ordinary)
+    settings = Settings(first, steps, stopping, statistics, schedule, ordinary, cold=start is None)
     return Plan(problem, algorithm, rule, settings, start)
 
 
-def algorithm_for(problem: Problem, rule: RuleName, start: Start | None) -> Formula | Iteration:
+def algorithm_for(
+    problem: Problem, rule: RuleName, start: Start | None, given_count: bool = True
+) -> Formula | Iteration:
+    """``given_count`` is whether the caller passed ``iters`` alone."""
     counted = rule == "count"
     if isinstance(problem, InverseProblem):
         return Iteration("fista", 50, _fista)
     if isinstance(problem, ImageProblem):
         kind = problem.kind
-        plain = _is_plain_denoising(problem)
+        plain, flat = _is_plain_denoising(problem), problem.layout.axes == 2
         # Projection works on the dual, of which a first guess says nothing.
         guessed = start is not None and start.algorithm != "projection"
         if plain and kind.threshold and rule != "tol" and problem.rho is None and not guessed:
-            fused = restoration.fused_projection if counted else None
-            return Iteration("projection", 300, restoration.projection, fused, one_operator=True)
-        fused = restoration.fused_admm if plain and not kind.threshold else None
+            if flat:
+                fused = restoration.fused_projection if counted else None
+                return Iteration("projection", 300, restoration.projection, fused, True)
+            if start is not None or not given_count:  # A volume's counted steps are released.
+                return Iteration("projection", _VOLUME_STEPS, restoration.projection, None, True)
+        fused = restoration.fused_admm if plain and flat and not kind.threshold else None
         steps = default_iters(kind, problem.windows.circular)
         return Iteration("admm", steps, restoration.admm, fused)
     if isinstance(problem, TrendProblem):
@@ -208,9 +215,9 @@ def _resumed(start: Start, problem: Problem, algorithm: Iteration, stopping: Sto
 
 
 def _is_plain_denoising(problem: ImageProblem) -> bool:
-    """Whether this is convex L2 denoising of images, by the default group step."""
+    """Whether this is convex L2 denoising, by the default group step."""
     usual_penalty = problem.nonconvexity is None and problem.ratio is None
-    usual_steps = problem.layout.axes == 2 and problem.shrink == "warm"
+    usual_steps = problem.shrink == "warm"
     return problem.kind.denoises and problem.bounds is None and usual_penalty and usual_steps
 
 

@@ -11,7 +11,7 @@ from .._solvers.admm.groups import Groups, PublishedGroups, WeightedThreshold
 from .._solvers.admm.maps import Blur, Differences, Identity, Views
 from .._solvers.admm.opponent import OpponentGroups
 from .._solvers.admm.solver import State, admm_for
-from .._solvers.admm.terms import Pointwise, Quadratic, Term, pointwise_type
+from .._solvers.admm.terms import Pointwise, Quadratic, Term
 from .._solvers.admm.tuning import (
     Sizes,
     choose_fit_rho,
@@ -31,7 +31,7 @@ from .._terms.differences import differences
 from .._terms.fidelities import DataTerm
 from .._terms.fields import per_sample
 from .._terms.normalisation import Normalisation
-from .._terms.operands import DataWeight, Iterations, Split
+from .._terms.operands import DataWeight, Iterations, Split, Steps
 from .._terms.penalty import Penalty
 from .base import Settings
 from .images import ImageProblem
@@ -41,7 +41,8 @@ from .scaling import Operands, of_order_one, sizes_of
 
 def projection(problem: ImageProblem, settings: Settings) -> Resumable:
     normalisation, penalty = _normalised_denoising(problem)
-    return DualProjection.of(problem.y, normalisation, penalty, settings.first + settings.steps)
+    axes, steps = problem.layout.axes, Steps(settings.first, settings.steps)
+    return DualProjection.of(problem.y, normalisation, penalty, axes, steps, settings.cold)
 
 
 def fused_projection(
@@ -147,7 +148,7 @@ def _fidelity_term(
     scale = units.data.scale if fidelity.degree is None else None
     term = DataTerm(fidelity, y if data is None else data, weights, scale)
     weight = per_sample(fit_rho / rho, y)
-    return pointwise_type(term)(view, weight, term, guess=y, power=fit_rho_power(problem.kind))
+    return Pointwise(view, weight, term, guess=y, power=fit_rho_power(problem.kind))
 
 
 def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Scaling) -> Term:

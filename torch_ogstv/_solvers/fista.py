@@ -1,10 +1,11 @@
-"""Dual projection for plain 2-D TV denoising.
+"""Dual projection for plain TV denoising.
 
 It takes about four times the steps of ADMM, but a step needs no solve and costs far less.
 """
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .. import _ops
@@ -15,8 +16,6 @@ from .._terms.operands import Dual, Steps
 from .._terms.penalty import Penalty
 from .units import without_offset
 
-_AXES = 2
-
 
 class Progress(NamedTuple):
     dual: Dual
@@ -24,39 +23,47 @@ class Progress(NamedTuple):
 
 
 class DualProjection(NamedTuple):
-    """Beck and Teboulle's iteration, on images ``y (B, C, 1, H, W)``."""
+    """Beck and Teboulle's iteration, on images or volumes."""
 
     y: Tensor
     normalisation: Normalisation
     penalty: Penalty
+    axes: int
     short: bool  # whether the gradient is that of the steps, rather than of their limit
+    cold: bool  # whether its states all come from its own start, so that no caller holds one
 
     @staticmethod
     def of(
-        y: Tensor, normalisation: Normalisation, penalty: Penalty, iters: int
+        y: Tensor,
+        normalisation: Normalisation,
+        penalty: Penalty,
+        axes: int,
+        steps: Steps,
+        cold: bool,
     ) -> "DualProjection":
-        short = iters <= LONGEST_SHORT_RUN
-        return DualProjection(normalisation.enter(y), normalisation, penalty, short)
+        short = steps.stop <= LONGEST_SHORT_RUN
+        return DualProjection(normalisation.enter(y), normalisation, penalty, axes, short, cold)
 
     def start(self) -> Progress:
         batch, channels, *space = self.y.shape
-        zeros = self.y.new_zeros(batch, _AXES * channels, *space)
-        return Progress(Dual(p=zeros, q=zeros), taken=0)
+        zeros = self.y.new_zeros(batch, self.axes * channels, *space)
+        return Progress(Dual(p=zeros, q=zeros if self.short else torch.zeros_like(zeros)), taken=0)
 
     def units(self) -> tuple[tuple[Normalisation, ...], None]:
         return (without_offset(self.normalisation),) * len(Dual._fields), None
 
     def advance(self, state: Progress, steps: Steps) -> Progress:
-        y = self.y
-        penalty = self.penalty
-        if not self.short:
-            y = y.detach()
-            penalty = map_tensors(Tensor.detach, penalty)
-        dual = Dual(*_ops.fista(y, state.dual, penalty, steps))
-        return Progress(dual, taken=steps.stop)
+        if self.short:
+            return Progress(Dual(*_ops.fista(self.y, state.dual, self.penalty, steps)), steps.stop)
+        y, penalty = map_tensors(Tensor.detach, (self.y, self.penalty))
+        fista = _ops.consuming_fista if self.cold else _ops.fista
+        return Progress(Dual(*fista(y, state.dual, penalty, steps)), taken=steps.stop)
 
     def solution(self, state: Progress) -> Tensor:
         p = state.dual.p
         if self.short:
             return self.normalisation.leave(_ops.primal(self.y, p))
-        return self.normalisation.leave(_ops.fista_limit(self.y, p, self.penalty, state.taken))
+        x = _ops.fista_limit(self.y, p, self.penalty, state.taken)
+        if _ops.plain_inference(x):  # A copy would set the peak memory of the call.
+            return self.normalisation.leave_in_place(x)
+        return self.normalisation.leave(x)

@@ -9,7 +9,7 @@ from .. import _ops
 from .._terms.bundles import tensors
 from .._terms.fields import per_sample
 from .._terms.normalisation import Normalisation
-from .._terms.operands import DataWeight, Iterations
+from .._terms.operands import DataWeight, Iterations, Steps
 from .._terms.penalty import Penalty
 from .admm.groups import Groups
 from .admm.maps import Differences, Identity
@@ -23,7 +23,7 @@ from .units import Scaling
 
 @_ops.fusion
 def run_projection(y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int) -> Tensor:
-    solver = DualProjection.of(y, normalisation, penalty, count)
+    solver = DualProjection.of(y, normalisation, penalty, 2, Steps(0, count), cold=True)
     return unroll(solver, Iterations(count, window=0))[0].contiguous()
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .operands import Proximal
+
 
 class Box(NamedTuple):
     """The constraint ``low ≤ z ≤ high``."""
@@ -17,3 +19,6 @@ class Box(NamedTuple):
 
     def times(self, factor: Tensor) -> "Box":
         return self
+
+    def fused(self, share: Tensor) -> Proximal:
+        return Proximal(self.low, self.high, share, "box")

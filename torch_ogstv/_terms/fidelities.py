@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .fields import per_sample
 from .limits import norm_floor
+from .operands import Proximal
 from .statistics import OUTLIER, typical_size
 
 FIDELITIES: dict[str, "Fidelity"] = {}  # by the name that a layer's ``fidelity`` takes
 
-_STEEPEST = 4  # the slope of the proximal map for a count of zero
+STEEPEST = 4  # the slope of the proximal map for a count of zero
 
 
 class Fidelity(ABC):
@@ -30,6 +31,7 @@ class Fidelity(ABC):
         lowest: where its domain begins, for both ``z`` and ``y``.
         rho_factor: on the penalty parameters that suit a weighted L2 loss.
         noise: the noise of which it is the likelihood, if `suggest_lam` has a rule for that.
+        kernel: the kind of `Proximal` that it is, if the kernels have its `prox`.
     """
 
     degree: ClassVar[int | None] = None
@@ -39,6 +41,7 @@ class Fidelity(ABC):
     lowest: ClassVar[float | None] = None
     rho_factor: ClassVar[float] = 1.0
     noise: ClassVar[str | None] = None
+    kernel: ClassVar[str | None] = None
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name is not None:
@@ -78,6 +81,10 @@ class DataTerm(NamedTuple):
     def times(self, factor: Tensor) -> "DataTerm":
         return self._replace(weights=factor * self.weights)
 
+    def fused(self, share: Tensor) -> Proximal | None:
+        kind = self.fidelity.kernel
+        return None if kind is None else Proximal(self.y, self.weights, share, kind)
+
 
 @final
 class SquaredError(Fidelity, name="l2"):
@@ -87,6 +94,7 @@ class SquaredError(Fidelity, name="l2"):
     shift_invariant = True
     quadratic = True
     noise = "gaussian"
+    kernel = "l2"
 
     def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         return weights * (0.5 * (z - y).square())
@@ -105,6 +113,7 @@ class AbsoluteError(Fidelity, name="l1"):
     degree = 1
     shift_invariant = True
     smooth = False
+    kernel = "l1"
 
     def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         return weights * (z - y).abs()
@@ -150,6 +159,7 @@ class PhotonNoise(Fidelity, name="poisson"):
     lowest = 0.0
     rho_factor = 2.0
     noise = "poisson"
+    kernel = "poisson"
 
     def value(self, z: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         counted = (y > 0) & (weights > 0)
@@ -160,8 +170,8 @@ class PhotonNoise(Fidelity, name="poisson"):
         """The positive root of ``z² − (u − weights)·z − weights·y``, without cancellation."""
         middle = u - weights
         # At a count of zero, the slope for y is weights / |middle|, and middle tends to vanish.
-        steep = (y == 0) & (weights > _STEEPEST * middle.abs())
-        product = torch.where(steep, _STEEPEST * middle.abs(), weights) * y
+        steep = (y == 0) & (weights > STEEPEST * middle.abs())
+        product = torch.where(steep, STEEPEST * middle.abs(), weights) * y
         root = torch.sqrt(middle * middle + 4 * product + norm_floor(u.dtype))
         larger = 0.5 * (root + middle.abs())
         z = torch.where(middle > 0, larger, product / larger)

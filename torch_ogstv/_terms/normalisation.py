@@ -47,6 +47,10 @@ class Normalisation(NamedTuple):
         scale = per_sample(self.scale, x)
         return x * scale if self.offset is None else torch.addcmul(self.offset, x, scale)
 
+    def leave_in_place(self, x: Tensor) -> Tensor:
+        x *= per_sample(self.scale, x)
+        return x if self.offset is None else x.add_(self.offset)
+
 
 def scale_of(x: Tensor) -> Tensor:
     """For each sample, a power of two near its largest magnitude. Dividing by it is exact."""

@@ -72,18 +72,34 @@ class Filter(NamedTuple):
     transfer: Tensor | None  # of the blur, if a term looks at the blurred x
 
 
-class Fit(NamedTuple):
-    """An `AbsoluteError` if ``linear``, and otherwise a `SquaredError`."""
+class Inside(NamedTuple):
+    """Where each component of an image is penalised, in less memory than the mask takes."""
 
-    y: Tensor
-    trust: Tensor  # its weights
-    linear: bool
+    rows: Tensor  # (B, J, 1, H, 1)
+    columns: Tensor  # (B, J, 1, 1, W)
+
+    def mask(self) -> Tensor:
+        return self.rows * self.columns
 
 
-class BlurredFit(NamedTuple):
-    """ADMM's state for a fidelity on the blurred ``x``, and its weight in the solve."""
+KINDS = ("l2", "l1", "poisson", "box")
 
-    blurred: Tensor
-    fit_target: Tensor
-    fit_v: Tensor
-    share: Tensor  # (B, 1, 1, 1, 1)
+
+class Proximal(NamedTuple):
+    """A function that acts place by place, of a kind that the kernels know.
+
+    Its two operands are ``(B, 1 or C, ...)``, either uniform or on the whole grid.
+    """
+
+    first: Tensor  # a fidelity's data, or the lower bound
+    second: Tensor  # its weights, or the upper bound
+    share: Tensor  # (B, 1, 1, 1, 1): its term's weight in the solve
+    kind: str  # one of `KINDS`
+
+
+class Wanted(NamedTuple):
+    """Which tensors of a `Proximal` need a gradient."""
+
+    for_first: bool
+    for_second: bool
+    for_share: bool

@@ -3,10 +3,9 @@
 ``w`` lies between two pixels. So its change along its own axis lies on a pixel, and is a backward
 difference, while the mixed term lies on a corner. For ``w = Dx``, this is the Hessian of ``x``.
 The mixed term carries a factor ``√2``, as it stands twice in the matrix. Then
-``EᵀE = (DᵀD + DDᵀ) / 2``, where ``DᵀD`` acts on each component.
+``EᵀE = (DᵀD + DDᵀ) / 2``, where ``DᵀD`` acts on each component. `stencils.STRAIN` is the map.
 """
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -16,24 +15,6 @@ COMPONENTS = 3
 
 _DOWN = -2
 _ACROSS = -1
-_MIXED = math.sqrt(0.5)
-
-
-def strain(w: Tensor) -> Tensor:
-    """``Ew``, from ``(B, 2C, 1, H, W)`` to ``(B, 3C, 1, H, W)``."""
-    down, across = w.chunk(2, 1)
-    mixed = (down.roll(-1, _ACROSS) - down) + (across.roll(-1, _DOWN) - across)
-    return torch.cat(
-        [down - down.roll(1, _DOWN), across - across.roll(1, _ACROSS), _MIXED * mixed], 1
-    )
-
-
-def strain_transposed(e: Tensor) -> Tensor:
-    vertical, horizontal, mixed = e.chunk(COMPONENTS, 1)
-    mixed = _MIXED * mixed
-    down = (vertical - vertical.roll(-1, _DOWN)) + (mixed.roll(1, _ACROSS) - mixed)
-    across = (horizontal - horizontal.roll(-1, _ACROSS)) + (mixed.roll(1, _DOWN) - mixed)
-    return torch.cat([down, across], 1)
 
 
 def strain_inside(x: Tensor, extent: Sequence[int]) -> Tensor:

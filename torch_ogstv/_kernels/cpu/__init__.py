@@ -18,9 +18,11 @@ from .planes.calls import (
     run_shrinkage_backward,
     run_shrinkage_fits,
 )
-from .pointwise import fit
-from .runs import deblur, deblur_fit, denoise
+from .pointwise import pointwise, pointwise_backward
+from .runs import iterate
+from .second_order import threshold, threshold_backward
 from .spectral.calls import circulant, smooth
+from .stencil import stencil
 from .steps import NumbaSteps, fista_limit, primal
 from .survey import progress, survey
 from .tridiagonal import tridiagonal
@@ -31,6 +33,7 @@ admm = _steps.admm
 admm_backward = _steps.admm_backward
 fista = _steps.fista
 fista_backward = _steps.fista_backward
+fista_in_place = _steps.fista_in_place
 fista_linear = _steps.fista_linear
 shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
@@ -40,21 +43,21 @@ __all__ = [
     "admm_backward",
     "circulant",
     "correlate",
-    "deblur",
-    "deblur_fit",
-    "denoise",
     "diffuse",
     "fista",
     "fista_backward",
+    "fista_in_place",
     "fista_limit",
     "fista_linear",
-    "fit",
     "gstv",
     "gstv_backward",
+    "iterate",
     "mix",
     "moreau",
     "penalise",
     "penalise_with_gradients",
+    "pointwise",
+    "pointwise_backward",
     "primal",
     "progress",
     "rescale",
@@ -72,7 +75,10 @@ __all__ = [
     "shrink",
     "shrink_backward",
     "smooth",
+    "stencil",
     "survey",
+    "threshold",
+    "threshold_backward",
     "tridiagonal",
     "tv",
     "weighted_jumps",

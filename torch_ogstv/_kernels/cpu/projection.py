@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-from ..portable.fista import STEP
 from .jit import kernel
 from .launch import Array
 from .shrinkage import Penalty, add_to
 from .simd import LANES, full, load, scratch
-from .stencils import difference
-from .tiles import Grid, row_at, skip, tile_at, weight_map_at
+from .tiles import Grid, difference, row_at, skip, tile_at, weight_map_at
 from .vectors import head, if_negative, rsqrt, store, total
 
 
@@ -31,6 +29,7 @@ def ascend_backward(
     last: int,
     grid: Grid,
     penalty: Penalty,
+    step_size: float,
     beta: float,
     fields: Arrays,
     d_strengths: Array,
@@ -43,14 +42,16 @@ def ascend_backward(
         tile = tile_at(grid, task)
         strength = penalty.strength[tile.sample]
         d_strength = full(0, fields.q)
-        for y in range(tile.start[1], tile.stop[1]):
+        rows = tile.stop[1] - tile.start[1]
+        for line in range((tile.stop[0] - tile.start[0]) * rows):
+            z, y = tile.start[0] + line // rows, tile.start[1] + line % rows
             energy[:] = along[:] = 0
             for component in range(grid.coupled):
-                row = row_at(grid, tile, component, 0, y)
+                row = row_at(grid, tile, component, z, y)
                 for x in range(0, row.length, LANES):
                     span = skip(row, x)
                     at, n = span.field, span.length
-                    u = load(fields.q, at, n) + STEP * difference(fields.x, grid, span)
+                    u = load(fields.q, at, n) + step_size * difference(fields.x, grid, span)
                     u = head(u, 0, span.penalised)
                     d_q = load(fields.d_u, at, n)
                     if len(fields.d_x):
@@ -62,7 +63,7 @@ def ascend_backward(
                     add_to(energy, x, u * u)
                     add_to(along, x, u * grad)
             for component in range(grid.coupled):
-                row = row_at(grid, tile, component, 0, y)
+                row = row_at(grid, tile, component, z, y)
                 for x in range(0, row.length, LANES):
                     span = skip(row, x)
                     at, n = span.field, span.length

@@ -9,12 +9,12 @@ from typing import NamedTuple
 from .jit import kernel, routine
 from .launch import Array
 from .simd import LANES, copy, full, load, scratch
-from .stencils import difference
 from .tiles import (
     Grid,
     Span,
     Tile,
     add_tap_products,
+    difference,
     gather,
     inner,
     interior,

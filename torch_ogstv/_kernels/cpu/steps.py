@@ -3,26 +3,22 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-from ..._terms.fields import empty, last_axes
+from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
+from ..._terms.splitting import count_axes
+from ..._terms.stencils import gradient
 from ..fused import FusedSteps, Geometry, Groups, Step
-from ..portable.fista import AXES, STEP, momentum, retrace
+from ..portable.fista import momentum, retrace, step_size
 from ..portable.gradients import Gradients, absent, fold_weight_map
-from . import projection, shrinkage, stencils, wavefront
+from . import projection, shrinkage, stencil
+from .ascent import ascend
 from .jit import Kernel
-from .launch import Array, Launcher, array, flat, launch, threads_for
-from .planes import calls as planes
+from .launch import Array, Launcher, array, flat, launch
 from .tiles import Grid, make_grid
-
-_CACHE = 1 << 20  # bytes, for each core
-_LINES_PER_STEP = 7  # of the wavefront, for each channel
-_STEPS_WORTH_A_PASS = 8  # They are in cache, and to share them out adds work.
-_FEWEST_STEPS = 8  # in one pass of the wavefront
 
 
 class Ascent(NamedTuple):
@@ -65,19 +61,24 @@ class NumbaSteps(FusedSteps):
         return Gradients(sums[..., shrinkage.STRENGTH].sum(1), d_weight_map, d_weights, d_epsilon)
 
     def fista(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
-        dual = self.ascend(Groups.of(dual.p, penalty, AXES, epsilon=None), steps, y, dual, None)
-        return dual.p, dual.q
+        p, q = ascend(y, dual, None, penalty, steps, Dual(empty(dual.p), empty(dual.q)))
+        return p, q
+
+    def fista_in_place(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> None:
+        """For a dual of two contiguous tensors."""
+        ascend(y, dual, None, penalty, steps, out=dual)
 
     def fista_linear(
         self, y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
     ) -> tuple[Tensor, Tensor]:
-        dual = self.ascend(Groups.of(dual.p, penalty, AXES, epsilon=None), steps, y, dual, anchor)
-        return dual.p, dual.q
+        p, q = ascend(y, dual, anchor, penalty, steps, Dual(empty(dual.p), empty(dual.q)))
+        return p, q
 
     def fista_backward(
         self, d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
     ) -> tuple[Tensor, ...]:
-        groups = Groups.of(dual.p, penalty, AXES, epsilon=None)
+        axes = count_axes(dual.p, y)
+        groups = Groups.of(dual.p, penalty, axes, epsilon=None)
         d_strength = y.new_zeros(len(y))
         d_weight_map = absent(y) if penalty.weight_map is None else d_p.new_zeros(d_p.shape)
         d_x, d_y = empty(y), None
@@ -85,77 +86,29 @@ class NumbaSteps(FusedSteps):
         for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
             self.transposed(groups.geometry, q, -1.0, y, fields.x)
             d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
-            self.transposed(groups.geometry, fields.d_u_out, STEP, None, d_x)
+            self.transposed(groups.geometry, fields.d_u_out, step_size(axes), None, d_x)
             d_y = d_x.clone() if d_y is None else d_y.add_(d_x)
             d_weight_map += fields.d_weight_map
             fields = fields._replace(d_x=d_x, d_p=fields.d_p_out, d_u=fields.d_u_out)
         assert d_y is not None
         if penalty.weight_map is not None:
             d_weight_map = fold_weight_map(d_weight_map, penalty.weight_map)
-        _subtract_differences(fields.d_u, d_x)
+        stencil.apply(gradient(axes), d_x, -1.0, None, fields.d_u, out=fields.d_u)
         return d_y, fields.d_p, fields.d_u, d_strength, d_weight_map
-
-    def ascend(
-        self, groups: Groups, steps: Steps, y: Tensor, dual: Dual, anchor: Tensor | None
-    ) -> Dual:
-        batch, channels, _, height, width = y.shape
-        small = height * width <= planes.MOST_PIXELS
-        bytes_per_step = _LINES_PER_STEP * channels * width * y.element_size()
-        # A band repeats some of its neighbours' work, the more the longer the pass is. So there
-        # are only as many as threads need, and a pass is no longer than half a band is high.
-        threads = threads_for(steps.length * y.numel() // _STEPS_WORTH_A_PASS)
-        needed_bands = math.ceil(threads / batch)
-        bands = min(needed_bands, math.ceil(height / (2 * _FEWEST_STEPS)))
-        longest = _CACHE // bytes_per_step
-        if bands > 1 and not small:
-            longest = min(longest, height // (2 * bands))
-        passes = math.ceil(steps.length / max(longest, _FEWEST_STEPS))
-        momenta = np.array_split(np.array([momentum(step) for step in steps.numbers()]), passes)
-        front = wavefront.Front(
-            channels=channels,
-            height=height,
-            width=width,
-            bands=bands,
-            isotropic=groups.geometry.coupled > channels,
-            circular=groups.geometry.circular,
-            tiny=norm_floor(y.dtype),
-        )
-        for part in momenta:
-            new = Dual(empty(dual.p), empty(dual.q))
-            arrays = wavefront.Arrays(
-                y=flat(y, y),
-                p=flat(dual.p, y),
-                q=flat(dual.q, y),
-                p_out=flat(new.p, y),
-                q_out=flat(new.q, y),
-                strength=flat(groups.strength, y),
-                weight_map=flat(groups.weight_map, y),
-                anchor=flat(anchor, y),
-                momenta=part,
-            )
-            if small:
-                planes.ascend(groups.geometry, arrays, batch, front.tiny)
-            else:
-                launch(
-                    wavefront.ascend, batch * front.bands, len(part) * new.p.numel(), front, arrays
-                )
-            dual = new
-        return dual
 
     def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
         grid = make_grid(groups.geometry)
         x = fields.x
         sums = x.new_empty(len(x) * grid.tasks)
         arrays = projection.Arrays._make(flat(field, x) for field in fields)
-        operands = (_penalty(groups), momentum(step), arrays, sums.numpy())
+        operands = (_penalty(groups), step_size(grid.axes), momentum(step), arrays, sums.numpy())
         _run(projection.ascend_backward, grid, fields.q, *operands)
         return sums.view(len(x), -1).sum(1)
 
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
     ) -> None:
-        operands = (flat(field, out), scale, flat(bias, out), flat(out, out))
-        _run(stencils.transposed, _whole_grid(geometry), out, *operands)
+        stencil.apply(gradient(geometry.axes).transposed(), field, scale, None, bias, out)
 
 
 class GroupSteps:
@@ -195,25 +148,9 @@ def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
 
 
 def primal(y: Tensor, p: Tensor) -> Tensor:
-    shape, components = tuple(p.shape[2:]), p.shape[1]
-    geometry = Geometry(shape, (1, 1, 1), shape, True, components, components, AXES, weight_maps=0)
     x = empty(y)
-    NumbaSteps().transposed(geometry, p, -1.0, y, x)
+    stencil.apply(gradient(count_axes(p, y)).transposed(), p, -1.0, None, y, out=x)
     return x
-
-
-def _subtract_differences(v: Tensor, x: Tensor) -> None:
-    """``v -= Dx`` for images, with no temporary."""
-    for axis, part in zip(last_axes(AXES), v.chunk(AXES, 1), strict=True):
-        n = x.shape[axis]
-        part += x
-        part.narrow(axis, 0, n - 1).sub_(x.narrow(axis, 1, n - 1))
-        part.narrow(axis, n - 1, 1).sub_(x.narrow(axis, 0, 1))
-
-
-def _whole_grid(geometry: Geometry) -> Grid:
-    """A grid whose tiles have all the components."""
-    return make_grid(geometry._replace(coupled=geometry.components))
 
 
 def _run(kernel: Kernel, grid: Grid, like: Tensor, *args: object) -> None:

@@ -182,6 +182,16 @@ def inner(row: Span, n: int) -> Span:
 
 
 @routine
+def difference(image: Array, grid: Grid, span: Span) -> Vector:
+    """``Dx`` along the span's own axis."""
+    count = min(span.length, span.unwrapped)
+    ahead = load(image, span.image + span.ahead, count)
+    if count < min(span.length, LANES):
+        ahead = head(ahead, image[span.image + count + 1 - grid.shape[2]], count)
+    return ahead - load(image, span.image, span.length)
+
+
+@routine
 def weight_map_at(weight_map: Array, span: Span) -> Vector:
     """The weight map of ``lam``: one if there is none, and zero where nothing is penalised."""
     values = (

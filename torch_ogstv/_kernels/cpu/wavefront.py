@@ -1,33 +1,42 @@
-"""Many steps of `portable.fista` in one pass over the image.
+"""Many steps of `portable.fista` in one pass over an image or a volume, in place.
 
-A step reaches one row up and one down. So as each row comes in, the row above it can take its
-first step, the one above that its second, and so on: the steps move down the image as a front,
-over a ring of rows that stays in cache.
+A step has two halves: the image ``x`` of ``q``, and then the ascent along its differences. Each
+reaches one *slab* further, which is a row of an image or a plane of a volume. So while one slab
+takes its first step, the one before it can take its second, and so on: the steps move through the
+field as a front, which stays in cache.
+
+Each thread has a band of slabs. It first does all that needs no other band, which is one slab less
+on either side with each step. A second launch fills in the wedges that are left between the bands.
 """
 
 from typing import NamedTuple
 
-from ..portable.fista import STEP
 from .jit import kernel, routine
 from .launch import Array
-from .registers import WIDTH, full, get, load, put
-from .simd import scratch
-from .vectors import Vector, head, if_negative, rsqrt, store
+from .registers import WIDTH, full, load
+from .vectors import Vector, head, if_negative, peek, rsqrt, store
 
-# The lines that a row of the ring holds for each channel. p and q have one for each axis.
-_Y = 0
-_P = 1
-_Q = 3
-_LINES = 5
+Triple = tuple[Vector, Vector, Vector]  # along the depth, the height and the width
+
+
+class Form(NamedTuple):
+    """What the inner loop tests."""
+
+    axes: int
+    channels: int = 1
+    mapped: bool = False
+    linear: bool = False  # whether there is an anchor
 
 
 class Front(NamedTuple):
-    channels: int
+    form: Form
+    depth: int
     height: int
     width: int
-    bands: int  # in one image; each also works on the rows around it that the steps reach
+    bands: int  # in one sample. Each has at least twice as many slabs as there are steps, less one.
     isotropic: bool
     circular: bool
+    step_size: float
     tiny: float
 
 
@@ -35,8 +44,9 @@ class Arrays(NamedTuple):
     y: Array
     p: Array
     q: Array
-    p_out: Array
+    p_out: Array  # These two may be the last two.
     q_out: Array
+    x: Array  # to work in
     strength: Array
     weight_map: Array
     anchor: Array  # for `portable.fista_linear`; otherwise empty
@@ -44,187 +54,216 @@ class Arrays(NamedTuple):
 
 
 class _Line(NamedTuple):
-    """One step of one row."""
+    """One step of one row, in its first channel."""
 
-    sample: int
-    place: int  # of its first pixel, in a plane
-    width: int
-    pitch: int
-    downs: int  # how many of its differences are penalised
-    acrosses: int
+    p: Array  # before the step
+    q: Array
+    image: int  # where it starts in an image,
+    field: int  # in the first component of a dual,
+    weight_map: int  # and in the weight map
+    volume: int
+    ahead: tuple[int, int]  # the offsets to the next plane and the next row
+    behind: tuple[int, int]
+    penalised: tuple[int, int, int]  # how many of its differences along each axis
     strength: float
     beta: float
-    tiny: float
+
+
+_GREY_IMAGE = Form(axes=2)
+_GREY_VOLUME = Form(axes=3)
 
 
 @kernel
-def ascend(first: int, last: int, front: Front, arrays: Arrays) -> None:
-    """A task is one band of one image. A row of the ring holds `_LINES` lines for each channel."""
+def ascend(first: int, last: int, front: Front, arrays: Arrays, wedges: bool) -> None:
+    """A task is one band of one sample, or the wedge after it."""
     steps = len(arrays.momenta)
-    height = front.height
-    pitch = (front.width // WIDTH + 2) * WIDTH
-    ring = scratch(steps + 2, _LINES * front.channels * pitch, arrays.y)
-    images = scratch(2 * steps, front.channels * pitch, arrays.y)  # two rows of x for each step
-    usual = front.channels == 1 and len(arrays.weight_map) + len(arrays.anchor) == 0
+    slabs = front.depth if front.form.axes == 3 else front.height
     for task in range(first, last):
         sample, band = divmod(task, front.bands)
-        top = height * band // front.bands
-        bottom = height * (band + 1) // front.bands
-        start = top - steps if front.circular else max(top - steps, 0)
-        ring[:] = images[:] = 0
-        for lead in range(start, bottom + steps):
-            slot = (lead - start) % len(ring)
-            if front.circular or lead < height:
-                _exchange(ring[slot], front, arrays, sample, lead % height, pitch, True)
+        top, bottom = slabs * band // front.bands, slabs * (band + 1) // front.bands
+        for lead in range(bottom if wedges else top, bottom + 2 * steps if wedges else bottom):
             for step in range(steps):
-                row = lead - step
-                above = (slot or len(ring)) - 1
-                if row >= max(start, top - steps + step) and (front.circular or row <= height):
-                    x = images[2 * step + (row & 1)]
-                    x_above = images[2 * step + 1 - (row & 1)]
-                    _image(x, ring[slot], ring[above], front, pitch)
-                    if row > start:
-                        line = _line(front, arrays, sample, row - 1, step, pitch)
-                        if usual:
-                            _grey_step(ring[above], x_above, x, line, front.isotropic)
-                        else:
-                            _step(ring[above], x_above, x, front, arrays, line)
-                slot = above
-            if lead - steps >= top:
-                _exchange(ring[slot], front, arrays, sample, lead - steps, pitch, False)
+                slab = lead - step
+                start = bottom - step if wedges else top + step
+                if slab < start:
+                    break
+                forms = not wedges or slab < bottom + step
+                ascends = slab <= bottom + step if wedges else slab > start
+                _halves(front, arrays, sample, slab, step, forms, ascends)
 
 
 @routine
-def _exchange(
-    lines: Array, front: Front, arrays: Arrays, sample: int, row: int, pitch: int, inward: bool
+def _halves(
+    front: Front, arrays: Arrays, sample: int, slab: int, step: int, forms: bool, ascends: bool
 ) -> None:
-    """Copy a row into the ring, or its results out."""
-    channels = front.channels
-    width = front.width
-    plane = front.height * width
-    for channel in range(channels):
-        at = (sample * channels + channel) * plane + row * width
-        for i in range(0, width if inward else 0, WIDTH):
-            put(lines, (_LINES * channel + _Y) * pitch + i, load(arrays.y, at + i, width - i))
-        for axis in range(2):
-            at = ((2 * sample + axis) * channels + channel) * plane + row * width
-            p = (_LINES * channel + _P + axis) * pitch
-            q = (_LINES * channel + _Q + axis) * pitch
-            for i in range(0, width, WIDTH):
-                if inward:
-                    put(lines, p + i, load(arrays.p, at + i, width - i))
-                    put(lines, q + i, load(arrays.q, at + i, width - i))
-                else:
-                    store(arrays.p_out, at + i, width - i, get(lines, p + i))
-                    store(arrays.q_out, at + i, width - i, get(lines, q + i))
+    """The image of a slab, and the ascent of the one before it."""
+    for index in range(front.height if front.form.axes == 3 else 1):
+        if forms:
+            _image(front, arrays, _line(front, arrays, sample, slab, index, step))
+        if ascends:
+            _ascend(front, arrays, _line(front, arrays, sample, slab - 1, index, step))
 
 
 @routine
-def _image(x: Array, lines: Array, above: Array, front: Front, pitch: int) -> None:
-    """``STEP·(y − Dᵀq)`` in one row, with its first value repeated after its last."""
-    for channel in range(front.channels):
-        y = (_LINES * channel + _Y) * pitch
-        down = (_LINES * channel + _Q) * pitch
-        across = down + pitch
-        lines[across - 1] = lines[across + front.width - 1]
-        for i in range(0, front.width, WIDTH):
-            value = get(lines, y + i) + get(lines, down + i)
-            value -= get(above, down + i)
-            value += get(lines, across + i) - get(lines, across + i - 1)
-            put(x, channel * pitch + i, STEP * value)
-        x[channel * pitch + front.width] = x[channel * pitch]
-
-
-@routine
-def _line(front: Front, arrays: Arrays, sample: int, row: int, step: int, pitch: int) -> _Line:
-    width = front.width
+def _line(front: Front, arrays: Arrays, sample: int, slab: int, index: int, step: int) -> _Line:
+    depth, height, width = front.depth, front.height, front.width
+    axes, channels = front.form.axes, front.form.channels
+    slabs = depth if axes == 3 else height
+    slab += slabs if slab < 0 else -slabs if slab >= slabs else 0
+    z, y = (slab, index) if axes == 3 else (0, slab)
+    plane, volume, place = height * width, depth * height * width, (z * height + y) * width
+    has_plane, has_row = z < depth - 1, y < height - 1
     return _Line(
-        sample=sample,
-        place=row % front.height * width,
-        width=width,
-        pitch=pitch,
-        downs=width if front.circular or row < front.height - 1 else 0,
-        acrosses=width if front.circular else width - 1,
+        p=arrays.p_out if step else arrays.p,
+        q=arrays.q_out if step else arrays.q,
+        image=sample * channels * volume + place,
+        field=sample * axes * channels * volume + place,
+        weight_map=sample * volume + place,
+        volume=volume,
+        ahead=(plane if has_plane else plane - volume, width if has_row else width - plane),
+        behind=(-plane if z else volume - plane, -width if y else plane - width),
+        penalised=(
+            width if has_plane or front.circular or axes == 2 else 0,
+            width if has_row or front.circular else 0,
+            width if front.circular else width - 1,
+        ),
         strength=arrays.strength[sample],
         beta=arrays.momenta[step],
-        tiny=front.tiny,
     )
 
 
 @routine
-def _grey_step(lines: Array, x: Array, below: Array, line: _Line, isotropic: bool) -> None:
-    """`_step` for one channel and one radius, where all of it fits in registers."""
-    pitch = line.pitch
-    clear = min(line.downs, line.acrosses) - WIDTH
-    for i in range(0, line.width, WIDTH):
-        p = _P * pitch + i
-        q = _Q * pitch + i
-        here = get(x, i)
-        down = get(lines, q) + get(below, i) - here
-        across = get(lines, q + pitch) + get(x, i + 1) - here
-        if i > clear:
-            down = head(down, 0, line.downs - i)
-            across = head(across, 0, line.acrosses - i)
-        if isotropic:
-            down_gain = line.strength * rsqrt(line.tiny + down * down + across * across)
-            across_gain = down_gain
-        else:
-            down_gain = line.strength * rsqrt(line.tiny + down * down)
-            across_gain = line.strength * rsqrt(line.tiny + across * across)
-        _project(lines, p, q, down, down_gain, line.beta)
-        _project(lines, p + pitch, q + pitch, across, across_gain, line.beta)
+def _image(front: Front, arrays: Arrays, line: _Line) -> None:
+    """``x = step_size·(y − Dᵀq)``."""
+    width, q = front.width, line.q
+    whole = width // WIDTH * WIDTH
+    stride = front.form.channels * line.volume
+    for channel in range(front.form.channels):
+        at = line.image + channel * line.volume
+        across = line.field + channel * line.volume + (front.form.axes - 1) * stride
+        # Before column 0 lies the end of another row.
+        left = head(load(q, across + width - 1, 1), load(q, across - 1, width), 1)
+        _image_at(front, arrays, line, at, across, stride, left, width)
+        for i in range(WIDTH, whole, WIDTH):
+            left = load(q, across + i - 1, WIDTH)
+            _image_at(front, arrays, line, at + i, across + i, stride, left, WIDTH)
+        if 0 < whole < width:
+            left = load(q, across + whole - 1, width - whole)
+            _image_at(front, arrays, line, at + whole, across + whole, stride, left, width - whole)
 
 
 @routine
-def _step(lines: Array, x: Array, below: Array, front: Front, arrays: Arrays, line: _Line) -> None:
-    sample, place, width, pitch, downs, acrosses, strength, beta, tiny = line
-    plane = front.height * width
-    axis_stride = front.channels * plane
-    linear = len(arrays.anchor) > 0
-    for i in range(0, width, WIDTH):
-        anchor_at = 2 * sample * axis_stride + place + i
-        down_energy = across_energy = full(tiny, x)
-        down_along = across_along = full(0, x)
-        for channel in range(front.channels):
-            here = get(x, channel * pitch + i)
-            q = (_LINES * channel + _Q) * pitch + i
-            down = get(lines, q) + get(below, channel * pitch + i) - here
-            across = get(lines, q + pitch) + get(x, channel * pitch + i + 1) - here
-            down = head(down, 0, downs - i)
-            across = head(across, 0, acrosses - i)
-            put(lines, q, down)
-            put(lines, q + pitch, across)
-            if linear:
-                at = anchor_at + channel * plane
-                down_anchor = load(arrays.anchor, at, downs - i)
-                across_anchor = load(arrays.anchor, at + axis_stride, acrosses - i)
-                down_along += down * down_anchor
-                across_along += across * across_anchor
-                down, across = down_anchor, across_anchor
-            down_energy += down * down
-            across_energy += across * across
-        if front.isotropic:
-            down_inverse = across_inverse = rsqrt(down_energy + across_energy)
-            down_along = across_along = down_along + across_along
-        else:
-            down_inverse = rsqrt(down_energy)
-            across_inverse = rsqrt(across_energy)
-        radius = full(strength, x)
-        if len(arrays.weight_map):
-            radius *= load(arrays.weight_map, sample * plane + place + i, width - i)
-        for channel in range(front.channels):
-            p = (_LINES * channel + _P) * pitch + i
-            q = (_LINES * channel + _Q) * pitch + i
-            down = get(lines, q)
-            across = get(lines, q + pitch)
-            if linear:
-                at = anchor_at + channel * plane
-                down_anchor = load(arrays.anchor, at, downs - i)
-                across_anchor = load(arrays.anchor, at + axis_stride, acrosses - i)
-                down = _tangential(down, down_anchor, down_along, down_inverse, radius)
-                across = _tangential(across, across_anchor, across_along, across_inverse, radius)
-            _project(lines, p, q, down, radius * down_inverse, beta)
-            _project(lines, p + pitch, q + pitch, across, radius * across_inverse, beta)
+def _image_at(
+    front: Front,
+    arrays: Arrays,
+    line: _Line,
+    at: int,
+    across: int,
+    stride: int,
+    left: Vector,
+    n: int,
+) -> None:
+    down, deep = across - stride, across - 2 * stride
+    value = load(arrays.y, at, n) + (load(line.q, across, n) - left)
+    value += load(line.q, down, n) - load(line.q, down + line.behind[1], n)
+    if front.form.axes == 3:
+        value += load(line.q, deep, n) - load(line.q, deep + line.behind[0], n)
+    store(arrays.x, at, n, front.step_size * value)
+
+
+@routine
+def _ascend(front: Front, arrays: Arrays, line: _Line) -> None:
+    """Clear of the edges, the usual forms have loops of their own, without any test."""
+    clear = min(line.penalised[0], line.penalised[1], front.width - 1) // WIDTH * WIDTH
+    if front.form == _GREY_IMAGE:
+        for i in range(0, clear, WIDTH):
+            _ascend_at(front, _GREY_IMAGE, arrays, line, i, False)
+    elif front.form == _GREY_VOLUME:
+        for i in range(0, clear, WIDTH):
+            _ascend_at(front, _GREY_VOLUME, arrays, line, i, False)
+    else:
+        clear = 0
+    for i in range(clear, front.width, WIDTH):
+        _ascend_at(front, front.form, arrays, line, i, True)
+
+
+@routine
+def _ascend_at(front: Front, form: Form, arrays: Arrays, line: _Line, i: int, edge: bool) -> None:
+    n = front.width - i if edge else WIDTH
+    tiny, zero = full(front.tiny, arrays.x), full(0, arrays.x)
+    energy, along = (tiny, tiny, tiny), (zero, zero, zero)
+    for channel in range(form.channels):
+        u = _ascent(front, form, arrays, line, channel, i, edge)
+        anchor = _anchor(form, arrays, line, channel, i) if form.linear else u
+        energy, along = _add_products(energy, anchor, anchor), _add_products(along, anchor, u)
+    if front.isotropic:
+        inverse = rsqrt(_over_axes(energy, form))
+        inverses = (inverse, inverse, inverse)
+        along = (_over_axes(along, form), _over_axes(along, form), _over_axes(along, form))
+    else:
+        inverses = (rsqrt(energy[0]), rsqrt(energy[1]), rsqrt(energy[2]))
+    radius = full(line.strength, arrays.x)
+    if form.mapped:
+        radius *= load(arrays.weight_map, line.weight_map + i, n)
+
+    stride = form.channels * line.volume
+    for channel in range(form.channels):
+        u = _ascent(front, form, arrays, line, channel, i, edge)
+        if form.linear:
+            anchor = _anchor(form, arrays, line, channel, i)
+            u = (
+                _tangential(u[0], anchor[0], along[0], inverses[0], radius),
+                _tangential(u[1], anchor[1], along[1], inverses[1], radius),
+                _tangential(u[2], anchor[2], along[2], inverses[2], radius),
+            )
+        across = line.field + channel * line.volume + (form.axes - 1) * stride + i
+        if form.axes == 3:
+            _project(arrays, line, across - 2 * stride, n, u[0], radius * inverses[0])
+        _project(arrays, line, across - stride, n, u[1], radius * inverses[1])
+        _project(arrays, line, across, n, u[2], radius * inverses[2])
+
+
+@routine
+def _ascent(
+    front: Front, form: Form, arrays: Arrays, line: _Line, channel: int, i: int, edge: bool
+) -> Triple:
+    """``q + Dx``, where it is penalised."""
+    x, n = arrays.x, front.width - i if edge else WIDTH
+    at, stride = line.image + channel * line.volume + i, form.channels * line.volume
+    field = line.field + channel * line.volume + (form.axes - 1) * stride + i
+    here = load(x, at, n)
+    right = head(load(x, at + 1, n - 1), peek(x, at - i), n - 1) if edge else load(x, at + 1, n)
+    across = load(line.q, field, n) + (right - here)
+    down = load(line.q, field - stride, n) + (load(x, at + line.ahead[1], n) - here)
+    deep = full(0, x)
+    if form.axes == 3:
+        deep = load(line.q, field - 2 * stride, n) + (load(x, at + line.ahead[0], n) - here)
+    if not edge:
+        return deep, down, across
+    deeps, downs, acrosses = line.penalised
+    return head(deep, 0, deeps - i), head(down, 0, downs - i), head(across, 0, acrosses - i)
+
+
+@routine
+def _anchor(form: Form, arrays: Arrays, line: _Line, channel: int, i: int) -> Triple:
+    stride = form.channels * line.volume
+    across = line.field + channel * line.volume + (form.axes - 1) * stride + i
+    deeps, downs, acrosses = line.penalised
+    return (
+        load(arrays.anchor, across - 2 * stride, deeps - i if form.axes == 3 else 0),
+        load(arrays.anchor, across - stride, downs - i),
+        load(arrays.anchor, across, acrosses - i),
+    )
+
+
+@routine
+def _add_products(sums: Triple, a: Triple, b: Triple) -> Triple:
+    return sums[0] + a[0] * b[0], sums[1] + a[1] * b[1], sums[2] + a[2] * b[2]
+
+
+@routine
+def _over_axes(parts: Triple, form: Form) -> Vector:
+    return parts[0] + parts[1] + parts[2] if form.axes == 3 else parts[1] + parts[2]
 
 
 @routine
@@ -236,7 +275,7 @@ def _tangential(
 
 
 @routine
-def _project(lines: Array, p: int, q: int, u: Vector, gain: Vector, beta: float) -> None:
+def _project(arrays: Arrays, line: _Line, at: int, n: int, u: Vector, gain: Vector) -> None:
     projected = u * if_negative(1 - gain, 1, gain)
-    put(lines, q, projected + beta * (projected - get(lines, p)))
-    put(lines, p, projected)
+    store(arrays.q_out, at, n, projected + line.beta * (projected - load(line.p, at, n)))
+    store(arrays.p_out, at, n, projected)

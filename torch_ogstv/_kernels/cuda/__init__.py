@@ -4,21 +4,23 @@ from ..portable import (
     circulant,
     correlate,
     fista_limit,
-    fit,
     mix,
     primal,
     progress,
     rescale,
     rescale_backward,
     smooth,
+    stencil,
     survey,
+    threshold,
+    threshold_backward,
 )
-from ..portable.deblur import deblurring, fitting
-from ..portable.denoise import alternating
+from ..portable.iterate import Parts, iterating
 from ..portable.moreau import stepping
 from .fista import fista, fista_backward, fista_linear
 from .gstv import gstv, gstv_backward
 from .penalties import penalise, penalise_with_gradients
+from .pointwise import pointwise, pointwise_backward
 from .segments import segment_mean
 from .steps import TritonSteps
 from .tridiagonal import diffuse, tridiagonal
@@ -30,30 +32,27 @@ admm_backward = _steps.admm_backward
 shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
 moreau = stepping(tv)
-denoise = alternating(admm, smooth)
-deblur = deblurring(admm, circulant)
-deblur_fit = fitting(fit, admm, circulant)
+iterate = iterating(Parts(pointwise, admm, smooth, circulant))
 
 __all__ = [
     "admm",
     "admm_backward",
     "circulant",
     "correlate",
-    "deblur",
-    "deblur_fit",
-    "denoise",
     "diffuse",
     "fista",
     "fista_backward",
     "fista_limit",
     "fista_linear",
-    "fit",
     "gstv",
     "gstv_backward",
+    "iterate",
     "mix",
     "moreau",
     "penalise",
     "penalise_with_gradients",
+    "pointwise",
+    "pointwise_backward",
     "primal",
     "progress",
     "rescale",
@@ -62,7 +61,10 @@ __all__ = [
     "shrink",
     "shrink_backward",
     "smooth",
+    "stencil",
     "survey",
+    "threshold",
+    "threshold_backward",
     "tridiagonal",
     "tv",
     "weighted_jumps",

@@ -1,4 +1,4 @@
-"""Launching the steps of dual projection, on tiles."""
+"""Launching the steps of dual projection, on tiles where they fit."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,11 +10,15 @@ from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Steps
 from ..._terms.penalty import Penalty
+from ..._terms.splitting import count_axes
 from .. import portable
-from ..portable.fista import DAMPING, STEP
+from ..fused import Geometry
+from ..portable.fista import DAMPING, step_size
 from ..portable.gradients import radius_backward
-from . import projection
-from .launch import blocks, largest_block, launch
+from . import ascent, projection
+from .grid import Launches
+from .launch import BLOCK, blocks, largest_block, launch
+from .steps import TritonSteps
 
 _SIDES = (32, 16, 8)
 _SIDES_PER_HALO = 8
@@ -27,12 +31,16 @@ class _Tiling(NamedTuple):
     arguments: dict[str, Any]
 
     @staticmethod
-    def of(y: Tensor, penalty: Penalty) -> "_Tiling | None":
-        """``None`` if so many channels are coupled that no tile holds them."""
+    def of(y: Tensor, dual: Dual, penalty: Penalty) -> "_Tiling | None":
+        """``None`` for volumes, and if so many channels are coupled that no tile holds them."""
         batch, channels, _, height, width = y.shape
         padded = triton.next_power_of_2(channels)
         side = next((n for n in _SIDES if padded * n * n <= largest_block(y.dtype) // 2), None)
-        if side is None or 2 * padded * height * width >= _MOST_ENTRIES:
+        if (
+            count_axes(dual.p, y) == 3
+            or side is None
+            or 2 * padded * height * width >= _MOST_ENTRIES
+        ):
             return None
         halo = 0 if max(height, width) <= side else side // _SIDES_PER_HALO
         core = side - 2 * halo
@@ -48,7 +56,7 @@ class _Tiling(NamedTuple):
             "SIDE": side,
             "CIRCULAR": penalty.windows.circular,
             "ISOTROPIC": penalty.coupled > channels,
-            "STEP": STEP,
+            "STEP": step_size(axes=2),
             "DAMPING": DAMPING,
             "TINY": norm_floor(y.dtype),
         }
@@ -65,25 +73,25 @@ class _Tiling(NamedTuple):
 
 
 def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
-    tiling = _Tiling.of(y, penalty)
+    tiling = _Tiling.of(y, dual, penalty)
     if tiling is None:
-        return portable.fista(y, dual, penalty, steps)
+        return _one_by_one(y, dual, None, penalty, steps)
     return _ascend(tiling, steps, y, dual)
 
 
 def fista_linear(
     y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
 ) -> tuple[Tensor, Tensor]:
-    tiling = _Tiling.of(y, penalty)
+    tiling = _Tiling.of(y, dual, penalty)
     if tiling is None:
-        return portable.fista_linear(y, dual, anchor, penalty, steps)
+        return _one_by_one(y, dual, anchor, penalty, steps)
     return _ascend(tiling, steps, y, dual, anchor=anchor.contiguous())
 
 
 def fista_backward(
     d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
 ) -> tuple[Tensor, ...]:
-    tiling = _Tiling.of(y, penalty)
+    tiling = _Tiling.of(y, dual, penalty)
     if tiling is None:
         return portable.fista_backward(d_p, d_q, y, dual, penalty, steps)
     history = y.new_empty(steps.length, *dual.p.shape)
@@ -106,6 +114,25 @@ def fista_backward(
         d_p, d_q = new
     grads = radius_backward(penalty, d_radius)
     return d_y, d_p, d_q, grads.strength, grads.weight_map
+
+
+def _one_by_one(
+    y: Tensor, dual: Dual, anchor: Tensor | None, penalty: Penalty, steps: Steps
+) -> tuple[Tensor, Tensor]:
+    """Two launches for each step."""
+    geometry = Geometry.of(dual.p, penalty, count_axes(dual.p, y))
+    grid, x = Launches.of(geometry), empty(y)
+    operands = {"anchor": anchor, "strength": penalty.strength, "weight_map": penalty.weight_map}
+    shared: dict[str, Any] = {k: v if v is None else v.contiguous() for k, v in operands.items()}
+    shared |= {"STEP": step_size(geometry.axes), "DAMPING": DAMPING, "TINY": norm_floor(y.dtype)}
+    for number in steps.numbers():
+        TritonSteps().transposed(geometry, dual.q, -1.0, y, x)
+        new = Dual(empty(dual.p), empty(dual.q))
+        fields = {"x": x, **dual._asdict(), "p_out": new.p, "q_out": new.q, **shared}
+        programs = len(y) * grid.programs
+        launch(ascent.ascend, programs, number=number, layout=grid.layout, BLOCK=BLOCK, **fields)
+        dual = new
+    return dual.p, dual.q
 
 
 def _ascend(

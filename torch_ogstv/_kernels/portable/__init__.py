@@ -6,15 +6,15 @@ These run on any device, read nothing back, and can be differentiated by autogra
 from .admm import admm, admm_backward, rescale, rescale_backward
 from .bank import correlate
 from .circulant import circulant
-from .deblur import deblur, deblur_fit
-from .denoise import denoise
 from .fista import fista, fista_backward, primal
-from .fit import fit
 from .gstv import gstv, gstv_backward
+from .iterate import iterate
 from .limit import fista_limit, fista_linear
 from .mixing import mix
 from .moreau import moreau
 from .penalise import penalise, penalise_with_gradients
+from .pointwise import pointwise, pointwise_backward
+from .second_order import stencil, threshold, threshold_backward
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .survey import progress, survey
@@ -26,21 +26,20 @@ __all__ = [
     "admm_backward",
     "circulant",
     "correlate",
-    "deblur",
-    "deblur_fit",
-    "denoise",
     "diffuse",
     "fista",
     "fista_backward",
     "fista_limit",
     "fista_linear",
-    "fit",
     "gstv",
     "gstv_backward",
+    "iterate",
     "mix",
     "moreau",
     "penalise",
     "penalise_with_gradients",
+    "pointwise",
+    "pointwise_backward",
     "primal",
     "progress",
     "rescale",
@@ -49,7 +48,10 @@ __all__ = [
     "shrink",
     "shrink_backward",
     "smooth",
+    "stencil",
     "survey",
+    "threshold",
+    "threshold_backward",
     "tridiagonal",
     "tv",
     "weighted_jumps",

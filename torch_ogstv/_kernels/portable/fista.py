@@ -1,6 +1,6 @@
-"""Accelerated projected gradient steps on the dual of 2-D TV denoising (Beck and Teboulle).
+"""Accelerated projected gradient steps on the dual of TV denoising (Beck and Teboulle).
 
-The image is ``y − Dᵀp``. A step is ``p ← project(q + STEP·D(y − Dᵀq))`` onto balls of radius
+The image is ``y − Dᵀp``. A step is ``p ← project(q + step_size·D(y − Dᵀq))`` onto balls of radius
 ``lam``, after which ``q`` runs on past ``p`` in the direction of its move.
 """
 
@@ -12,11 +12,15 @@ from torch import Tensor
 from ..._terms.differences import differences, differences_transposed
 from ..._terms.operands import Dual, Steps
 from ..._terms.penalty import Penalty
+from ..._terms.splitting import count_axes
 from .gradients import absent, project_backward
 
-AXES = 2
-STEP = 1 / 8  # One over the norm of DᵀD.
 DAMPING = 4
+
+
+def step_size(axes: int) -> float:
+    """One over the norm of ``DᵀD``."""
+    return 1 / (4 * axes)
 
 
 def momentum(step: int) -> float:
@@ -24,11 +28,11 @@ def momentum(step: int) -> float:
 
 
 def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
-    """Take the steps on images ``y (B, C, 1, H, W)``, and return ``p`` and ``q (B, 2C, 1, H, W)``.
+    """Take the steps on images or volumes ``y (B, C, ...)``. Returns ``p``, ``q (B, axes·C, ...)``.
 
     Unless the boundary is circular, both are zero for the differences that would wrap around.
     """
-    penalty = penalty.on_differences(dual.p, AXES)
+    penalty = penalty.on_differences(dual.p, count_axes(dual.p, y))
     for step in steps.numbers():
         p = penalty.project(ascend(y, dual.q))
         dual = Dual(p, q=p + momentum(step) * (p - dual.p))
@@ -40,16 +44,17 @@ def fista_backward(
 ) -> tuple[Tensor, ...]:
     """The gradients for the tensors of `fista`. It takes the steps again rather than store them."""
     history = retrace(fista, y, dual, penalty, steps)
-    penalty = penalty.on_differences(dual.p, AXES)
+    axes = count_axes(dual.p, y)
+    penalty = penalty.on_differences(dual.p, axes)
     d_y = torch.zeros_like(y)
     d_strength = torch.zeros_like(penalty.strength)
     d_weight_map = absent(y) if penalty.weight_map is None else torch.zeros_like(penalty.weight_map)
     for step, q in reversed(history):
         beta = momentum(step)
         d_u, grads = project_backward(penalty, d_p + (1 + beta) * d_q, ascend(y, q))
-        d_x = STEP * differences_transposed(d_u, AXES)
+        d_x = step_size(axes) * differences_transposed(d_u, axes)
         d_p = -beta * d_q
-        d_q = d_u - differences(d_x, AXES)
+        d_q = d_u - differences(d_x, axes)
         d_y = d_y + d_x
         d_strength = d_strength + grads.strength
         d_weight_map = d_weight_map + grads.weight_map
@@ -72,9 +77,10 @@ def retrace(
 
 
 def ascend(y: Tensor, q: Tensor) -> Tensor:
-    return q + STEP * differences(primal(y, q), AXES)
+    axes = count_axes(q, y)
+    return q + step_size(axes) * differences(primal(y, q), axes)
 
 
 def primal(y: Tensor, p: Tensor) -> Tensor:
     """The image that goes with the dual ``p``."""
-    return (y - differences_transposed(p, AXES)).contiguous()
+    return (y - differences_transposed(p, count_axes(p, y))).contiguous()

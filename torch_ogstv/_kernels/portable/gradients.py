@@ -32,6 +32,11 @@ def fold_weight_map(x: Tensor, weight_map: Tensor) -> Tensor:
     return x.unflatten(1, (x.shape[1] // channels, channels)).sum(1)
 
 
+def folded_to(grad: Tensor | None, operand: Tensor) -> Tensor:
+    """The gradient of an operand that was broadcast, or `absent` for none."""
+    return absent(operand) if grad is None else grad.sum_to_size(operand.shape)
+
+
 def majoriser_backward(
     penalty: Penalty, grad: Tensor, v: Tensor, epsilon: Tensor | None
 ) -> tuple[Tensor, Gradients]:

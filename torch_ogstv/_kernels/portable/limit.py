@@ -1,4 +1,4 @@
-"""The derivative of the minimiser of 2-D TV denoising, from where a long run of `fista` ended.
+"""The derivative of the minimiser of TV denoising, from where a long run of `fista` ended.
 
 The steps' own derivative is chaotic in a long run: projections flip at ties while the momentum is
 near one. So the projection's Jacobian ``J`` is frozen at the *anchor*, which is what the next step
@@ -14,7 +14,8 @@ from torch import Tensor
 from ..._terms.differences import differences_transposed
 from ..._terms.operands import Dual, Steps
 from ..._terms.penalty import Penalty
-from .fista import AXES, STEP, ascend, momentum, primal
+from ..._terms.splitting import count_axes
+from .fista import ascend, momentum, primal, step_size
 from .gradients import project_backward
 
 # An anchor that is no further than this share outside its ball is taken to be inside.
@@ -28,7 +29,7 @@ def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
 
 def pinned_steps(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
     """`fista_limit` for autograd to look into: the steps again, with their values held still."""
-    penalty = penalty.on_differences(p, AXES)
+    penalty = penalty.on_differences(p, count_axes(p, y))
     anchor = ascend(y.detach(), p)
     outside = _outside(anchor, penalty)
     dual = Dual(p, p)
@@ -44,7 +45,7 @@ def fista_linear(
     y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
 ) -> tuple[Tensor, Tensor]:
     """`fista`, with the Jacobian at ``anchor`` in the place of the projection."""
-    penalty = penalty.on_differences(dual.p, AXES)
+    penalty = penalty.on_differences(dual.p, count_axes(dual.p, y))
     for step in steps.numbers():
         p, _ = project_backward(penalty, ascend(y, dual.q), anchor)
         dual = Dual(p, q=p + momentum(step) * (p - dual.p))
@@ -60,7 +61,8 @@ def limit_gradients(
     count: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of `pinned_steps` for ``y``, strength and weight map, by any `fista_linear`."""
-    masked = penalty.on_differences(p, AXES)
+    axes = count_axes(p, y)
+    masked = penalty.on_differences(p, axes)
     anchor = masked.mask(ascend(y, p))
     anchor *= masked.share(_outside(anchor, masked))
     zeros = torch.zeros_like(p)
@@ -69,8 +71,8 @@ def limit_gradients(
         dual = Dual(*linear(grad, dual, anchor, penalty, Steps(0, count - 1)))
     # The last step is taken here, because the radius needs what comes before its projection.
     d_p, grads = project_backward(masked, ascend(grad, dual.q), anchor)
-    d_y = grad - differences_transposed(d_p, AXES)
-    return d_y, grads.strength / -STEP, grads.weight_map / -STEP
+    d_y = grad - differences_transposed(d_p, axes)
+    return d_y, grads.strength / -step_size(axes), grads.weight_map / -step_size(axes)
 
 
 def _outside(anchor: Tensor, penalty: Penalty) -> Tensor:

@@ -20,10 +20,10 @@ from ... import _ops
 from ..._terms.differences import differences, differences_transposed, laplacian_spectrum
 from ..._terms.fields import per_sample
 from ..._terms.normalisation import Normalisation
-from ..._terms.operands import Smoother, Split, Steps
+from ..._terms.operands import Inside, Smoother, Split, Steps
 from ..._terms.penalty import Penalty
-from ..._terms.splitting import RELAXATION, reflect, relax
-from ..._terms.strain import COMPONENTS, strain, strain_inside, strain_transposed
+from ..._terms.splitting import RELAXATION
+from ..._terms.strain import COMPONENTS, strain_inside
 from ..units import Scaling, SplitUnits, without_offset
 from .maps import RightSide, Views
 
@@ -33,7 +33,7 @@ AXES = 2
 class Splits(NamedTuple):
     first: Split
     second: Split
-    load: Tensor
+    deficit: Tensor  # −load
 
 
 class Curvature(NamedTuple):
@@ -46,18 +46,18 @@ class Curvature(NamedTuple):
         weighted = per_sample(self.rho_ratio, like) * self.laplacian
         return self.laplacian * weighted / (1 + weighted)
 
-    def filtered(self, field: Tensor, share: float) -> Tensor:
-        """``(1 + share·μ·L)⁻¹ field``."""
-        shift = 1 / (share * self.rho_ratio)
-        solved = _ops.smooth(field, Smoother(shift, self.laplacian), AXES)
-        return per_sample(shift, field) * solved
+    def filtered_divergence(self, field: Tensor) -> Tensor:
+        """``−(1 + μ·L)⁻¹ Dᵀfield``."""
+        shift = self.rho_ratio.reciprocal()
+        divergence = _ops.stencil(field, None, -shift, "DT")
+        return _ops.smooth(divergence, Smoother(shift, self.laplacian), AXES)
 
 
 class Generalised(NamedTuple):
     map: Curvature
     first: Penalty  # already divided by rho
     ratio: Tensor  # (B,)
-    inside: tuple[Tensor, Tensor]  # `strain_mask`
+    inside: Inside
     outlier_limit: Tensor | None
 
     @staticmethod
@@ -83,28 +83,30 @@ class Generalised(NamedTuple):
     def step(
         self, rhs: RightSide, x: Views, splits: Splits, number: int
     ) -> tuple[RightSide, Splits]:
-        w = self.field(x.sharp, splits.load)
+        w = self.field(x.sharp, splits.deficit)
         # The operator is for the split Dx. Moving its target makes that Dx − w.
         moved = Split(torch.add(splits.first.target, w, alpha=RELAXATION), splits.first.v)
         bias = torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
         direct, target, v = _ops.admm(x.sharp, bias, moved, self.first, None, RELAXATION)
 
-        u = relax(strain(w), splits.second, RELAXATION)
-        penalty = strain_penalty(self.first, self.ratio / self.map.rho_ratio, self.inside)
-        second = penalty.threshold(u)
-        splits = self.loaded(Split(target, v), Split(reflect(u, second), second))
+        strain = _ops.stencil(w, None, None, "E")
+        penalty = strain_penalty(self.first, self.ratio / self.map.rho_ratio)
+        second = _ops.threshold(strain, splits.second, penalty, self.inside, RELAXATION)
+        splits = self.loaded(Split(target, v), Split(*second))
         return self._add(RightSide(direct, rhs.blurred), splits), splits
 
-    def field(self, x: Tensor, load: Tensor) -> Tensor:
+    def field(self, x: Tensor, deficit: Tensor) -> Tensor:
         """The ``w`` that the solve found along with ``x``."""
-        driven = load + differences(x, AXES)
-        sources = self.map.filtered(differences_transposed(driven, AXES), share=1.0)
-        sources = per_sample(0.5 * self.map.rho_ratio, x) * sources
-        return self.map.filtered(driven - differences(sources, AXES), share=0.5)
+        half = 0.5 * self.map.rho_ratio
+        residual = _ops.stencil(x, deficit, -torch.ones_like(half), "D")  # −(load + Dx)
+        residual = _ops.stencil(self.map.filtered_divergence(residual), residual, half, "D")
+        shift = half.reciprocal()
+        solved = _ops.smooth(residual, Smoother(shift, self.map.laplacian), AXES)
+        return per_sample(-shift, x) * solved
 
     def loaded(self, first: Split, second: Split) -> Splits:
-        rho_ratio = per_sample(self.map.rho_ratio, second.target)
-        return Splits(first, second, rho_ratio * strain_transposed(second.target) - first.target)
+        deficit = _ops.stencil(second.target, first.target, -self.map.rho_ratio, "ET")
+        return Splits(first, second, deficit)
 
     def retuned(self, factor: Tensor) -> "Generalised":
         return self._replace(first=self.first.divided_by(factor.flatten()))
@@ -112,8 +114,8 @@ class Generalised(NamedTuple):
     def split_at(self, x: Views) -> Splits:
         """``w`` starts as the differences of ``x``, smoothed, and without the seam."""
         dx = differences(x.sharp, AXES)
-        w = self.field(x.sharp, load=self.first.on_differences(dx, AXES).mask(dx) - dx)
-        first, second = dx - w, strain(w)
+        w = self.field(x.sharp, deficit=dx - self.first.on_differences(dx, AXES).mask(dx))
+        first, second = dx - w, _ops.stencil(w, None, None, "E")
         return self.loaded(Split(first, first), Split(second, second))
 
     def units(self, scaling: Scaling, rho: Tensor) -> tuple[SplitUnits, SplitUnits, Normalisation]:
@@ -125,7 +127,7 @@ class Generalised(NamedTuple):
         return splits
 
     def _add(self, rhs: RightSide, splits: Splits) -> RightSide:
-        return rhs.plus(self.map.filtered(differences_transposed(splits.load, AXES), share=1.0))
+        return rhs.plus(self.map.filtered_divergence(splits.deficit))
 
 
 class FieldSearch(NamedTuple):
@@ -144,19 +146,18 @@ class FieldSearch(NamedTuple):
         return splits
 
     def solution(self, splits: Splits) -> Tensor:
-        return self.normalisation.leave(self.term.field(self.y, splits.load))
+        return self.normalisation.leave(self.term.field(self.y, splits.deficit))
 
 
-def strain_mask(first: Penalty, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Where ``Ew`` is penalised, as a column and a row, which take less memory than the mask."""
+def strain_mask(first: Penalty, like: Tensor) -> Inside:
+    """Where ``Ew`` is penalised."""
     extent: Sequence[int] = like.shape[2:] if first.extent is None else first.extent
     inside = strain_inside(like, extent)
     shape = (like.shape[0], -1, -1, -1, -1)
-    return inside.amax(-1, keepdim=True).expand(shape), inside.amax(-2, keepdim=True).expand(shape)
+    return Inside(*[inside.amax(axis, keepdim=True).expand(shape) for axis in (-1, -2)])
 
 
-def strain_penalty(first: Penalty, factor: Tensor, mask: tuple[Tensor, Tensor]) -> Penalty:
+def strain_penalty(first: Penalty, factor: Tensor) -> Penalty:
     """The penalty of ``Ew``, which is ``factor (B,)`` times as strong as the first order's."""
     coupled = first.coupled // AXES * COMPONENTS
-    inside = mask[0] * mask[1]
-    return first._replace(strength=factor * first.strength, coupled=coupled, inside=inside)
+    return first._replace(strength=factor * first.strength, coupled=coupled, inside=None)

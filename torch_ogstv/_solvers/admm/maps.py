@@ -40,8 +40,12 @@ class Identity(NamedTuple):
     def transposed(self, z: Tensor) -> Tensor:
         return z
 
-    def add_transposed(self, rhs: RightSide, weight: Tensor, z: Tensor) -> RightSide:
-        return RightSide(_add_product(rhs.direct, weight, z), rhs.blurred)
+    def side_of(self, rhs: RightSide) -> Tensor | None:
+        """The part that its term adds to."""
+        return rhs.direct
+
+    def with_side(self, rhs: RightSide, part: Tensor) -> RightSide:
+        return RightSide(part, rhs.blurred)
 
     def spectrum(self, like: Tensor) -> Tensor:
         return like.new_ones(())
@@ -58,8 +62,11 @@ class Blur(NamedTuple):
     def transposed(self, z: Tensor) -> Tensor:
         return convolve(z, self.transfer.conj(), self.axes)
 
-    def add_transposed(self, rhs: RightSide, weight: Tensor, z: Tensor) -> RightSide:
-        return RightSide(rhs.direct, _add_product(rhs.blurred, weight, z))
+    def side_of(self, rhs: RightSide) -> Tensor | None:
+        return rhs.blurred
+
+    def with_side(self, rhs: RightSide, part: Tensor) -> RightSide:
+        return RightSide(rhs.direct, part)
 
     def spectrum(self, like: Tensor) -> Tensor:
         return torch.view_as_real(self.transfer).square().sum(-1)
@@ -77,7 +84,3 @@ class Differences(NamedTuple):
 
     def spectrum(self, like: Tensor) -> Tensor:
         return laplacian_spectrum(like, self.axes)
-
-
-def _add_product(base: Tensor | None, weight: Tensor, z: Tensor) -> Tensor:
-    return weight * z if base is None else torch.addcmul(base, weight, z)

@@ -21,13 +21,13 @@ from ... import _ops
 from ..._terms.blur import convolve
 from ..._terms.fields import padded_to, per_sample
 from ..._terms.normalisation import Normalisation
-from ..._terms.operands import BlurredFit, Split, Steps
+from ..._terms.operands import Split, Steps
 from ..._terms.splitting import RELAXATION
 from ..units import Scaling
 from .groups import Groups
 from .maps import Blur, RightSide, Views
 from .systems import Deconvolve, Smooth, system_of
-from .terms import FusedFit, PenaltyTerm, Pointwise, Quadratic, Term
+from .terms import PenaltyTerm, Pointwise, Quadratic, Term
 
 
 class State(NamedTuple):
@@ -86,7 +86,7 @@ class ADMM(NamedTuple):
     def shifted(self, change: Tensor) -> Self:
         """For L2 denoising."""
         fit, *others = self.terms
-        assert isinstance(fit, (Quadratic, FusedFit))
+        assert isinstance(fit, (Quadratic, Pointwise))
         return self._replace(y=self.y + change, terms=(fit.shifted(change), *others))
 
     def linearised(self, state: State) -> tuple[Self, State]:
@@ -100,56 +100,37 @@ class ADMM(NamedTuple):
         return self._replace(rho=factor * self.rho, terms=terms, system=system)
 
 
-class LeastSquares(ADMM):
-    """A `Quadratic` and the groups, for which one operator takes all the steps."""
+class FusedADMM(ADMM):
+    """A fidelity, perhaps bounds, and the groups, for which one operator takes all the steps."""
 
     __slots__ = ()
 
     def advance(self, state: State, steps: Steps) -> State:
-        fit, groups = self.terms
-        assert isinstance(fit, Quadratic)
-        assert isinstance(groups, Groups)
-        _, split = state.splits
-        operands = (state.x.sharp, fit.bias, split, groups.penalty, groups.epsilons(steps))
-        if isinstance(self.system, Smooth):
-            x, target, v = _ops.denoise(*operands, self.system.smoother, RELAXATION, steps.length)
-        else:
-            x, target, v = _ops.deblur(*operands, self.system.factors, RELAXATION, steps.length)
-        return State(Views(x), (None, Split(target, v)))
-
-
-class BlurredFitting(ADMM):
-    """Likewise for a `FusedFit` of the blurred ``x`` and the groups."""
-
-    __slots__ = ()
-
-    def advance(self, state: State, steps: Steps) -> State:
-        fit, groups = self.terms
-        assert isinstance(fit, FusedFit)
-        assert isinstance(groups, Groups)
-        assert isinstance(self.system, Deconvolve)
-        own, split = state.splits
-        x, target, v, blurred, own_target, own_v = _ops.deblur_fit(
-            state.x.sharp,
+        fit, *bounds, groups = cast(Any, self.terms)
+        fitted, *boxed, split = state.splits
+        system = self.system
+        sharp, blurred, *splits = _ops.iterate(
+            *state.x,
+            fit.bias if fitted is None else None,
             split,
-            BlurredFit(fit.map.apply(state.x), own.target, own.v, fit.weight),
-            fit.fidelity(),
+            fitted,
+            boxed[0] if bounds else None,
             groups.penalty,
             groups.epsilons(steps),
-            self.system.factors,
+            None if fitted is None else fit.fused(),
+            bounds[0].fused() if bounds else None,
+            system.smoother if isinstance(system, Smooth) else None,
+            system.factors if isinstance(system, Deconvolve) else None,
             RELAXATION,
             steps.length,
         )
-        return State(Views(x, blurred), (Split(own_target, own_v), Split(target, v)))
+        x = Views(sharp, None if state.x.blurred is None else blurred)
+        fitted = None if fitted is None else Split(*splits[2:4])
+        return State(x, (fitted, *[Split(*splits[4:]) for _ in bounds], Split(*splits[:2])))
 
 
 def admm_for(y: Tensor, scaling: Scaling, rho: Tensor, terms: Sequence[Term], axes: int) -> ADMM:
     """The solver of these terms, whose last is the group term. ``y`` is the normalised data."""
-    system = system_of(terms, y, axes)
-    kinds = [type(term) for term in terms]
-    solver = ADMM
-    if kinds == [Quadratic, Groups]:
-        solver = LeastSquares
-    elif kinds == [FusedFit, Groups] and isinstance(system, Deconvolve):
-        solver = BlurredFitting
-    return solver(y, scaling, rho, tuple(terms), system)
+    has_kernels = all(term.fused() is not None for term in terms if isinstance(term, Pointwise))
+    solver = FusedADMM if has_kernels and type(terms[-1]) is Groups else ADMM
+    return solver(y, scaling, rho, tuple(terms), system_of(terms, y, axes))

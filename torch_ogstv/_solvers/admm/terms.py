@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 from torch import Tensor
 
 from ... import _ops
-from ..._terms.fidelities import AbsoluteError, DataTerm, SquaredError
-from ..._terms.operands import Fit, Split
+from ..._terms.fidelities import DataTerm
+from ..._terms.operands import Proximal, Split
 from ..._terms.splitting import RELAXATION, reflect, relax
 from ..units import Scaling, SplitUnits
 from .maps import Blur, Identity, Map, RightSide, Views
@@ -45,6 +45,9 @@ class Proximable(Protocol):
     def prox(self, u: Tensor) -> Tensor: ...
 
     def times(self, factor: Tensor) -> "Proximable": ...
+
+    def fused(self, share: Tensor) -> Proximal | None:
+        """As the kernels take it, if they do."""
 
 
 class Quadratic(NamedTuple):
@@ -88,16 +91,20 @@ class Pointwise(NamedTuple):
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
         split = Split(target=self.guess, v=self.guess)
-        return self.map.add_transposed(rhs, self.weight, split.target), split
+        return self._add(rhs, split), split
 
     def step(self, rhs: RightSide, x: Views, split: Split, number: int) -> tuple[RightSide, Split]:
-        split = self.update(self.map.apply(x), split)
-        return self.map.add_transposed(rhs, self.weight, split.target), split
+        ax, fused = self.map.apply(x), self.fused()
+        if fused is None:
+            u = relax(ax, split, RELAXATION)
+            z = self.function.prox(u)
+            split = Split(target=reflect(u, z), v=z)
+            return self._add(rhs, split), split
+        sums, target, z = _ops.pointwise(ax, self.map.side_of(rhs), split, fused, RELAXATION)
+        return self.map.with_side(rhs, sums), Split(target, z)
 
-    def update(self, ax: Tensor, split: Split) -> Split:
-        u = relax(ax, split, RELAXATION)
-        z = self.function.prox(u)
-        return Split(target=reflect(u, z), v=z)
+    def fused(self) -> Proximal | None:
+        return self.function.fused(self.weight)
 
     def retuned(self, factor: Tensor) -> "Pointwise":
         own = factor**self.power
@@ -113,25 +120,14 @@ class Pointwise(NamedTuple):
         force = scaling.force * (scaling.latent.scale / values.scale)
         return SplitUnits(values, force, rho * self.weight.flatten())
 
-
-class FusedFit(Pointwise):
-    """A `SquaredError` or an `AbsoluteError`, whose update is one operator."""
-
-    __slots__ = ()
-
-    def fidelity(self) -> Fit:
-        assert isinstance(self.function, DataTerm)
-        fidelity, y, weights, _ = self.function
-        return Fit(y, weights, linear=not fidelity.quadratic)
-
     def shifted(self, change: Tensor) -> "Pointwise":
+        """For a fidelity."""
         assert isinstance(self.function, DataTerm)
         function = self.function._replace(y=self.function.y + change)
         return self._replace(function=function, guess=self.guess + change)
 
-    def update(self, ax: Tensor, split: Split) -> Split:
-        return Split(*_ops.fit(ax, split, self.fidelity(), RELAXATION))
-
-
-def pointwise_type(data: DataTerm) -> type[Pointwise]:
-    return FusedFit if isinstance(data.fidelity, (SquaredError, AbsoluteError)) else Pointwise
+    def _add(self, rhs: RightSide, split: Split) -> RightSide:
+        onto, z = self.map.side_of(rhs), split.target
+        return self.map.with_side(
+            rhs, self.weight * z if onto is None else onto.addcmul(self.weight, z)
+        )

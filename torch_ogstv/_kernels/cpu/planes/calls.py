@@ -13,7 +13,7 @@ from ...._terms.penalty import Penalty
 from ...._terms.windows import Windows
 from ...fused import Geometry
 from ...portable.gradients import absent, fold_weight_map
-from ..launch import flat, launch
+from ..launch import flat, launch, short_runs
 from ..wavefront import Arrays
 from . import admm, admm_backward, projection, shrinkage
 from .operands import Images, Lam, Results, Run
@@ -69,17 +69,19 @@ def denoise(
     smoother: Smoother,
     relaxation: float,
     count: int,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Split]:
     padded = _padded_plane(x, penalty, axes=2, wraps=True)
     results = empty(x), empty(split.target), empty(split.v)
     given = admm.Fields(flat(x, x), flat(split.target, x), flat(split.v, x))
     out = admm.Fields._make(flat(result, x) for result in results)
-    steps = Run(count, window=0, tiny=norm_floor(x.dtype))
-    shared = (padded, _system(smoother.shift, padded), _lam(penalty), steps, flat(epsilons, x))
-    launch(
-        admm.advance, len(x), 4 * count * x.numel(), *shared, relaxation, flat(bias, x), given, out
-    )
-    return results
+    shared = (padded, _system(smoother.shift, padded), _lam(penalty))
+    for run in short_runs(count, 4 * x[0].numel()):
+        steps = Run(len(run), window=0, tiny=norm_floor(x.dtype))
+        part = None if epsilons is None else epsilons[:, run.start : run.stop]
+        operands = (*shared, steps, flat(part, x), relaxation, flat(bias, x), given, out)
+        launch(admm.advance, len(x), 4 * len(run) * x.numel(), *operands)
+        given = out
+    return results[0], Split(*results[1:])
 
 
 # ---- Whole runs

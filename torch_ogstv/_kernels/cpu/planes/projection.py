@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ...._terms.limits import LONGEST_SHORT_RUN
-from ...portable.fista import STEP, momentum
+from ...portable.fista import momentum, step_size
 from ..jit import allocator, kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
@@ -25,6 +25,8 @@ from .padded import (
     transposed,
     wrap_ahead,
 )
+
+STEP = step_size(axes=2)
 
 _momentum = routine(momentum)
 

@@ -19,7 +19,7 @@ from .fft import ELEMENT
 class Transform:
     """The passes for fields of one shape, with their memory."""
 
-    def __init__(self, like: Tensor, factors: Filter | Smoother, axes: int) -> None:
+    def __init__(self, like: Tensor, factors: Filter | Smoother | None, axes: int) -> None:
         batch, channels, depth, height, width = like.shape
         blocks = math.ceil(depth * height / ELEMENT)
         strip_count = math.ceil((width // 2 + 1) / WIDTH)
@@ -35,6 +35,7 @@ class Transform:
             solver = strips.smooth
             self.operands = (deep, _eigenvalues(factors), self.direct)
         else:
+            assert factors is not None
             solver = strips.multiply
             if factors.transfer is not None:
                 self.blurred = flat(like.new_empty(size), like)
@@ -46,18 +47,17 @@ class Transform:
         self.in_strips = Launcher(solver, batch * channels * strip_count, work)
 
     def take_direct(self, field: Array, differences: Array) -> None:
-        source = lines.Source(field, self.absent, differences)
-        self.from_rows(self.grid, self.across, source, self.direct)
+        self.from_rows(self.grid, self.across, lines.Source(field, differences), self.direct)
 
-    def take_blurred(self, field: Array, scale: Array) -> None:
-        source = lines.Source(field, scale, self.absent)
-        self.from_rows(self.grid, self.across, source, self.blurred)
+    def take_blurred(self, field: Array) -> None:
+        self.from_rows(self.grid, self.across, lines.Source(field, self.absent), self.blurred)
 
-    def solve(self) -> None:
+    def solve(self, x: Array, blurred: Array) -> None:
+        """Fill ``x`` and, unless that is empty, its blur."""
         self.in_strips(self.grid, *self.operands)
-
-    def give(self, field: Array, spectrum: Array) -> None:
-        self.to_rows(self.grid, self.across, field, spectrum)
+        self.to_rows(self.grid, self.across, x, self.direct)
+        if len(blurred):
+            self.to_rows(self.grid, self.across, blurred, self.blurred)
 
 
 def _eigenvalues(smoother: Smoother) -> strips.Eigenvalues:
@@ -96,12 +96,7 @@ def circulant(
 def _solve(transform: Transform, direct: Tensor, blurred: Tensor | None) -> tuple[Tensor, Tensor]:
     transform.take_direct(flat(direct, direct), transform.absent)
     if blurred is not None:
-        transform.take_blurred(flat(blurred, direct), transform.absent)
-    transform.solve()
-    x = empty(direct)
-    transform.give(flat(x, x), transform.direct)
-    if blurred is None:
-        return x, absent(x)
-    blurred_x = empty(direct)
-    transform.give(flat(blurred_x, x), transform.blurred)
+        transform.take_blurred(flat(blurred, direct))
+    x, blurred_x = empty(direct), absent(direct) if blurred is None else empty(direct)
+    transform.solve(flat(x, x), flat(blurred_x, x))
     return x, blurred_x

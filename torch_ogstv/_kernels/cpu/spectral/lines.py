@@ -24,10 +24,9 @@ class Grid(NamedTuple):
 
 
 class Source(NamedTuple):
-    """``scale·field + Dᵀdifferences``, with a scale for each sample. Absent ones are empty."""
+    """``field + Dᵀdifferences``. Absent ones are empty."""
 
     field: Array
-    scale: Array
     differences: Array
 
 
@@ -86,11 +85,10 @@ def _stage(out: Rows, grid: Grid, source: Source, channel: int, line: int) -> No
     count = n if line < lines else 0
     sample = channel // grid.channels
     start = (channel * lines + line) * n
-    scale = source.scale[sample] if len(source.scale) else 1
     given = count if len(source.field) else 0
     if count == 0 or len(source.differences) == 0:
         for i in range(0, n, WIDTH):
-            put(out, i, scale * load(source.field, start + i, given - i))
+            put(out, i, load(source.field, start + i, given - i))
         return
 
     field = source.differences
@@ -109,7 +107,7 @@ def _stage(out: Rows, grid: Grid, source: Source, channel: int, line: int) -> No
         if grid.axes == 3:
             value += load(field, deep + i + back, n - i) - load(field, deep + i, n - i)
         if given:
-            value += scale * load(source.field, start + i, n - i)
+            value += load(source.field, start + i, n - i)
         put(out, i, value)
 
 

@@ -1,0 +1,71 @@
+"""The operators of TGV's second split."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._kernels import portable
+from .._terms.fields import empty
+from .._terms.operands import Inside, Split
+from .._terms.penalty import Penalty
+from .._terms.stencils import STENCILS
+from .modes import tracked
+from .operator import Gradients, Needed, Rule, operator
+from .results import empty_gradients
+
+# ---- stencil
+
+
+def _stencil_result(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> Tensor:
+    batch, channels, *space = field.shape
+    table = STENCILS[name]
+    return field.new_empty(batch, channels // table.sources * table.outputs, *space)
+
+
+def _save_scale(
+    result: Tensor, field: Tensor, onto: Tensor | None, *others: Any
+) -> tuple[Any, ...]:
+    return others
+
+
+def _stencil_backward(needed: Needed, grad: Tensor, scale: Tensor | None, name: str) -> Gradients:
+    transposed = name.removesuffix("T") if name.endswith("T") else name + "T"
+    return stencil(grad, None, scale, transposed), grad
+
+
+def _scale_is_constant(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> bool:
+    return not tracked([scale])
+
+
+stencil = operator(
+    portable.stencil, _stencil_result, Rule(_save_scale, _stencil_backward), fits=_scale_is_constant
+)
+
+# ---- threshold
+
+
+def _threshold_results(ax: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return empty(ax), empty(ax)
+
+
+def _threshold_gradients(
+    d_target: Tensor, d_v: Tensor, v: Tensor, penalty: Penalty, *_: Any
+) -> Gradients:
+    return empty_gradients(v, v, v, penalty.strength, penalty.weight_map)
+
+
+def _save_new_v(results: Any, ax: Tensor, split: Split, *others: Any) -> tuple[Any, ...]:
+    return results[1], *others
+
+
+def _mask_is_constant(ax: Tensor, split: Split, penalty: Penalty, inside: Inside, *_: Any) -> bool:
+    return not tracked(inside)
+
+
+threshold_backward = operator(portable.threshold_backward, _threshold_gradients)
+threshold = operator(
+    portable.threshold,
+    _threshold_results,
+    Rule.retracing(threshold_backward)._replace(save=_save_new_v),
+    fits=_mask_is_constant,
+)
