@@ -169,8 +169,8 @@ def run(y):
     x = {call}
     if y.requires_grad:
         x.sum().backward()
-run(torch.rand(1, 1, 160, 160, device="{device}", requires_grad={train}))
-y = torch.rand(1, 1, 1024, 1024, device="{device}", requires_grad={train})
+run(torch.rand({small}, device="{device}", requires_grad={train}))
+y = torch.rand({shape}, device="{device}", requires_grad={train})
 if y.is_cuda:
     before = torch.cuda.memory_allocated()
     run(y)
@@ -185,23 +185,25 @@ else:
 
 def memory(device: torch.device) -> None:
     """Needs Linux. The allocator returns freed memory at once, so only live tensors count."""
-    header("peak memory at 1024², in inputs", "inference", "training")
+    header("peak memory at 1024² or 128³, in inputs", "inference", "training")
     for name, imports, call in (
         ("`tv2d`, 20 steps", "", "F.tv2d(y, 0.08, iters=20)"),
         ("`ogstv2d`, 20 steps", "", "F.ogstv2d(y, 0.015, iters=20)"),
         ("`ogstv2d`, by default", "", "F.ogstv2d(y, 0.015)"),
         ("`ogstv2d`, `tol=1e-3`", "", "F.ogstv2d(y, 0.015, tol=1e-3)"),
+        ("`tv3d`, by default", "", "F.tv3d(y, 0.06)"),
+        ("`tv3d`, by default, at five times the `lam`", "", "F.tv3d(y, 0.3)"),
+        ("`tv3d`, 20 steps", "", "F.tv3d(y, 0.06, iters=20)"),
         (
             "deepinv's `TVDenoiser`, 20 steps",
             "import deepinv",
             "deepinv.models.TVDenoiser(n_it_max=20, crit=0)(y, 0.08)",
         ),
     ):
-        codes = (
-            _PEAK.format(imports=imports, call=call, train=train, device=device)
-            for train in (False, True)
-        )
-        row(name, *(f"{_python(code, MALLOC_MMAP_THRESHOLD_='65536')[0]:.0f}" for code in codes))
+        small, shape = ((32,) * 3, (128,) * 3) if "3d" in call else ((160, 160), (1024, 1024))
+        fields = {"imports": imports, "call": call, "small": small, "shape": (1, 1, *shape)}
+        codes = (_PEAK.format(train=train, device=device, **fields) for train in (False, True))
+        row(name, *(f"{_python(code, MALLOC_MMAP_THRESHOLD_='65536')[0]:.1f}" for code in codes))
 
 
 _FIRST_CALL = """
@@ -214,6 +216,23 @@ imported = time.perf_counter()
 F.{name}(y, 0.1).cpu()
 print(imported - start, time.perf_counter() - imported)
 """
+
+
+_FIRST_STEP = """
+import time, torch, torch_ogstv
+layer = torch_ogstv.OGSTV2d(lam=0.015, iters=10, channels=16, learn=("lam",))
+network = torch.nn.Sequential(torch.nn.Conv2d(3, 16, 3), layer).to("{device}")
+start = time.perf_counter()
+network(torch.rand(8, 3, 64, 64, device="{device}")).square().mean().backward()
+layer.raw_lam.grad.cpu()
+print(time.perf_counter() - start)
+"""
+
+
+def _cold_and_warm(code: str) -> tuple[list[float], list[float]]:
+    with tempfile.TemporaryDirectory() as cache:
+        folders = {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
+        return _python(code, **folders), _python(code, **folders)
 
 
 def overheads(device: torch.device) -> None:
@@ -229,13 +248,11 @@ def overheads(device: torch.device) -> None:
         "ogstv2d": 0.02,
     }.items():
         y = torch.randn(32) if name.endswith("1d") else torch.rand(8, 8)
-        with tempfile.TemporaryDirectory() as cache:
-            code = _FIRST_CALL.format(name=name, device=device)
-            cold, warm = (
-                _python(code, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache) for _ in range(2)
-            )
+        cold, warm = _cold_and_warm(_FIRST_CALL.format(name=name, device=device))
         imports.append(warm[0])
         job = partial(getattr(F, name), y.to(device), lam)
         job()
         row(f"`{name}`", measure(job)[0], seconds(cold[1]), seconds(warm[1]))
+    cold, warm = _cold_and_warm(_FIRST_STEP.format(device=device))
+    row("the README's network, forward and backward", "", seconds(cold[0]), seconds(warm[0]))
     print(f"\nImporting the package takes {seconds(sorted(imports)[2])} after PyTorch.")

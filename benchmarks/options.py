@@ -13,7 +13,7 @@ import torch_ogstv.functional as F
 from torch_ogstv import OGSTV2dLoss, TV2dLoss
 
 from .degrade import gaussian, header, noisy, row
-from .races import COLUMNS, fewest_steps, photograph, race
+from .races import COLUMNS, fewest_steps, gap, photograph, race
 from .timing import measure, require
 
 _STEPS = 30
@@ -95,9 +95,13 @@ def volumes(device: torch.device) -> None:
     def chambolle(steps: int) -> Any:
         return skimage.restoration.denoise_tv_chambolle(voxels, lam, eps=0, max_num_iter=steps)
 
+    # Passing iters would select ADMM. The default call has to come at least as near.
+    require(gap(F.tv3d(y, lam), minimiser), 1e-3, "A default `tv3d`")
+    theirs = fewest_steps(chambolle, minimiser, 64, [])
+    against = "scikit-image's Chambolle (one core)"
     race(
-        "`tv3d`, 128³, to an RMS of 1e-3",
-        "scikit-image's Chambolle (one core)",
-        fewest_steps(lambda steps: F.tv3d(y, lam, iters=steps), minimiser, 2, []),
-        fewest_steps(chambolle, minimiser, 2, []),
+        "`tv3d`, 128³, by default; theirs to an RMS of 1e-3",
+        against,
+        partial(F.tv3d, y, lam),
+        theirs,
     )

@@ -46,7 +46,9 @@ def until_converged(plan: Plan, keep_state: bool) -> Result:
     if solver is None:
         outcome = _going_on_after_fused(plan, outcome, test)
     else:
-        outcome = iterate(solver, outcome, _rounds(plan, test))
+        first = [outcome]
+        del outcome  # Its x would otherwise last through all the rounds.
+        outcome = iterate(solver, first.pop(), _rounds(plan, test))
     if unfinished := int((outcome.shortfall > 0).sum()):
         warn_unconverged(
             f"{unfinished} of {len(outcome.x)} samples had not converged after "

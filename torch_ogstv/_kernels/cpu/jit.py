@@ -6,7 +6,7 @@ from typing import Any, NewType, TypeVar, cast
 import numba
 
 from .cache import enable_cache
-from .parts import PartCompiler
+from .pipelines import KernelCompiler, PartCompiler
 from .team import Team, runner
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -18,7 +18,16 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 def kernel(function: Callable[..., None]) -> Kernel:
     """Compile a serial ``function(first, last, *arguments)`` of a range of tasks, for `launch`."""
-    run = runner(allocator(function))
+    return _launchable(function, allocator(function))
+
+
+def streaming(function: Callable[..., None]) -> Kernel:
+    """A `kernel` without scratch memory. Threads would contend for its arrays' reference counts."""
+    return _launchable(function, routine(function))
+
+
+def _launchable(function: Callable[..., None], body: Callable[..., None]) -> Kernel:
+    run = runner(body)
 
     def entry(team: Team, *arguments: Any) -> None:
         run(team, arguments)
@@ -26,7 +35,7 @@ def kernel(function: Callable[..., None]) -> Kernel:
     # Compiled code is found by name, in a process that has loaded it from the cache too.
     entry.__qualname__ = f"{function.__qualname__}_entry"
     entry.__module__ = function.__module__
-    dispatcher = numba.njit(entry, nogil=True, **_OPTIONS)
+    dispatcher = numba.njit(entry, nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)
     enable_cache(dispatcher, function)
     return Kernel(dispatcher)
 
@@ -42,6 +51,11 @@ def routine(function: Function) -> Function:
     It is inlined, because a call would copy its bundles field by field.
     """
     return _part(function, _nrt=False, forceinline=True)
+
+
+def subroutine(function: Function) -> Function:
+    """A `routine` that is long and has several callers, so that inlining would slow compiling."""
+    return _part(function, _nrt=False)
 
 
 def _part(function: Function, **options: bool) -> Function:

@@ -152,8 +152,14 @@ def _plan(geometry: Geometry, batch: int, weighted: bool, smoothed: bool) -> _Pl
 
 @kernel
 def _penalise(first: int, last: int, plan: _Plan, operands: _Operands, out: _Results) -> None:
+    _each_tile(first, last, _new_buffers(plan, operands), plan, operands, out)
+
+
+@routine
+def _each_tile(
+    first: int, last: int, buffers: _Buffers, plan: _Plan, operands: _Operands, out: _Results
+) -> None:
     grid = plan.grid
-    buffers = _new_buffers(plan, operands)
     for task in range(first, last):
         tile = _tile_of(plan, task)
         if task == first or tile.sample == 0:

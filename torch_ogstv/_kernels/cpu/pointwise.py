@@ -10,7 +10,7 @@ from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import KINDS, Proximal, Split, Wanted
 from ..portable.gradients import absent, folded_to
-from .jit import kernel, routine
+from .jit import routine, streaming
 from .launch import Array, Launcher, flat, launch
 from .registers import WIDTH, full, load
 from .vectors import Vector, if_negative, magnitude, sqrt, store, total
@@ -126,7 +126,7 @@ def _tasks(function: _Function) -> int:
     return len(function.share) * function.channels * function.chunks
 
 
-@kernel
+@streaming
 def _step(
     first: int, last: int, function: _Function, ax: Array, old: _Fields, new: _Fields
 ) -> None:
@@ -148,7 +148,7 @@ def _step(
             store(new.v, at, n, v)
 
 
-@kernel
+@streaming
 def _step_backward(
     first: int,
     last: int,

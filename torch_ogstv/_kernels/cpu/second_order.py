@@ -9,7 +9,7 @@ from ..._terms.limits import norm_floor
 from ..._terms.operands import Inside, Split
 from ..._terms.penalty import Penalty
 from ..portable.gradients import radius_backward
-from .jit import kernel, routine
+from .jit import routine, streaming
 from .launch import Array, flat, launch
 from .registers import WIDTH, full, load
 from .vectors import Vector, if_negative, rsqrt, store
@@ -64,7 +64,7 @@ def _balls(like: Tensor, penalty: Penalty, inside: Inside, relaxation: float) ->
     return _Balls._make((*arrays, *sizes, relaxation, norm_floor(like.dtype)))
 
 
-@kernel
+@streaming
 def _threshold(first: int, last: int, balls: _Balls, step: _Step) -> None:
     for task in range(first, last):
         sample, y = divmod(task, balls.height)
@@ -88,7 +88,7 @@ def _threshold(first: int, last: int, balls: _Balls, step: _Step) -> None:
                 store(step.target_out, at, n, v + (v - u))
 
 
-@kernel
+@streaming
 def _pull_back(first: int, last: int, balls: _Balls, out: Array, d: _Step, d_radius: Array) -> None:
     """See `portable.gradients.threshold_backward`."""
     for task in range(first, last):

@@ -32,6 +32,13 @@ class _Shape(NamedTuple):
     space: tuple[int, ...]
 
 
+class _Arrays(NamedTuple):
+    scale: Array
+    field: Array
+    onto: Array
+    out: Array
+
+
 def stencil(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> Tensor:
     table = STENCILS[name]
     batch, channels, *space = field.shape
@@ -51,9 +58,9 @@ def apply(
     """``out = onto + factor·scale·A field``."""
     outputs, sources, columns = _columns(table)
     shape = _Shape(outputs, sources, field.shape[1] // sources, tuple(field.shape[2:]))
-    arrays = (flat(x, out) for x in (scale, field, onto, out))
+    arrays = _Arrays._make(flat(x, out) for x in (scale, field, onto, out))
     lines = len(out) * shape.channels * math.prod(shape.space[:2])
-    launch(_apply, lines, out.numel(), columns, shape, factor, *arrays)
+    launch(_apply, lines, out.numel(), columns, shape, factor, arrays)
 
 
 @functools.cache
@@ -64,23 +71,23 @@ def _columns(table: Stencil) -> tuple[int, int, _Table]:
 
 @kernel
 def _apply(
-    first: int,
-    last: int,
-    table: _Table,
-    shape: _Shape,
-    factor: float,
-    scale: Array,
-    field: Array,
-    onto: Array,
-    out: Array,
+    first: int, last: int, table: _Table, shape: _Shape, factor: float, arrays: _Arrays
 ) -> None:
     """A task is one line of one channel, in every part."""
+    sums = aligned(1, shape.space[2] + WIDTH, WIDTH, arrays.out)
+    _apply_to_lines(first, last, sums, table, shape, factor, arrays)
+
+
+@routine
+def _apply_to_lines(
+    first: int, last: int, sums: Rows, table: _Table, shape: _Shape, factor: float, arrays: _Arrays
+) -> None:
+    scale, field, onto, out = arrays
     depth, height, width = shape.space
     part = shape.channels * depth * height * width
-    sums = aligned(1, width + WIDTH, WIDTH, out)
     for task in range(first, last):
         sample, line = divmod(task, shape.channels * depth * height)
-        z, y = divmod(line % (depth * height), height)
+        place = divmod(line % (depth * height), height)
         for output in range(shape.outputs):
             at = (sample * shape.outputs + output) * part + line * width
             for i in range(0, width, WIDTH):
@@ -89,7 +96,7 @@ def _apply(
                 if table.output[k] == output:
                     here = (sample * shape.sources + table.source[k]) * part + line * width
                     weight = factor * table.factor[k] * (scale[sample] if len(scale) else 1)
-                    _add(sums, weight, field, here, shape, (z, y), table.axis[k], table.step[k])
+                    _add(sums, weight, field, here, shape, place, table.axis[k], table.step[k])
             for i in range(0, width, WIDTH):
                 store(out, at + i, width - i, get(sums, i))
 

@@ -13,7 +13,6 @@ from ..._terms.statistics import (
     OUTLIER,
     RULING,
 )
-from .. import portable
 from .bits import octave
 from .jit import kernel, routine
 from .launch import Array, array, flat, launch
@@ -28,7 +27,7 @@ class _Field(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """Over the sizes of the differences of one order."""
+    """Over the sizes of the differences of one order. Only ``squares`` counts a NaN."""
 
     number: float
     sizes: float
@@ -38,12 +37,9 @@ class _Sums(NamedTuple):
 
 
 def survey(y: Tensor, mask: Tensor | None, axes: int) -> Tensor:
-    if mask is not None:
-        return portable.survey(y, mask, axes)
-    table = y.new_empty(len(y), 5)
-    launch(
-        _survey, len(y), 2 * y.numel(), _Field(flat(y, y), tuple(y.shape[1:]), axes), array(table)
-    )
+    seen = None if mask is None else y.masked_fill(mask == 0, math.nan)
+    field, table = _Field(flat(y, y), tuple(y.shape[1:]), axes), y.new_empty(len(y), 5)
+    launch(_survey, len(y), 2 * y.numel(), field, flat(seen, y), array(table))
     return table
 
 
@@ -72,16 +68,23 @@ def _progress(
 
 
 @kernel
-def _survey(first: int, last: int, field: _Field, table: Array) -> None:
-    """A task is a sample. Its values are divided by ``scale``, so that no square overflows."""
+def _survey(first: int, last: int, field: _Field, seen: Array, table: Array) -> None:
+    """A task is a sample. Its values are divided by ``scale``, so that no square overflows.
+
+    With a mask, ``seen`` has NaN for what that hides.
+    """
     size = field.shape[0] * field.shape[1] * field.shape[2] * field.shape[3]
     for sample in range(first, last):
         values = field.values[sample * size : (sample + 1) * size]
         one = _Field(values, field.shape, field.axes)
         scale = _scale(values)
-        first_differences = _sums(one, 1 / scale, 1, math.inf)
-        second_differences = _sums(one, 1 / scale, 2, math.inf)
-        typical = _typical(first_differences)
+        shown = seen[sample * size : (sample + 1) * size] if len(seen) else values
+        visible = _Field(shown, field.shape, field.axes)
+        first_differences = seen_differences = _sums(one, 1 / scale, 1, math.inf)
+        if len(seen):
+            seen_differences = _sums(visible, 1 / scale, 1, math.inf)
+        second_differences = _sums(visible, 1 / scale, 2, math.inf)
+        typical = _typical(seen_differences)
         clipped = _sums(one, 1 / scale, 1, OUTLIER * typical)
         outlier_ratio = math.sqrt(first_differences.squares / clipped.squares)
         noise = min(
@@ -91,7 +94,7 @@ def _survey(first: int, last: int, field: _Field, table: Array) -> None:
 
         table[sample, 0] = scale * _deviation(one, 1 / scale)
         table[sample, 1] = scale * math.sqrt(first_differences.squares / (field.axes * size))
-        table[sample, 2] = scale * typical if first_differences.above_zero else 0
+        table[sample, 2] = scale * typical if seen_differences.above_zero else 0
         table[sample, 3] = scale * noise if second_differences.above_zero else 0
         table[sample, 4] = (
             np.exp2(np.rint(np.log2(min(outlier_ratio, MOST_OUTLIER_RATIO))))
@@ -159,7 +162,7 @@ def _sums(field: _Field, scale: float, order: int, limit: float) -> _Sums:
     for axis in range(3, 3 - field.axes, -1):
         slab = field.shape[axis] * stride
         run = slab - order * stride
-        sizes = squares = above_zero = octaves = full(0, values)
+        missing = sizes = squares = above_zero = octaves = full(0, values)
         for start in range(0, len(values), slab):
             for i in range(0, run, WIDTH):
                 middle = load(values, start + i + stride, run - i)
@@ -168,11 +171,13 @@ def _sums(field: _Field, scale: float, order: int, limit: float) -> _Sums:
                     difference = load(values, start + i + 2 * stride, run - i) - middle - difference
                 size = magnitude(difference * scale)
                 clipped = if_negative(limit - size, limit, size)
-                sizes += size
+                sizes += if_negative(0 - size, size, 0)
+                missing += if_negative(-1 - size, 0, 1)
                 squares += clipped * clipped
                 above_zero += if_negative(0 - size, 1, 0)
                 octaves += if_negative(0 - size, octave(size), 0)
             count += max(run, 0)
+        count -= total(missing)
         sum_of_sizes += total(sizes)
         sum_of_squares += total(squares)
         count_above_zero += total(above_zero)

@@ -11,7 +11,7 @@ on either side with each step. A second launch fills in the wedges that are left
 
 from typing import NamedTuple
 
-from .jit import kernel, routine
+from .jit import routine, streaming
 from .launch import Array
 from .registers import WIDTH, full, load
 from .vectors import Vector, head, if_negative, peek, rsqrt, store
@@ -70,10 +70,11 @@ class _Line(NamedTuple):
 
 
 _GREY_IMAGE = Form(axes=2)
+_MAPPED_IMAGE = Form(axes=2, mapped=True)
 _GREY_VOLUME = Form(axes=3)
 
 
-@kernel
+@streaming
 def ascend(first: int, last: int, front: Front, arrays: Arrays, wedges: bool) -> None:
     """A task is one band of one sample, or the wedge after it."""
     steps = len(arrays.momenta)
@@ -173,16 +174,20 @@ def _image_at(
 
 @routine
 def _ascend(front: Front, arrays: Arrays, line: _Line) -> None:
-    """Clear of the edges, the usual forms have loops of their own, without any test."""
+    """The loops of the usual forms are compiled apart, and so without their tests."""
     clear = min(line.penalised[0], line.penalised[1], front.width - 1) // WIDTH * WIDTH
     if front.form == _GREY_IMAGE:
         for i in range(0, clear, WIDTH):
             _ascend_at(front, _GREY_IMAGE, arrays, line, i, False)
+    elif front.form == _MAPPED_IMAGE:
+        for i in range(0, clear, WIDTH):
+            _ascend_at(front, _MAPPED_IMAGE, arrays, line, i, False)
     elif front.form == _GREY_VOLUME:
         for i in range(0, clear, WIDTH):
             _ascend_at(front, _GREY_VOLUME, arrays, line, i, False)
     else:
-        clear = 0
+        for i in range(0, clear, WIDTH):
+            _ascend_at(front, front.form, arrays, line, i, False)
     for i in range(clear, front.width, WIDTH):
         _ascend_at(front, front.form, arrays, line, i, True)
 

@@ -4,6 +4,7 @@ A GPU with wider warps has more threads than a block has places, and then severa
 place. So a kernel that updates memory in place has a barrier between its loads and its stores.
 """
 
+import contextlib
 from typing import Any, TypeAlias
 
 import torch
@@ -11,6 +12,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 from torch.torch_version import TorchVersion
+
+from ..notice import compiling
 
 # Inside a kernel these are all Triton tensors. An `int` annotation would pin one to 32 bits.
 Block: TypeAlias = tl.tensor
@@ -29,6 +32,8 @@ LONG_ROWS = TorchVersion(triton.__version__) >= "3.4"
 # They are few, so that a new length seldom compiles anything.
 _ROW_BLOCKS = (256, 1024, 4096) if LONG_ROWS else (256,)
 
+_launched: set[Any] = set()
+
 
 def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
     """Launch on the current stream of the first argument's device, with contiguous tensors.
@@ -37,7 +42,10 @@ def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
     """
     ordered = [arguments[name] for name in kernel.arg_names]
     ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in ordered]
-    with torch.cuda.device_of(ordered[0]):
+    first = kernel not in _launched
+    _launched.add(kernel)
+    notice = compiling("its Triton kernels") if first else contextlib.nullcontext()
+    with torch.cuda.device_of(ordered[0]), notice:
         kernel[(programs,)](*ordered, num_warps=arguments.get("num_warps", _WARPS), **_OPTIONS)
 
 

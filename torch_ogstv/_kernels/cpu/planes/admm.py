@@ -1,27 +1,22 @@
-"""The steps of `portable.denoise` on small planes: from a given state, or as a whole run."""
+"""ADMM's solve, and its steps of plain denoising from a given state, on small planes."""
 
 from typing import NamedTuple
 
-from ...._terms.splitting import RELAXATION
 from ..jit import kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, full, put
 from .balls import fetch_weight_map, new_balls
 from .groups import fetch_groups, new_groups, new_norms
-from .moves import distance
-from .operands import Images, Lam, Results, Run, enter, leave
-from .padded import PaddedPlane, buffers, clear, copy, deliver_all, fetch_all, wrap_ahead
+from .operands import Lam, Run
+from .padded import PaddedPlane, buffers, clear, deliver_all, fetch_all, wrap_ahead
 from .solve import new_solver, set_shift, solve
 from .steps import (
     State,
     Step,
     System,
-    epsilon_at,
     group_step,
     new_state,
-    outlier_limit,
     solve_for,
-    start,
     threshold_step,
 )
 
@@ -86,41 +81,6 @@ def advance(
         deliver_all(out.x, sample, padded, state.x, 1.0)
         deliver_all(out.target, sample, padded, state.target, 1.0)
         deliver_all(out.v, sample, padded, state.v, 1.0)
-
-
-@kernel
-def run(
-    first: int,
-    last: int,
-    padded: PaddedPlane,
-    images: Images,
-    lam: Lam,
-    steps: Run,
-    system: System,
-    outlier_limits: Array,
-    out: Results,
-) -> None:
-    state = new_state(padded, images.y)
-    earlier = buffers(padded, padded.channels, images.y)
-    groups = new_groups(padded, lam, steps.tiny)
-    norms = new_norms(padded, 1, images.y)
-    solver = new_solver(padded, system.basis)
-    for sample in range(first, last):
-        shift = system.shift[sample]
-        strength = lam.strength[sample]
-        set_shift(solver, padded, shift)
-        fetch_groups(groups, padded, lam, sample)
-        enter(state.y, padded, images, sample)
-        start(state.x, state.v, state, padded, solver, shift, outlier_limit(outlier_limits, sample))
-        for step in range(steps.length):
-            if step == steps.length - steps.window:
-                copy(earlier, state.x, padded)
-            numbers = Step(strength, epsilon_at(strength, step), RELAXATION)
-            group_step(state.v, state.x, state.v, state, padded, groups, norms, numbers)
-            solve_for(state.x, state, padded, solver, shift)
-        leave(out.x, padded, state.x, images, sample)
-        if steps.window:
-            out.move[sample] = images.scale[sample] * distance(state.x, earlier, padded)
 
 
 @routine

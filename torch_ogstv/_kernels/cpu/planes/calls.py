@@ -13,9 +13,9 @@ from ...._terms.penalty import Penalty
 from ...._terms.windows import Windows
 from ...fused import Geometry
 from ...portable.gradients import absent, fold_weight_map
-from ..launch import flat, launch, short_runs
+from ..launch import Array, flat, launch, short_runs
 from ..wavefront import Arrays
-from . import admm, admm_backward, projection, shrinkage
+from . import admm, denoising, projection, shrinkage
 from .operands import Images, Lam, Results, Run
 from .padded import PaddedPlane, padded_plane
 from .solve import make_basis
@@ -159,7 +159,11 @@ def run_denoising(
     move = y.new_zeros(len(y))
     operands = _denoising_operands(y, normalisation, penalty, data_weight, iterations)
     results = Results(flat(x, y), flat(move, y))
-    launch(admm.run, len(y), 4 * iterations.length * y.numel(), *operands, results)
+    none = flat(None, y)
+    no_gradients = denoising.Gradients(none, none, Lam(none, none, none), none)
+    launch(
+        denoising.run, len(y), 4 * iterations.length * y.numel(), *operands, results, no_gradients
+    )
     return x, move
 
 
@@ -174,9 +178,9 @@ def run_denoising_backward(
     d = _Gradients.empty(y, penalty, weight_maps=2 * y.shape[1])
     d_shift = empty(data_weight.shift)
     operands = _denoising_operands(y, normalisation, penalty, data_weight, iterations)
-    results = (*d.flat(), flat(d_shift, y))
+    grads = denoising.Gradients(flat(grad, y), *d.flat(), flat(d_shift, y))
     work = 10 * iterations.length * y.numel()
-    launch(admm_backward.run_backward, len(y), work, *operands, flat(grad, y), *results)
+    launch(denoising.run, len(y), work, *operands, Results(flat(None, y), flat(None, y)), grads)
     return *d.folded(penalty), d_shift
 
 
@@ -198,7 +202,7 @@ class _Gradients(NamedTuple):
             weights=absent(y) if weights is None else empty(weights),
         )
 
-    def flat(self) -> tuple[object, Lam]:
+    def flat(self) -> tuple[Array, Lam]:
         y = self.y
         return flat(y, y), Lam(
             flat(self.strength, y), flat(self.weight_map, y), flat(self.weights, y)

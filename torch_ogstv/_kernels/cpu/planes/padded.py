@@ -12,7 +12,7 @@ import functools
 from typing import NamedTuple
 
 from ...fused import Geometry
-from ..jit import allocator, routine
+from ..jit import allocator, routine, subroutine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, load, put
 from ..rows import Rows, aligned
@@ -76,7 +76,7 @@ def buffers(padded: PaddedPlane, count: int, like: Array) -> Rows:
     return aligned(count, padded.length, padded.guard, like)
 
 
-@routine
+@subroutine
 def fetch(
     cells: Rows, padded: PaddedPlane, field: Array, plane: int, origin: float, scale: float
 ) -> None:
@@ -89,7 +89,7 @@ def fetch(
             store(cells, row * padded.pitch + i, run - i, value)
 
 
-@routine
+@subroutine
 def deliver(
     field: Array, plane: int, padded: PaddedPlane, cells: Rows, origin: float, scale: float
 ) -> None:
@@ -180,7 +180,7 @@ def ahead(padded: PaddedPlane, component: int) -> tuple[int, int]:
     return component - padded.channels, 1
 
 
-@routine
+@subroutine
 def transposed(
     out: Rows, padded: PaddedPlane, base: Rows, weight: float, v: Rows, scale: float
 ) -> None:

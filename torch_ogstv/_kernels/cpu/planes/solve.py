@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..averages import share_kept
-from ..jit import allocator, routine
+from ..jit import allocator, routine, subroutine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
 from ..rows import Rows, aligned, rows_in
@@ -91,7 +91,7 @@ def set_shift(solver: Solver, padded: PaddedPlane, shift: float) -> None:
         put(solver.closure, i, 1 / weight)
 
 
-@routine
+@subroutine
 def solve(x: Rows, rhs: Rows, padded: PaddedPlane, solver: Solver) -> None:
     """For each channel. ``x`` comes with its wrapped row and column, and may not be ``rhs``."""
     columns = solver.columns

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ...._terms.limits import FIRST_EPSILON, STAND_IN_STRENGTH
-from ..jit import allocator, routine
+from ..jit import allocator, routine, subroutine
 from ..launch import Array
 from ..registers import WIDTH, get, put
 from ..rows import Rows
@@ -68,7 +68,7 @@ def start(
     solve_for(x, state, padded, solver, shift)
 
 
-@routine
+@subroutine
 def differences(v: Rows, image: Rows, work: Rows, padded: PaddedPlane) -> None:
     """``v = D image``, leaving the gap of ``image`` as it is."""
     copy(work, image, padded)

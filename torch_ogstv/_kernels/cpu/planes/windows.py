@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import allocator, routine
+from ..jit import allocator, routine, subroutine
 from ..launch import Array
 from ..registers import WIDTH, full, get
 from ..rows import Rows, rows_in
@@ -68,7 +68,7 @@ def spread(cells: Rows, windows: Rows, padded: PaddedPlane, taps: Taps) -> None:
     _correlate(cells, windows, padded, taps, 0, -1, 0.0)
 
 
-@routine
+@subroutine
 def add_tap_products(sums: Rows, cells: Rows, windows: Rows, padded: PaddedPlane) -> None:
     """For each tap, add ``Σ cell · (the window that has it at that tap)``."""
     ky, kx = padded.size
@@ -80,7 +80,7 @@ def add_tap_products(sums: Rows, cells: Rows, windows: Rows, padded: PaddedPlane
         poke(sums, tap, peek(sums, tap) + total(products))
 
 
-@routine
+@subroutine
 def _correlate(
     out: Rows, source: Rows, padded: PaddedPlane, taps: Taps, start: int, sign: int, tiny: float
 ) -> None:
@@ -120,7 +120,7 @@ def _finish(out: Rows, at: int, sums: Vector, tiny: float) -> None:
     put(out, at, rsqrt(sums + tiny) if tiny else sums)
 
 
-@routine
+@subroutine
 def _join_ends(windows: Rows, padded: PaddedPlane) -> None:
     """A window that runs off one edge and the one that runs in at the other are the same one."""
     ky, kx = padded.size

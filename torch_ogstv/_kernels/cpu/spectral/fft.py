@@ -20,6 +20,7 @@ Complex = tuple[Vector, Vector]
 
 ELEMENT = 2 * WIDTH
 LARGEST_RADIX = 61  # An odd radix costs its own size for each element.
+_SINE_OF_A_THIRD = 0.75**0.5  # of a turn
 
 
 class Plan(NamedTuple):
@@ -100,6 +101,8 @@ def _stage(x: Sequence, size: int, radix: int, plan: Plan, work: Rows, twiddle_f
             first = block * size + j
             if radix == 4:
                 _butterfly_4(x, first, part, plan, j * blocks, twiddle_first, not twiddle_first)
+            elif radix == 3:
+                _butterfly_3(x, first, part, plan, j * blocks, twiddle_first)
             elif radix == 2:
                 _butterfly_2(x, first, part, plan, j * blocks, twiddle_first)
             else:
@@ -112,6 +115,20 @@ def _butterfly_2(x: Sequence, first: int, part: int, plan: Plan, turn: int, befo
     b = _turned(_read(x, first + part), plan, turn, before)
     _write(x, first, _plus(a, b))
     _write(x, first + part, _turned(_minus(a, b), plan, turn, not before))
+
+
+@routine
+def _butterfly_3(x: Sequence, first: int, part: int, plan: Plan, turn: int, before: bool) -> None:
+    a = _read(x, first)
+    b = _turned(_read(x, first + part), plan, turn, before)
+    c = _turned(_read(x, first + 2 * part), plan, 2 * turn, before)
+    real, imaginary = _minus(a, _scaled(_plus(b, c), 0.5))
+    odd_real, odd_imaginary = _scaled(_minus(b, c), _SINE_OF_A_THIRD)
+    third = (real + odd_imaginary, imaginary - odd_real)
+    two_thirds = (real - odd_imaginary, imaginary + odd_real)
+    _write(x, first, _plus(a, _plus(b, c)))
+    _write(x, first + part, _turned(third, plan, turn, not before))
+    _write(x, first + 2 * part, _turned(two_thirds, plan, 2 * turn, not before))
 
 
 @routine

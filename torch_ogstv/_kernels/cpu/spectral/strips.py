@@ -12,6 +12,8 @@ from . import fft
 from .fft import ELEMENT, Plan
 from .lines import Grid
 
+_COLUMNS = 16  # that are copied together
+
 
 class Factors(NamedTuple):
     """A `Filter`, as flat arrays. ``transfer`` has real and imaginary parts by turns."""
@@ -38,13 +40,13 @@ def smooth(
     plane = grid.height * ELEMENT
     half_width = grid.width // 2 + 1
     work = aligned(1, fft.LARGEST_RADIX * ELEMENT, 0, spectrum)
+    columns = aligned(_COLUMNS, grid.depth * ELEMENT, ELEMENT, spectrum)
     for task in range(first, last):
         channel, index = divmod(task, grid.strips)
         strip = rows_in(spectrum, task * length, 0, 1)
         shift = eigenvalues.shift[channel // grid.channels]
         lowest = index * WIDTH
-        for y in range(grid.height if grid.depth > 1 else 0):
-            fft.forward(strip, y * ELEMENT, plane, plan, work)
+        _along_depth(strip, grid, plan, columns, work, False)
         for z in range(grid.depth):
             a = shift + load(eigenvalues.laplacian, z * half_width + lowest, half_width - lowest)
             keep = share_kept(a, eigenvalues.least_rate)
@@ -53,8 +55,34 @@ def smooth(
             average_elements(strip, top, ELEMENT, grid.height, keep, full(1, strip))
             average_elements(strip, top + plane - ELEMENT, -ELEMENT, grid.height, keep, gain)
         _clear_filling(strip, grid)
-        for y in range(grid.height if grid.depth > 1 else 0):
-            fft.inverse(strip, y * ELEMENT, plane, plan, work)
+        _along_depth(strip, grid, plan, columns, work, True)
+
+
+@routine
+def _along_depth(
+    strip: Rows, grid: Grid, plan: Plan, columns: Rows, work: Rows, inverse: bool
+) -> None:
+    """On copies. A plane apart, a column's elements would all share a few sets of the cache."""
+    plane = grid.height * ELEMENT
+    for y in range(0, grid.height if grid.depth > 1 else 0, _COLUMNS):
+        count = min(_COLUMNS, grid.height - y)
+        for z in range(grid.depth):
+            for k in range(count):
+                _copy_element(columns[k], z * ELEMENT, strip, z * plane + (y + k) * ELEMENT)
+        for k in range(count):
+            if inverse:
+                fft.inverse(columns[k], 0, ELEMENT, plan, work)
+            else:
+                fft.forward(columns[k], 0, ELEMENT, plan, work)
+        for z in range(grid.depth):
+            for k in range(count):
+                _copy_element(strip, z * plane + (y + k) * ELEMENT, columns[k], z * ELEMENT)
+
+
+@routine
+def _copy_element(out: Rows, to: int, source: Rows, at: int) -> None:
+    put(out, to, get(source, at))
+    put(out, to + WIDTH, get(source, at + WIDTH))
 
 
 @routine
@@ -76,20 +104,19 @@ def multiply(
     """``plans`` are for the depth and the height."""
     length = grid.blocks * ELEMENT * ELEMENT
     work = aligned(1, fft.LARGEST_RADIX * ELEMENT, 0, factors.gain)
+    columns = aligned(_COLUMNS, grid.depth * ELEMENT, ELEMENT, factors.gain)
     count = 2 if len(factors.transfer) else 1
     for task in range(first, last):
         for index in range(count):
             strip = rows_in(spectra[index], task * length, 0, 1)
             for z in range(grid.depth):
                 fft.forward(strip, z * grid.height * ELEMENT, ELEMENT, plans[1], work)
-            for y in range(grid.height if grid.depth > 1 else 0):
-                fft.forward(strip, y * ELEMENT, grid.height * ELEMENT, plans[0], work)
+            _along_depth(strip, grid, plans[0], columns, work, False)
         _apply_factors(spectra, task, length, grid, plans, factors)
         for index in range(count):
             strip = rows_in(spectra[index], task * length, 0, 1)
             _clear_filling(strip, grid)
-            for y in range(grid.height if grid.depth > 1 else 0):
-                fft.inverse(strip, y * ELEMENT, grid.height * ELEMENT, plans[0], work)
+            _along_depth(strip, grid, plans[0], columns, work, True)
             for z in range(grid.depth):
                 fft.inverse(strip, z * grid.height * ELEMENT, ELEMENT, plans[1], work)
 

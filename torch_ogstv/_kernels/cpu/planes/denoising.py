@@ -1,4 +1,8 @@
-"""The gradient of `admm.run`. `portable.admm_backward` states a step of it on whole tensors."""
+"""A whole run of ADMM's plain denoising, and its gradient.
+
+One kernel serves both, as the gradient takes the steps again. `portable.admm_backward` states a step
+of it on whole tensors.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,8 +28,9 @@ from .groups import (
     start_gradients,
     weigh_backward,
 )
-from .operands import Images, Lam, Run, enter
-from .padded import PaddedPlane, ahead, buffers, clear, deliver_all, fetch_all, transposed
+from .moves import distance
+from .operands import Images, Lam, Results, Run, enter, leave
+from .padded import PaddedPlane, ahead, buffers, clear, copy, deliver_all, fetch_all, transposed
 from .solve import Solver, new_solver, set_shift, solve
 from .steps import (
     State,
@@ -42,11 +47,22 @@ from .steps import (
 
 
 class _History(NamedTuple):
-    """The start and each step's results."""
+    """The start and each step's results; or with no gradient to come, just the latest."""
 
     x: Rows
     v: Rows
     norms: Norms
+    kept: int  # 1 if the earlier ones are, and otherwise 0
+    earlier: Rows  # x, where the window begins
+
+
+class Gradients(NamedTuple):
+    """Empty, if it is the result that is wanted."""
+
+    x: Array  # is given
+    y: Array
+    lam: Lam
+    shift: Array
 
 
 class _Sample(NamedTuple):
@@ -58,7 +74,7 @@ class _Sample(NamedTuple):
 
 
 @kernel
-def run_backward(
+def run(
     first: int,
     last: int,
     padded: PaddedPlane,
@@ -67,54 +83,60 @@ def run_backward(
     steps: Run,
     system: System,
     outlier_limits: Array,
-    grad: Array,
-    d_y: Array,
-    d_lam: Lam,
-    d_shifts: Array,
+    out: Results,
+    grads: Gradients,
 ) -> None:
-    state = new_state(padded, grad)
+    like, kept = images.y, min(len(grads.x), 1)
+    state, d = new_state(padded, like), new_state(padded, like)
     history = _History(
-        x=buffers(padded, (steps.length + 1) * padded.channels, grad),
-        v=buffers(padded, (steps.length + 1) * padded.components, grad),
-        norms=new_norms(padded, steps.length, grad),
+        x=buffers(padded, (kept * steps.length + 1) * padded.channels, like),
+        v=buffers(padded, (kept * steps.length + 1) * padded.components, like),
+        norms=new_norms(padded, max(kept * steps.length, 1), like),
+        kept=kept,
+        earlier=d.x,
     )
     groups = new_groups(padded, lam, steps.tiny)
     solver = new_solver(padded, system.basis)
-    d = new_state(padded, grad)
     d_groups = new_gradients(padded, lam)
     for sample in range(first, last):
         limit = outlier_limit(outlier_limits, sample)
         given = _Sample(groups, solver, system.shift[sample], lam.strength[sample], limit)
+        scale = images.scale[sample]
         set_shift(solver, padded, given.shift)
         fetch_groups(groups, padded, lam, sample)
         enter(state.y, padded, images, sample)
-        _retrace(history, state, padded, given, steps.length)
-        clear(d.rhs, padded)
-        fetch_all(d.rhs, padded, grad, sample)
-        d_strength, d_shift = _go_back(d, d_groups, history, state, padded, given, steps.length)
+        _take_steps(history, state, padded, given, steps)
+        if not kept:
+            leave(out.x, padded, history.x, images, sample)
+            if steps.window:
+                out.move[sample] = scale * distance(history.x, history.earlier, padded)
+            continue
 
+        clear(d.rhs, padded)
+        fetch_all(d.rhs, padded, grads.x, sample)
+        d_strength, d_shift = _go_back(d, d_groups, history, state, padded, given, steps.length)
         # The data's scale cancels in the gradient for y, but not in the others.
-        scale = images.scale[sample]
-        deliver_all(d_y, sample, padded, d.rhs, 1.0)
-        d_lam.strength[sample] = scale * d_strength
-        d_shifts[sample] = scale * d_shift
-        deliver_gradients(d_lam, sample, padded, groups, d_groups, scale)
+        deliver_all(grads.y, sample, padded, d.rhs, 1.0)
+        grads.lam.strength[sample] = scale * d_strength
+        grads.shift[sample] = scale * d_shift
+        deliver_gradients(grads.lam, sample, padded, groups, d_groups, scale)
 
 
 @routine
-def _retrace(
-    history: _History, state: State, padded: PaddedPlane, given: _Sample, count: int
+def _take_steps(
+    history: _History, state: State, padded: PaddedPlane, given: _Sample, steps: Run
 ) -> None:
     x = nth(history.x, 0, padded.channels)
     v = nth(history.v, 0, padded.components)
     start(x, v, state, padded, given.solver, given.shift, given.outlier_limit)
-    for step in range(count):
-        out = nth(history.v, step + 1, padded.components)
-        norms = norms_of_step(history.norms, padded, step)
+    for step in range(steps.length):
+        if step == steps.length - steps.window and not history.kept:
+            copy(history.earlier, x, padded)
+        out = nth(history.v, history.kept * (step + 1), padded.components)
+        norms = norms_of_step(history.norms, padded, history.kept * step)
         numbers = Step(given.strength, epsilon_at(given.strength, step), RELAXATION)
         group_step(out, x, v, state, padded, given.groups, norms, numbers)
-        x = nth(history.x, step + 1, padded.channels)
-        v = out
+        x, v = nth(history.x, history.kept * (step + 1), padded.channels), out
         solve_for(x, state, padded, given.solver, given.shift)
 
 
