@@ -40,6 +40,10 @@ CALLS = (
     Call("`mtvd1d`, 512×64, 10 steps", partial(F.mtvd1d, iters=10), (512, 64)),
     Call("`ogs_shrink2d`, 512², 40 steps", partial(F.ogs_shrink2d, iters=40), (512, 512)),
     Call("`ogstv2d`, 512², 50 steps", partial(F.ogstv2d, iters=50), (512, 512)),
+    Call("with `bounds`", partial(F.ogstv2d, iters=50, bounds=(0, 1)), (512, 512)),
+    Call("with Poisson", partial(F.ogstv2d, iters=50, fidelity="poisson"), (512, 512)),
+    Call("`tv2d_penalty`", F.tv2d_penalty, (16, 3, 256, 256)),
+    Call("`ogstv3d_penalty`", F.ogstv3d_penalty, (2, 32, 32, 32)),
 )
 
 

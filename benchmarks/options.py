@@ -27,7 +27,7 @@ def losses(device: torch.device) -> None:
     def gradient(loss: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         return torch.autograd.grad(loss(x), x)[0]
 
-    ours = {
+    ours: dict[str, Callable[[Tensor], Tensor]] = {
         "`TV2dLoss`": TV2dLoss().to(device),
         "with `isotropic=False`": TV2dLoss(isotropic=False).to(device),
         "`OGSTV2dLoss`": OGSTV2dLoss().to(device),
@@ -37,7 +37,8 @@ def losses(device: torch.device) -> None:
         x = torch.rand(shape, device=device, requires_grad=True)
         error = gradient(ours["with `isotropic=False`"], x) - gradient(peer, x)
         require(float(error.abs().max()), 1e-6, "The gradient of anisotropic TV")
-        theirs, *mine = measure(*(partial(gradient, loss, x) for loss in (peer, *ours.values())))
+        jobs = [partial(gradient, loss, x) for loss in ours.values()]
+        theirs, *mine = measure(partial(gradient, peer, x), *jobs)
         ratios = (f"{time}, **{theirs.median / time.median:.1f}×**" for time in mine)
         row("×".join(map(str, shape)), theirs, *ratios)
 

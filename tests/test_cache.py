@@ -2,6 +2,7 @@
 
 import errno
 import shutil
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import torch_ogstv
+from torch_ogstv._kernels import notice
 from torch_ogstv._kernels.cpu.jit import kernel
 from torch_ogstv._kernels.cpu.launch import launch
 
@@ -54,6 +56,20 @@ def test_a_damaged_file_is_replaced(damage, folder):
     (path,) = folder.rglob("*.kernel")
     path.write_bytes(DAMAGE[damage](path.read_bytes()))
     assert [cache_hits(), cache_hits()] == [0, 1]
+
+
+def test_a_long_compilation_says_so_once(folder, monkeypatch, caplog):
+    monkeypatch.setattr(notice, "_said", threading.Event())
+    monkeypatch.setattr(notice, "_PATIENCE", 1000)
+    launch(kernel(double), 3, 1, np.zeros(3, np.int64))
+    assert caplog.messages == []
+
+    monkeypatch.setattr(notice, "_PATIENCE", 0)
+    for dtype in (np.float32, np.float64):
+        launch(kernel(double), 3, 1, np.zeros(3, dtype))
+    (record,) = caplog.records
+    assert record.name == "torch_ogstv"
+    assert "compiling its CPU kernels" in record.getMessage()
 
 
 def test_a_full_disk_leaves_nothing_behind(folder, monkeypatch):

@@ -194,12 +194,15 @@ def test_twice_the_threads_as_with_64_lanes(many, cuda, rare_paths, monkeypatch)
     def wider(kernel, programs, /, num_warps=8, **arguments):
         launch(kernel, programs, num_warps=2 * num_warps, **arguments)
 
-    for name in ("steps", "fista", "gstv", "tridiagonal", "programme", "bisection", "segments"):
+    fields = ("steps", "fista", "penalties", "pointwise")
+    for name in (*fields, "gstv", "tridiagonal", "programme", "bisection", "segments"):
         monkeypatch.setattr(module(name), "launch", wider)
     cases = [(tv, (2, 9, True)), (tridiagonal, (3, 7))]
     if not many:
         cases += [(fista, ((1, 3, 3, 4), True, False, True)), (gstv, (1, 7, 3, True))]
         cases += [(admm, ((2, 1, 1, 3, 4), (1, 3, 2), True, (1, 3, 3), True))]
+        cases += [(operands.penalise, ((2, 1, 1, 3, 4), 2, (1, 2, 2), 1))]
+        cases += [(operands.pointwise, ((2, 2, 1, 3, 7), "l2"))]
     for case in cases:
         operands.assert_matches_portable(case, torch.float32, cuda)
 
@@ -252,6 +255,9 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
         (diffuse, (1, 1024)),
         (tv, (1, 2000, True)),
         (admm, ((2, 1, 1, 5, 6), (1, 3, 3), False, (1, 5, 6), True)),
+        (operands.penalise, ((2, 1, 1, 5, 6), 2, (1, 3, 3), 1, False, "map")),
+        (operands.pointwise, ((2, 1, 1, 5, 6), "poisson")),
+        (fista, ((1, 1, 3, 5, 6), True)),
     ]
     with emulating(capability, runs=False) as driver:
         for make, sizes in cases:
@@ -281,6 +287,16 @@ def test_launches_in_one_call(triton_kernels):
     for call, limits in zip(CALLS, most, strict=False):
         counts = count(triton_kernels, call)
         assert all(n <= limit for n, limit in zip(counts, limits, strict=True)), (call.name, counts)
+
+
+@compiled
+def test_options_and_losses_take_few_launches(triton_kernels):
+    from benchmarks.launches import CALLS, count
+
+    plain, *options, tv, groups = (count(triton_kernels, call) for call in CALLS[-5:])
+    for counts in options:
+        assert all(n <= 1.3 * base for n, base in zip(counts, plain, strict=True)), counts
+    assert max(*tv, *groups) <= 8
 
 
 # ---- The trial on first use

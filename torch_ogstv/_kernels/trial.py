@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._terms.bundles import map_tensors, tensors
-from .._terms.operands import Bands, Dual, Split, Steps
+from .._terms.operands import Bands, Dual, Proximal, Split, Steps, Wanted
 from .._terms.penalty import Penalty, RowPenalty
 from .._terms.windows import Windows
 from . import portable
@@ -61,3 +61,7 @@ def _calls() -> Iterator[tuple[str, tuple[Any, ...]]]:
     groups = Penalty(strength, None, Windows((1, 3, 3), None, circular=False), 1, (1, 9, 40))
     yield "admm", (x, x, Split(a, b), groups, strength, 1.8)
     yield "admm_backward", (x, a, b, c, d, groups, strength, 1.8)
+    yield "penalise_with_gradients", (x, groups._replace(extent=None), None, 2, False)
+    fit = Proximal(c, d, strength.view(2, 1, 1, 1, 1), "l2")
+    yield "pointwise", (a, None, Split(b, c), fit, 1.8)
+    yield "pointwise_backward", (a, b, c, Split(d, a), fit, Wanted(True, True, True), 1.8)

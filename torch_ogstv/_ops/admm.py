@@ -138,7 +138,7 @@ def _pointwise_gradients(
     d_rhs: Tensor, d_target: Tensor, d_v: Tensor, split: Split, function: Proximal, *others: Any
 ) -> Gradients:
     wanted, _ = others
-    d_function = (x if want else None for x, want in zip(function, wanted, strict=False))
+    d_function = (x if want else None for x, want in zip(function[:3], wanted, strict=True))
     return empty_gradients(d_rhs, d_rhs, d_rhs, *d_function)
 
 
@@ -167,7 +167,8 @@ pointwise = operator(
 
 
 def _iterate_results(x: Tensor, blurred: Tensor | None, bias: Tensor | None, *rest: Any) -> Any:
-    return state_results(*map_tensors(empty, (x, blurred, *rest[:3])))
+    state: Any = map_tensors(empty, (x, blurred, *rest[:3]))
+    return state_results(*state)
 
 
 # With no rule of its own, it falls apart into single steps wherever a gradient is wanted.

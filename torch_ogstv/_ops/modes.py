@@ -57,7 +57,7 @@ def readable(x: Tensor) -> bool:
 
 def unobserved(arguments: Iterable[Any]) -> bool:
     """Whether the dispatcher would do nothing with these but hand them to a kernel."""
-    if torch.compiler.is_compiling() or torch.autograd._profiler_enabled():
+    if torch.compiler.is_compiling() or torch._C._autograd._profiler_enabled():
         return False
     if torch._C._dispatch_tls_local_include_set() != _USUAL_KEYS:
         return False

@@ -25,7 +25,9 @@ def _results(
 
 def _forward(needed: Needed, *operands: Any) -> tuple[Tensor, tuple[Any, ...]]:
     """Each value is one number, so its gradient is known but for a factor, and costs little now."""
-    value, d_x, d_weight_map = penalise_with_gradients(*operands, "weight_map" in needed)
+    x, penalty, smoothing, axes = operands
+    for_map = "weight_map" in needed
+    value, d_x, d_weight_map = penalise_with_gradients(x, penalty, smoothing, axes, for_map)
     return value, (d_x, d_weight_map, *operands)
 
 
@@ -35,7 +37,7 @@ def _backward(
     x, penalty, smoothing, axes = operands
     for_map = "weight_map" in needed
     if torch.is_grad_enabled():  # A second derivative has to see where they came from.
-        _, d_x, d_weight_map = penalise_with_gradients(*operands, for_map)
+        _, d_x, d_weight_map = penalise_with_gradients(x, penalty, smoothing, axes, for_map)
     d_strength = None
     if "strength" in needed:  # The value is linear in it.
         d_strength = penalise(x, penalty._replace(strength=grad), smoothing, axes)

@@ -86,10 +86,7 @@ def _totals(quantity: Quantity, problem: Problem, x: Tensor | None) -> Tensor:
         return problem.layout.unpack_totals(totals)
     totals = quantity(problem, problem.y if x is None else problem.candidate(x, "x"))
     if readable(totals):
-        operands = problem.arguments()
-        if quantity is _penalty:  # Its gradient for the input is no larger than a few times lam.
-            del operands["y"]
-        watch_gradients(totals, operands.values(), checked_samples(totals, problem, x))
+        watch_gradients(totals, problem, checked_samples(totals, problem, x))
     return problem.layout.unpack_totals(totals)
 
 

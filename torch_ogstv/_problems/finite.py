@@ -1,7 +1,7 @@
 """Warning of a result or a gradient that is not finite, although the input is."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -21,13 +21,9 @@ def checked_samples(x: Tensor, problem: Problem, guess: Tensor | None) -> Tensor
     return _finite_samples([x])
 
 
-def watch_gradients(x: Tensor, operands: Iterable[object], sound: Tensor | None) -> None:
-    """Check those of the operands, unless the one that came for ``x`` was not finite."""
+def watch_gradients(x: Tensor, problem: Problem, sound: Tensor | None) -> None:
+    """Check those of the problem's tensors, unless the one that came for ``x`` was not finite."""
     if not x.requires_grad or transforming():
-        return
-    # On a leaf, a hook would outlive this call.
-    watched = [operand for operand in tensors(tuple(operands)) if operand.grad_fn is not None]
-    if not watched:
         return
     excused = False
 
@@ -40,8 +36,9 @@ def watch_gradients(x: Tensor, operands: Iterable[object], sound: Tensor | None)
             _warn(grad, "gradient", sound)
 
     x.register_hook(note)
-    for operand in watched:
-        operand.register_hook(check)
+    for operand in tensors(tuple(problem.arguments().values())):
+        if operand.grad_fn is not None:  # On a leaf, a hook would outlive this call.
+            operand.register_hook(check)
 
 
 def _warn(x: Tensor, what: str, sound: Tensor | None) -> None:

@@ -105,7 +105,7 @@ def _carry_out(
     if not result.easy and (readable(result.x) or chosen.rule != "count"):
         sound = checked_samples(result.x, problem, None if chosen.start is None else chosen.start.x)
     if readable(result.x) or chosen.rule == "tol":
-        watch_gradients(result.x, problem.arguments().values(), sound)
+        watch_gradients(result.x, problem, sound)
     return result
 
 

@@ -49,7 +49,8 @@ def of_order_one(problem: ImageProblem, penalty: Penalty) -> tuple[Operands, Sca
         force = force * mask_scale
     if fidelity.smooth and not fidelity.quadratic:
         curvature = fidelity.curvature(problem.y if fidelity.degree is None else y)
-        mask = (torch.ones_like(y[:, :1]) if mask is None else mask) / per_sample(curvature, y)
+        weights = per_sample(curvature.reciprocal(), y)
+        mask = weights.expand_as(y[:, :1]) if mask is None else weights * mask
         force = force * curvature
     latent = normalisation
     if psf is not None:

@@ -64,7 +64,7 @@ def map_leaves(function: Callable[[Any], Any], bundle: Bundle) -> Bundle:
 def _map_kind(kind: type, function: Callable[[Any], Any], bundle: Bundle) -> Bundle:
     if not isinstance(bundle, tuple):
         return function(bundle) if isinstance(bundle, kind) else bundle
-    parts = [
+    parts: Any = [
         _map_kind(kind, function, part) if isinstance(part, (tuple, kind)) else part
         for part in bundle
     ]

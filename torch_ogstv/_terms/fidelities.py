@@ -179,7 +179,7 @@ class PhotonNoise(Fidelity, name="poisson"):
         return torch.where((weights > 0) | (u > 0), z, u)
 
     def curvature(self, y: Tensor) -> Tensor:
-        return 1 / count_level(y)
+        return count_level(y).reciprocal()
 
 
 def count_level(y: Tensor) -> Tensor:

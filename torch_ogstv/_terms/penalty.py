@@ -89,7 +89,7 @@ class Penalty(NamedTuple):
         """
         v, scale = normalise(v)
         if self.separable and smoothing is None:
-            sizes = v.abs() if self.weight_map is None else self._repeated(v) * v.abs()
+            sizes = v.abs() if self.weight_map is None else self.weight_map_of(v) * v.abs()
             return scale * (self.strength * total(self.mask(sizes)))
         squared_norms = self.windows.collect(self.pool(self.squared_weights(v) * v * v))
         if smoothing is None:
@@ -178,7 +178,7 @@ class Penalty(NamedTuple):
         """The factor on each square of ``v``: the squared weight map, or zero outside the image."""
         if self.weight_map is None:
             return 1.0 if self.inside is None else self.inside
-        return self.mask(self._repeated(v).square())
+        return self.mask(self.weight_map_of(v).square())
 
     def radius(self, v: Tensor) -> Tensor:
         """For windows of one, ``lam`` at each place: the radius of the dual ball."""
@@ -206,7 +206,7 @@ class Penalty(NamedTuple):
         """The transpose of `pool`: give each component the value of its set."""
         return pooled if self.coupled == 1 else pooled.repeat_interleave(self.coupled, 1)
 
-    def _repeated(self, v: Tensor) -> Tensor:
+    def weight_map_of(self, v: Tensor) -> Tensor:
         """The weight map, for each component."""
         assert self.weight_map is not None
         return self.weight_map.repeat(1, v.shape[1] // self.weight_map.shape[1], 1, 1, 1)

@@ -17,7 +17,7 @@ _NEEDLESS = ("inline_closure_likes", "nopython_rewrites", "inline_inlinables", "
 class _LinkOnly(codegen.JITCodeLibrary):
     """For a part, which is never run by itself.
 
-    Numba would optimise it and make machine code for it, and then again in every part that calls it.
+    Numba would optimise it and make machine code for it, and then again in each of its callers.
     """
 
     def _optimize_functions(self, module: Any) -> None:

@@ -61,4 +61,5 @@ def iterate(
         transform.take_direct(direct, groups.take(sharp, index, count))
         sharp, seen = results
         transform.solve(sharp, seen)
-    return state_results(new_x, new_blurred, groups.new, fits and fits.new, boxes and boxes.new)
+    splits = (None if steps is None else steps.new for steps in (groups, fits, boxes))
+    return state_results(new_x, new_blurred, *splits)

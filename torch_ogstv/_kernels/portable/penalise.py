@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..._terms.differences import differences
+from ..._terms.differences import differences, differences_transposed
+from ..._terms.fields import per_sample
+from ..._terms.normalisation import normalise
 from ..._terms.penalty import Penalty
-from .gradients import absent
+from .gradients import absent, fold_weight_map
 
 
 def penalise(x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int) -> Tensor:
@@ -18,10 +20,25 @@ def penalise_with_gradients(
     x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int, for_map: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`penalise`, and each sample's gradient for ``x`` and, if ``for_map``, for its weight map."""
+    v = differences(x, axes) if axes else x
+    penalty = penalty.on_differences(v, axes)
+    value = penalty.value(v, smoothing)
+    v, scale = normalise(v)
+    weight_map = 1.0 if penalty.weight_map is None else penalty.weight_map_of(v)
+    if penalty.separable and smoothing is None:
+        slopes = v.sign()
+    else:
+        energy = penalty.windows.collect(penalty.pool(penalty.squared_weights(v) * v * v))
+        if smoothing is not None:
+            energy = energy + (smoothing / per_sample(scale, v)).square()
+        flat = energy == 0
+        inverse_norms = torch.where(flat, 1, energy).rsqrt() * ~flat
+        slopes = weight_map * v * penalty.share(penalty.windows.spread(inverse_norms))
+    slopes = per_sample(penalty.strength, v) * penalty.mask(slopes)  # for the weighted entries
 
-    def value_of(x: Tensor, weight_map: Tensor | None = penalty.weight_map) -> Tensor:
-        return penalise(x, penalty._replace(weight_map=weight_map), smoothing, axes)
-
-    value, pull_back, *_ = torch.func.vjp(value_of, *((x, penalty.weight_map) if for_map else (x,)))
-    d_x, *d_weight_map = (part.contiguous() for part in pull_back(torch.ones_like(value)))
-    return value, d_x, d_weight_map[0] if for_map else absent(x)
+    d_v = weight_map * slopes
+    d_x = (differences_transposed(d_v, axes) if axes else d_v).contiguous()
+    if penalty.weight_map is None or not for_map:
+        return value, d_x, absent(x)
+    d_weight_map = fold_weight_map(per_sample(scale, v) * (v * slopes), penalty.weight_map)
+    return value, d_x, d_weight_map.contiguous()

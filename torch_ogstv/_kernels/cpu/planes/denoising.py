@@ -1,7 +1,7 @@
 """A whole run of ADMM's plain denoising, and its gradient.
 
-One kernel serves both, as the gradient takes the steps again. `portable.admm_backward` states a step
-of it on whole tensors.
+One kernel serves both, as the gradient takes the steps again. `portable.admm_backward` states a
+step of it on whole tensors.
 """
 
 import math

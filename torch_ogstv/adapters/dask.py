@@ -1,0 +1,137 @@
+"""A layer on the overlapping chunks of a Dask array, for data that outgrows a machine."""
+
+import copy
+import functools
+import inspect
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from .._extras import needs_extra
+from .._modules.base import Layer
+
+with needs_extra("dask"):
+    import dask.array as da
+
+__all__ = ["map_layer"]
+
+_MAPS = ("lam", "mask", "axis_weights", "psf", "nonconvexity", "ratio", "rho")
+
+
+def map_layer(
+    layer: nn.Module,
+    array: Any,
+    *,
+    overlap: int | Sequence[int] = 16,
+    device: torch.device | str | None = None,
+) -> Any:
+    """A lazy Dask array: ``layer`` applied to each chunk of ``array``, with a rim that is cut off.
+
+    Args:
+        layer: one of the denoising or restoring modules, as it is now. It says which axes are
+            spatial. Channels that it couples are put in one chunk.
+        array: a Dask array, or anything that ``dask.array.asarray`` takes, such as a Zarr array.
+            Integers become float32, with the same values.
+        overlap: the width of the rim, or one for each spatial axis. A stronger ``lam`` needs more.
+        device: where each chunk is solved; by default, where the layer is.
+
+    >>> import dask.array, torch_ogstv
+    >>> volume = dask.array.ones((40, 40, 40), chunks=20, dtype="uint16")
+    >>> map_layer(torch_ogstv.TV3d(0.1), volume, overlap=8).mean().compute().item()
+    1.0
+    """
+    if not (isinstance(layer, Layer) and hasattr(layer, "solve")):
+        raise TypeError(
+            f"layer is a {type(layer).__name__}; pass one of the modules that denoise or restore, "
+            "such as TV3d(lam)."
+        )
+    if layer.lam is None:
+        raise TypeError(f"lam is None; pass it to {type(layer).__name__}().")
+    array = da.asarray(array)
+    spatial = _spatial_axes(layer, array.ndim)
+    array = array.rechunk(dict.fromkeys(_whole_axes(layer, array, spatial), -1))
+    circular = getattr(layer, "boundary", None) == "circular"
+    wraps = circular and any(array.numblocks[axis] > 1 for axis in spatial)
+    cut = [axis for axis in spatial if wraps or array.numblocks[axis] > 1]
+    widths = dict(zip(spatial, _widths(overlap, layer.axes), strict=True))
+    _check_psf(layer, spatial, {axis: widths[axis] for axis in cut})
+
+    device = device or layer.lam.device
+    layer = copy.deepcopy(layer).cpu()
+    if wraps:  # The rims do the wrapping. A chunk's own edges are no neighbours.
+        layer.boundary = inspect.signature(type(layer).function).parameters["boundary"].default
+    dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "fc" else np.dtype(np.float32)
+    return da.map_overlap(
+        functools.partial(_solve, layer, device, dtype),
+        array,
+        depth={axis: min(widths[axis], array.shape[axis]) for axis in cut},
+        boundary="periodic" if wraps else "none",
+        meta=np.empty((0,) * array.ndim, dtype),
+        token="map_layer",
+    )
+
+
+def _solve(layer: nn.Module, device: Any, dtype: Any, chunk: NDArray[Any]) -> NDArray[Any]:
+    y = torch.from_numpy(np.require(chunk, dtype, ["C", "W"])).to(device)
+    with torch.no_grad():  # Threads share the layer, so it is a copy that moves.
+        return (layer if y.is_cpu else copy.deepcopy(layer).to(device))(y).numpy(force=True)
+
+
+def _spatial_axes(layer: Layer, rank: int) -> list[int]:
+    dim = getattr(layer, "dim", -1)
+    if rank < layer.axes or not -rank <= dim < rank:
+        raise ValueError(
+            f"array has {rank} axes, too few for {type(layer).__name__}; pass at least "
+            f"{max(layer.axes, dim + 1, -dim)}."
+        )
+    return [dim % rank] if layer.axes == 1 else list(range(rank - layer.axes, rank))
+
+
+def _whole_axes(layer: Layer, array: Any, spatial: list[int]) -> set[int]:
+    """Those along which the layer couples values, or has values of its own."""
+    whole = set()
+    if layer.channels or any(
+        getattr(layer, name, False) for name in ("couple_channels", "opponent")
+    ):
+        sequences = layer.axes == 1 and spatial[0] < min(2, array.ndim - 1)
+        whole.add(array.ndim - 1 if sequences else spatial[0] - 1)
+    for name in _MAPS:
+        held = getattr(layer, name, None)
+        if not isinstance(held, Tensor) or (name == "lam" and layer.channels):
+            continue
+        shape = held.shape[1:] if name == "axis_weights" else held.shape
+        varying = {axis for axis, n in enumerate(shape, array.ndim - len(shape)) if n > 1}
+        if name != "psf" and any(array.numblocks[axis] > 1 for axis in varying & set(spatial)):
+            raise ValueError(
+                f"{name} has shape {tuple(held.shape)}, and so varies along an axis that is in "
+                f"chunks; pass a layer with a uniform {name}, or one chunk along that axis."
+            )
+        whole |= varying - set(spatial)
+    return {axis for axis in whole if axis >= 0}
+
+
+def _widths(overlap: Any, axes: int) -> tuple[int, ...]:
+    widths = tuple(overlap) if isinstance(overlap, (tuple, list)) else (overlap,) * axes
+    if len(widths) != axes or not all(isinstance(n, (int, np.integer)) and n >= 0 for n in widths):
+        raise ValueError(
+            f"overlap is {overlap!r}; pass a non-negative integer, or one for each of {axes} axes."
+        )
+    return tuple(map(int, widths))
+
+
+def _check_psf(layer: Layer, spatial: list[int], widths: dict[int, int]) -> None:
+    """Two pixels are tied together wherever one blurred value holds both."""
+    psf = getattr(layer, "psf", None)
+    if psf is None:
+        return
+    reach = tuple(taps - 1 for taps in psf.shape[-layer.axes :])
+    for axis, least in zip(spatial, reach, strict=True):
+        if widths.get(axis, least) < least:
+            raise ValueError(
+                f"overlap is {widths[axis]} along axis {axis}, but the psf ties together values "
+                f"that are {least} apart; pass overlap={reach} or more."
+            )
