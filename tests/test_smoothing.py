@@ -3,6 +3,7 @@
 import kornia
 import pytest
 import torch
+import torch.utils.checkpoint
 import torchmetrics.functional.image
 from torch.nn.functional import pad
 from torch.testing import assert_close
@@ -73,3 +74,23 @@ def test_against_kornia_and_torchmetrics():
     for reduction in ("sum", "mean", "none"):
         theirs = torchmetrics.functional.image.total_variation(x, reduction)
         assert_close(theirs, getattr(torch, reduction, lambda x: x)(ours.sum(1)))
+
+
+@each_penalty
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_the_gradient_at_any_scale_and_on_flat_data(penalty, scale, kernels):
+    x = torch.randn(3, 4, 5, 6)
+    x[1], x[2] = 0, torch.nan
+
+    def gradient(x):
+        return torch.autograd.grad(penalty(x.requires_grad_(), 0.3).sum(), x)[0]
+
+    found = gradient(scale * x)
+    assert_close(found[0], gradient(x[0].double()).float())
+    assert not found[1].any()
+
+
+def test_a_loss_under_activation_checkpointing(kernels):
+    x = torch.rand(2, 8, 9, requires_grad=True)
+    value = torch.utils.checkpoint.checkpoint(T.OGSTV2dLoss(), x, use_reentrant=False)
+    assert_close(torch.autograd.grad(value, x), torch.autograd.grad(T.OGSTV2dLoss()(x), x))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -16,13 +17,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PLAIN = (Tensor, torch.nn.Parameter)
 
-_USUAL_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.BackendSelect).add(
-    torch._C.DispatchKey.ADInplaceOrView
-)
-_ORDINARY_TENSOR = functools.reduce(
-    torch._C.DispatchKeySet.add,
-    [getattr(torch._C.DispatchKey, x) for x in ("ADInplaceOrView", "AutogradCPU", "AutocastCPU")],
-    torch._C.DispatchKeySet(torch._C.DispatchKey.CPU),
+
+def _keys(*names: str) -> Any:
+    sets = (torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, name)) for name in names)
+    return functools.reduce(operator.or_, sets)
+
+
+# The dispatch keys of a thread and of a tensor on the CPU: as usual, and in inference mode.
+_THREAD_KEYS = (_keys("BackendSelect", "ADInplaceOrView"), _keys("BackendSelect"))
+_TENSOR_KEYS = (
+    _keys("CPU", "AutocastCPU", "ADInplaceOrView", "AutogradCPU"),
+    _keys("CPU", "AutocastCPU"),
 )
 
 # For an operator that reads values back.
@@ -59,13 +64,13 @@ def unobserved(arguments: Iterable[Any]) -> bool:
     """Whether the dispatcher would do nothing with these but hand them to a kernel."""
     if torch.compiler.is_compiling() or torch._C._autograd._profiler_enabled():
         return False
-    if torch._C._dispatch_tls_local_include_set() != _USUAL_KEYS:
+    if torch._C._dispatch_tls_local_include_set() not in _THREAD_KEYS:
         return False
     if torch._C._is_torch_function_mode_enabled():
         return False
     for x in arguments:
         if isinstance(x, Tensor) and (
-            type(x) not in _PLAIN or torch._C._dispatch_keys(x) != _ORDINARY_TENSOR
+            type(x) not in _PLAIN or torch._C._dispatch_keys(x) not in _TENSOR_KEYS
         ):
             return False
     return True

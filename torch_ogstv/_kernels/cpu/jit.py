@@ -6,7 +6,7 @@ from typing import Any, NewType, TypeVar, cast
 import numba
 
 from .cache import enable_cache
-from .pipelines import KernelCompiler, PartCompiler
+from .pipelines import KernelCompiler, PartCompiler, RolledCompiler
 from .team import Team, runner
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -26,7 +26,14 @@ def streaming(function: Callable[..., None]) -> Kernel:
     return _launchable(function, routine(function))
 
 
-def _launchable(function: Callable[..., None], body: Callable[..., None]) -> Kernel:
+def rolled_kernel(function: Callable[..., None]) -> Kernel:
+    """A `kernel` whose loops gain nothing from being unrolled. It compiles in half the time."""
+    return _launchable(function, allocator(function), RolledCompiler)
+
+
+def _launchable(
+    function: Callable[..., None], body: Callable[..., None], compiler: type = KernelCompiler
+) -> Kernel:
     run = runner(body)
 
     def entry(team: Team, *arguments: Any) -> None:
@@ -35,7 +42,7 @@ def _launchable(function: Callable[..., None], body: Callable[..., None]) -> Ker
     # Compiled code is found by name, in a process that has loaded it from the cache too.
     entry.__qualname__ = f"{function.__qualname__}_entry"
     entry.__module__ = function.__module__
-    dispatcher = numba.njit(entry, nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)
+    dispatcher = numba.njit(entry, nogil=True, pipeline_class=compiler, **_OPTIONS)
     enable_cache(dispatcher, function)
     return Kernel(dispatcher)
 

@@ -10,6 +10,7 @@ from numba.core import codegen, compiler
 from ..notice import compiling
 
 _ENVIRONMENT = "_ZN08NumbaEnv"  # how the names of Numba's pointers to its environments start
+_NEW_PASSES = hasattr(codegen.JITCPUCodegen, "_pass_builder")  # Numba 0.61 has LLVM's old manager.
 # For closures, array expressions and other things that no part uses.
 _NEEDLESS = ("inline_closure_likes", "nopython_rewrites", "inline_inlinables", "with_lifting")
 
@@ -22,12 +23,16 @@ class _LinkOnly(codegen.JITCodeLibrary):
 
     def _optimize_functions(self, module: Any) -> None:
         """Enough to keep the copies of it small."""
+        if not _NEW_PASSES:
+            super()._optimize_functions(module)
+            return
         module.data_layout = self.codegen._data_layout
-        builder = _builder(self.codegen._tm_features, level=1)
+        builder = _builder(self.codegen._tm_features)
         passes = binding.create_new_module_pass_manager()
         passes.add_sroa_pass()
         passes.add_simplify_cfg_pass()
         passes.add_instruction_combine_pass()
+        passes.add_refprune_pass()
         passes.run(module, builder)
 
     def _optimize_final_module(self) -> None:
@@ -46,19 +51,21 @@ class _LinkOnly(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _Whole(codegen.JITCodeLibrary):
-    """For a kernel: one round of optimisation, by the costs of no particular CPU.
+class _Rolled(codegen.JITCodeLibrary):
+    """One light round of optimisation, by the costs of no particular CPU.
 
-    For AMD's, LLVM would unroll every loop up to eight times, which more than doubles the time.
+    For AMD's, LLVM unrolls every loop up to eight times, which more than doubles the time.
     """
 
     def _optimize_final_module(self) -> None:
-        builder = _builder(self.codegen._tm_features, level=2)
-        builder.getModulePassManager().run(self._final_module, builder)
+        builder = _builder(self.codegen._tm_features)
+        passes = builder.getModulePassManager()
+        passes.add_refprune_pass()
+        passes.run(self._final_module, builder)
 
 
-def _builder(features: str, level: int) -> Any:
-    options = binding.create_pipeline_tuning_options(speed_level=level)
+def _builder(features: str) -> Any:
+    options = binding.create_pipeline_tuning_options(speed_level=1)
     options.loop_interleaving = False
     return binding.create_pass_builder(_generic(features), options)
 
@@ -70,11 +77,6 @@ def _generic(features: str) -> Any:
 
 
 class KernelCompiler(compiler.Compiler):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.state.library = _Whole(self.state.targetctx.codegen(), "kernel")
-        self.state.library.enable_object_caching()
-
     def compile_extra(self, function: Any) -> Any:
         """Compiling makes millions of objects, and each collection would visit PyTorch's too."""
         collects = gc.isenabled()
@@ -85,6 +87,14 @@ class KernelCompiler(compiler.Compiler):
         finally:
             if collects:
                 gc.enable()
+
+
+class RolledCompiler(KernelCompiler):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if _NEW_PASSES:
+            self.state.library = _Rolled(self.state.targetctx.codegen(), "kernel")
+            self.state.library.enable_object_caching()
 
 
 class PartCompiler(compiler.Compiler):

@@ -14,7 +14,7 @@ from ..._terms.statistics import (
     RULING,
 )
 from .bits import octave
-from .jit import kernel, routine
+from .jit import kernel, rolled_kernel, routine, subroutine
 from .launch import Array, array, flat, launch
 from .registers import WIDTH, full, load
 from .vectors import head, if_negative, largest, magnitude, total
@@ -67,7 +67,7 @@ def _progress(
             deviation[sample] = scale * _deviation(_Field(values, (1, 1, 1, size), 1), 1 / scale)
 
 
-@kernel
+@rolled_kernel
 def _survey(first: int, last: int, field: _Field, seen: Array, table: Array) -> None:
     """A task is a sample. Its values are divided by ``scale``, so that no square overflows.
 
@@ -153,7 +153,7 @@ def _deviation(field: _Field, scale: float) -> float:
     return math.sqrt(total(squares) / len(values))
 
 
-@routine
+@subroutine
 def _sums(field: _Field, scale: float, order: int, limit: float) -> _Sums:
     """Along an axis, the differences of each slab of the earlier axes are one contiguous run."""
     values = field.values

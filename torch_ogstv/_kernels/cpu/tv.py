@@ -105,19 +105,21 @@ def _moreau(
     smoothed = np.empty(n, y.dtype)
     signs = np.empty(n, np.int8)
     whole = Stretch(0, n, 0.0, 0.0)
+    work = np.empty((4, 0))
     for row in range(first, last):
         for _ in range(count):
             for i in range(n):
                 data[i] = nonconvexity[row, 0] * x[row, i]
-            _solve(Row(data, lam[row], smoothed, signs), whole)
+            work = _solve(Row(data, lam[row], smoothed, signs), whole, work)
             for i in range(n):
                 data[i] = y[row, i] + (data[i] - smoothed[i])
-            _solve(Row(data, lam[row], x[row], signs), whole)
+            work = _solve(Row(data, lam[row], x[row], signs), whole, work)
 
 
 @kernel
 def _denoise(first: int, last: int, rows: Row, pieces: int) -> None:
     """A task is one piece of one row, from its seam to the next piece that has one."""
+    work = np.empty((4, 0))
     for task in range(first, last):
         index, piece = divmod(task, pieces)
         row = Row(rows.y[index], rows.lam[index], rows.x[index], rows.signs[index])
@@ -137,7 +139,7 @@ def _denoise(first: int, last: int, rows: Row, pieces: int) -> None:
                 right = sign * _at(row.lam, seam - 1)
                 row.signs[seam - 1] = sign
                 break
-        _solve(row, Stretch(start, stop, left, right))
+        work = _solve(row, Stretch(start, stop, left, right), work)
 
 
 @routine
@@ -176,8 +178,8 @@ def _probe(row: Row, start: int, stop: int) -> tuple[int, int]:
     low = np.empty_like(y)
     high = np.empty_like(y)
     signs = np.empty(len(y), np.int8)
-    _solve(Row(y, lam, low, signs), Stretch(0, len(y), -left, -right))
-    _solve(Row(y, lam, high, signs), Stretch(0, len(y), left, right))
+    work = _solve(Row(y, lam, low, signs), Stretch(0, len(y), -left, -right), np.empty((4, 0)))
+    _solve(Row(y, lam, high, signs), Stretch(0, len(y), left, right), work)
     for i in range(1, len(y)):
         if low[i] > high[i - 1] or high[i] < low[i - 1]:
             return start + i, 1 if low[i] > high[i - 1] else -1
@@ -185,10 +187,14 @@ def _probe(row: Row, start: int, stop: int) -> tuple[int, int]:
 
 
 @allocator
-def _solve(row: Row, stretch: Stretch) -> None:
+def _solve(row: Row, stretch: Stretch, work: Array) -> Array:
+    """Returns ``work``, grown if need be. Fresh pages would cost as much as the programme does."""
     rest = _search(row, stretch)
     if rest.start < rest.stop:
-        _programme(row, row.y[:0], rest, np.empty((4, 2 * (rest.stop - rest.start))))
+        if work.shape[1] < 2 * (rest.stop - rest.start):
+            work = np.empty((4, 4 * (rest.stop - rest.start)))  # with room for a longer one
+        _programme(row, row.y[:0], rest, work)
+    return work
 
 
 @routine

@@ -83,13 +83,14 @@ class Generalised(NamedTuple):
     def step(
         self, rhs: RightSide, x: Views, splits: Splits, number: int
     ) -> tuple[RightSide, Splits]:
-        w = self.field(x.sharp, splits.deficit)
+        w, scale = self._field_and_scale(x.sharp, splits.deficit)
         # The operator is for the split Dx. Moving its target makes that Dx − w.
-        moved = Split(torch.add(splits.first.target, w, alpha=RELAXATION), splits.first.v)
+        target = splits.first.target.addcmul(per_sample(RELAXATION * scale, w), w)
+        moved = Split(target, splits.first.v)
         bias = torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
         direct, target, v = _ops.admm(x.sharp, bias, moved, self.first, None, RELAXATION)
 
-        strain = _ops.stencil(w, None, None, "E")
+        strain = _ops.stencil(w, None, scale, "E")
         penalty = strain_penalty(self.first, self.ratio / self.map.rho_ratio)
         second = _ops.threshold(strain, splits.second, penalty, self.inside, RELAXATION)
         splits = self.loaded(Split(target, v), Split(*second))
@@ -97,12 +98,16 @@ class Generalised(NamedTuple):
 
     def field(self, x: Tensor, deficit: Tensor) -> Tensor:
         """The ``w`` that the solve found along with ``x``."""
+        w, scale = self._field_and_scale(x, deficit)
+        return per_sample(scale, w) * w
+
+    def _field_and_scale(self, x: Tensor, deficit: Tensor) -> tuple[Tensor, Tensor]:
+        """`field` is their product, which a step need not form."""
         half = 0.5 * self.map.rho_ratio
         residual = _ops.stencil(x, deficit, -torch.ones_like(half), "D")  # −(load + Dx)
         residual = _ops.stencil(self.map.filtered_divergence(residual), residual, half, "D")
         shift = half.reciprocal()
-        solved = _ops.smooth(residual, Smoother(shift, self.map.laplacian), AXES)
-        return per_sample(-shift, x) * solved
+        return _ops.smooth(residual, Smoother(shift, self.map.laplacian), AXES), -shift
 
     def loaded(self, first: Split, second: Split) -> Splits:
         deficit = _ops.stencil(second.target, first.target, -self.map.rho_ratio, "ET")

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..jit import kernel, routine
+from ..jit import rolled_kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, full, put
 from .balls import fetch_weight_map, new_balls
@@ -29,7 +29,7 @@ class Fields(NamedTuple):
     v: Array
 
 
-@kernel
+@rolled_kernel
 def smooth(
     first: int, last: int, padded: PaddedPlane, system: System, rhs: Array, out: Array
 ) -> None:
@@ -43,7 +43,7 @@ def smooth(
         deliver_all(out, sample, padded, x, 1.0)
 
 
-@kernel
+@rolled_kernel
 def advance(
     first: int,
     last: int,

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from ...._terms.splitting import RELAXATION
-from ..jit import kernel, routine
+from ..jit import rolled_kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, put
 from ..rows import Rows, nth
@@ -73,7 +73,7 @@ class _Sample(NamedTuple):
     outlier_limit: float
 
 
-@kernel
+@rolled_kernel
 def run(
     first: int,
     last: int,

@@ -121,7 +121,7 @@ def deliver_all(field: Array, sample: int, padded: PaddedPlane, rows: Rows, scal
         deliver(field, sample * len(rows) + k, padded, rows[k], 0.0, scale)
 
 
-@routine
+@subroutine
 def clear(rows: Rows, padded: PaddedPlane) -> None:
     for k in range(len(rows)):
         for i in range(0, padded.length, WIDTH):

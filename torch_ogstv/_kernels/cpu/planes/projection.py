@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ...._terms.limits import LONGEST_SHORT_RUN
 from ...portable.fista import momentum, step_size
-from ..jit import allocator, kernel, routine
+from ..jit import allocator, rolled_kernel, routine
 from ..launch import Array
 from ..registers import WIDTH, full, get, put
 from ..rows import Rows, nth
@@ -50,7 +50,7 @@ def _new_state(padded: PaddedPlane, like: Array) -> _State:
     )
 
 
-@kernel
+@rolled_kernel
 def advance(first: int, last: int, padded: PaddedPlane, arrays: Arrays, tiny: float) -> None:
     """`portable.fista` or, with an anchor, `portable.fista_linear`."""
     state = _new_state(padded, arrays.y)
@@ -78,7 +78,7 @@ def advance(first: int, last: int, padded: PaddedPlane, arrays: Arrays, tiny: fl
         deliver_all(arrays.q_out, sample, padded, state.q, 1.0)
 
 
-@kernel
+@rolled_kernel
 def run(
     first: int,
     last: int,
@@ -100,7 +100,7 @@ def run(
         leave(out, padded, state.x, images, sample)
 
 
-@kernel
+@rolled_kernel
 def run_backward(
     first: int,
     last: int,

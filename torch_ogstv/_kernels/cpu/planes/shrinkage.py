@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..jit import kernel, routine
+from ..jit import rolled_kernel, routine
 from ..launch import Array
 from ..rows import Rows, nth
 from .groups import (
@@ -32,7 +32,7 @@ class _Gradients(NamedTuple):
     groups: GroupGradients
 
 
-@kernel
+@rolled_kernel
 def run(
     first: int, last: int, padded: PaddedPlane, images: Images, lam: Lam, steps: Run, out: Results
 ) -> None:
@@ -54,7 +54,7 @@ def run(
             out.move[sample] = images.scale[sample] * distance(x, earlier, padded)
 
 
-@kernel
+@rolled_kernel
 def run_backward(
     first: int,
     last: int,
