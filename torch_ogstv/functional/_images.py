@@ -213,6 +213,8 @@ def tv3d(
 ) -> Tensor:
     """`tv2d` over the last three axes.
 
+    Plain denoising is quickest by default. With ``iters``, it takes ADMM's steps, which cost more.
+
     >>> tv3d(torch.rand(8, 16, 16), 0.1).shape
     torch.Size([8, 16, 16])
     """
