@@ -5,6 +5,7 @@ import skimage.restoration
 import torch
 from torch.testing import assert_close
 
+import torch_ogstv
 import torch_ogstv.functional as F
 
 SIGMA = 0.1
@@ -57,3 +58,14 @@ def test_going_on_leaves_the_earlier_solution_as_it_was(layer, shape):
     once, again = (F.solve(layer, y, 0.2, start=first, iters=20).x for _ in range(2))
     assert_close(once, again, rtol=0, atol=0)
     assert rms(once - first.x) > 0.01 * SIGMA
+
+
+def test_later_steps_leave_the_gradient_of_an_earlier_cost_as_it_was():
+    y = cubes(1, 9, 10).requires_grad_()
+
+    def gradient():
+        return torch.autograd.grad(F.cost_history(F.tv2d, y, 0.06, iters=30)[2].sum(), y)
+
+    found = gradient()
+    with torch_ogstv.portable_kernels():
+        assert_close(found, gradient())

@@ -58,6 +58,8 @@ def _calls() -> Iterator[tuple[str, tuple[Any, ...]]]:
     projection = (x, Dual(0 * a, 0 * b), balls, Steps(0, 5))
     yield "fista", projection
     yield "fista_backward", (a, b, *projection)
+    dual = Dual(*torch.zeros(2, 2, 3, 3, 3, 40, dtype=torch.float32, device="cpu"))
+    yield "fista", (x.view(2, 1, 3, 3, 40), dual, balls._replace(coupled=3), Steps(0, 2))
     groups = Penalty(strength, None, Windows((1, 3, 3), None, circular=False), 1, (1, 9, 40))
     yield "admm", (x, x, Split(a, b), groups, strength, 1.8)
     yield "admm_backward", (x, a, b, c, d, groups, strength, 1.8)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _ops
-from .._terms.bundles import map_tensors
+from .._terms.bundles import map_tensors, tensors
 from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Dual, Steps
@@ -56,7 +56,9 @@ class DualProjection(NamedTuple):
         if self.short:
             return Progress(Dual(*_ops.fista(self.y, state.dual, self.penalty, steps)), steps.stop)
         y, penalty = map_tensors(Tensor.detach, (self.y, self.penalty))
-        fista = _ops.consuming_fista if self.cold else _ops.fista
+        # With a gradient to come, an earlier solution may have saved this dual.
+        spare = self.cold and _ops.plain_inference(self.y, *tensors(self.penalty))
+        fista = _ops.consuming_fista if spare else _ops.fista
         return Progress(Dual(*fista(y, state.dual, penalty, steps)), taken=steps.stop)
 
     def solution(self, state: Progress) -> Tensor:

@@ -119,7 +119,7 @@ def _launch(
     d_weight_map: Tensor | None,
 ) -> Tensor:
     weight_map = penalty.weight_map
-    if weight_map is not None and not any(weight_map.stride()[2:]):
+    if weight_map is not None and _is_uniform(weight_map):
         weight_map = weight_map[:, :, 0, 0, 0]
     geometry = Geometry.of_image(x, penalty, axes)
     plan = _plan(geometry, x.shape[0], penalty.windows.weights is not None, smoothing is not None)
@@ -129,6 +129,13 @@ def _launch(
     results = _Results(values.ravel(), flat(d_x, x), flat(d_weight_map, x))
     launch(_penalise, values.size, x.numel(), plan, operands, results)
     return torch.from_numpy(values.sum(0, np.float64).astype(values.dtype))
+
+
+def _is_uniform(field: Tensor) -> bool:
+    """Whether it was expanded from one value for each plane."""
+    return all(
+        n == 1 or step == 0 for n, step in zip(field.shape[2:], field.stride()[2:], strict=True)
+    )
 
 
 @functools.lru_cache(256)
