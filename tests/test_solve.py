@@ -199,6 +199,8 @@ def test_the_plan():
 def test_a_count_is_judged_as_a_default_call(layer):
     layer = layer._replace(lam=3 * layer.lam)
     y = layer.data(16)
+    if layer.solve(y[:1]).algorithm != layer.solve(y[:1], iters=1).algorithm:
+        layer = layer._replace(options=layer.options | {"rho": 1.0})  # Both then take ADMM's steps.
     default = layer.solve(y)
     usual = int(default.steps.min())
     assert torch.equal(layer.solve(y, iters=usual).converged, default.steps == usual)

@@ -127,7 +127,7 @@ def operator(
             return portable(*operands, **_)  # The tracer cannot record an optional list.
         arguments = schema.flatten(operands)
         if modes.unobserved(arguments):  # Two trips through the dispatcher outlast a small kernel.
-            return differentiably(_Call(operands, direct=True), arguments)
+            return differentiably(_Call(schema.bundle(arguments), direct=True), arguments)
         return op(*arguments)
 
     _LIBRARY.impl(schema.name, run, "CompositeExplicitAutograd")
