@@ -201,7 +201,12 @@ def memory(device: torch.device) -> None:
         ),
     ):
         small, shape = ((32,) * 3, (128,) * 3) if "3d" in call else ((160, 160), (1024, 1024))
-        fields = {"imports": imports, "call": call, "small": small, "shape": (1, 1, *shape)}
+        fields = {
+            "imports": imports,
+            "call": call,
+            "small": (1, 1, *small),
+            "shape": (1, 1, *shape),
+        }
         codes = (_PEAK.format(train=train, device=device, **fields) for train in (False, True))
         row(name, *(f"{_python(code, MALLOC_MMAP_THRESHOLD_='65536')[0]:.1f}" for code in codes))
 

@@ -18,6 +18,7 @@ from .planes import calls as planes
 
 _CACHE = 1 << 19  # bytes, for each core
 _FEWEST_STEPS = 8  # in one pass. Slabs that are too large for so many go by a further cache.
+_STEPS_WORTH_A_PASS = 8  # They are in cache.
 _FEWEST_ROWS = 16  # in a band
 
 
@@ -29,7 +30,7 @@ def ascend(
     axes = count_axes(dual.p, y)
     small = axes == 2 and height * width <= planes.MOST_PIXELS
     slabs = depth if axes == 3 else height
-    threads = threads_for(steps.length * y.numel())
+    threads = threads_for(steps.length * y.numel() // _STEPS_WORTH_A_PASS)
     bands = min(math.ceil(threads / batch), math.ceil(depth * height / _FEWEST_ROWS), slabs)
     slab_bytes = (2 + 2 * axes) * y[0].nbytes // slabs
     longest = max(_CACHE // slab_bytes, _FEWEST_STEPS)
@@ -47,8 +48,8 @@ def ascend(
         step_size=step_size(axes),
         tiny=norm_floor(y.dtype),
     )
-    work = None if small else empty(y)
-    fields = (y, *dual, *out, work, penalty.strength, penalty.weight_map, anchor, None)
+    x = None if small else empty(y)
+    fields = (y, *dual, *out, x, penalty.strength, penalty.weight_map, anchor, None)
     arrays = wavefront.Arrays._make(flat(field, y) for field in fields)
     momenta = np.array([momentum(step) for step in steps.numbers()])
     for part in np.array_split(momenta, math.ceil(steps.length / longest)):
@@ -56,9 +57,8 @@ def ascend(
         if small:
             planes.ascend(Geometry.of(dual.p, penalty, axes), arrays, batch, front.tiny)
         else:
-            for wedges in (False, True):
-                launch(
-                    wavefront.ascend, batch * bands, len(part) * y.numel(), front, arrays, wedges
-                )
+            for wedges, length in ((False, slabs), (True, bands * len(part))):
+                work = len(part) * length * (y.numel() // slabs) // _STEPS_WORTH_A_PASS
+                launch(wavefront.ascend, batch * bands, work, front, arrays, wedges)
         arrays = arrays._replace(p=arrays.p_out, q=arrays.q_out)
     return out
