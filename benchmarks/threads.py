@@ -28,12 +28,12 @@ def _using(threads: int) -> Iterator[None]:
 
 
 def _shares(job: Job) -> list[int]:
-    """For each kernel, how many of `_MANY` threads would have work."""
-    shares = {}
+    """For each kernel, how many of `_MANY` threads would have work in its largest launch."""
+    shares: dict[object, int] = {}
     run = launch.Launcher.__call__
 
     def record(launcher: launch.Launcher, *args: object) -> None:
-        shares[launcher.kernel] = launcher.threads
+        shares[launcher.kernel] = max(shares.get(launcher.kernel, 0), launcher.threads)
         run(launcher, *args)
 
     with (
