@@ -57,7 +57,7 @@ def ascend(
         if small:
             planes.ascend(Geometry.of(dual.p, penalty, axes), arrays, batch, front.tiny)
         else:
-            for wedges, length in ((False, slabs), (True, bands * len(part))):
+            for wedges, length in ((False, slabs), (True, 2 * bands * len(part))):
                 work = len(part) * length * (y.numel() // slabs) // _STEPS_WORTH_A_PASS
                 launch(wavefront.ascend, batch * bands, work, front, arrays, wedges)
         arrays = arrays._replace(p=arrays.p_out, q=arrays.q_out)
