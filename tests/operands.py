@@ -122,12 +122,13 @@ def stencil(draw, name, batch, channels, *space):
 
 
 def threshold(draw, batch, components, height, width, mapped=False):
-    ax, target, v = draw.normal(3, batch, components, 1, height, width)
+    w = draw.normal(batch, components // 3 * 2, 1, height, width)
+    target, v = draw.normal(2, batch, components, 1, height, width)
     weight_map = draw.positive(batch, 1, 1, height, width) if mapped else None
     windows = Windows((1, 1, 1), None, circular=True)
     penalty = Penalty(3 * draw.positive(batch), weight_map, windows, components)
-    inside = Inside(*[(draw.normal(*x.shape) > -1).to(ax) for x in (ax[..., :1], ax[..., :1, :])])
-    return ax, Split(target, v), penalty, inside, 1.7
+    inside = Inside(*[(draw.normal(*x.shape) > -1).to(v) for x in (v[..., :1], v[..., :1, :])])
+    return w, draw.positive(batch), Split(target, v), penalty, inside, 1.7
 
 
 def primal(draw, batch, channels, *space):

@@ -97,7 +97,7 @@ _SCHEMAS = {
         6,
     ),
     "stencil": ("Tensor field, Tensor? onto, Tensor? scale, str name", 1),
-    "threshold": (f"Tensor ax, {_PAIR}, {_STRAIN}", 2),
+    "threshold": (f"Tensor w, Tensor scale, {_PAIR}, {_STRAIN}", 2),
     "threshold_backward": (f"Tensor d_target, Tensor d_v, Tensor v, {_STRAIN}", 5),
     "iterate": (
         "Tensor x, Tensor? blurred, Tensor? bias, Tensor target, Tensor v, "

@@ -44,8 +44,8 @@ stencil = operator(
 # ---- threshold
 
 
-def _threshold_results(ax: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    return empty(ax), empty(ax)
+def _threshold_results(w: Tensor, scale: Tensor, split: Split, *_: Any) -> tuple[Tensor, Tensor]:
+    return empty(split.v), empty(split.v)
 
 
 def _threshold_gradients(
@@ -54,18 +54,29 @@ def _threshold_gradients(
     return empty_gradients(v, v, v, penalty.strength, penalty.weight_map)
 
 
-def _save_new_v(results: Any, ax: Tensor, split: Split, *others: Any) -> tuple[Any, ...]:
-    return results[1], *others
+def _save_new_v(
+    results: Any, w: Tensor, scale: Tensor, split: Split, *others: Any
+) -> tuple[Any, ...]:
+    return scale, results[1], *others
 
 
-def _mask_is_constant(ax: Tensor, split: Split, penalty: Penalty, inside: Inside, *_: Any) -> bool:
-    return not tracked(inside)
+def _threshold_backward(
+    needed: Needed, d_target: Tensor, d_v: Tensor, scale: Tensor, *saved: Any
+) -> Gradients:
+    d_strain, *others = threshold_backward(d_target, d_v, *saved)
+    return stencil(d_strain, None, scale, "ET"), None, *others
+
+
+def _map_is_constant(
+    w: Tensor, scale: Tensor, split: Split, penalty: Penalty, inside: Inside, *_: Any
+) -> bool:
+    return not tracked((scale, *inside))
 
 
 threshold_backward = operator(portable.threshold_backward, _threshold_gradients)
 threshold = operator(
     portable.threshold,
     _threshold_results,
-    Rule.retracing(threshold_backward)._replace(save=_save_new_v),
-    fits=_mask_is_constant,
+    Rule(_save_new_v, _threshold_backward),
+    fits=_map_is_constant,
 )

@@ -8,10 +8,13 @@ from ..._terms.fields import empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import Inside, Split
 from ..._terms.penalty import Penalty
+from ..._terms.stencils import STRAIN
 from ..portable.gradients import radius_backward
-from .jit import routine, streaming
+from . import stencil
+from .jit import kernel, routine, streaming
 from .launch import Array, flat, launch
 from .registers import WIDTH, full, load
+from .rows import Rows
 from .vectors import Vector, if_negative, rsqrt, store
 
 
@@ -38,13 +41,14 @@ class _Step(NamedTuple):
 
 
 def threshold(
-    ax: Tensor, split: Split, penalty: Penalty, inside: Inside, relaxation: float
+    w: Tensor, scale: Tensor, split: Split, penalty: Penalty, inside: Inside, relaxation: float
 ) -> tuple[Tensor, Tensor]:
-    new = empty(ax), empty(ax)
-    balls = _balls(ax, penalty, inside, relaxation)
-    step = _Step._make(flat(x, ax) for x in (ax, *split, *new))
-    launch(_threshold, len(ax) * balls.height, ax.numel(), balls, step)
-    return new
+    target, v = empty(split.v), empty(split.v)
+    strain = stencil.job_of(STRAIN, w, 1.0, scale, None, out=v)  # Each row waits there, in cache.
+    balls = _balls(v, penalty, inside, relaxation)
+    step = _Step._make(flat(x, v) for x in (v, *split, target, v))
+    launch(_threshold, len(v) * balls.height, v.numel(), strain, balls, step)
+    return target, v
 
 
 def threshold_backward(
@@ -64,10 +68,21 @@ def _balls(like: Tensor, penalty: Penalty, inside: Inside, relaxation: float) ->
     return _Balls._make((*arrays, *sizes, relaxation, norm_floor(like.dtype)))
 
 
-@streaming
-def _threshold(first: int, last: int, balls: _Balls, step: _Step) -> None:
+@kernel
+def _threshold(first: int, last: int, strain: stencil.Job, balls: _Balls, step: _Step) -> None:
+    _threshold_rows(first, last, stencil.new_sums(strain), strain, balls, step)
+
+
+@routine
+def _threshold_rows(
+    first: int, last: int, sums: Rows, strain: stencil.Job, balls: _Balls, step: _Step
+) -> None:
+    channels = strain.shape.channels
     for task in range(first, last):
         sample, y = divmod(task, balls.height)
+        for channel in range(sample * channels, (sample + 1) * channels):
+            line = channel * balls.height + y
+            stencil.apply_to_lines(line, line + 1, sums, strain)
         components = range(sample * balls.components, (sample + 1) * balls.components)
         for x in range(0, balls.width, WIDTH):
             n = balls.width - x

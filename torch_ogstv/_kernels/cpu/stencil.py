@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._terms.stencils import STENCILS, Stencil
-from .jit import kernel, routine
+from .jit import allocator, kernel, routine
 from .launch import Array, flat, launch
 from .registers import WIDTH, add_to, full, get, load, put
 from .rows import Rows, aligned
@@ -39,6 +39,15 @@ class _Arrays(NamedTuple):
     out: Array
 
 
+class Job(NamedTuple):
+    """``out = onto + factor·scale·A field``."""
+
+    table: _Table
+    shape: _Shape
+    factor: float
+    arrays: _Arrays
+
+
 def stencil(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> Tensor:
     table = STENCILS[name]
     batch, channels, *space = field.shape
@@ -55,12 +64,23 @@ def apply(
     onto: Tensor | None,
     out: Tensor,
 ) -> None:
-    """``out = onto + factor·scale·A field``."""
+    """Carry out a `Job`."""
+    job = job_of(table, field, factor, scale, onto, out)
+    launch(_apply, len(out) * job.shape.channels * math.prod(out.shape[2:4]), out.numel(), job)
+
+
+def job_of(
+    table: Stencil,
+    field: Tensor,
+    factor: float,
+    scale: Tensor | None,
+    onto: Tensor | None,
+    out: Tensor,
+) -> Job:
     outputs, sources, columns = _columns(table)
     shape = _Shape(outputs, sources, field.shape[1] // sources, tuple(field.shape[2:]))
     arrays = _Arrays._make(flat(x, out) for x in (scale, field, onto, out))
-    lines = len(out) * shape.channels * math.prod(shape.space[:2])
-    launch(_apply, lines, out.numel(), columns, shape, factor, arrays)
+    return Job(columns, shape, factor, arrays)
 
 
 @functools.cache
@@ -70,18 +90,19 @@ def _columns(table: Stencil) -> tuple[int, int, _Table]:
 
 
 @kernel
-def _apply(
-    first: int, last: int, table: _Table, shape: _Shape, factor: float, arrays: _Arrays
-) -> None:
+def _apply(first: int, last: int, job: Job) -> None:
     """A task is one line of one channel, in every part."""
-    sums = aligned(1, shape.space[2] + WIDTH, WIDTH, arrays.out)
-    _apply_to_lines(first, last, sums, table, shape, factor, arrays)
+    apply_to_lines(first, last, new_sums(job), job)
+
+
+@allocator
+def new_sums(job: Job) -> Rows:
+    return aligned(1, job.shape.space[2] + WIDTH, WIDTH, job.arrays.out)
 
 
 @routine
-def _apply_to_lines(
-    first: int, last: int, sums: Rows, table: _Table, shape: _Shape, factor: float, arrays: _Arrays
-) -> None:
+def apply_to_lines(first: int, last: int, sums: Rows, job: Job) -> None:
+    table, shape, factor, arrays = job
     scale, field, onto, out = arrays
     depth, height, width = shape.space
     part = shape.channels * depth * height * width

@@ -19,10 +19,10 @@ def stencil(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str)
 
 
 def threshold(
-    ax: Tensor, split: Split, penalty: Penalty, inside: Inside, relaxation: float
+    w: Tensor, scale: Tensor, split: Split, penalty: Penalty, inside: Inside, relaxation: float
 ) -> tuple[Tensor, Tensor]:
-    """The new ``target`` and ``v``, for components that all share one norm."""
-    u = relax(ax, split, relaxation)
+    """The new ``target`` and ``v``, for the split ``scale·Ew``, all in one norm."""
+    u = relax(stencil(w, None, scale, "E"), split, relaxation)
     v = penalty._replace(inside=inside.mask()).threshold(u)
     return reflect(u, v).contiguous(), v.contiguous()
 
@@ -30,7 +30,7 @@ def threshold(
 def threshold_backward(
     d_target: Tensor, d_v: Tensor, v: Tensor, penalty: Penalty, inside: Inside, relaxation: float
 ) -> tuple[Tensor, ...]:
-    """The gradients for the tensors of `threshold` up to the weight map, given its new ``v``."""
+    """The gradients for ``scale·Ew``, the split and the penalty, given the new ``v``."""
     masked = penalty._replace(inside=inside.mask())
     d_u, grads = pulled_back(masked, torch.add(d_v, d_target, alpha=2), v)
     d_u = (d_u - d_target).contiguous()

@@ -90,9 +90,8 @@ class Generalised(NamedTuple):
         bias = torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
         direct, target, v = _ops.admm(x.sharp, bias, moved, self.first, None, RELAXATION)
 
-        strain = _ops.stencil(w, None, scale, "E")
         penalty = strain_penalty(self.first, self.ratio / self.map.rho_ratio)
-        second = _ops.threshold(strain, splits.second, penalty, self.inside, RELAXATION)
+        second = _ops.threshold(w, scale, splits.second, penalty, self.inside, RELAXATION)
         splits = self.loaded(Split(target, v), Split(*second))
         return self._add(RightSide(direct, rhs.blurred), splits), splits
 
