@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._estimation.blind.bands import BANDS
+from .._estimation.blind.denoising import denoised
 from .._estimation.blind.maps import deviation_by_band, noise_deviation
-from .._estimation.blind.removal import denoised
 from .._problems import checks as check
 from .._problems.checks import Scalar
 from .._problems.layout import channels_last, is_channels_last
@@ -20,6 +20,9 @@ def denoise(y: Tensor, sigma: Scalar | None = None, *, group_size: int = 3) -> T
     The noise may be correlated, as a camera's is, and may follow the brightness. It is estimated
     for each scale, brightness and principal component of the channels. Then `ogstv2d` runs at three
     scales. NaN and infinity are filled in. Large images go through in overlapping pieces.
+
+    What is removed has to look like noise. Where it does not, as in a crowded field of stars or a
+    mosaic, this holds back and warns.
 
     This reads values, so it is not for ``torch.compile`` or ``vmap``. Its gradient takes the noise
     as given.
@@ -59,7 +62,8 @@ def noise_spectrum(y: Tensor, *, opponent: bool = False) -> Tensor:
     """`noise_map` for each of four octaves of frequency, from the finest: ``(..., 4, C, H, W)``.
 
     Each map holds the deviation of the white noise that would be as strong in that octave. They
-    are equal for white noise, and rise for a camera's.
+    are equal for white noise, and rise for a camera's. Where `denoise` would hold back, they are
+    as low as the noise that it removes, with the same warning.
 
     Args:
         opponent: give them for brightness and two colour differences, as `OGSNet` takes them.

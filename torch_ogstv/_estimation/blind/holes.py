@@ -12,10 +12,12 @@ _ENOUGH = 4  # A pixel of which one part in this many was seen needs nothing fro
 
 def filled(y: Tensor, seen: Tensor) -> Tensor:
     """``y`` with smooth values in its holes, each from the finest scale that sees any."""
-    if seen.all():
-        return y
-    weights = seen.to(y.dtype)
-    return _completed(torch.where(seen, y, 0), weights)
+    return y if seen.all() else interpolated(y, seen)
+
+
+def interpolated(y: Tensor, seen: Tensor) -> Tensor:
+    """`filled`, without reading a value."""
+    return _completed(torch.where(seen, y, 0), seen.to(y.dtype))
 
 
 def remote(seen: Tensor) -> Tensor:

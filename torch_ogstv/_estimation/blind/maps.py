@@ -7,14 +7,15 @@ from torch import Tensor
 
 from ..._terms.colour import to_opponent
 from .components import Components, components_of, mixed
-from .noise_model import NoiseModel, noise_models_of
+from .noise_model import NoiseModel
 from .pyramid import enlarged
+from .safeguard import safe_noise_models
 
 
 def noise_deviation(y: Tensor) -> Tensor:
     """Of the noise at each pixel of each channel."""
     components = components_of(y.detach())
-    noise_models = noise_models_of(components)
+    noise_models = safe_noise_models(y, components)
     return _in_channels(
         components, noise_models, [noise_model.variances() for noise_model in noise_models]
     )
@@ -23,7 +24,7 @@ def noise_deviation(y: Tensor) -> Tensor:
 def deviation_by_band(y: Tensor, opponent: bool) -> Tensor:
     """``(BANDS, C, H, W)``: that of the white noise that would be as strong in each band."""
     components = components_of(y.detach())
-    noise_models = noise_models_of(components)
+    noise_models = safe_noise_models(y, components)
     if opponent:
         components = components._replace(basis=to_opponent(components.basis, 1))
     by_band = zip(*(noise_model.powers.T for noise_model in noise_models), strict=True)

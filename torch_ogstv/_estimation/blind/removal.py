@@ -16,9 +16,9 @@ from ..._problems.images import ImageProblem, pose_image
 from ..._problems.runner import minimise
 from ..._terms.statistics import typical_difference
 from ..rule import lam_by_rule
-from .components import Components, components_of
+from .components import Components
 from .holes import filled, remote
-from .noise_model import NoiseModel, marks_of, noise_models_of
+from .noise_model import NoiseModel, marks_of
 from .pyramid import enlarged, pyramid
 
 
@@ -35,48 +35,13 @@ _MIXING = ((0.7609, 0.0295, 0.0032), (0.0643, 0.0335, 0.0112), (0.0003, 0.0014, 
 _GAIN = 1.3586
 _CAUTION = 0.4209
 
-# Between these purities of the finest band, strong noise goes from doubtful to certain.
-_DOUBTFUL = 0.25
-_CERTAIN = 0.5
-_HARMLESS = 0.0145  # of the image's range: to remove such noise changes it by under a hundredth
-
 _EASY_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
 _TINY = 1e-20
 
 
-def denoised(y: Tensor, sigma: Tensor | None, group_size: int) -> Tensor:
-    """For an image ``(C, H, W)``. ``sigma`` is the deviation of white noise, if that is known."""
-    components = components_of(y)
-    if sigma is None:
-        low, high = components.planes[0].detach().aminmax()
-        noise_models = [
-            _tempered(noise_model, high - low) for noise_model in noise_models_of(components)
-        ]
-    else:
-        noise_models = [NoiseModel.white(sigma / components.unit)] * len(y)
-    change = removed(
-        components,
-        noise_models,
-        Tuning._make(map(y.new_tensor, (_MIXING, _GAIN, _CAUTION))),
-        group_size,
-    )
-    # Adding the change leaves what had no noise exactly as it was.
-    whole = torch.where(components.seen, y, components.offset)
-    # Mixing the channels can overshoot, which no denoiser of one channel would.
-    low, high = whole.detach().flatten(1).aminmax(dim=1)
-    return (whole + change).clamp(low[:, None, None], high[:, None, None])
-
-
-def _tempered(noise_model: NoiseModel, span: Tensor) -> NoiseModel:
-    """Where detail far outweighs the noise, what passes for noise may well be more of it."""
-    trust = (noise_model.purity[0] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)
-    fine_power = noise_model.powers[:, :2].mean()  # The strength follows both of the finest bands.
-    harmless = (_HARMLESS * span).square() / fine_power
-    if trust >= 1 or harmless >= 1:
-        return noise_model
-    share = harmless + trust.clamp(min=0) * (1 - harmless)
-    return noise_model._replace(powers=share * noise_model.powers)
+def fitted_tuning(like: Tensor) -> Tuning:
+    return Tuning._make(map(like.new_tensor, (_MIXING, _GAIN, _CAUTION)))
 
 
 def removed(
@@ -84,13 +49,13 @@ def removed(
 ) -> Tensor:
     """What denoising adds to the image."""
     changes = [
-        _change(components, index, noise_model, tuning, group_size)
+        change_of(components, index, noise_model, tuning, group_size)
         for index, noise_model in enumerate(noise_models)
     ]
     return components.in_channels(torch.cat(changes))
 
 
-def _change(
+def change_of(
     components: Components, index: int, noise_model: NoiseModel, tuning: Tuning, group_size: int
 ) -> Tensor:
     plane = components.planes[index, None]

@@ -1,0 +1,96 @@
+"""The noise that may be removed: the estimate, unless a trial takes away more than noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._warning import warn
+from .components import Components
+from .floor import noise_floor
+from .noise_model import NoiseModel, marks_of, noise_models_of
+from .photons import shot_variances
+from .pyramid import enlarged
+from .removal import change_of, fitted_tuning
+from .signs import fault_of
+
+_TILE = 64  # pixels a side
+_SMALLEST_TILE = 16
+_MOST_TILES = 36
+_GROUP_SIZE = 3
+# Of the noise. With less, detail covers the whole image, and the estimate is a guess.
+_LEAST_REMOVED = 0.39
+_CONFIRMED = 1.15  # An estimate is, up to this factor above the floor.
+_WORTH_SAYING = 1.5  # the factor by which it is lowered
+_TINY = 1e-20
+
+
+@torch.no_grad()
+def safe_noise_models(y: Tensor, components: Components) -> list[NoiseModel]:
+    """For each component of ``y``. It warns if it holds back."""
+    shot = shot_variances(y / components.unit)
+    if shot is not None:
+        return [NoiseModel.white(x.sqrt()) for x in (components.basis.square() * shot).sum(1)]
+    noise_models = noise_models_of(components)
+    tile = min(_TILE, min(y.shape[1:]) // 8 * 8)
+    if tile < _SMALLEST_TILE:
+        return noise_models
+    sample = _sample(components, tile)
+    tried = [_tried(sample, index, each, tile) for index, each in enumerate(noise_models)]
+    if fault := next((fault for _, fault in tried if fault), None):
+        warn(
+            f"What passes for noise in this image is {fault}, and so is probably detail; less "
+            "is removed, or none. If you know the noise's deviation, pass sigma=."
+        )
+    return [noise_model for noise_model, _ in tried]
+
+
+def _tried(
+    sample: Components, index: int, noise_model: NoiseModel, tile: int
+) -> tuple[NoiseModel, str | None]:
+    """The model to go by, and the fault for which that is much weaker than this one."""
+    counted = _tiles(marks_of(sample.noisy, index), tile)
+    if not (noise_model.powers.any() and counted.any()):
+        return noise_model, None
+    plane, brightness = sample.planes[index, None], sample.brightness[index]
+    variance = noise_model.at(noise_model.variances(), brightness).expand_as(brightness)
+    deviation = enlarged(variance[None], plane.shape[1:]).sqrt() + _TINY
+    change = change_of(sample, index, noise_model, fitted_tuning(plane), _GROUP_SIZE)
+    removed = _tiles(-change / deviation, tile)
+    fault = fault_of(removed, counted)
+    measured = noise_model.brightness is None  # as white noise is, with no guess at the texture
+    if fault is None and (measured or removed[counted].std() > _LEAST_REMOVED):
+        return noise_model, None
+
+    claimed = float(variance.mean().sqrt())
+    floor = noise_floor(_tiles(plane, tile).masked_fill(~counted, torch.nan))
+    # The further detail stands above the floor, the less there is to gain beneath it.
+    safe = claimed if claimed < _CONFIRMED * floor else floor**2 / claimed
+    safe *= 1 if fault is None else math.sqrt(fault.noise_share)
+    held = NoiseModel.white(plane.new_tensor(safe))._replace(purity=noise_model.purity)
+    return held, fault.name if fault is not None and claimed > _WORTH_SAYING * safe else None
+
+
+def _sample(components: Components, tile: int) -> Components:
+    """Tiles from all over the image, side by side."""
+    rows, columns = (n // tile for n in components.planes.shape[1:])
+    down = min(rows, max(round(_MOST_TILES**0.5), _MOST_TILES // columns))
+    across = min(columns, _MOST_TILES // down)
+
+    def cut(x: Tensor, side: int) -> Tensor:
+        for axis, tiles, count in ((1, rows, down), (2, columns, across)):
+            starts = [(2 * k + 1) * tiles // (2 * count) * side for k in range(count)]
+            x = torch.cat([x.narrow(axis, start, side) for start in starts], axis)
+        return x
+
+    return components._replace(
+        planes=cut(components.planes.detach(), tile),
+        brightness=cut(components.brightness, tile // 2),
+        seen=cut(components.seen, tile),
+        noisy=cut(components.noisy, tile),
+    )
+
+
+def _tiles(plane: Tensor, tile: int) -> Tensor:
+    """On the CPU, where every device gets the same verdict."""
+    return plane[0].cpu().unfold(0, tile, tile).unfold(1, tile, tile).flatten(0, 1)
