@@ -218,6 +218,12 @@ ENTRIES = {
     ),
     "OGSNet, grey": lambda y: OGSNet.pretrained("grey").to(y.device)(y[:1, None]),
     "OGSNet, rgb": lambda y: OGSNet.pretrained("rgb").to(y.device)(y[None]),
+    "restore, blur": lambda y: (
+        OGSNet.pretrained("rgb").to(y.device).restore(y[None], psf=PSF.to(y))
+    ),
+    "restore, gaps": lambda y: (
+        OGSNet.pretrained("grey").to(y.device).restore(y[:1, None], mask=y[1] > 0.4, sigma=0)
+    ),
     "OGSNet, small": lambda y: OGSNet.pretrained("small").to(y.device)(y[:1, None], 0.05),
 }
 

@@ -61,7 +61,9 @@ def test_wheel_runs_where_nothing_is_writable(tmp_path):
     }
     code = (
         "import torch, torch_ogstv.models as models;"
-        "models.OGSNet.pretrained('grey'), models.OGSNet.pretrained('rgb');"
+        "y = torch.rand(1, 3, 9, 9);"
+        "models.OGSNet.pretrained('grey').restore(y[:, :1], mask=y[0, 0] > 0.5);"
+        "models.OGSNet.pretrained('rgb').restore(y, mask=y > 0.5);"
         "print(models.__file__, models.OGSNet.pretrained()(torch.rand(1, 1, 9, 9), "
         "0.1).isfinite().all())"
     )

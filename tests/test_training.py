@@ -16,7 +16,7 @@ import torch
 from PIL import Image
 
 from torch_ogstv._estimation.blind.estimator import ensemble
-from torch_ogstv.models import OGSNet
+from torch_ogstv.models import OGSNet, _restoration
 from training.data import Folder
 from training.soap import Soap
 
@@ -131,6 +131,21 @@ def test_the_noise_estimator_learns(train, tmp_path, capsys):
     losses = [float(x) for x in re.findall(r"training ([\d.]+)", capsys.readouterr().out)]
     assert losses[-1] < losses[0]
     ensemble().load_state_dict(torch.load(tmp_path / "estimator.pt", weights_only=True))
+
+
+@pytest.mark.parametrize("name", ["grey", "rgb"])
+def test_the_filler_learns(name, train, folder, tmp_path):
+    train("filler", folder, "--crop", 32, "--out", tmp_path, "--name", name, "--steps", 12)
+    log = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["log"]
+    assert log[-1]["validation_loss"] < log[0]["validation_loss"]
+
+
+def test_the_schedules_are_printed_as_the_library_holds_them(train, folder, capsys):
+    train("schedule", folder, "--crop", 40, "--updates", 3)
+    printed = {}
+    exec(capsys.readouterr().out, printed)
+    for name in ("BLUR_SCHEDULE", "GAP_SCHEDULE"):
+        assert torch.tensor(printed[name]).shape == torch.tensor(getattr(_restoration, name)).shape
 
 
 def test_a_folder_keeps_only_what_fits(folder):

@@ -1,6 +1,7 @@
 """Unrolled denoisers with learned filters and learned overlapping-group shrinkage."""
 
 from importlib.resources import files
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +11,18 @@ from .._problems import checks as check
 from .._problems.layout import channels_last, is_channels_last
 from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
+from ._filler import trained_filler
+from ._restoration import Scene, restored, schedule_for
 from ._small import Small, Stage
 from ._two_scales import TwoScales
 
 _Stage = Stage  # Pickled networks look for it here.
 
-_DESIGNS: dict[str, Small | TwoScales] = {
-    "small": Small(),
-    "grey": TwoScales("ogsnet-grey.pt", channels=1, coarse=16, context=24),
-    "rgb": TwoScales("ogsnet-rgb.pt", channels=3, coarse=24, context=28),
+TWO_SCALES = {
+    "grey": TwoScales("ogsnet-grey.pt", "filler-grey.pt", channels=1, coarse=16, context=24),
+    "rgb": TwoScales("ogsnet-rgb.pt", "filler-rgb.pt", channels=3, coarse=24, context=28),
 }
+_DESIGNS: dict[str, Small | TwoScales] = {"small": Small(), **TWO_SCALES}
 _LEAST_SIGMA = 1e-12  # of the data's size, if that is above one: their ratio is squared
 
 
@@ -79,13 +82,7 @@ class OGSNet(nn.Module):
                 `noise_spectrum` returns, with ``opponent=True`` in colour. By default the noise is
                 estimated, which reads values, and so is not for ``torch.compile`` or ``vmap``.
         """
-        check.data(y, "y", 2, complex_ok=False)
-        if y.ndim != 4 or y.shape[1] != self.channels:
-            kind = "grey" if self.channels == 1 else "RGB"
-            raise ValueError(
-                f"y has shape {tuple(y.shape)}; pass {kind} images of shape "
-                f"(B, {self.channels}, H, W) to the {self.name!r} network."
-            )
+        self._check_images(y)
         design = _DESIGNS[self.name]
         data = y.to(torch.promote_types(y.dtype, torch.float32))
         sigma = design.estimate(data) if sigma is None else self._checked(sigma, data)
@@ -96,8 +93,68 @@ class OGSNet(nn.Module):
         x = design.denoise(self.stages, data.contiguous(), sigma).to(y.dtype)
         return channels_last(x) if is_channels_last(y) else x
 
+    def restore(
+        self,
+        y: Tensor,
+        *,
+        psf: Tensor | None = None,
+        mask: Tensor | None = None,
+        sigma: float | Tensor | None = None,
+        boundary: str = "free",
+        iters: int | None = None,
+    ) -> Tensor:
+        """``y (B, C, H, W)`` without its blur, gaps and noise, for ``"grey"`` and ``"rgb"``.
+
+        It makes a first guess, and takes a few steps of ADMM with this network as the prior. In
+        gaps, the guess is that of a second network, which is fixed. The gradient reaches every
+        tensor that is given, and this network's parameters.
+
+        Args:
+            psf: the blur, ``(h, w)`` or, for each image or channel, ``(B or 1, C or 1, h, w)``. As
+                in `ogstv2d`, it is a convolution, centred at ``(h // 2, w // 2)``.
+            mask: the weight of each pixel, ``(H, W)`` or broadcasting to ``y``. Where it is zero,
+                ``y`` may hold anything.
+            sigma: the deviation of white noise where the weight is one, as a number or ``(B,)``.
+                Zero means exact data. By default it is estimated.
+            boundary: ``"free"`` if the scene went on beyond the frame, or ``"circular"``.
+            iters: the steps of ADMM. The default is the count that they were tuned for.
+
+        >>> seen = torch.rand(40, 50) < 0.5
+        >>> y = torch.ones(1, 1, 40, 50).tril() * seen
+        >>> x = OGSNet.pretrained("grey").restore(y, mask=seen, sigma=0)
+        >>> bool((x - torch.ones(40, 50).tril()).abs().mean() < 0.02)
+        True
+        """
+        if self.name not in TWO_SCALES:
+            raise ValueError("The 'small' network only denoises; use OGSNet.pretrained('grey').")
+        self._check_images(y)
+        check.option(boundary, "boundary", ("free", "circular"))
+        iters = None if iters is None else check.count(iters, "iters")
+        if y.numel() == 0 or (psf is None and mask is None):
+            return cast(Tensor, self(y, sigma))
+
+        scene = Scene.of(y, psf, mask, circular=boundary == "circular")
+        if sigma is None:
+            sigma = scene.estimated_noise()
+        elif isinstance(sigma, Tensor) and sigma.ndim == 1:
+            sigma = sigma.view(-1, 1, 1, 1)
+        sigma = check.parameter(sigma, "sigma", scene.y, (len(y), 1, 1, 1))
+        filler = trained_filler(TWO_SCALES[self.name], y.device)
+        with torch.autocast(y.device.type, enabled=False):  # A blur would magnify its rounding.
+            x = restored(scene, sigma, self, filler, schedule_for(scene, iters)).to(y.dtype)
+        return channels_last(x) if is_channels_last(y) else x.contiguous()
+
     def extra_repr(self) -> str:
         return f"name={self.name!r}"
+
+    def _check_images(self, y: Tensor) -> None:
+        check.data(y, "y", 2, complex_ok=False)
+        if y.ndim != 4 or y.shape[1] != self.channels:
+            kind = "grey" if self.channels == 1 else "RGB"
+            raise ValueError(
+                f"y has shape {tuple(y.shape)}; pass {kind} images of shape "
+                f"(B, {self.channels}, H, W) to the {self.name!r} network."
+            )
 
     def _checked(self, sigma: float | Tensor, y: Tensor) -> Tensor:
         batch, *image = y.shape

@@ -19,8 +19,8 @@ from ._filters import PHASES, FilterBank, Mix
 
 _STAGES = 7
 _FINE = 32  # filters; the time goes with their count
-_DETAILS = 16  # features on the fine grid
-_GRID = 4  # pixels to a coarse coefficient
+DETAILS = 16  # features on the fine grid
+GRID = 4  # pixels to a coarse coefficient
 _LEAST_RATIO = 0.03  # of the noise in one octave and channel to the usual noise
 _FIRST_STEP_BACK = 0.1
 
@@ -44,6 +44,7 @@ class TwoScales:
     """The design, which holds no weights itself."""
 
     weights: str
+    filler: str  # the weights of its `Filler`
     channels: int
     coarse: int  # filters
     context: int  # features on the coarse grid
@@ -63,24 +64,30 @@ class TwoScales:
             return self._run(stages, y, spectrum)
         return from_opponent(self._run(stages, to_opponent(y), spectrum))
 
+    def white_noise(self, like: Tensor) -> Noise:
+        return Noise(None, None, like.new_zeros(like.shape[0], BANDS * self.channels, 1, 1))
+
+    def first_state(self, phases: Tensor) -> State:
+        batch, _, rows, columns = phases.shape
+        return State(
+            x=phases,
+            details=phases.new_zeros(batch, DETAILS, rows, columns),
+            context=phases.new_zeros(batch, self.context, rows // 2, columns // 2),
+        )
+
     def _run(self, stages: nn.ModuleList, y: Tensor, spectrum: Tensor) -> Tensor:
         """``spectrum`` is ``(B, BANDS, C, H, W)`` or, for even white noise, ``(B, 1, 1, 1, 1)``."""
-        batch, _, height, width = y.shape
-        widths = (0, -width % _GRID, 0, -height % _GRID)
+        height, width = y.shape[2:]
+        widths = (0, -width % GRID, 0, -height % GRID)
         unit = spectrum[:, :2].mean((1, 2, 3, 4)).view(-1, 1, 1, 1)
         if spectrum.shape[1] == 1:
-            noise = Noise(None, None, y.new_zeros(batch, BANDS * self.channels, 1, 1))
+            noise = self.white_noise(y)
         else:
             noise = _noise_on_grids(pad(spectrum.flatten(1, 2), widths, mode="replicate") / unit)
 
         centred = (y - y.mean((2, 3), keepdim=True)) / unit
         data = pixel_unshuffle(pad(centred, widths, mode="replicate"), 2)
-        rows, columns = data.shape[2:]
-        state = State(
-            x=data,
-            details=y.new_zeros(batch, _DETAILS, rows, columns),
-            context=y.new_zeros(batch, self.context, rows // 2, columns // 2),
-        )
+        state = self.first_state(data)
         for stage in stages:
             state = stage(state, data, noise)
         return y + unit * pixel_shuffle(state.x - data, 2)[..., :height, :width]
@@ -101,8 +108,8 @@ def _noise_on_grids(spectrum: Tensor) -> Noise:
         octaves = variances.unflatten(1, (BANDS, -1))[:, first : first + 2]
         return octaves.mean((1, 2))[:, None].sqrt()
 
-    fine = _pooled(spectrum.square() + torch.finfo(torch.float32).eps)
-    coarse = _pooled(fine)
+    fine = pooled(spectrum.square() + torch.finfo(torch.float32).eps)
+    coarse = pooled(fine)
     ratios = coarse.sqrt() / level(coarse, 0)
     return Noise(level(fine, 0), level(coarse, 1), ratios.clamp(min=_LEAST_RATIO).log())
 
@@ -112,13 +119,13 @@ class Stage(nn.Module):
 
     def __init__(self, design: TwoScales, group_size: int) -> None:
         super().__init__()
-        self.fine = FilterBank(design.channels, _FINE, _DETAILS, group_size)
+        self.fine = FilterBank(design.channels, _FINE, DETAILS, group_size)
         self.coarse = FilterBank(design.channels, design.coarse, design.context, group_size)
-        self.recall = Mix(_DETAILS, _DETAILS, bias=False)
-        self.gather = Mix(_DETAILS, design.context, bias=False)
+        self.recall = Mix(DETAILS, DETAILS, bias=False)
+        self.gather = Mix(DETAILS, design.context, bias=False)
         self.from_noise = Mix(BANDS * design.channels, design.context, bias=False)
         self.neighbours = nn.Conv2d(design.context, design.context, 3, padding=1)
-        self.scatter = Mix(design.context, _DETAILS, bias=False)
+        self.scatter = Mix(design.context, DETAILS, bias=False)
         self.step_back = nn.Parameter(torch.empty(design.channels * PHASES))
         self.reset_parameters()
 
@@ -131,7 +138,7 @@ class Stage(nn.Module):
         coarse, news = self.coarse.analyse(_halved(x), noise.coarse)
 
         details = self.recall(state.details, onto=details)
-        news = self.gather(_pooled(details), onto=news)
+        news = self.gather(pooled(details), onto=news)
         # Sums are taken in place, because a new tensor costs more than the arithmetic.
         news += self.from_noise(noise.shape)
         news += state.context
@@ -167,7 +174,7 @@ def _add_doubled(phases: Tensor, halved: Tensor) -> None:
     phases.unflatten(1, (-1, PHASES)).add_(pixel_shuffle(halved, 2)[:, :, None], alpha=1 / 2)
 
 
-def _pooled(x: Tensor) -> Tensor:
+def pooled(x: Tensor) -> Tensor:
     """Means of 2×2, in a fifth of the time of ``avg_pool2d`` on a CPU."""
     rows = x[..., ::2, :] + x[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]) / 4
