@@ -257,17 +257,18 @@ FLAGS = {
     "lam": ["--lam", 0.1],
     "group_size": ["--group-size", 1],
     "network": ["--network"],
+    "dtype": ["--dtype", "uint8"],
 }
 
 
 @pytest.mark.usefixtures("scratch_folder")
 @pytest.mark.parametrize("name", FLAGS)
 def test_the_command(name, run):
-    of_files = {"command", "input", "output", "device", "overwrite"}
+    of_files = {"command", "inputs", "output", "device", "overwrite"}
     assert set(vars(parse(["restore", "a", "b"]))) - of_files == set(FLAGS)
     np.save("a.npy", NOISY[0, :32, :32].numpy())
     np.save("psf.npy", np.ones((1, 2)))
     np.save("mask.npy", 1 - np.eye(32))
     run("a.npy", "usual.npy")
     run("a.npy", "changed.npy", *FLAGS[name])
-    assert_differs(*(torch.tensor(np.load(file)) for file in ("changed.npy", "usual.npy")))
+    assert_differs(*(torch.tensor(np.load(file)).float() for file in ("changed.npy", "usual.npy")))

@@ -11,9 +11,11 @@ import pytest
 import scipy.ndimage
 import skimage.data
 import tifffile
+import torch
 from numpy.testing import assert_array_equal
 from PIL import Image, ImageCms, ImageOps
 
+import torch_ogstv.functional as F
 from torch_ogstv._cli import writers
 
 CLEAN = skimage.data.astronaut()[60:140, 180:276] / 255
@@ -72,7 +74,8 @@ def test_denoises_and_keeps_depth_and_range(name, white, dtype, clean, run):
     assert (result.shape, result.dtype.name) == (pixels.shape, pixels.dtype.name)
     assert psnr(result.astype(float), white, clean) > psnr(pixels.astype(float), white, clean) + 3.5
     assert "(estimated), lam" in said
-    assert ("channels coupled" in said) == (clean.ndim == 3)
+    assert ("in principal components" in said) == (clean.ndim == 3)
+    assert "coupled" not in said
 
 
 @pytest.mark.parametrize("target", ["b.png", "b.tif", "b.npy"])
@@ -149,8 +152,9 @@ def test_planar_layouts(run):
     planes = np.moveaxis(noisy(), -1, 0)
     tifffile.imwrite("a.tif", planes, photometric="rgb", planarconfig="separate")
     save("a.npy", planes)
-    assert all("coupled" in run(f"a{suffix}", f"b{suffix}") for suffix in (".tif", ".npy"))
-    assert_array_equal(np.moveaxis(load("b.tif"), -1, 0), load("b.npy"))
+    assert all("components" in run(f"a{suffix}", f"b{suffix}") for suffix in (".tif", ".npy"))
+    assert load("b.tif").shape == planes.shape
+    assert_array_equal(load("b.tif"), load("b.npy"))
 
 
 @pytest.mark.parametrize(
@@ -195,6 +199,23 @@ def test_removes_impulses(values, least, run):
     assert psnr(load("b.png")) > least
 
 
+@pytest.mark.parametrize("share", [0.3, 0.6])
+@pytest.mark.parametrize(
+    "clean",
+    [skimage.data.camera()[:200, 150:350], skimage.data.astronaut()[:200, 150:350]],
+    ids=["grey", "colour"],
+)
+def test_salt_and_pepper_goes_as_it_would_with_a_mask(clean, share, run):
+    draws = rng.random(clean.shape)
+    save("a.png", pixels := np.where(draws < share, 255 * (draws < share / 2), clean).astype("u1"))
+    run("a.png", "b.png", "--impulse")
+    y = torch.tensor(np.atleast_3d(pixels)).movedim(-1, 0).float()
+    seen = (y > 0) & (y < 255)
+    masked = torch.where(seen, y, F.ogstv2d(y, 0.08, mask=seen, couple_channels=True))
+    expected = psnr(masked.movedim(0, -1).squeeze().round().numpy(), clean=clean / 255)
+    assert psnr(load("b.png"), clean=clean / 255) > expected - 0.4
+
+
 def test_fills_in_masks_and_nan(run):
     seen = rng.random(CLEAN.shape[:2]) < 0.6
     Image.fromarray(seen).save("mask.png")
@@ -219,6 +240,32 @@ def test_network_and_group_size(run):
     assert 29 < min(scores[:2]) <= max(scores[:2]) < scores[2] - 0.5
 
 
+@pytest.mark.parametrize("clean", [CLEAN, CLEAN[..., 1]], ids=["colour", "grey"])
+@pytest.mark.parametrize(
+    "job", ["psf", "gaussian", "box", "mask", "salt", "random impulses", "box and salt"]
+)
+def test_the_network_beats_total_variation_at_each_job(job, clean, run):
+    psf = (
+        np.eye(7) / 7 if job == "psf" else np.ones((3, 3)) / 9 if "box" in job else np.ones((1, 1))
+    )
+    if job == "gaussian":
+        psf = scipy.ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.2)
+    blurred = scipy.ndimage.convolve(clean, psf.reshape(*psf.shape, *[1] * (clean.ndim - 2)))
+    pixels = noisy(clean=blurred, sigma=0.02 * (psf.size > 1))
+    hit = rng.random(clean.shape[:2]) < 0.25
+    if job == "mask" or "salt" in job or "impulses" in job:
+        pixels[hit] = rng.choice(256 if "impulses" in job else [0, 255], pixels[hit].shape)
+    save("a.png", pixels)
+    save("psf.npy", psf)
+    save("mask.npy", 1.0 * ~hit)
+    flags = {"psf": ["--psf", "psf.npy"], "gaussian": ["--gaussian", 1.2], "box": ["--box", 3]}
+    flags |= {"mask": ["--mask", "mask.npy"], "salt": ["--impulse"], "impulses": ["--impulse"]}
+    options = [option for word in job.split() for option in flags.get(word, [])]
+    run("a.png", "tv.png", *options)
+    assert "OGSNet" in run("a.png", "net.png", "--network", *options)
+    assert psnr(load("net.png"), clean=clean) > psnr(load("tv.png"), clean=clean)
+
+
 def test_the_network_beats_the_default_on_blotchy_noise_and_fills_gaps(run):
     clean = scipy.ndimage.zoom(skimage.data.astronaut()[20:148, 150:278] / 255, (2, 2, 1))
     noise = scipy.ndimage.gaussian_filter(rng.standard_normal(clean.shape), (1, 1, 0.7))
@@ -229,6 +276,22 @@ def test_the_network_beats_the_default_on_blotchy_noise_and_fills_gaps(run):
     run("a.npy", "network.npy", "--network")
     default, network = (psnr(load(f"{name}.npy"), 1, clean) for name in ("default", "network"))
     assert network > default + 0.3
+
+
+@pytest.mark.parametrize("contrast", [0.1, 0.2, 1])
+def test_a_dim_photograph_goes_through_the_colour_network(contrast, run):
+    clean = 0.4 + contrast * (skimage.data.coffee()[:192, 200:392] / 255 - 0.4)
+    grain = scipy.ndimage.gaussian_filter(rng.standard_normal(clean.shape), (0.7, 0.7, 0))
+    save("a.npy", clean + 0.1 * grain / grain.std())
+    assert "OGSNet rgb" in run("a.npy", "b.npy", "--network")
+
+
+def test_a_warning_goes_into_the_line_in_the_commands_terms(run):
+    mosaic = skimage.data.camera()[:128, 200:328] * np.tile([[0.5, 1], [1, 0.6]], (64, 64))
+    save("a.npy", mosaic + 2 * rng.standard_normal(mosaic.shape))
+    for options in ((), ("--network",)):
+        (line,) = run("a.npy", "b.npy", "--overwrite", *options).splitlines()
+        assert (line.count("is periodic"), line.count("pass --sigma")) == (1, 1)
 
 
 @pytest.mark.parametrize("kind", ["dyes", "one dye", "copies"])
@@ -242,7 +305,10 @@ def test_channels_that_are_not_a_photograph_go_through_the_grey_network(kind, ru
     assert_array_equal(load("b.npy")[..., 1], load("c.npy"))
 
 
-@pytest.mark.parametrize("options", [(), ("--impulse",), ("--box", 3), ("--network",)])
+@pytest.mark.parametrize(
+    "options",
+    [(), ("--impulse",), ("--box", 3), ("--network",), ("--network", "--box", 3, "--impulse")],
+)
 @pytest.mark.parametrize("shape", [(1, 1), (1, 7), (9, 9)])
 def test_tiny_and_flat_images(shape, options, run):
     save("a.png", pixels := np.full(shape, 77, np.uint8))
@@ -324,7 +390,7 @@ def test_a_folder_goes_on_past_a_bad_file(run):
         Path(name).write_text("text")
     complaints = run("in", "out", status=1)
     assert "b.jpg: unsupported" in complaints
-    assert "3/3" in complaints
+    assert "3/3" not in complaints  # A progress bar is for a terminal.
     assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "c.TIF"]
 
 

@@ -7,15 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
+from torch.nn.functional import pad
 
+from .._estimation.blind import holes
+from .._terms.blur import convolve, transfer_function
 from .picture import Array
 
 _NEIGHBOURS = np.ones((3, 3), bool)
 _OUTLYING = 0.15  # of the range, from the median of the neighbourhood
-_CHANCE = 0.999  # of the impulses lie in clusters that count as theirs
+_CHANCE = 0.999  # of sparse impulses lie in clusters that count as theirs
+_BEYOND_CHANCE = 2  # Dense ones may make clusters this much larger than a trial's largest.
 _TRIAL_SIDE = 512
 SPARSE = 0.02  # Below this density, what is not an impulse can be trusted.
+_FAR = 4  # times the typical misfit,
+_LEAST_FAR = 0.05  # and this much of the range
+_CROWDED = 0.2
+_PATCH = 7  # pixels a side
+_SOLID = 0.92  # of a patch that is truly black or white, but for the opposite impulses
 _TRUSTED = 4.0  # the weight that keeps a pixel as it is
 
 
@@ -23,6 +34,11 @@ class Impulses(NamedTuple):
     weights: Array  # 0 on an impulse, and above 1 on what can be trusted
     extreme: float  # the density of salt and pepper
     other: float  # that of the impulses of other values
+
+    @property
+    def all_found(self) -> bool:
+        """Whether they are salt and pepper alone, so that the rest is ordinary data."""
+        return self.extreme >= SPARSE and self.other < max(SPARSE, self.extreme / 4)
 
 
 def find_impulses(planes: Array) -> Impulses:
@@ -35,12 +51,30 @@ def find_impulses(planes: Array) -> Impulses:
     return Impulses(np.stack(weights), float(np.mean(extreme)), float(np.mean(other)))
 
 
+def outliers(y: Tensor, fit: Tensor, psf: Tensor | None) -> Tensor:
+    """Where ``y (C, H, W)`` is far from a fit by L1, once that is blurred as the scene was."""
+    if psf is not None:
+        height, width = psf.shape
+        widths = ((width - 1) // 2, width // 2, (height - 1) // 2, height // 2)
+        wider = pad(fit, widths, mode="replicate")
+        fit = convolve(wider, transfer_function(psf.to(y), wider, axes=2), axes=2)
+        fit = pad(fit, [-n for n in widths])
+    misfit = (y - fit).abs()
+    low, high = y[y.isfinite()].aminmax()
+    return misfit > torch.maximum(_FAR * misfit.nanmedian(), _LEAST_FAR * (high - low))
+
+
 def _in_plane(plane: Array, low: float, high: float) -> Impulses:
     pepper, pepper_density = _specks(plane == low)
     salt, salt_density = _specks(plane == high)
     extreme = pepper_density + salt_density
+    if extreme > _CROWDED and np.mean((plane > low) & (plane < high)) > (1 - extreme) / 2:
+        pepper = _outside_patches(plane == low, plane != high, pepper_density)
+        salt = _outside_patches(plane == high, plane != low, salt_density)
 
-    filled = np.where(np.isnan(plane), (low + high) / 2, plane)
+    # Dense salt and pepper would spoil the medians, and so pass for impulses of other values.
+    hidden = np.isnan(plane) | ((pepper | salt) & (extreme >= SPARSE))
+    filled = holes.filled(torch.from_numpy(plane)[None], torch.from_numpy(~hidden)[None])[0].numpy()
     residual = (filled - scipy.ndimage.median_filter(filled, 3)) / (high - low)
     dark = residual < -_OUTLYING
     bright = residual > _OUTLYING
@@ -48,7 +82,8 @@ def _in_plane(plane: Array, low: float, high: float) -> Impulses:
     wide = (filled - scipy.ndimage.median_filter(filled, 7)) / (high - low)
     dark_specks, dark_density = _specks(dark | (wide < -_OUTLYING))
     bright_specks, bright_density = _specks(bright | (wide > _OUTLYING))
-    other = max(dark_density + bright_density - extreme, 0)
+    other = dark_density + bright_density
+    other = other / (1 - extreme) if extreme >= SPARSE else max(other - extreme, 0)
 
     if extreme + other >= SPARSE:
         return Impulses((~(pepper | salt)).astype(plane.dtype), extreme, other)
@@ -71,8 +106,17 @@ def _specks(marks: Array) -> tuple[Array, float]:
     around = scipy.ndimage.correlate(marks.astype(np.uint8), _NEIGHBOURS, mode="constant") - marks
     density = float(marks[around == 0].mean()) if (around == 0).any() else 0.0
     trial = np.random.default_rng(0).random((_TRIAL_SIDE, _TRIAL_SIDE)) < density
-    largest = np.quantile(_cluster_sizes(trial)[trial], _CHANCE) if trial.any() else 1
+    sizes = _cluster_sizes(trial)[trial] if trial.any() else np.ones(1)
+    largest = np.quantile(sizes, _CHANCE) if density < SPARSE else _BEYOND_CHANCE * sizes.max()
     return marks & (_cluster_sizes(marks) <= largest), density
+
+
+def _outside_patches(marks: Array, among: Array, density: float) -> Array:
+    """In a photograph, crowded impulses join what is truly black or white, and so hide in it."""
+    marked, counted = (scipy.ndimage.uniform_filter(1.0 * x, _PATCH) for x in (marks, among))
+    solid = (marked >= _SOLID * counted) & (marked > max(1 / 2, 1 - 2 * density))
+    outside: Array = marks & ~solid
+    return outside
 
 
 def _cluster_sizes(marks: Array) -> Array:

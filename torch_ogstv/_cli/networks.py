@@ -12,7 +12,10 @@ from .._problems import pieces
 from .._terms.colour import CHANNELS
 from ..models import OGSNet
 
-_LEAST_KINSHIP = 0.3  # the correlation between the edges in any two channels of a photograph
+_LEAST_KINSHIP = 0.3  # the correlation of the edges in most pairs of a photograph's channels
+_LEVELS = 7
+_SMALLEST = 6  # pixels a side
+_LASTING = 0.85
 
 
 class Networks:
@@ -21,10 +24,14 @@ class Networks:
         self.grey = OGSNet.pretrained("grey").to(device)
         self.rgb = OGSNet.pretrained("rgb").to(device)
 
+    def choice(self, y: Tensor) -> OGSNet:
+        """NaN marks the gaps."""
+        return self.rgb if _is_colour_photograph(filled(y, y.isfinite())) else self.grey
+
     def denoise(self, y: Tensor, sigma: float | None) -> tuple[Tensor, str]:
         """The result, and the name of the network."""
         whole = filled(y, y.isfinite())
-        net = self.rgb if _is_colour_photograph(whole) else self.grey
+        net = self.choice(whole)
         parts = zip(y.split(net.channels), whole.split(net.channels), strict=True)
         return torch.cat([self._through(net, *part, sigma) for part in parts]), net.name
 
@@ -42,11 +49,31 @@ class Networks:
         return x[0]
 
 
+def restore_with(
+    net: OGSNet, psf: Tensor | None, sigma: float, y: Tensor, mask: Tensor | None = None
+) -> Tensor:
+    """The grey network takes one channel at a time, which bounds the memory."""
+    psf = None if psf is None else psf.to(y)
+    parts = y[None].split(net.channels, 1)
+    masks = [None] * len(parts) if mask is None else mask.expand_as(y)[None].split(net.channels, 1)
+    pairs = zip(parts, masks, strict=True)
+    return torch.cat([net.restore(y, psf=psf, mask=mask, sigma=sigma)[0] for y, mask in pairs])
+
+
 def _is_colour_photograph(y: Tensor) -> bool:
     """Its channels share their edges, as the dyes of a micrograph do not, and yet they differ."""
     if len(y) != CHANNELS or (y.diff(dim=0) == 0).all():
         return False
-    small = pyramid(y, levels=3)[-1]  # Little noise is left at this size.
-    edges = torch.cat([small.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).cpu().double()
+    _, _, *smaller = pyramid(y, _LEVELS)
+    edges = _edges(smaller[0])
+    for image in smaller[1:]:  # The edges of noise fade with each halving, but a scene's do not.
+        coarser = _edges(image)
+        if min(image.shape[1:]) < _SMALLEST or coarser.std() > _LASTING * edges.std():
+            break
+        edges = coarser
     directions = edges / edges.norm(dim=1, keepdim=True)
-    return bool((directions @ directions.T).min() > _LEAST_KINSHIP)
+    return bool((directions * directions.roll(1, 0)).sum(1).median() > _LEAST_KINSHIP)
+
+
+def _edges(image: Tensor) -> Tensor:
+    return torch.cat([image.diff(dim=axis).flatten(1) for axis in (1, 2)], 1).cpu().double()

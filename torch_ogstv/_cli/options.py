@@ -7,6 +7,8 @@ from pathlib import Path
 
 from .. import __version__
 
+_TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
+
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
@@ -15,12 +17,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=__version__)
     restore = parser.add_subparsers(dest="command", required=True).add_parser(
         "restore",
-        help="denoise, deblur or inpaint an image, or a folder of them",
+        help="denoise, deblur or inpaint images",
         description="Restore PNG, JPEG, TIFF, BMP, WebP, PNM and .npy images. With no options, it "
         "estimates the noise and removes it. --lam and --sigma take white as 1 in integer images, "
         "and floats as they are.",
     )
-    restore.add_argument("input", type=Path, help="an image, or a folder of them")
+    restore.add_argument(
+        "inputs", type=Path, nargs="+", metavar="input", help="images, or folders of them"
+    )
     restore.add_argument("output", help="a file, whose extension picks the format, or a folder")
     blur = restore.add_mutually_exclusive_group()
     blur.add_argument(
@@ -47,21 +51,21 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     restore.add_argument(
         "--group-size", type=_positive(int), metavar="K", help="1 is plain TV (default: 3)"
     )
-    restore.add_argument(
-        "--network", action="store_true", help="denoise with the trained OGSNet instead"
-    )
+    restore.add_argument("--network", action="store_true", help="use the trained OGSNet instead")
     restore.add_argument(
         "--device", help="such as cpu, cuda:1 or mps (default: cuda if there is one)"
+    )
+    restore.add_argument(
+        "--dtype",
+        choices=_TYPES,
+        help="the type of the output, with the same values (default: the input's)",
     )
     restore.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
 
     options = parser.parse_args(argv)
-    for name in ("psf", "gaussian", "box", "impulse", "mask", "lam", "group_size"):
-        value = getattr(options, name)
-        if options.network and value is not None and value is not False:
-            restore.error(
-                f"--network only denoises, and cannot be used with --{name.replace('_', '-')}"
-            )
+    for name in ("lam", "group_size"):
+        if options.network and getattr(options, name) is not None:
+            restore.error(f"--{name.replace('_', '-')} is for total variation, not for --network")
     options.group_size = options.group_size or 3
     return options
 

@@ -13,10 +13,14 @@ Array = NDArray[Any]
 
 MAX_PIXELS = 500_000_000
 
+_FEWEST_TIES = 0.5  # among the neighbours in a plane of alpha
+
 # What a channel after the colours may be. Only bands are restored.
 ALPHA = "alpha"
 PREMULTIPLIED = "premultiplied alpha"
 BAND = "band"
+FALSE_ALPHA = "band that is marked as alpha"  # as tifffile and GDAL mark any fourth, by default
+BANDS = (BAND, FALSE_ALPHA)
 
 # The metadata that several formats can hold, by the names that the user is told.
 PROFILE = "the colour profile"
@@ -59,8 +63,9 @@ class Frame:
     pixels: Array  # (H, W, C)
     model: str = "grey"  # or "rgb", "cmyk", or "negative" for grey whose zero is white
     extras: tuple[str, ...] = ()  # Channels beyond the colours and these are alpha.
-    bits: int | None = None  # if the file's integers are narrower than the array's
+    top: int | None = None  # white, if that is below the largest of the array's integers
     metadata: dict[str, Any] = field(default_factory=dict)
+    storage: dict[str, Any] = field(default_factory=dict)  # how a TIFF held it, as tifffile says it
 
     def __post_init__(self) -> None:
         unnamed = self.pixels.shape[2] - self.colours - len(self.extras)
@@ -73,7 +78,7 @@ class Frame:
     @property
     def restored(self) -> list[int]:
         """The channels that are."""
-        bands = [i for i, extra in enumerate(self.extras, self.colours) if extra == BAND]
+        bands = [i for i, extra in enumerate(self.extras, self.colours) if extra in BANDS]
         return [*range(self.colours), *bands]
 
     @property
@@ -81,7 +86,7 @@ class Frame:
         dtype = self.pixels.dtype
         if dtype.kind == "f":
             return 1.0
-        return float(np.iinfo(dtype).max if self.bits is None else 2**self.bits - 1)
+        return float(np.iinfo(dtype).max if self.top is None else self.top)
 
     def without_data(self) -> Array:
         """Which values the file says are none, as ``(H, W, C)``."""
@@ -116,6 +121,26 @@ class Picture:
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def note_layout(self) -> None:
+        """Say how the file was read, where it could have been read in another way."""
+        first = self.frames[0]
+        height, width, _ = first.pixels.shape
+        count = len(first.restored)
+        channels = f"{count} channel{'s' * (count > 1)}{' and alpha' * (ALPHA in first.extras)}"
+        frames = f"{len(self.frames)} frames of " * (len(self.frames) > 1)
+        self.note(f"read as {frames}{width}x{height} with {channels}")
+
+
+def looks_like_alpha(plane: Array) -> bool:
+    """For a channel that the file leaves in doubt. Alpha is mostly flat, and has no noise."""
+    return bool(np.mean(plane[:, 1:] == plane[:, :-1]) >= _FEWEST_TIES) or plane.shape[1] == 1
+
+
+def without_grey_copies(colours: Array) -> Array:
+    """A palette's colours ``(..., 3 or 4)``, with one channel for three if they are all grey."""
+    grey = (colours[..., 1:3] == colours[..., :1]).all()
+    return colours[..., 2:] if grey else colours
 
 
 def check_size(shape: Sequence[int]) -> None:

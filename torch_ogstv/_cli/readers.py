@@ -1,5 +1,7 @@
 """Reading a file, whose format is told by its first bytes."""
 
+import contextlib
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -32,9 +34,19 @@ _FORMATS = (
 
 
 def is_picture(path: Path) -> bool:
-    """By its name, and whether or not it can be read."""
+    """By its name or its first bytes, and whether or not it can be read."""
     readable = (suffix for kind in _FORMATS for suffix in kind.suffixes)
-    return path.name.lower().endswith((*readable, *foreign.SUFFIXES))
+    return path.name.lower().endswith((*readable, *foreign.SUFFIXES)) or bool(true_suffix(path))
+
+
+def true_suffix(path: Path) -> str | None:
+    """That of the file's format, if that has a signature which text could not begin with."""
+    start = b""
+    if os.path.isfile(path):  # A pipe would never answer.
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            start = file.read(_HEADER)
+    sure = (kind for kind in _FORMATS if not kind.signatures[0].isalnum())
+    return next((kind.suffixes[0] for kind in sure if start.startswith(kind.signatures)), None)
 
 
 def read(path: Path) -> Picture:
@@ -54,6 +66,8 @@ def read(path: Path) -> Picture:
                     return _as_numbers(kind.read(path))
             except (Refusal, MemoryError):
                 raise
+            except NotImplementedError as error:
+                raise Refusal(f"unsupported kind of {kind.name} file: {error}") from error
             except Exception as error:  # Each codec has errors of its own.
                 raise Refusal(f"truncated or damaged {kind.name} file: {error}") from error
     *names, last = (kind.name for kind in _FORMATS)

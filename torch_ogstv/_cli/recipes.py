@@ -13,14 +13,15 @@ from .. import functional as F
 from .._estimation.blind.holes import filled, remote
 from .._problems import pieces
 from .blur import blur_kernel, doubt, unblurred_share, weakened
-from .impulses import SPARSE, find_impulses
-from .networks import Networks
+from .impulses import SPARSE, Impulses, find_impulses, outliers
+from .networks import Networks, restore_with
 from .operands import read_grey
 from .picture import Refusal
 
 Outcome = tuple[Tensor, list[str]]  # the result, and what was chosen
 
 _LEAST_NOISE = 2e-3  # over the contrast, where a penalty is needed even without noise
+_GRAIN = 0.012  # of the range
 
 # For L1, lam times the group size, at these densities of the impulses that no mask has found.
 # A lone pixel goes from 0.1, a curved stroke from about 0.2, and a ruled line from 0.36.
@@ -49,53 +50,92 @@ class Recipes:
         options = self.options
         if y.isnan().all():
             raise Refusal("the image holds no finite values")
-        if self.networks is not None:
-            x, name = self.networks.denoise(y, options.sigma)
-            return x, [self._any_noise(y), f"OGSNet {name}"]
-        stated = (options.lam, self.psf, self.mask)
-        if all(x is None for x in stated) and not options.impulse:
+        if options.impulse or any(x is not None for x in (options.lam, self.psf, self.mask)):
+            return self._as_stated(y, step)
+        if self.networks is None:
             return self._blindly(y)
-        return self._as_stated(y, step)
+        x, name = self.networks.denoise(y, options.sigma)
+        return x, [self._any_noise(y), f"OGSNet {name}"]
 
     def _blindly(self, y: Tensor) -> Outcome:
         options = self.options
         y = y.to(self.device)
         x = F.denoise(y, options.sigma, group_size=options.group_size)
-        said = [self._any_noise(y), "lam for each scale and brightness"]
-        return x.cpu(), [*said, *self._groups(y)]
+        lam = "lam for each scale and brightness" if options.sigma is None else "lam from that"
+        said = [self._any_noise(y), lam, f"group size {options.group_size}"]
+        return x.cpu(), [*said, "in principal components"] if len(y) > 1 else said
 
     def _as_stated(self, y: Tensor, step: float) -> Outcome:
         options = self.options
         mask = self._weights(y)
-        seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
-        psf = self.psf
-        passed = 0.0
-        if options.impulse:
-            impulses = find_impulses(seen.numpy())
+        impulses = find_impulses(_seen(y, mask).numpy()) if options.impulse else None
+        if impulses is None:
+            x, said = self._by_l2(y, mask, step)
+        else:
             weights = torch.from_numpy(impulses.weights)
             mask = weights if mask is None else weights * mask
-            noise = f"impulse noise ({impulses.extreme:.1%} salt and pepper)"
-            lam = self._impulse_lam(impulses.extreme, impulses.other, len(y))
-        else:
-            sigma = options.sigma or _white_noise(seen, step)
-            noise = self._noise(sigma)
-            if psf is not None and options.lam is None:
-                passed = unblurred_share(seen, psf, max(sigma, step / math.sqrt(12)))
-                psf = weakened(psf, passed)
-            lam = self._rule_lam(seen, psf, sigma, step) if options.lam is None else 0.0
-        lam = lam if options.lam is None else options.lam
-
-        x = self._in_pieces(partial(self._solve, lam=lam, psf=psf), *_without_wide_holes(y, mask))
-        if lam == 0 and self.psf is None and mask is not None:
-            x = torch.where(mask > 0, y, x)
-        said = [noise, f"lam {lam:.3g}", *self._groups(y)]
-        if self.psf is not None:
-            said.append(f"blur {self.psf.shape[1]}x{self.psf.shape[0]}")
-        if passed:
-            said.append(f"weakened by {passed:.0%} since the image is sharper than that")
+            x, said = self._without_impulses(y, mask, step, impulses)
         if mask is not None and (self.mask is not None or options.impulse):
             said.append(f"{float((mask == 0).float().mean()):.1%} filled in")
         return x, said
+
+    def _without_impulses(self, y: Tensor, mask: Tensor, step: float, found: Impulses) -> Outcome:
+        """``mask`` hides those that were found. L1 withstands the others, and so shows them."""
+        options = self.options
+        noise = f"impulse noise ({found.extreme:.1%} salt and pepper)"
+        # A given lam is that of L1, which is also the better fit for TV under a blur.
+        wants_l1 = options.lam is not None or (self.psf is not None and self.networks is None)
+        if wants_l1 or not found.all_found:
+            lam = self._impulse_lam(found, len(y)) if options.lam is None else options.lam
+            x, said = self._by_tv(y, mask, lam, self.psf, "l1")
+            if self.networks is None:
+                return x, [noise, *said, *self._blur(0)]
+            mask = (mask > 0) & ~outliers(y, x, self.psf)
+        x, said = self._by_l2(y, mask.to(y.dtype), step)
+        return x, [noise, *said]
+
+    def _by_l2(self, y: Tensor, mask: Tensor | None, step: float) -> Outcome:
+        options = self.options
+        seen = _seen(y, mask)
+        sigma = options.sigma or _white_noise(seen, step)
+        psf, passed = self.psf, 0.0
+        if psf is not None and options.lam is None:
+            passed = unblurred_share(seen, psf, max(sigma, step / math.sqrt(12)))
+            psf = weakened(psf, passed)
+        exact = options.impulse and psf is None and not options.sigma and _is_grain(sigma, y)
+
+        if self.networks is not None:
+            net = self.networks.choice(seen)
+            noise = 0.0 if exact else _with_errors(sigma, seen, psf, step)
+            x = self._in_pieces(partial(restore_with, net, psf, noise), y, mask)
+            said = [f"OGSNet {net.name}"]
+        else:
+            lam = self._rule_lam(seen, psf, sigma, step) if options.lam is None else options.lam
+            x, said = self._by_tv(y, mask, lam, psf, "l2")
+            x = torch.where(seen.isnan(), x, y) if exact else x
+        return x, [self._noise(sigma), *said, *self._blur(passed)]
+
+    def _by_tv(
+        self, y: Tensor, mask: Tensor | None, lam: float, psf: Tensor | None, fidelity: str
+    ) -> Outcome:
+        size = self.options.group_size
+
+        def solve(y: Tensor, mask: Tensor | None = None) -> Tensor:
+            kernel = None if psf is None else psf.to(y)
+            return F.ogstv2d(
+                y, lam, size, couple_channels=True, psf=kernel, mask=mask, fidelity=fidelity
+            )
+
+        x = self._in_pieces(solve, *_without_wide_holes(y, mask))
+        if lam == 0 and psf is None and mask is not None:
+            x = torch.where(mask > 0, y, x)
+        return x, [f"lam {lam:.3g}", f"group size {size}", *["channels coupled"] * (len(y) > 1)]
+
+    def _blur(self, passed: float) -> list[str]:
+        if self.psf is None:
+            return []
+        weakening = f"weakened by {passed:.0%} since the image is sharper than that"
+        return [f"blur {self.psf.shape[1]}x{self.psf.shape[0]}", *[weakening] * (passed > 0)]
 
     def _any_noise(self, y: Tensor) -> str:
         """The noisiest channel is named, as others may be empty."""
@@ -104,39 +144,17 @@ class Recipes:
     def _noise(self, sigma: float) -> str:
         return f"noise {sigma:.3g}{'' if self.options.sigma else ' (estimated)'}"
 
-    def _groups(self, y: Tensor) -> list[str]:
-        size = f"group size {self.options.group_size}"
-        return [size, "channels coupled"] if len(y) > 1 else [size]
-
-    def _impulse_lam(self, extreme: float, other: float, channels: int) -> float:
-        force = float(
-            np.interp(other, _DENSITIES, _FORCES if self.psf is None else _BLURRED_FORCES)
-        )
-        if self.psf is None and extreme > SPARSE:
+    def _impulse_lam(self, found: Impulses, channels: int) -> float:
+        forces = _FORCES if self.psf is None else _BLURRED_FORCES
+        force = float(np.interp(found.other, _DENSITIES, forces))
+        if self.psf is None and found.extreme > SPARSE:
             force = max(force, _SALT_AND_PEPPER_FORCE)
         return force * math.sqrt(channels) / self.options.group_size
 
     def _rule_lam(self, seen: Tensor, psf: Tensor | None, sigma: float, step: float) -> float:
-        rounding = step / math.sqrt(12)
-        contrast = float(seen[seen.isfinite()].std(correction=0))
-        sigma = max(sigma, rounding, _LEAST_NOISE * contrast)
-        if psf is not None:
-            sigma = math.hypot(sigma, doubt(seen, psf))
-        size = self.options.group_size
-        lam = F.suggest_lam(F.ogstv2d, seen, size, sigma=sigma, psf=psf, couple_channels=True)
-        return float(lam)
-
-    def _solve(
-        self, y: Tensor, mask: Tensor | None = None, *, lam: float, psf: Tensor | None
-    ) -> Tensor:
-        return F.ogstv2d(
-            y,
-            lam,
-            self.options.group_size,
-            couple_channels=True,
-            psf=None if psf is None else psf.to(y),
-            mask=mask,
-            fidelity="l1" if self.options.impulse else "l2",
+        size, sigma = self.options.group_size, _with_errors(sigma, seen, psf, step)
+        return float(
+            F.suggest_lam(F.ogstv2d, seen, size, sigma=sigma, psf=psf, couple_channels=True)
         )
 
     def _weights(self, y: Tensor) -> Tensor | None:
@@ -164,6 +182,17 @@ class Recipes:
         return pieces.in_pieces(on_device, [y] if mask is None else [y, mask], side, margin)
 
 
+def _seen(y: Tensor, mask: Tensor | None) -> Tensor:
+    return y if mask is None else y.masked_fill(mask == 0, torch.nan)
+
+
+def _with_errors(sigma: float, seen: Tensor, psf: Tensor | None, step: float) -> float:
+    """The noise, with what rounding and an inexact blur amount to."""
+    contrast = float(seen[seen.isfinite()].std(correction=0))
+    sigma = max(sigma, step / math.sqrt(12), _LEAST_NOISE * contrast)
+    return sigma if psf is None else math.hypot(sigma, doubt(seen, psf))
+
+
 def _sample(y: Tensor) -> Tensor:
     for axis in (1, 2):
         tiles = y.split(_SAMPLE_TILE, axis)
@@ -176,6 +205,12 @@ def _without_wide_holes(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor 
     if mask is None or finite.all():
         return y, mask
     return filled(y, finite), mask.masked_fill(remote(finite), 1)
+
+
+def _is_grain(sigma: float, y: Tensor) -> bool:
+    """Whether it is no more than what a clean photograph reads as."""
+    low, high = y[y.isfinite()].aminmax()
+    return bool(sigma < _GRAIN * (high - low))
 
 
 def _white_noise(y: Tensor, step: float) -> float:

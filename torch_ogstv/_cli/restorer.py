@@ -1,28 +1,36 @@
 """From a picture's frames to tensors, and back."""
 
 import argparse
+import warnings
 
 import numpy as np
 import torch
 
 from .._terms.fields import widened
-from .picture import NODATA, PREMULTIPLIED, Array, Frame, Picture, Refusal
+from .picture import Frame, Picture, Refusal
 from .recipes import Recipes
+from .rounding import Types
 
 
 class Restorer:
     def __init__(self, options: argparse.Namespace) -> None:
         self.device = _device(options.device)
         self.recipes = Recipes(options, self.device)
+        self.dtype: str | None = options.dtype
 
     @torch.inference_mode()
-    def restore(self, picture: Picture) -> str:
+    def restore(self, picture: Picture, holds_floats: bool) -> str:
         """Restore the frames in place, and say what was chosen."""
-        first, *others = (self._restore_frame(frame) for frame in picture.frames)
+        types = Types(picture, self.dtype, holds_floats)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            first, *others = (self._restore_frame(frame, types) for frame in picture.frames)
+        types.finish()
+        for warning in caught:
+            picture.note(_for_the_command(warning.message))
         said = ", ".join([*first, f"on {self.device}"])
         return f"{1 + len(others)} frames, each by itself; the first: {said}" if others else said
 
-    def _restore_frame(self, frame: Frame) -> list[str]:
+    def _restore_frame(self, frame: Frame, types: Types) -> list[str]:
         channels = frame.restored
         given = frame.pixels[..., channels]
         nodata = frame.without_data()[..., channels]
@@ -36,30 +44,16 @@ class Restorer:
         x, said = self.recipes.restore(torch.from_numpy(planes).div_(frame.white), step)
         del planes
 
-        values = _in_range(np.moveaxis(x.mul_(frame.white).numpy(), 0, -1), frame)
-        if NODATA in frame.metadata:  # Nor may a value become nodata.
-            nodata = nodata | (values == frame.metadata[NODATA])
-        np.copyto(values, given, where=nodata)
-        frame.pixels = frame.pixels.copy()
-        frame.pixels[..., channels] = values
+        types.store(frame, np.moveaxis(x.mul_(frame.white).numpy(), 0, -1), nodata)
         kept = [f"{nodata.mean():.1%} nodata kept"] if nodata.any() else []
         gaps = np.mean(~np.isfinite(given) & ~nodata) if step == 0 else 0
         said = [*said, "computed in float32"] if narrowed else said
         return [*said, *kept, *([f"{gaps:.1%} NaN filled in"] if gaps else [])]
 
 
-def _in_range(values: Array, frame: Frame) -> Array:
-    dtype = frame.pixels.dtype
-    if dtype.kind == "f":
-        return values.astype(dtype, copy=False)
-    # The largest 64-bit integers round up as floats, and would overflow on the way back.
-    top = frame.white if frame.white < 2**53 else np.nextafter(frame.white, 0)
-    values = np.clip(np.rint(values, out=values), np.iinfo(dtype.name).min, top, out=values)
-    if PREMULTIPLIED in frame.extras:
-        alpha = frame.pixels[..., [frame.colours + frame.extras.index(PREMULTIPLIED)]]
-        colours = values[..., : frame.colours]
-        np.minimum(colours, np.maximum(alpha, frame.pixels[..., : frame.colours]), out=colours)
-    return values.astype(dtype)
+def _for_the_command(warning: Warning | str) -> str:
+    text = str(warning).rstrip(".").replace("sigma=", "--sigma")
+    return text[:1].lower() + text[1:]
 
 
 def _has_float64(device: torch.device) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import io
 import os
+import shutil
 import struct
 import uuid
 from collections.abc import Callable, Iterator
@@ -29,16 +30,20 @@ _HOLDS = {
     npy.NAME: npy.HOLDS,
     tiff_tags.NAME: tiff_writer.HOLDS,
 }
+_DEPTHS = {png.NAME: ("uint8", "uint16"), jpeg.NAME: ("uint8",)}
 
 
 @contextlib.contextmanager
-def writing(path: Path, picture: Picture) -> Iterator[None]:
+def writing(path: Path, picture: Picture, source: Path) -> Iterator[None]:
     """Write the picture as it is after the block, or refuse before the block begins.
 
-    It is written under another name and then renamed, so that ``path`` is never half-written.
+    It is written under another name and then renamed, so that ``path`` is never half-written. A
+    file that it replaces keeps its mode and any links to its name. A new one is as private as its
+    ``source``.
     """
     suffix = path.suffix.lower()
     _check_format(suffix, picture)
+    path = Path(os.path.realpath(path))
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with _as_refusal(path):
@@ -46,18 +51,26 @@ def writing(path: Path, picture: Picture) -> Iterator[None]:
             path.parent.mkdir(parents=True, exist_ok=True)
             if path.is_dir():  # A name that is too long fails here too.
                 raise Refusal(f"cannot write {path}: it is a folder")
-            partial.touch(exist_ok=False)
+            partial.touch((source.stat().st_mode & 0o666) | 0o600, exist_ok=False)
         yield
         with _as_refusal(path):
             with partial.open("wb") as file:
                 WRITERS[suffix](file, picture)
                 file.flush()
                 os.fsync(file.fileno())
+            if path.exists():
+                shutil.copymode(path, partial)
             partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
     _note_losses(_NAMES[suffix], picture)
+
+
+def holds(path: Path, dtype: str) -> bool:
+    """Whether the format of this file can hold this type."""
+    name = _NAMES.get(path.suffix.lower())
+    return name not in _DEPTHS or dtype in _DEPTHS[name]
 
 
 def _check_format(suffix: str, picture: Picture) -> None:

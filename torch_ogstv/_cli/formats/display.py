@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..picture import BAND, PREMULTIPLIED, Array, Frame, Picture
+from ..picture import BANDS, PREMULTIPLIED, Array, Frame, Picture
 
 _TWELVE_BITS = 4095.0
 
@@ -10,15 +10,15 @@ _TWELVE_BITS = 4095.0
 def for_display(picture: Picture, name: str, alphas: int, dtype: type[np.unsignedinteger]) -> Array:
     (frame,) = picture.frames
     top = np.iinfo(dtype).max
-    alpha_channels = [i for i, kind in enumerate(frame.extras, frame.colours) if kind != BAND]
+    alpha_channels = [i for i, kind in enumerate(frame.extras, frame.colours) if kind not in BANDS]
     colours = _straight(frame)
     alpha = frame.pixels[..., alpha_channels[:alphas]]
     if alpha.shape[2] < len(frame.extras):
         picture.note(f"{name} cannot hold the alpha or extra channels: dropped")
-    if frame.pixels.dtype != dtype or frame.bits is not None:
+    if frame.pixels.dtype != dtype or frame.top is not None:
         present = ~frame.without_data()[..., : frame.colours]
         low, high = _black_and_white(colours[present], frame)
-        depth = frame.pixels.dtype if frame.bits is None else f"{frame.bits} bits"
+        depth = frame.pixels.dtype if frame.top is None else f"{frame.top.bit_length()} bits"
         picture.note(
             f"{name} cannot hold {depth}: {low:g} to {high:g} is scaled to "
             f"{np.iinfo(dtype).bits} bits"
@@ -42,7 +42,7 @@ def _straight(frame: Frame) -> Array:
 
 
 def _black_and_white(values: Array, frame: Frame) -> tuple[float, float]:
-    if frame.bits is not None or values.size == 0:
+    if frame.top is not None or values.size == 0:
         return 0.0, frame.white
     least = float(values.min())
     most = float(values.max())

@@ -38,7 +38,7 @@ _KINDS = (
         "NIfTI",
         ((344, b"n+1\0"), (344, b"ni1\0"), (4, b"n+2\0")),
         (".nii", ".nii.gz"),
-        "convert it to .npy, as nibabel can",
+        "convert it to .npy with the slices first, as nibabel can",
     ),
     Foreign(
         "HEIF",

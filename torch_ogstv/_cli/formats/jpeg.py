@@ -1,6 +1,8 @@
 """JPEG."""
 
+import re
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,6 +16,7 @@ from ..picture import (
     RESOLUTION,
     TEXT,
     XMP,
+    Frame,
     Native,
     Picture,
     Refusal,
@@ -41,7 +44,20 @@ _UNDERSTOOD = (
 )
 
 
+_MARKER = re.compile(rb"\xff([^\0\xd0-\xd8\xff])")
+_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_END = 0xD9
+_FURTHER = "the further pictures in the file"
+_TRAILER = "the video or other data after the picture"
+_INDEX = "XMP, which points to what follows the picture"
+
+
 def read(path: Path) -> Picture:
+    data = path.read_bytes()
+    markers = list(_markers(data))
+    for code, end in markers:
+        if code in _FRAMES and (bits := data[end + 2]) != 8:
+            raise Refusal(f"unsupported JPEG: its samples have {bits} bits; convert it to TIFF")
     with JpegImagePlugin.JpegImageFile(path) as image:
         check_size(image.size)
         resources = dict(image.info.get("photoshop", {}))
@@ -53,14 +69,34 @@ def read(path: Path) -> Picture:
             metadata[TEXT] = {"Comment": b"\n".join(comments).decode(errors="replace").rstrip("\0")}
         for name, content in image.applist:
             if content.startswith(b"MPF"):
-                metadata["the further pictures in the file"] = Native(None)
+                metadata[_FURTHER] = Native(None)
             elif name != "COM" and not content.startswith(_UNDERSTOOD):
                 metadata[f"the {name} segment"] = Native(None)
         model = {"L": "grey", "RGB": "rgb", "CMYK": "cmyk"}[image.mode]
-        picture = Picture([frame_of(np.asarray(image), model, image, metadata)])
-        if image.info.get("jfif_unit") not in (1, 2) and not _has_exif_resolution(image):
-            picture.frames[0].metadata.pop(RESOLUTION, None)  # Pillow makes one up.
-        return picture
+        frame = frame_of(np.asarray(image), model, image, metadata)
+    code, end = markers[-1]
+    if code == _END and data[end:].strip(b"\0\xff"):
+        _add_trailer(frame, data[end:])
+    return Picture([frame])
+
+
+def _markers(data: bytes) -> Iterator[tuple[int, int]]:
+    """Those of the first picture: each one's code, and where its segment begins."""
+    at = 0
+    while marker := _MARKER.search(data, at):
+        yield marker[1][0], marker.end()
+        if marker[1][0] == _END:
+            return
+        at = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
+
+
+def _add_trailer(frame: Frame, trailer: bytes) -> None:
+    """A video is found from the end of the file, and so may move. Further pictures may not."""
+    metadata = frame.metadata
+    holder = None if _FURTHER in metadata else NAME
+    metadata[_TRAILER] = Native(holder, trailer)
+    if re.search(rb"MicroVideo|MotionPhoto|Container:", metadata.get(XMP, b"")):
+        metadata[_INDEX] = Native(holder, metadata.pop(XMP))
 
 
 def check(picture: Picture) -> None:
@@ -85,7 +121,7 @@ def write(file: IO[bytes], picture: Picture) -> None:
     options = {
         "icc_profile": metadata.get(PROFILE),
         "exif": fitting(EXIF, metadata.get(EXIF)),
-        "xmp": fitting(XMP, metadata.get(XMP)),
+        "xmp": fitting(XMP, metadata.get(XMP) or _native(frame, _INDEX)),
         "comment": fitting(TEXT, comment.encode()),
         "extra": _photoshop_segment(iptc) if iptc else None,
         "dpi": _dpi(picture),
@@ -93,10 +129,12 @@ def write(file: IO[bytes], picture: Picture) -> None:
     mode = {"rgb": "RGB", "cmyk": "CMYK"}.get(frame.model, "L")
     image = Image.frombytes(mode, (pixels.shape[1], pixels.shape[0]), pixels.tobytes())
     image.save(file, NAME, quality=95, subsampling=0, **{k: v for k, v in options.items() if v})
+    file.write(_native(frame, _TRAILER))
 
 
-def _has_exif_resolution(image: Image.Image) -> bool:
-    return 0x011A in image.getexif()
+def _native(frame: Frame, name: str) -> bytes:
+    found = frame.metadata.get(name)
+    return bytes(found.value) if found and found.format == NAME else b""
 
 
 def _dpi(picture: Picture) -> tuple[float, float] | None:

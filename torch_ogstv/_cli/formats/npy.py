@@ -1,16 +1,28 @@
 """NumPy's ``.npy``."""
 
+import math
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from ..picture import PREMULTIPLIED, Frame, Picture, Refusal, check_size
+from ..picture import (
+    ALPHA,
+    BAND,
+    PREMULTIPLIED,
+    Array,
+    Frame,
+    Picture,
+    Refusal,
+    check_size,
+    looks_like_alpha,
+)
 
 NAME = ".npy"
 HOLDS = ()
 
 _CHANNEL_AXIS = "channel axis"
+_MOST_COLOURS = 4  # with alpha
 
 
 def read(path: Path) -> Picture:
@@ -23,12 +35,22 @@ def read(path: Path) -> Picture:
     if len(shape) < 2:
         raise Refusal(f"unsupported shape {shape}: an image has at least two axes")
     axis = _channel_axis(shape)
-    check_size([n for i, n in enumerate(shape, -len(shape)) if i != axis])
+    check_size([n for i, n in enumerate(shape, -len(shape)) if i != axis or n > _MOST_COLOURS])
     array = np.load(path, allow_pickle=False)
     array = array[..., None] if axis is None else np.moveaxis(array, axis, -1)
-    model = "rgb" if array.shape[-1] > 2 else "grey"
-    frames = [Frame(pixels, model) for pixels in array.reshape(-1, *array.shape[-3:])]
-    return Picture(frames, stack=array.shape[:-3], layout={_CHANNEL_AXIS: axis})
+    frames = [_frame(pixels) for pixels in array.reshape(-1, *array.shape[-3:])]
+    picture = Picture(frames, stack=array.shape[:-3], layout={_CHANNEL_AXIS: axis})
+    if len(shape) > 2:
+        picture.note_layout()
+    return picture
+
+
+def _frame(pixels: Array) -> Frame:
+    channels = pixels.shape[2]
+    frame = Frame(pixels, "rgb" if channels in (3, 4) else "grey")
+    alpha = channels in (2, 4) and looks_like_alpha(pixels[..., -1])
+    frame.extras = (ALPHA if alpha else BAND,) * len(frame.extras)
+    return frame
 
 
 def check(picture: Picture) -> None:
@@ -51,8 +73,14 @@ def write(file: IO[bytes], picture: Picture) -> None:
 
 
 def _channel_axis(shape: tuple[int, ...]) -> int | None:
-    if len(shape) > 2 and shape[-1] <= 4:
+    """Of three long axes, the two that are more alike are taken for the height and the width."""
+    if len(shape) == 2:
+        return None
+    first, middle, last = shape[-3:]
+    if last <= _MOST_COLOURS:
         return -1
-    if len(shape) > 2 and shape[-3] == 3:
+    if first == 3:
         return -3
+    if 0 < last < min(first, middle) and abs(math.log(first / middle)) < math.log(middle / last):
+        return -1
     return None

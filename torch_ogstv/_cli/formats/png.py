@@ -24,7 +24,9 @@ from ..picture import (
     Refusal,
     Resolution,
     check_size,
+    without_grey_copies,
 )
+from . import exif
 from .display import for_display
 from .pillow import frame_of
 
@@ -36,6 +38,7 @@ _HEADER_LENGTH = 33
 _DEPTH_AT = 24
 _METRES_PER_INCH = 0.0254
 _XMP_KEYWORD = "XML:com.adobe.xmp"
+_EXIF_KEYWORD = "Raw profile type exif"
 
 # These are part of the pixels, or are read as metadata that other formats share.
 _UNDERSTOOD = (
@@ -62,6 +65,8 @@ def read(path: Path) -> Picture:
             raise Refusal("unsupported format: an animated PNG")
         data = path.read_bytes()
         pixels = imagecodecs.png_decode(data)
+        if header.mode == "P":
+            pixels = without_grey_copies(pixels)
         coloured = pixels.ndim == 3 and pixels.shape[2] > 2
         metadata = _read_chunks(data, header.info)
         picture = Picture([frame_of(pixels, "rgb" if coloured else "grey", header, metadata)])
@@ -106,6 +111,8 @@ def _read_chunks(data: bytes, info: dict[Any, Any]) -> dict[str, Any]:
             metadata[f"the {name.decode()} chunk"] = Native(NAME if kept else None, content)
         file.seek(start + length + 4)  # past the checksum
     info.update({key: stream.im_info[key] for key in ("exif", "xmp") if key in stream.im_info})
+    if profile := stream.im_text.pop(_EXIF_KEYWORD, None):  # ImageMagick's: a header, and then hex
+        info.setdefault("exif", bytes.fromhex("".join(profile.split()[2:])))
     if "aspect" in info:
         metadata[RESOLUTION] = Resolution(info["aspect"][0], info["aspect"][1], unit=None)
     metadata[TEXT] = {key: text for key, text in stream.im_text.items() if key != _XMP_KEYWORD}
@@ -120,7 +127,7 @@ def _chunks_for(frame: Frame) -> Iterator[tuple[bytes, bytes]]:
     if PROFILE in metadata and frame.model != "cmyk":
         yield b"iCCP", b"ICC profile\0\0" + zlib.compress(metadata[PROFILE])
     if EXIF in metadata:
-        yield b"eXIf", metadata[EXIF].removeprefix(b"Exif\0\0")
+        yield b"eXIf", metadata[EXIF].removeprefix(exif.PREFIX)
     if RESOLUTION in metadata:
         yield b"pHYs", _physical_size(metadata[RESOLUTION])
     texts = PngImagePlugin.PngInfo()

@@ -3,11 +3,13 @@
 import json
 from typing import IO, Any
 
+import numpy as np
 import tifffile
 
 from ..picture import (
     ALPHA,
     BAND,
+    FALSE_ALPHA,
     IPTC,
     NODATA,
     PREMULTIPLIED,
@@ -16,17 +18,23 @@ from ..picture import (
     TEXT,
     VALID,
     XMP,
+    Array,
     Frame,
     Picture,
 )
 from .tiff_reader import BYTE_ORDER
-from .tiff_tags import LOOKUP_TABLE, SHAPE, tags_for
+from .tiff_tags import LOOKUP_TABLE, SHAPE, description_tag, table_tag, tags_for
 
 HOLDS = (PROFILE, RESOLUTION, XMP, IPTC, TEXT, NODATA, VALID)
 
 _LARGEST_CLASSIC = 2**32 - 2**25  # bytes of pixels, which leaves room for the tags
 _PHOTOMETRIC = {"grey": "minisblack", "negative": "miniswhite", "cmyk": "separated", "rgb": "rgb"}
-_EXTRAS = {ALPHA: "unassalpha", PREMULTIPLIED: "assocalpha", BAND: "unspecified"}
+_EXTRAS = {
+    ALPHA: "unassalpha",
+    FALSE_ALPHA: "unassalpha",
+    PREMULTIPLIED: "assocalpha",
+    BAND: "unspecified",
+}
 
 
 def write(file: IO[bytes], picture: Picture) -> None:
@@ -35,40 +43,52 @@ def write(file: IO[bytes], picture: Picture) -> None:
     with tifffile.TiffWriter(file, bigtiff=big, byteorder=byte_order, ome=False) as tiff:
         previous = None
         for frame in picture.frames:
-            options = _options(frame)
-            tags = tags_for(frame)
+            options = _options(frame, picture)
+            tags = tags_for(frame) + options.pop("extratags", [])
+            if frame is picture.frames[0] and (shape := _shape_description(picture)):
+                tags.append(description_tag(shape))  # Readers show the first, which is the user's.
             # ImageJ reads a stack as one block, so pages with nothing of their own follow on.
             layout = (frame.pixels.shape, frame.pixels.dtype, repr(options))
-            follows = layout == previous and not tags and frame.bits is None
-            tiff.write(
-                frame.pixels[..., 0] if frame.pixels.shape[2] == 1 else frame.pixels,
-                contiguous=follows,
-                description=_shape_description(picture) if frame is picture.frames[0] else None,
-                extratags=tags,
-                **options,
-            )
+            encoded = any(options.get(name) for name in ("compression", "tile", "bitspersample"))
+            follows = layout == previous and not encoded and not tags_for(frame)
+            tiff.write(_samples(frame), contiguous=follows, extratags=tags, **options)
             previous = layout
             if VALID in frame.metadata:
                 tiff.write(frame.metadata[VALID], photometric="mask", subfiletype=4, metadata=None)
                 previous = None
 
 
-def _options(frame: Frame) -> dict[str, Any]:
+def _samples(frame: Frame) -> Array:
+    if frame.pixels.shape[2] == 1:
+        return frame.pixels[..., 0]
+    return np.moveaxis(frame.pixels, -1, 0) if _is_planar(frame) else frame.pixels
+
+
+def _is_planar(frame: Frame) -> bool:
+    return frame.storage.get("planarconfig") == "separate"
+
+
+def _options(frame: Frame, picture: Picture) -> dict[str, Any]:
     metadata = frame.metadata
     options = {
         "photometric": _PHOTOMETRIC[frame.model],
         "planarconfig": "contig" if frame.pixels.shape[2] > 1 else None,
         "extrasamples": [_EXTRAS[extra] for extra in frame.extras],
-        "bitspersample": frame.bits,
         "iccprofile": metadata.get(PROFILE),
         "software": False,
         "metadata": None,
-    }
+    } | frame.storage
+    if options.get("bitspersample") and options.pop("compression", None):
+        options.pop("predictor", None)
+        picture.note("not kept: the compression of packed samples")
     if RESOLUTION in metadata:
         across, down, unit = metadata[RESOLUTION]
         options |= {"resolution": (across, down), "resolutionunit": unit or "none"}
-    if LOOKUP_TABLE in metadata:
-        options |= {"photometric": "palette", "colormap": metadata[LOOKUP_TABLE].value}
+    table: Any = metadata.get(LOOKUP_TABLE, picture.frames[0].metadata.get(LOOKUP_TABLE))
+    if options["photometric"] == "palette":
+        options["colormap"] = table.value
+    elif LOOKUP_TABLE in metadata and table.format:
+        options["extratags"] = [table_tag(table.value)]
     return options
 
 
@@ -83,10 +103,7 @@ def _shape_description(picture: Picture) -> str | None:
         return None
     description = dict(first.metadata[SHAPE].value) if SHAPE in first.metadata else {}
     description.pop("truncated", None)
-    channels = first.pixels.shape[2]
-    shape = [*picture.stack, *first.pixels.shape[: 2 + (channels > 1)]]
-    axes = description.pop("axes", "")
-    axes = axes.replace("S", "") + "S" if "S" in axes else axes
-    if len(axes) == len(shape):
-        description["axes"] = axes
+    shape = [*picture.stack, *_samples(first).shape]
+    if len(description.get("axes", "")) != len(shape):
+        description.pop("axes", None)
     return json.dumps(description | {"shape": shape})
