@@ -1,4 +1,4 @@
-"""OGSNet against a network of DnCNN's shape, on one 512² image."""
+"""OGSNet against a network of DnCNN's shape, and `restore` against OGSNet."""
 
 import copy
 import itertools
@@ -9,11 +9,17 @@ from torch import nn
 
 from torch_ogstv.models import OGSNet
 
-from .degrade import header, row
+from .degrade import header, row, shake
 from .timing import measure
 
 _DEPTH = 17
 _WIDTH = 64
+_JOBS = {
+    "blur": ("psf",),
+    "circular blur": ("psf", "boundary"),
+    "gaps": ("mask",),
+    "blur and gaps": ("psf", "mask"),
+}
 
 
 def dncnn(channels: int) -> nn.Module:
@@ -39,3 +45,14 @@ def denoisers(device: torch.device) -> None:
         ours, *theirs = measure(*jobs, rounds=5)
         cells = [(time, f"**{time.median / ours.median:.1f}×**") for time in theirs]
         row(f'`OGSNet.pretrained("{name}")`', ours, *cells[0], *cells[1])
+
+    header("`restore`, in calls of the network", "side", *_JOBS)
+    for name, side in itertools.product(("grey", "rgb"), (256, 512)):
+        net = OGSNet.pretrained(name).to(device)
+        y = torch.rand(1, net.channels, side, side, device=device)
+        given = {"psf": shake(19, 4).to(device), "mask": y[0, 0] > 0.5, "boundary": "circular"}
+        jobs = [partial(net, y, 0.01)]
+        for keys in _JOBS.values():
+            jobs.append(partial(net.restore, y, sigma=0.01, **{key: given[key] for key in keys}))
+        call, *times = measure(*jobs)
+        row(f'`"{name}"`', side, *(f"{time.median / call.median:.1f}" for time in times))

@@ -141,7 +141,7 @@ def test_the_filler_learns(name, train, folder, tmp_path):
 
 
 def test_the_schedules_are_printed_as_the_library_holds_them(train, folder, capsys):
-    train("schedule", folder, "--crop", 40, "--updates", 3)
+    train("schedule", folder, "--crop", 40, "--examples", 1)
     printed = {}
     exec(capsys.readouterr().out, printed)
     for name in ("BLUR_SCHEDULE", "GAP_SCHEDULE"):

@@ -1,28 +1,32 @@
-"""Fit the schedules of `OGSNet.restore` through its unrolled steps, and print them."""
+"""Improve the schedules of `OGSNet.restore` by a search of their entries, and print them."""
 
 import argparse
-import math
+import itertools
 import random
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d
+from torch.nn.functional import conv2d, pad
 from torchvision.transforms import v2
 from tqdm import tqdm
 
 from torch_ogstv.models import OGSNet
 from torch_ogstv.models._filler import trained_filler
 from torch_ogstv.models._ogsnet import TWO_SCALES
-from torch_ogstv.models._restoration import Scene, restored
+from torch_ogstv.models._restoration import (
+    BLUR_SCHEDULE,
+    GAP_SCHEDULE,
+    Scene,
+    restored,
+    schedule_for,
+)
 
 from .data import Crops, add_image_options
 from .draws import between, chance
 
 Example = tuple[Tensor, Scene, float]  # the truth, what is known, and the noise
 
-_BLUR_STEPS = 8
-_GAP_STEPS = 2
+_LEAST_GAIN = 0.003  # dB
 
 
 def shake(side: int) -> Tensor:
@@ -43,17 +47,16 @@ def lens(width: float, order: float) -> Tensor:
 
 
 def blurred(clean: Tensor) -> Example:
-    if chance(0.6):
+    if chance(0.7):
         psf = stated = shake(random.choice([11, 15, 21]))
     else:
         width, order = between(1, 2.5), random.choice([2, 2, 8])
         psf, stated = lens(width, order), lens(width * random.choice([0.92, 1, 1, 1.08]), order)
-    rim, sigma, mask = len(psf) // 2, between(1.5, 10) / 255, None
-    y = conv2d(clean, psf.flip(0, 1)[None, None])
-    if chance(0.15):
-        stated, sigma, mask = psf, between(0.3, 3) / 255, torch.rand_like(y) > between(0.1, 0.5)
-    scene = Scene.of(y + sigma * torch.randn_like(y), stated, mask, circular=False)
-    return clean[..., rim:-rim, rim:-rim], scene, sigma
+    sigma, circular = between(1.5, 10) / 255, chance(0.6)
+    rim = len(psf) // 2
+    y = conv2d(pad(clean, [rim * circular] * 4, mode="circular"), psf.flip(0, 1)[None, None])
+    scene = Scene.of(y + sigma * torch.randn_like(y), stated, None, circular)
+    return clean if circular else clean[..., rim:-rim, rim:-rim], scene, sigma
 
 
 def gapped(clean: Tensor) -> Example:
@@ -62,44 +65,46 @@ def gapped(clean: Tensor) -> Example:
     return clean, Scene.of(clean + sigma * torch.randn_like(clean), None, mask, False), sigma
 
 
-def fit(start: Tensor, degrade: Callable[[Tensor], Example], crops: Crops, updates: int) -> Tensor:
-    net = OGSNet.pretrained("grey").requires_grad_(False)
+def search(start: Tensor, examples: list[Example], step: float) -> Tensor:
+    """One sweep over the entries. On so few, that did better than stochastic gradients."""
+    net = OGSNet.pretrained("grey")
     filler = trained_filler(TWO_SCALES["grey"], torch.device("cpu"))
-    schedule = start.clone().requires_grad_()
-    optimiser = torch.optim.Adam([schedule], betas=(0.9, 0.99))
-    for update in tqdm(range(updates), mininterval=10):
-        clean, scene, sigma = degrade(crops.draw()[None])
-        x = restored(scene, torch.full((1, 1, 1, 1), sigma), net, filler, schedule)
-        optimiser.zero_grad()
-        (x - clean).square().mean().log().backward()
-        torch.nn.utils.clip_grad_norm_([schedule], 0.3, error_if_nonfinite=True)
-        optimiser.param_groups[0]["lr"] = 0.03 * math.cos(math.pi / 2 * update / updates) ** 2
-        optimiser.step()
-    return schedule.detach()
+
+    def mean_psnr(ends: Tensor) -> float:
+        total = 0.0
+        for clean, scene, sigma in examples:
+            schedule = schedule_for(scene, None, ends)
+            x = restored(scene, torch.full((1, 1, 1, 1), sigma), net, filler, schedule)
+            total -= 10 * float((x - clean).square().mean().log10())
+        return total / len(examples)
+
+    best, score = start, mean_psnr(start)
+    for row, column in tqdm(list(itertools.product(*map(range, start.shape)))):
+        for move in (step, -step):
+            trial = best.clone()
+            trial[row, column] += move
+            if (found := mean_psnr(trial)) > score + _LEAST_GAIN:
+                best, score = trial, found
+                break
+    return best
 
 
-def falling(steps: int, first: float, last: float) -> Tensor:
-    """Plain ADMM, whose noise level falls from the relief's to the data's, and a mean of two."""
-    schedule = torch.tensor([0, 0, 0.7, 0, 1, 1]).repeat(steps, 1)
-    schedule[:, 0] = torch.linspace(first, last, steps)
-    schedule[:, 1] = torch.linspace(0 if steps > _GAP_STEPS else 1, 1, steps)
-    schedule[-1, -1] = 0.5
-    return schedule
-
-
+@torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_image_options(parser, crop=112)
-    parser.add_argument("--updates", type=int, default=600, help="for the blur; gaps take a third")
+    parser.add_argument("--examples", type=int, default=32, help="for each schedule")
+    parser.add_argument("--step", type=float, default=0.15, help="by which an entry is moved")
     options = parser.parse_args()
     torch.manual_seed(0)
     random.seed(0)
     crops = Crops(options)
-    for name, start, degrade, updates in (
-        ("BLUR_SCHEDULE", falling(_BLUR_STEPS, 1, 0.6), blurred, options.updates),
-        ("GAP_SCHEDULE", falling(_GAP_STEPS, 0, -0.5), gapped, options.updates // 3),
+    for name, start, degrade in (
+        ("BLUR_SCHEDULE", BLUR_SCHEDULE, blurred),
+        ("GAP_SCHEDULE", GAP_SCHEDULE, gapped),
     ):
-        rows = fit(start, degrade, crops, updates).tolist()
+        examples = [degrade(crops.draw()[None]) for _ in range(options.examples)]
+        rows = search(torch.tensor(start), examples, options.step).tolist()
         print(name, "=", tuple(tuple(round(x, 2) for x in row) for row in rows), flush=True)
 
 

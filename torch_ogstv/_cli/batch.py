@@ -1,4 +1,4 @@
-"""Restoring files, with one line for each file."""
+"""Restoring files, with one line for each."""
 
 import argparse
 import os
@@ -23,9 +23,8 @@ def run(options: argparse.Namespace) -> int:
         _complain(error)
         return 1
     failures = 0
-    for source, target in tqdm(
-        jobs, unit="image", disable=len(jobs) == 1 or not sys.stderr.isatty()
-    ):
+    watched = len(jobs) > 1 and sys.stderr.isatty()
+    for source, target in tqdm(jobs, unit="image", disable=not watched):
         try:
             report = _restore(restorer, source, target, options)
             tqdm.write(f"{source} -> {target}: {report}")

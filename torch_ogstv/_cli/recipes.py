@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -139,7 +140,9 @@ class Recipes:
 
     def _any_noise(self, y: Tensor) -> str:
         """The noisiest channel is named, as others may be empty."""
-        return self._noise(self.options.sigma or float(F.noise_map(_sample(y)).mean((1, 2)).max()))
+        with warnings.catch_warnings(action="ignore"):  # Those about the whole image count.
+            sigma = self.options.sigma or float(F.noise_map(_sample(y)).mean((1, 2)).max())
+        return self._noise(sigma)
 
     def _noise(self, sigma: float) -> str:
         return f"noise {sigma:.3g}{'' if self.options.sigma else ' (estimated)'}"

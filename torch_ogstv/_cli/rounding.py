@@ -95,9 +95,8 @@ def _rounding_undoes(values: Array, given: Array, nodata: Array) -> bool:
 def _limits(dtype: np.dtype[Any]) -> tuple[float, float]:
     """The largest integers round up as floats, and would overflow on the way back."""
     limits = np.iinfo(dtype)
-    return float(limits.min), float(
-        limits.max if limits.max < 2**53 else np.nextafter(limits.max, 0)
-    )
+    top = limits.max if limits.max < 2**53 else np.nextafter(limits.max, 0)
+    return float(limits.min), float(top)
 
 
 def _can_hold(dtype: np.dtype[Any], value: float) -> bool:

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import pad
 
 from .. import functional as F
 from .._estimation.blind.holes import interpolated
 from .._problems.layout import Layout
 from .._problems.observation import Margins, observe
 from .._problems.padding import Padding
-from .._terms.blur import transfer_function
+from .._terms.blur import convolve, transfer_function
 from .._terms.differences import laplacian_spectrum
-from .._terms.fields import constant
+from .._terms.fields import beside, constant
 from .._terms.normalisation import scale_of
 from ._data_step import AXES, Sensing
 from ._filler import relief_of
@@ -28,33 +28,51 @@ Fill = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Step(NamedTuple):
-    """A row of a schedule."""
+    """A row of a schedule. The haze is about ``sigma / relief``, and the blindness `_blindness`."""
 
-    level: Tensor  # The denoiser's noise is exp(level) · relief · haze ** power,
-    power: Tensor  # where the haze is about sigma / relief.
-    spread: Tensor  # The error of its result is exp(spread) · noise² · laplacian ** tilt.
-    tilt: Tensor
+    level: Tensor  # The logarithm of the denoiser's noise over the relief is this,
+    level_by_haze: Tensor  # plus these times the haze's logarithm
+    level_by_blindness: Tensor  # and the blindness.
+    spread: Tensor  # Likewise, that of the variance of its error over its noise's,
+    spread_by_blindness: Tensor
+    spread_by_frequency: Tensor  # by the logarithm of the laplacian's spectrum.
     memory: Tensor  # the share of the multiplier that the step starts from
     share: Tensor  # of its result in the answer, beside the earlier steps'
 
 
-# ``python -m training.schedule`` prints these.
-BLUR_SCHEDULE = tuple(
-    (1.0 - 0.3 * k / 7, k / 7, 0.7, 0.0, 1.0, 1.0 if k < 7 else 0.5) for k in range(8)
+# The first step and the last, with the others evenly between. `training.schedule` searches them.
+BLUR_SCHEDULE = (
+    (1.3, 0.0, 0.4, 0.7, 1.0, 0.25, 1.0, 1.0),
+    (0.6, 1.0, -0.3, 0.7, 0.6, 0.0, 0.8, 0.45),
 )
-GAP_SCHEDULE = ((-1.5, 0.0, 0.7, 0.0, 1.0, 1.0), (-2.0, 0.0, 0.7, 0.0, 1.0, 0.5))
+GAP_SCHEDULE = (
+    (-0.21, 0.98, 0.0, 0.93, 0.0, 0.0, 1.0, 0.76),
+    (-0.37, 0.91, 0.0, 0.84, 0.0, 0.0, 1.07, 0.74),
+)
 
 _WIENER_SPREAD = 3.0  # of the differences, over the relief squared
 _WIENER_FLOOR = 0.003  # under the laplacian
 _TILT_FLOOR = 0.05
-_LEAST_NOISE = 0.02  # of the relief, with a blur
+_LEAST_NOISE = 0.005  # of the relief, with a blur
 _TINY_NOISE = 1e-6
+_STOPPED = 1e-5  # of a frequency's power
 _LEAST_HAZE = 0.1  # The denoiser has work to do even on exact data.
+
+_GRAIN = 0.7  # of the denoiser's noise
+_TILE = 61  # pixels a side, after which the grain repeats
+_FAINT_SHARE = 0.01
 
 # Steps of conjugate gradients for a free border, and for gaps with a blur.
 _BORDER_STEPS = 3
 _GAP_STEPS = 20
 _WIENER_FACTOR = 4
+
+
+class _Prior(NamedTuple):
+    denoise: Denoiser
+    relief: Tensor
+    laplacian: Tensor  # its half spectrum, above zero
+    grain: Tensor | None  # to add to what is denoised, in units of its noise
 
 
 class Scene(NamedTuple):
@@ -107,12 +125,16 @@ def restored(
     return (mean + unit * _deblurred(scene, sigma, guess, denoise, schedule)) / gain
 
 
-def schedule_for(scene: Scene, steps: int | None) -> Tensor:
-    """``(steps, len(Step))``. For another count, the fitted one is stretched."""
-    table = constant(GAP_SCHEDULE if scene.psf is None else BLUR_SCHEDULE, scene.y)
-    if steps is None or steps == 1:
-        return table if steps is None else table[-1:]
-    return interpolate(table.T[None], steps, mode="linear", align_corners=True)[0].T
+def schedule_for(scene: Scene, steps: int | None, ends: Tensor | None = None) -> Tensor:
+    """``(steps, len(Step))``. By default, a blur alone or gaps alone cost under twelve calls."""
+    if ends is None:
+        ends = constant(GAP_SCHEDULE if scene.psf is None else BLUR_SCHEDULE, scene.y)
+    if steps is None and scene.psf is None:
+        steps = 2
+    elif steps is None:
+        steps = 16 if scene.mask is not None else 10 if scene.circular else 8
+    way = torch.linspace(1, 0, steps, dtype=ends.dtype, device=ends.device).flip(0)
+    return torch.lerp(*ends, way[:, None])
 
 
 def _filled(
@@ -126,7 +148,8 @@ def _filled(
     relief = relief_of(guess)
     sensing = Sensing(y, None, mask, steps=0)
     noise = sigma + _TINY_NOISE * relief
-    return _admm(sensing, guess, noise, relief, denoise, schedule, laplacian=y.new_ones(()))
+    prior = _Prior(denoise, relief, laplacian=y.new_ones(()), grain=None)
+    return _admm(sensing, guess, noise, prior, schedule)
 
 
 def _deblurred(
@@ -154,30 +177,51 @@ def _deblurred(
         sensing = Sensing(pad(scene.y, widths), transfer, pad(scene.mask, widths), _GAP_STEPS)
     inside = (..., slice(top, top + height), slice(left, left + width))
     relief = relief_of(wiener[inside])
-    x = _admm(sensing, wiener, noise, relief, denoise, schedule, laplacian + _TILT_FLOOR)
-    return x[inside]
+    grain = None if frame is None else _grain_beyond(frame, scene.psf, latent.shape[1])
+    prior = _Prior(denoise, relief, laplacian + _TILT_FLOOR, grain)
+    return _admm(sensing, wiener, noise, prior, schedule)[inside]
 
 
-def _admm(
-    sensing: Sensing,
-    z: Tensor,
-    sigma: Tensor,
-    relief: Tensor,
-    denoise: Denoiser,
-    schedule: Tensor,
-    laplacian: Tensor,
-) -> Tensor:
+def _grain_beyond(frame: Tensor, psf: Tensor, channels: int) -> Tensor:
+    """White noise, where the data's own does not reach through the blur.
+
+    A network judges the noise partly by the quietest places nearby. Beside a margin with none, it
+    would keep the noise along the border as detail.
+    """
+    energy = psf.square() / psf.square().sum((2, 3), keepdim=True)
+    reached = convolve(frame, transfer_function(energy, frame, AXES).conj(), AXES)
+    unreached = 1 - reached
+    share = unreached / (unreached.abs() + _FAINT_SHARE).sqrt()  # A root, with a finite slope.
+    seeded = torch.Generator().manual_seed(0)
+    tile = torch.randn(channels, _TILE, _TILE, generator=seeded, device="cpu", dtype=torch.float32)
+    height, width = frame.shape[2:]
+    grain = beside(tile, frame, frame.dtype).tile(height // _TILE + 1, width // _TILE + 1)
+    return _GRAIN * share * grain[:, :height, :width]
+
+
+def _admm(sensing: Sensing, z: Tensor, sigma: Tensor, prior: _Prior, schedule: Tensor) -> Tensor:
+    denoise, relief, laplacian, grain = prior
     haze = ((sigma / relief).square() + _LEAST_HAZE**2).sqrt()
+    blindness = 0 if sensing.transfer is None else _blindness(sensing.transfer)
     answer, multiplier, misfit = z, torch.zeros_like(z), None
     for number, step in enumerate(map(Step._make, schedule)):
-        noise = step.level.exp() * relief * haze**step.power
-        spread = step.spread.exp() * (noise / sigma).square() * laplacian**step.tilt
+        level = step.level + step.level_by_haze * haze.log() + step.level_by_blindness * blindness
+        noise = relief * level.exp()
+        spread = (step.spread + step.spread_by_blindness * blindness).exp()
+        spread = spread * (noise / sigma).square() * laplacian**step.spread_by_frequency
         offset = step.memory * noise.square() * multiplier
         x, misfit = sensing.nearest(z - offset, spread, misfit)
-        z = _turned(denoise, x + offset, noise, number)
-        multiplier = (x + offset - z) / noise.square()
+        x = x + offset
+        z = _turned(denoise, x if grain is None else x + noise * grain, noise, number)
+        multiplier = (x - z) / noise.square()
         answer = torch.lerp(answer, z, step.share)
     return answer
+
+
+def _blindness(transfer: Tensor) -> Tensor:
+    """The share of frequencies that the blur stops: few for a shake, and most for a lens."""
+    power = torch.view_as_real(transfer).square().sum(-1)
+    return (_STOPPED / (_STOPPED + power)).mean((1, 2, 3), keepdim=True)
 
 
 def _turned(denoise: Denoiser, x: Tensor, noise: Tensor, number: int) -> Tensor:

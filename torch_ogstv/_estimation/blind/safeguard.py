@@ -18,10 +18,9 @@ _TILE = 64  # pixels a side
 _SMALLEST_TILE = 16
 _MOST_TILES = 36
 _GROUP_SIZE = 3
-# Of the noise. With less, detail covers the whole image, and the estimate is a guess.
-_LEAST_REMOVED = 0.39
-_CONFIRMED = 1.15  # An estimate is, up to this factor above the floor.
-_WORTH_SAYING = 1.5  # the factor by which it is lowered
+_LEAST_REMOVED = 0.39  # of the noise. With less, detail is everywhere, and the estimate a guess.
+_CONFIRMED = 1.15  # The floor confirms an estimate that is up to this factor above it.
+_WORTH_SAYING = 1.5  # the factor by which an estimate is lowered
 _TINY = 1e-20
 
 
