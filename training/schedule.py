@@ -51,7 +51,7 @@ def blurred(clean: Tensor) -> Example:
         psf = stated = shake(random.choice([11, 15, 21]))
     else:
         width, order = between(1, 2.5), random.choice([2, 2, 8])
-        psf, stated = lens(width, order), lens(width * random.choice([0.92, 1, 1, 1.08]), order)
+        psf, stated = lens(width, order), lens(width * random.choice([0.9, 1, 1.1]), order)
     sigma, circular = between(1.5, 10) / 255, chance(0.6)
     rim = len(psf) // 2
     y = conv2d(pad(clean, [rim * circular] * 4, mode="circular"), psf.flip(0, 1)[None, None])

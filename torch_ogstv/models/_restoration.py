@@ -28,34 +28,28 @@ Fill = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Step(NamedTuple):
-    """A row of a schedule. The haze is about ``sigma / relief``, and the blindness `_blindness`."""
+    """A row of a schedule. The haze is about ``sigma / relief``."""
 
-    level: Tensor  # The logarithm of the denoiser's noise over the relief is this,
-    level_by_haze: Tensor  # plus these times the haze's logarithm
-    level_by_blindness: Tensor  # and the blindness.
-    spread: Tensor  # Likewise, that of the variance of its error over its noise's,
-    spread_by_blindness: Tensor
-    spread_by_frequency: Tensor  # by the logarithm of the laplacian's spectrum.
+    level: Tensor  # The denoiser's noise is exp(level) · relief · haze ** power.
+    power: Tensor
+    spread: Tensor  # The variance of its error is exp(spread) · noise² · laplacian ** tilt.
+    tilt: Tensor
     memory: Tensor  # the share of the multiplier that the step starts from
     share: Tensor  # of its result in the answer, beside the earlier steps'
 
 
 # The first step and the last, with the others evenly between. `training.schedule` searches them.
 BLUR_SCHEDULE = (
-    (1.3, 0.0, 0.4, 0.7, 1.0, 0.25, 1.0, 1.0),
-    (0.6, 1.0, -0.3, 0.7, 0.6, 0.0, 0.8, 0.45),
+    (1.15, -0.15, 0.7, 0.0, 1.0, 1.0),
+    (0.6, 1.0, 0.7, 0.0, 1.0, 0.45),
 )
-GAP_SCHEDULE = (
-    (-0.21, 0.98, 0.0, 0.93, 0.0, 0.0, 1.0, 0.76),
-    (-0.37, 0.91, 0.0, 0.84, 0.0, 0.0, 1.07, 0.74),
-)
+GAP_SCHEDULE = ((-0.21, 0.98, 0.93, 0.0, 1.0, 0.76), (-0.37, 0.91, 0.84, 0.0, 1.07, 0.74))
 
 _WIENER_SPREAD = 3.0  # of the differences, over the relief squared
 _WIENER_FLOOR = 0.003  # under the laplacian
 _TILT_FLOOR = 0.05
 _LEAST_NOISE = 0.005  # of the relief, with a blur
 _TINY_NOISE = 1e-6
-_STOPPED = 1e-5  # of a frequency's power
 _LEAST_HAZE = 0.1  # The denoiser has work to do even on exact data.
 
 _GRAIN = 0.7  # of the denoiser's noise
@@ -202,26 +196,18 @@ def _grain_beyond(frame: Tensor, psf: Tensor, channels: int) -> Tensor:
 def _admm(sensing: Sensing, z: Tensor, sigma: Tensor, prior: _Prior, schedule: Tensor) -> Tensor:
     denoise, relief, laplacian, grain = prior
     haze = ((sigma / relief).square() + _LEAST_HAZE**2).sqrt()
-    blindness = 0 if sensing.transfer is None else _blindness(sensing.transfer)
     answer, multiplier, misfit = z, torch.zeros_like(z), None
     for number, step in enumerate(map(Step._make, schedule)):
-        level = step.level + step.level_by_haze * haze.log() + step.level_by_blindness * blindness
-        noise = relief * level.exp()
-        spread = (step.spread + step.spread_by_blindness * blindness).exp()
-        spread = spread * (noise / sigma).square() * laplacian**step.spread_by_frequency
+        noise = step.level.exp() * relief * haze**step.power
+        spread = step.spread.exp() * (noise / sigma).square() * laplacian**step.tilt
         offset = step.memory * noise.square() * multiplier
         x, misfit = sensing.nearest(z - offset, spread, misfit)
         x = x + offset
         z = _turned(denoise, x if grain is None else x + noise * grain, noise, number)
+        grain = None if grain is None else -grain  # Or what the denoiser leaves of it would add up.
         multiplier = (x - z) / noise.square()
         answer = torch.lerp(answer, z, step.share)
     return answer
-
-
-def _blindness(transfer: Tensor) -> Tensor:
-    """The share of frequencies that the blur stops: few for a shake, and most for a lens."""
-    power = torch.view_as_real(transfer).square().sum(-1)
-    return (_STOPPED / (_STOPPED + power)).mean((1, 2, 3), keepdim=True)
 
 
 def _turned(denoise: Denoiser, x: Tensor, noise: Tensor, number: int) -> Tensor:
