@@ -3,6 +3,7 @@
 import copy
 import itertools
 from functools import partial
+from typing import Any
 
 import torch
 from torch import nn
@@ -50,7 +51,11 @@ def denoisers(device: torch.device) -> None:
     for name, side in itertools.product(("grey", "rgb"), (256, 512)):
         net = OGSNet.pretrained(name).to(device)
         y = torch.rand(1, net.channels, side, side, device=device)
-        given = {"psf": shake(19, 4).to(device), "mask": y[0, 0] > 0.5, "boundary": "circular"}
+        given: dict[str, Any] = {
+            "psf": shake(19, 4).to(device),
+            "mask": y[0, 0] > 0.5,
+            "boundary": "circular",
+        }
         jobs = [partial(net, y, 0.01)]
         for keys in _JOBS.values():
             jobs.append(partial(net.restore, y, sigma=0.01, **{key: given[key] for key in keys}))

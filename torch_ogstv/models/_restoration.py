@@ -120,7 +120,7 @@ def restored(
 
 
 def schedule_for(scene: Scene, steps: int | None, ends: Tensor | None = None) -> Tensor:
-    """``(steps, len(Step))``. By default, a blur alone or gaps alone cost under twelve calls."""
+    """``(steps, len(Step))``. By default, a blur alone or gaps alone cost up to twelve calls."""
     if ends is None:
         ends = constant(GAP_SCHEDULE if scene.psf is None else BLUR_SCHEDULE, scene.y)
     if steps is None and scene.psf is None:
@@ -128,7 +128,7 @@ def schedule_for(scene: Scene, steps: int | None, ends: Tensor | None = None) ->
     elif steps is None:
         steps = 16 if scene.mask is not None else 10 if scene.circular else 8
     way = torch.linspace(1, 0, steps, dtype=ends.dtype, device=ends.device).flip(0)
-    return torch.lerp(*ends, way[:, None])
+    return torch.lerp(ends[0], ends[1], way[:, None])
 
 
 def _filled(
