@@ -323,6 +323,22 @@ def test_impulse_keeps_text_and_lines(run):
     assert dark[dust & (clean > 0)].mean() < 0.35
 
 
+@pytest.mark.parametrize("share", [0.03, 0.1, 0.3])
+@pytest.mark.parametrize(("drawing", "gain"), [("text", 0), ("horse", 14)])
+def test_salt_and_pepper_on_a_drawing(drawing, gain, share, run):
+    page = Image.new("L", (260, 120), 255)
+    pen = ImageDraw.Draw(page)
+    pen.fontmode = "1"
+    pen.multiline_text((4, 4), "The quick brown fox jumps over a lazy dog\n" * 8)
+    clean = np.asarray(page, float) if drawing == "text" else 255.0 * skimage.data.horse()
+    draws = rng.random(clean.shape)
+    given = np.where(draws < share, 255 * (draws < share / 2), clean)
+    Image.fromarray(given.astype("u1")).save("a.png")
+    run("a.png", "b.png", "--impulse")
+    before, after = (np.mean((x - clean) ** 2) for x in (given, np.asarray(Image.open("b.png"))))
+    assert 10 * np.log10(before / after) > gain
+
+
 def test_a_blur_that_is_overstated_does_not_ring(run):
     Image.fromarray(page := skimage.data.page()).save("a.png")
     assert "weakened" in run("a.png", "b.png", "--gaussian", 1.5)

@@ -195,8 +195,9 @@ def test_the_data_step_solves_its_normal_equations():
 def test_small_flat_and_unseen_images(net, shape, dtype):
     y = torch.full((shape[0], net.channels, *shape[1:]), 0.25, dtype=dtype)
     ones = torch.ones(shape[1:])
-    for options in ({"psf": SHAKE}, {"mask": ones}, {"psf": SHAKE, "mask": ones, "sigma": 0}):
-        assert_close(net.restore(y, **options), y, rtol=0, atol=1e-3)
+    for options in ({"psf": SHAKE}, {"mask": ones}, {"psf": SHAKE, "mask": ones}):
+        for sigma in (None, 0.002):
+            assert_close(net.restore(y, sigma=sigma, **options), y, rtol=0, atol=1e-3)
     assert net.restore(y, mask=0 * ones).isfinite().all()
 
 

@@ -19,8 +19,10 @@ from .picture import Array
 _NEIGHBOURS = np.ones((3, 3), bool)
 _OUTLYING = 0.15  # of the range, from the median of the neighbourhood
 _CHANCE = 0.999  # of sparse impulses lie in clusters that count as theirs
-_BEYOND_CHANCE = 2  # Dense ones may make clusters this much larger than a trial's largest.
+_BEYOND_CHANCE = 2  # In a photograph, dense ones may make this times a trial's largest.
 _TRIAL_SIDE = 512
+_FEWEST_CLEAR = 0.004  # of the pixels
+_MOST_SATURATED = 0.2  # of a photograph
 SPARSE = 0.02  # Below this density, what is not an impulse can be trusted.
 _FAR = 4  # times the typical misfit,
 _LEAST_FAR = 0.05  # and this much of the range
@@ -34,11 +36,13 @@ class Impulses(NamedTuple):
     weights: Array  # 0 on an impulse, and above 1 on what can be trusted
     extreme: float  # the density of salt and pepper
     other: float  # that of the impulses of other values
+    saturated: float = 0.0  # the share of true black and white, beside which impulses hide
 
     @property
     def all_found(self) -> bool:
         """Whether they are salt and pepper alone, so that the rest is ordinary data."""
-        return self.extreme >= SPARSE and self.other < max(SPARSE, self.extreme / 4)
+        alone = self.other < max(SPARSE, self.extreme / 4)
+        return self.extreme >= SPARSE and alone and self.saturated < _MOST_SATURATED
 
 
 def find_impulses(planes: Array) -> Impulses:
@@ -47,8 +51,10 @@ def find_impulses(planes: Array) -> Impulses:
     high = np.nanmax(planes)
     if low == high or min(planes.shape[1:]) == 1:
         return Impulses(np.ones_like(planes), 0.0, 0.0)
-    weights, extreme, other = zip(*(_in_plane(x, low, high) for x in planes), strict=True)
-    return Impulses(np.stack(weights), float(np.mean(extreme)), float(np.mean(other)))
+    weights, extreme, other, _ = zip(*(_in_plane(x, low, high) for x in planes), strict=True)
+    mask = np.stack(weights)
+    saturated = np.mean((mask > 0) & ((planes == low) | (planes == high)))
+    return Impulses(mask, float(np.mean(extreme)), float(np.mean(other)), float(saturated))
 
 
 def outliers(y: Tensor, fit: Tensor, psf: Tensor | None) -> Tensor:
@@ -65,10 +71,11 @@ def outliers(y: Tensor, fit: Tensor, psf: Tensor | None) -> Tensor:
 
 
 def _in_plane(plane: Array, low: float, high: float) -> Impulses:
-    pepper, pepper_density = _specks(plane == low)
-    salt, salt_density = _specks(plane == high)
+    between = np.mean((plane > low) & (plane < high))
+    pepper, pepper_density = _specks(plane == low, greedy=bool(between > 1 / 2))
+    salt, salt_density = _specks(plane == high, greedy=bool(between > 1 / 2))
     extreme = pepper_density + salt_density
-    if extreme > _CROWDED and np.mean((plane > low) & (plane < high)) > (1 - extreme) / 2:
+    if extreme > _CROWDED and between > (1 - extreme) / 2:
         pepper = _outside_patches(plane == low, plane != high, pepper_density)
         salt = _outside_patches(plane == high, plane != low, salt_density)
 
@@ -98,16 +105,22 @@ def _in_plane(plane: Array, low: float, high: float) -> Impulses:
     return Impulses(weights, extreme, other)
 
 
-def _specks(marks: Array) -> tuple[Array, float]:
+def _specks(marks: Array, greedy: bool = False) -> tuple[Array, float]:
     """The marks that may have fallen by chance, and the density at which they fell.
 
-    That density is the share of marks among the pixels that have none around them.
+    That density is the share of marks among the pixels that have none around them. A photograph
+    has few true marks, so there it pays to be ``greedy``.
     """
     around = scipy.ndimage.correlate(marks.astype(np.uint8), _NEIGHBOURS, mode="constant") - marks
-    density = float(marks[around == 0].mean()) if (around == 0).any() else 0.0
+    readable = np.mean(around == 0) > _FEWEST_CLEAR  # Not so for the paper around thin strokes.
+    density = float(marks[around == 0].mean()) if readable else 0.0
     trial = np.random.default_rng(0).random((_TRIAL_SIDE, _TRIAL_SIDE)) < density
     sizes = _cluster_sizes(trial)[trial] if trial.any() else np.ones(1)
-    largest = np.quantile(sizes, _CHANCE) if density < SPARSE else _BEYOND_CHANCE * sizes.max()
+    largest = (
+        _BEYOND_CHANCE * sizes.max()
+        if greedy and density >= SPARSE
+        else np.quantile(sizes, _CHANCE)
+    )
     return marks & (_cluster_sizes(marks) <= largest), density
 
 

@@ -67,10 +67,11 @@ def _is_colour_photograph(y: Tensor) -> bool:
     _, _, *smaller = pyramid(y, _LEVELS)
     edges = _edges(smaller[0])
     for image in smaller[1:]:  # The edges of noise fade with each halving, but a scene's do not.
-        coarser = _edges(image)
-        if min(image.shape[1:]) < _SMALLEST or coarser.std() > _LASTING * edges.std():
+        if min(image.shape[1:]) < _SMALLEST:
             break
-        edges = coarser
+        finer, edges = edges, _edges(image)
+        if edges.std() > _LASTING * finer.std():
+            break
     directions = edges / edges.norm(dim=1, keepdim=True)
     return bool((directions * directions.roll(1, 0)).sum(1).median() > _LEAST_KINSHIP)
 

@@ -21,6 +21,7 @@ _PASSES = 6
 _GROUP_SIZE = 3
 _LAG = 4  # pixels. So far apart, differences hardly depend on how much was filled in.
 _FIRST_LEVELS = (2.0, 0.4)  # of the first pass and the last, over the relief
+_LEAST_RELIEF = 1e-6  # for data of order one
 _TINY = 1e-20
 
 
@@ -131,7 +132,7 @@ def relief_of(y: Tensor) -> Tensor:
     """The mean size of the differences over a few pixels, as ``(B, 1, 1, 1)``, and above zero."""
     ahead = pad(y, (0, _LAG, 0, _LAG), mode="replicate")
     sizes = (ahead[..., _LAG:, :-_LAG] - y).abs() + (ahead[..., :-_LAG, _LAG:] - y).abs()
-    return sizes.mean((1, 2, 3), keepdim=True) / 2 + _TINY
+    return sizes.mean((1, 2, 3), keepdim=True) / 2 + _LEAST_RELIEF
 
 
 def _trust(data: _Data, log_rho: Tensor, unit: Tensor) -> Tensor:

@@ -107,7 +107,8 @@ def restored(
         mask, sigma = mask / most, sigma / most.sqrt()
         y = interpolated(y.flatten(0, 1), (mask > 0).flatten(0, 1)).view_as(y)
     mean = y.mean((2, 3), keepdim=True)
-    unit = scale_of(y - mean).view(-1, 1, 1, 1)
+    unit = torch.maximum(scale_of(y - mean), scale_of(sigma) * (sigma.flatten() > 0))
+    unit = unit.view(-1, 1, 1, 1)
     y, sigma = (y - mean) / unit, sigma / unit
     guess = y if mask is None else fill(y, mask, sigma)
     if psf is None:
@@ -132,12 +133,7 @@ def schedule_for(scene: Scene, steps: int | None, ends: Tensor | None = None) ->
 
 
 def _filled(
-    y: Tensor,
-    mask: Tensor,
-    sigma: Tensor,
-    guess: Tensor,
-    denoise: Denoiser,
-    schedule: Tensor,
+    y: Tensor, mask: Tensor, sigma: Tensor, guess: Tensor, denoise: Denoiser, schedule: Tensor
 ) -> Tensor:
     relief = relief_of(guess)
     sensing = Sensing(y, None, mask, steps=0)
