@@ -94,6 +94,14 @@ def test_a_few_photons_are_noise_and_keep_their_light(photons, step, black):
     assert F.noise_map(counts).mean().item() == pytest.approx(photons**0.5, rel=0.05)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_cameras_noise_that_is_clipped_at_black_is_still_noise():
+    clean = torch.tensor(skimage.data.astronaut()[128:, 128:] / 255).float().movedim(-1, 0)
+    noise = scipy.ndimage.gaussian_filter(rng.standard_normal(clean.shape), (0.7, 1, 1))
+    y = (clean + torch.tensor(0.03 * noise / noise.std()).float()).clamp(0, 1)
+    assert psnr(F.denoise(y), clean) > psnr(y, clean) + 1
+
+
 def test_dots_on_a_grid_are_not_photons():
     dots = torch.zeros(1, 192, 192)
     dots[:, ::3, ::3] = torch.rand(64, 64) < 0.7

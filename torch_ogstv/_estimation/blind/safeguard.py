@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._warning import warn
 from .components import Components
 from .floor import noise_floor
+from .holes import remote
 from .noise_model import NoiseModel, marks_of, noise_models_of
 from .photons import shot_variances
 from .pyramid import enlarged
@@ -18,6 +19,7 @@ _TILE = 64  # pixels a side
 _SMALLEST_TILE = 16
 _MOST_TILES = 36
 _GROUP_SIZE = 3
+_FEWEST_UNCLIPPED = 0.1
 _LEAST_REMOVED = 0.39  # of the noise. With less, detail is everywhere, and the estimate a guess.
 _CONFIRMED = 1.15  # The floor confirms an estimate that is up to this factor above it.
 _WORTH_SAYING = 1.5  # the factor by which an estimate is lowered
@@ -34,7 +36,7 @@ def safe_noise_models(y: Tensor, components: Components) -> list[NoiseModel]:
     tile = min(_TILE, min(y.shape[1:]) // 8 * 8)
     if tile < _SMALLEST_TILE:
         return noise_models
-    sample = _sample(components, tile)
+    sample = _sample(components._replace(noisy=_unclipped(y, components.noisy)), tile)
     tried = [_tried(sample, index, each, tile) for index, each in enumerate(noise_models)]
     if fault := next((fault for _, fault in tried if fault), None):
         warn(
@@ -68,6 +70,15 @@ def _tried(
     safe *= 1 if fault is None else math.sqrt(fault.noise_share)
     held = NoiseModel.white(plane.new_tensor(safe))._replace(purity=noise_model.purity)
     return held, fault.name if fault is not None and claimed > _WORTH_SAYING * safe else None
+
+
+def _unclipped(y: Tensor, noisy: Tensor) -> Tensor:
+    """Those away from black and white, if there are enough. Clipping makes noise one-sided."""
+    low = y.nan_to_num(torch.inf, torch.inf, torch.inf).amin((1, 2), keepdim=True)
+    high = y.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax((1, 2), keepdim=True)
+    clipped = ((y == low) | (y == high)) & (low < high)
+    clear = noisy & remote(clipped.any(0, keepdim=True))
+    return clear if clear.sum() > _FEWEST_UNCLIPPED * noisy.sum() else noisy
 
 
 def _sample(components: Components, tile: int) -> Components:
