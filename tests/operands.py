@@ -5,7 +5,8 @@ import torch
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
 from torch_ogstv._terms.bundles import map_tensors, tensors
-from torch_ogstv._terms.operands import Bands, Dual, Inside, Proximal, Split, Steps
+from torch_ogstv._terms.differences import laplacian_spectrum
+from torch_ogstv._terms.operands import Bands, Dual, Inside, Proximal, SecondOrder, Split, Steps
 from torch_ogstv._terms.penalty import Penalty, RowPenalty
 from torch_ogstv._terms.stencils import STENCILS
 from torch_ogstv._terms.windows import Windows
@@ -131,6 +132,14 @@ def threshold(draw, batch, components, height, width, mapped=False):
     return w, draw.positive(batch), Split(target, v), penalty, inside, 1.7
 
 
+def generalised(draw, batch, channels, height, width, mapped=False):
+    shape = (batch, channels, 1, height, width)
+    x, bias, split, penalty, _, relaxation = admm(draw, shape, (1, 1, 1), True, shape[2:], mapped)
+    deficit, _, second, _, inside, _ = threshold(draw, batch, 3 * channels, height, width)
+    order = SecondOrder(draw.positive(batch), 9 * draw.positive(batch), laplacian_spectrum(x, 2))
+    return x, bias, deficit, split, second, penalty, order, inside, relaxation
+
+
 def primal(draw, batch, channels, *space):
     return draw.normal(batch, channels, 1, *space), draw.normal(batch, 2 * channels, 1, *space)
 
@@ -176,6 +185,7 @@ SMALL = [
 
 PENALTIES = [
     ((1, 1, 1, 1, 1), 2, (1, 3, 3), 1, True),
+    *[((2, 1, 1, *space), 2, (1, 1, 1), k) for space in [(1, 1), (3, 16), (4, 17)] for k in (1, 2)],
     ((3, 1, 1, 1, 9), 1, (1, 1, 1), 1, False, "map"),
     ((2, 2, 1, 1, 40), 1, (1, 1, 4), 2, False, "map weights smooth"),
     ((2, 2, 1, 4, 5), 0, (1, 3, 2), 2, True, "map"),

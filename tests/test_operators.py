@@ -61,6 +61,7 @@ def test_fast_kernels_across_their_blocks(case, dtype, device, split_work):
 TILED_PENALTIES = [
     ((2, 1, 1, 1, 20_000), 1, (1, 1, 3), 1, False, "map"),
     ((3, 1, 1, 70, 1030), 2, (1, 1, 1), 2, False),
+    ((2, 1, 1, 257, 64), 2, (1, 1, 1), 1, False),
     ((2, 2, 1, 70, 520), 2, (1, 3, 4), 2, True, "map smooth weights"),
     ((2, 1, 1, 100, 515), 0, (1, 3, 3), 1, False, "map smooth"),
     ((1, 1, 29, 50, 65), 3, (3, 3, 3), 1, False, "axes"),
@@ -241,6 +242,14 @@ def test_denoising_in_place_equals_single_steps(case, count, device, split_work)
 def test_any_terms_in_place_equal_single_steps(case, count, device, split_work):
     for terms in ("blur", "blur l2", "blur l1 box", "blur box", "box", "l1", "poisson box"):
         assert_run_in_place_equals_single_steps(case, terms, count, device)
+
+
+@pytest.mark.parametrize("sizes", [(2, 1, 5, 6), (2, 2, 130, 135, True), (1, 1, 134, 150)], ids=str)
+def test_the_step_of_tgv_in_place_equals_its_parts(sizes, device, split_work):
+    args = operands.generalised(Draw(torch.float64, device), *sizes)
+    copies = [tensor.clone() for tensor in bundles.tensors(args)]
+    operands.assert_agree(_ops.generalised(*args), portable.generalised(*args))
+    torch.testing.assert_close(bundles.tensors(args), copies, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("lam", [0.01, 1.0, 30.0])

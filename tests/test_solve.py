@@ -1,10 +1,12 @@
 """`solve`: the state that goes in and out, and the verdict on convergence."""
 
+import copy
 import io
 
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import torch_ogstv as T
 import torch_ogstv.functional as F
@@ -291,6 +293,63 @@ def test_a_solution_can_be_saved_and_used_twice():
         assert_close(F.solve(F.tgv2d, y, 0.05, iters=2, start=start).x, F.tgv2d(y, 0.05, iters=4))
 
 
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@each(ALL, "gstv1d", "trend1d", "tv2d", "ogstv2d", "shrink2d")
+def test_a_stage_is_the_same_whenever_it_is_read(layer, mode):
+    y = layer.data(2).requires_grad_()
+    lam = y.new_tensor(layer.lam)
+    expected = layer.solve(y.clone(), lam.clone(), iters=2)
+    verdict, (slope,) = expected.converged, gradients(expected.x, y)
+
+    data = y.clone()
+    recorded = layer.solve(data, lam, iters=2)
+    with mode():
+        unrecorded = layer.solve(data, lam.clone(), iters=2)
+        assert recorded.x.requires_grad
+    assert_close(gradients(recorded.x, y), (slope,))
+    with torch.no_grad():
+        for tensor in (data, lam, recorded.x):
+            tensor.zero_()
+    assert not unrecorded.x.requires_grad
+    assert_close(unrecorded.x, expected.x, rtol=0, atol=1e-14)
+    assert torch.equal(recorded.converged, verdict)
+    assert recorded.x is recorded.x
+
+
+def test_a_stage_that_is_first_read_within_a_checkpoint():
+    y = torch.rand(6, 7, requires_grad=True)
+
+    def slope(wrap):
+        first = F.solve(F.tv2d, y, 0.05, iters=2)
+        x = wrap(lambda y: F.solve(F.tv2d, y, 0.1 * first.x.square(), iters=2, start=first).x)
+        return gradients(x, y)
+
+    assert_close(slope(lambda f: checkpoint(f, y, use_reentrant=False)), slope(lambda f: f(y)))
+
+
+def test_a_stage_that_is_first_read_within_a_transform_or_a_copy():
+    y = torch.rand(6, 7)
+    first, second = (F.solve(F.ogstv2d, y, 0.05, iters=2) for _ in range(2))
+    expected = F.ogstv2d(y, 0.05, iters=2)
+    assert_close(torch.func.grad(lambda z: (z * first.x).sum())(y), expected)
+    assert_close(first.x.numpy(), expected.numpy())
+    assert_close(copy.deepcopy(second).x, expected)
+
+
+def test_a_stage_that_is_never_read_still_has_its_gradient_checked():
+    y = torch.rand(6, 7, requires_grad=True)
+    options = {"psf": torch.full((1, 1), 1e-3), "iters": 3}
+    x = F.solve(F.tv2d, y.detach(), 1e-4, start=F.solve(F.tv2d, y, 1e-4, **options), **options).x
+    with pytest.warns(T.ConvergenceWarning, match="gradient is not finite"):
+        x.backward(torch.full_like(x, 1e37))
+
+
+def test_a_real_solution_is_no_start_for_complex_data():
+    start = F.solve(F.ogstv2d, torch.rand(4, 5), 0.1, iters=1)
+    with pytest.raises(ValueError, match="the data was 'real'"):
+        F.solve(F.ogstv2d, torch.rand(4, 5, dtype=torch.complex64), 0.1, iters=1, start=start)
+
+
 @each(ALL)
 def test_a_module_solves_with_what_it_holds(layer):
     y, module = layer.data(2), layer.build(iters=2)
@@ -342,7 +401,7 @@ def test_compiled_whole_and_by_stage(layer):
     compiled = {"fullgraph": True, "backend": "aot_eager"}
     whole = torch.compile(lambda y: module.solve(y, start=module.solve(y)), **compiled)(y)
     stage = torch.compile(module.solve, **compiled)
-    for found in (whole, stage(y, start=stage(y))):
+    for found in (whole, stage(y, start=stage(y)), stage(y, start=module.solve(y))):
         assert_close(found.x, expected)
         inputs = (y, module.raw_lam)
         assert_close(gradients(found.x, *inputs), gradients(layer(y, module.lam, iters=4), *inputs))

@@ -7,6 +7,7 @@ from .._kernels import portable_forced, portable_kernels
 from . import released
 from .admm import admm, circulant, iterate, pointwise, rescale, smooth
 from .banks import filter_bank, mix_channels
+from .deferred import Deferred, deferrable, evaluated
 from .fields import consuming_fista, fista, fista_limit, primal, progress, shrink, survey
 from .fusion import fusion
 from .modes import (
@@ -22,20 +23,25 @@ from .modes import (
 )
 from .opaque import opaquely
 from .penalties import penalise
-from .second_order import stencil, threshold
+from .second_order import elimination, generalised, stencil, threshold
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
+    "Deferred",
     "admm",
     "circulant",
     "compiling_to_run",
     "consuming_fista",
+    "deferrable",
     "differentiated",
     "diffuse",
+    "elimination",
+    "evaluated",
     "filter_bank",
     "fista",
     "fista_limit",
     "fusion",
+    "generalised",
     "gstv",
     "has_values",
     "iterate",

@@ -99,6 +99,12 @@ _SCHEMAS = {
     "stencil": ("Tensor field, Tensor? onto, Tensor? scale, str name", 1),
     "threshold": (f"Tensor w, Tensor scale, {_PAIR}, {_STRAIN}", 2),
     "threshold_backward": (f"Tensor d_target, Tensor d_v, Tensor v, {_STRAIN}", 5),
+    "generalised": (
+        f"Tensor x, Tensor bias, Tensor deficit, {_PAIR}, {_optional('second', _PAIR)}, "
+        "Tensor ratio, Tensor rho_ratio, Tensor laplacian, "
+        f"{_STRAIN}, SymInt coupled, SymInt[]? extent",
+        6,
+    ),
     "iterate": (
         "Tensor x, Tensor? blurred, Tensor? bias, Tensor target, Tensor v, "
         f"{_optional('fitted', _PAIR)}, {_optional('boxed', _PAIR)}, {_GROUPS}, Tensor? epsilons, "

@@ -1,14 +1,16 @@
-"""The operators of TGV's second split."""
+"""The operators of TGV."""
 
 from typing import Any
 
 from torch import Tensor
 
 from .._kernels import portable
+from .._kernels.portable.generalised import Elimination
 from .._terms.fields import empty
 from .._terms.operands import Inside, Split
 from .._terms.penalty import Penalty
 from .._terms.stencils import STENCILS
+from .admm import admm, smooth
 from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator
 from .results import empty_gradients
@@ -79,4 +81,19 @@ threshold = operator(
     _threshold_results,
     Rule(_save_new_v, _threshold_backward),
     fits=_map_is_constant,
+)
+
+# ---- generalised
+
+
+def _generalised_results(
+    x: Tensor, bias: Tensor, deficit: Tensor, split: Split, second: Split, *_: Any
+) -> tuple[Tensor, ...]:
+    return tuple(map(empty, (x, deficit, *split, *second)))
+
+
+# With no rule of its own, it falls apart into these wherever a gradient is wanted.
+elimination = Elimination(admm, smooth, stencil, threshold)
+generalised = operator(
+    portable.generalised, _generalised_results, differentiable=elimination.generalised
 )

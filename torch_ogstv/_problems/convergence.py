@@ -1,13 +1,21 @@
 """The runs that end in a verdict: a count of steps, or as many as it takes to converge."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from .._ops import transforming
 from .._solvers.implicit import Tolerance, differentiable_limit
-from .._solvers.loop import Outcome, Rule, iterate, stationary, tested, warn_unconverged
+from .._solvers.loop import (
+    Outcome,
+    Rule,
+    iterate,
+    stationary,
+    tested,
+    tested_again,
+    warn_unconverged,
+)
 from .._solvers.protocol import Primal, Resumable
 from .._solvers.stopping import Both, Test, WithinNoise, window_of
 from .._solvers.units import converted
@@ -18,11 +26,31 @@ from .plan import Iteration, Plan, Start
 from .solution import Result
 
 
-def for_count(plan: Plan) -> Result:
-    """With a default call's test of the last steps, which reads nothing back."""
-    solver, steps = plan.solver(), Steps(plan.settings.first, plan.settings.steps)
-    outcome = _taking(steps, solver, _first_state(plan, solver), _noise_test(plan))
-    return _result(plan, outcome._replace(steps=outcome.steps - steps.first), solver)
+class Count(NamedTuple):
+    """A count of steps that has been taken. Its result and its verdict are yet to be formed."""
+
+    plan: Plan
+    solver: Resumable
+    test: WithinNoise
+    window: Steps  # the last of them
+    before: Any  # the states on either side of those
+    after: Any
+
+    @staticmethod
+    def taken(plan: Plan) -> "Count":
+        solver, steps = plan.solver(), Steps(plan.settings.first, plan.settings.steps)
+        before, window = _up_to_window(steps, solver, _first_state(plan, solver))
+        after = solver.advance(before, window)
+        return Count(plan, solver, _noise_test(plan), window, before, after)
+
+    def x(self) -> Tensor:
+        return _cropped(self.plan, self.solver.solution(self.after))
+
+    def result(self) -> Result:
+        """With a default call's test of the last steps, which reads nothing back."""
+        outcome = tested_again(self.solver, self.before, self.after, self.window, self.test)
+        steps = outcome.steps - self.plan.settings.first
+        return _result(self.plan, outcome._replace(steps=steps), self.solver)
 
 
 def until_converged(plan: Plan, keep_state: bool) -> Result:
@@ -110,6 +138,7 @@ def _first_state(plan: Plan, solver: Resumable) -> Any:
     if plan.start is None:
         return solver.start()
     if plan.start.state is None:
+        assert plan.start.x is not None
         return cast(Primal, solver).start_at(plan.problem.candidate(plan.start.x, "start"))
     state, units = map_tensors(lambda x: x.to(solver.y.dtype), plan.start.state)
     return converted(state, units, solver.units())
@@ -117,10 +146,15 @@ def _first_state(plan: Plan, solver: Resumable) -> Any:
 
 def _taking(steps: Steps, solver: Resumable, state: Any, test: Test) -> Outcome:
     """The test is of the last of them."""
+    state, window = _up_to_window(steps, solver, state)
+    return tested(solver, state, window, test)
+
+
+def _up_to_window(steps: Steps, solver: Resumable, state: Any) -> tuple[Any, Steps]:
     window = window_of(steps.length)
     if steps.length > window:
         state = solver.advance(state, Steps(steps.first, steps.length - window))
-    return tested(solver, state, Steps(steps.stop - window, window), test)
+    return state, Steps(steps.stop - window, window)
 
 
 def _rounds(plan: Plan, test: Test) -> Rule:
@@ -161,7 +195,11 @@ def _noise_test(plan: Plan) -> WithinNoise:
     return WithinNoise(noise, cast(Iteration, plan.algorithm).usual_steps)
 
 
+def _cropped(plan: Plan, solution: Tensor) -> Tensor:
+    return plan.problem.crop(plan.problem.as_latent(solution))
+
+
 def _result(plan: Plan, outcome: Outcome, solver: Resumable | None) -> Result:
-    x = plan.problem.crop(plan.problem.as_latent(outcome.x))
+    x = _cropped(plan, outcome.x)
     state = None if solver is None else (outcome.state, solver.units())
     return Result(x, plan.algorithm.name, outcome.steps, outcome.shortfall <= 0, state=state)

@@ -19,12 +19,13 @@ from .._terms.fields import beside, per_sample, total
 from .._terms.operands import Steps
 from .base import Pose, Problem, Stopping
 from .convergence import contrast_of
-from .finite import checked_samples, watch_gradients
+from .finite import GradientWatch, checked_samples
 from .generalised import GeneralisedProblem
 from .plan import Formula, algorithm_for, plan
 
 Quantity = Callable[[Problem, Tensor], Tensor]
 
+_LARGE_LAM = 1e6
 _LEAST_NONCONVEXITY = 1e-12  # The nearest point is flat long before this.
 
 
@@ -84,10 +85,20 @@ def _totals(quantity: Quantity, problem: Problem, x: Tensor | None) -> Tensor:
     if problem.trivial():  # The zeros keep y and lam in the graph.
         totals = 0 * total(problem.crop(problem.y)) + 0 * problem.lam.sum()
         return problem.layout.unpack_totals(totals)
-    totals = quantity(problem, problem.y if x is None else problem.candidate(x, "x"))
+    at = problem.y if x is None else problem.candidate(x, "x")
+    totals = quantity(problem, at)
     if readable(totals):
-        watch_gradients(totals, problem, checked_samples(totals, problem, x))
+        sound = checked_samples(totals, lambda: [problem.y, at])
+        if totals.requires_grad and not (quantity is _penalty and _has_small_slopes(problem)):
+            GradientWatch(problem).follow(totals, sound)
     return problem.layout.unpack_totals(totals)
+
+
+def _has_small_slopes(problem: Problem) -> bool:
+    """A convex penalty's gradient is within a few ``lam``, so only what comes in can spoil it."""
+    lam = problem.lam
+    fixed = problem.nonconvexity is None and not lam.requires_grad
+    return fixed and lam.max().item() < _LARGE_LAM
 
 
 def _cost(problem: Problem, x: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solvers.admm.generalised import AXES, FieldSearch, Generalised, strain_mask, strain_penalty
+from .._solvers.admm.generalised import FieldSearch, Generalised, strain_mask
 from .._solvers.admm.tuning import choose_rho_ratio, default_iters
 from .._solvers.loop import approach, inner_tolerance
 from .._terms.bundles import map_tensors
@@ -14,6 +14,7 @@ from .._terms.differences import differences
 from .._terms.fields import SPACE, last_axes, rms
 from .._terms.normalisation import Normalisation
 from .._terms.stencils import STRAIN
+from .._terms.strain import AXES, strain_penalty
 from . import checks as check
 from .images import ImageProblem, pose_image
 

@@ -78,6 +78,10 @@ class Layout:
             x = x.movedim(-1, self.dim)
         return x.to(dtype or self.dtype)
 
+    def in_memory_format(self, x: Tensor) -> Tensor:
+        """That of the input."""
+        return channels_last(x) if self.channels_last else x
+
     def pack_operand(self, operand: Tensor) -> Tensor:
         """Fold a real tensor with the input's rank. Only the batch axes are broadcast."""
         operand = self._fold(operand)

@@ -40,7 +40,7 @@ RuleName = Literal["count", "noise", "tol"]
 class Start(NamedTuple):
     """A first guess, as the user gave it. A solution also has the rest."""
 
-    x: Tensor
+    x: Tensor | None  # A stage that goes on from the state alone need not have it formed.
     algorithm: str | None = None
     taken: int = 0  # steps
     state: Any = None  # the solver's, and its units
@@ -78,6 +78,15 @@ class Plan(NamedTuple):
         if self.settings.schedule is None or published:
             return solver
         return Scheduled(cast(Retunable, solver), self.settings.schedule)
+
+    def inputs(self) -> list[Tensor]:
+        """The fields whose NaN a result may have."""
+        problem, start = self.problem, self.start
+        if start is None:
+            return [problem.y]
+        if start.x is None:
+            return [problem.y, tensors(start.state)[0]]
+        return [problem.y, problem.candidate(start.x, "start")]
 
     def lead(self) -> "Plan | None":
         """The default call's plan, if a ``tol`` is to go on from there by another algorithm."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._ops import readable, register_pytree
-from .._terms.bundles import Outline, tensors
+from .._ops import Deferred, evaluated, readable, register_pytree
+from .._terms.bundles import Outline, map_tensors, tensors
 from .._terms.statistics import Statistics
 from .base import Problem
 
@@ -43,18 +43,47 @@ class Survey(NamedTuple):
         return Survey(problem.statistics(), tuple(x.detach().clone() for x in data))
 
 
-class Origin(NamedTuple):
-    """All of a state that is not a tensor."""
+class Verdict(NamedTuple):
+    steps: Tensor
+    converged: Tensor
 
-    signature: Signature
-    taken: int  # the number of the next step
-    outline: Outline  # of the solver's state, its units, the `Survey` and any operator's norm
+    @staticmethod
+    def of(result: Result) -> "Verdict":
+        assert result.steps is not None
+        assert result.converged is not None
+        return Verdict(result.steps, result.converged)
+
+
+class Report(NamedTuple):
+    """A `Result`, laid out as the user's data is."""
+
+    x: Tensor | Deferred[Tensor]
+    verdict: Verdict | Deferred[Verdict]
+    algorithm: str
+    taken: int
+    state: Any
+
+    @staticmethod
+    def of(result: Result) -> "Report":
+        return Report(result.x, Verdict.of(result), result.algorithm, result.taken, result.state)
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    tensors: tuple[Tensor, ...]
-    origin: Origin
+    """The solver's state with its units, the `Survey`, and any operator's norm."""
+
+    parts: tuple[Any, ...]  # those three; or with an outline, their leaves, as a transform has them
+    signature: Signature
+    taken: int  # the number of the next step
+    outline: Outline | None = None
+
+    @property
+    def held(self) -> tuple[Any, ...]:
+        return self.parts if self.outline is None else self.outline.fill(self.parts)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return tensors(self.parts) if self.outline is None else list(self.parts)
 
     def __repr__(self) -> str:
         return f"<state of {len(self.tensors)} tensors>"
@@ -62,36 +91,59 @@ class State:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A layer's result, and how its solver ended. It is a pytree of tensors.
+    """A layer's result, and how its solver ended. `functional.solve` returns it.
+
+    It is a pytree of tensors. Pass it as the ``start`` of another call to go on from it.
 
     Attributes:
-        x: what the layer returns.
-        steps: for each sample, how many steps this call took. A direct method takes none.
-        converged: for each sample, whether it met ``tol`` or, without one, a default call's test.
         algorithm: ``"exact"``, ``"explicit"``, ``"mm"``, ``"fbs"``, ``"projection"``, ``"admm"``
             or ``"fista"``.
-        state: opaque. Pass the whole solution as a ``start`` to go on from it.
+        state: opaque, and not for storage: a later release may refuse it.
+
+    >>> solution = solve(ogstv2d, torch.rand(2, 16, 16), 0.02, iters=3)
+    >>> solution.algorithm, solution.steps, solution.converged
+    ('admm', tensor([3, 3]), tensor([False, False]))
     """
 
-    x: Tensor
-    steps: Tensor
-    converged: Tensor
+    _x: Tensor | Deferred[Tensor]
+    _verdict: Verdict | Deferred[Verdict]
     algorithm: str
     state: State
 
+    @property
+    def x(self) -> Tensor:
+        """What the layer returns."""
+        return evaluated(self._x)
+
+    @property
+    def steps(self) -> Tensor:
+        """For each sample, how many steps this call took. A direct method takes none."""
+        return evaluated(self._verdict).steps
+
+    @property
+    def converged(self) -> Tensor:
+        """For each sample, whether it met ``tol`` or, without one, a default call's test."""
+        return evaluated(self._verdict).converged
+
     def detach(self) -> "Solution":
         """The same solution, cut from the graph."""
-        state = State(tuple(x.detach() for x in self.state.tensors), self.state.origin)
-        return replace(self, x=self.x.detach(), state=state)
+        state = replace(self.state, parts=map_tensors(Tensor.detach, self.state.parts))
+        return Solution(self.x.detach(), evaluated(self._verdict), self.algorithm, state)
+
+    def __repr__(self) -> str:
+        names = ("x", "steps", "converged", "algorithm", "state")
+        return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
 
 register_pytree(
     State,
-    flatten=lambda state: (list(state.tensors), state.origin),
-    unflatten=lambda tensors, origin: State(tuple(tensors), origin),
+    flatten=lambda s: (s.tensors, (s.signature, s.taken, s.outline or Outline.of(s.parts))),
+    unflatten=lambda parts, rest: State(tuple(parts), *rest),
 )
 register_pytree(
     Solution,
     flatten=lambda s: ([s.x, s.steps, s.converged, s.state], s.algorithm),
-    unflatten=lambda parts, algorithm: Solution(parts[0], parts[1], parts[2], algorithm, parts[3]),
+    unflatten=lambda parts, algorithm: Solution(
+        parts[0], Verdict(*parts[1:3]), algorithm, parts[3]
+    ),
 )

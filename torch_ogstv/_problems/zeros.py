@@ -23,15 +23,18 @@ from .solution import Result
 _RHO_NEAR_Y = 1 / 8  # of the usual one, which brings it to about the fidelity's curvature
 
 
+def known_to_have_lam(problem: Problem) -> bool:
+    """In every sample."""
+    lam = problem.lam.detach()
+    return readable(lam) and (lam.min().item() > 0 or bool(lam.flatten(1).amax(1).all()))
+
+
 def allowing_zero_lam(run: Callable[[Plan], Result], usual: Plan) -> Result:
     problem = usual.problem
-    lam = problem.lam.detach()
-    if readable(lam) and lam.min() > 0:  # The usual case, in fewer operations.
-        return run(usual)
-    lam_is_zero = lam.flatten(1).amax(1) == 0
-    if readable(lam_is_zero) and not lam_is_zero.any():
+    if known_to_have_lam(problem):
         return run(usual)
 
+    lam_is_zero = problem.lam.detach().flatten(1).amax(1) == 0
     exact = problem.unpenalised()
     has_slope = differentiated(problem.lam) and not problem.ill_posed()
     result = run(_at_tiny_lam(usual, lam_is_zero, exact is not None) if has_slope else usual)

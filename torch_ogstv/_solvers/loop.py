@@ -67,6 +67,13 @@ def tested(solver: Solver, state: Any, steps: Steps, test: Test) -> Outcome:
     return _outcome(solver, solver.advance(state, steps), before, steps, test)
 
 
+def tested_again(solver: Solver, before: Any, after: Any, steps: Steps, test: Test) -> Outcome:
+    """`tested`, from the states on either side of the steps."""
+    with torch.no_grad():
+        earlier = Iterate(solver.solution(before), before)
+    return _outcome(solver, after, earlier, steps, test)
+
+
 def iterate(solver: Solver, outcome: Outcome, rule: Rule) -> Outcome:
     """Go on, dropping each sample once it is done. It reads values."""
     active = torch.arange(len(solver.y), device=solver.y.device)

@@ -72,6 +72,14 @@ class Filter(NamedTuple):
     transfer: Tensor | None  # of the blur, if a term looks at the blurred x
 
 
+class SecondOrder(NamedTuple):
+    """TGV's second split, beside its first."""
+
+    ratio: Tensor  # (B,): of their strengths
+    rho_ratio: Tensor  # (B,): μ, that of their penalty parameters
+    laplacian: Tensor  # a constant: `laplacian_spectrum`
+
+
 class Inside(NamedTuple):
     """Where each component of an image is penalised, in less memory than the mask takes."""
 

@@ -11,6 +11,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .penalty import Penalty
+
+AXES = 2
 COMPONENTS = 3
 
 _DOWN = -2
@@ -27,3 +30,9 @@ def strain_inside(x: Tensor, extent: Sequence[int]) -> Tensor:
     mixed = (i < height - 1) & (j < width - 1)
     masks = torch.stack([vertical, horizontal, mixed])[:, None]
     return masks.repeat_interleave(x.shape[1], 0).to(x.dtype)
+
+
+def strain_penalty(first: Penalty, factor: Tensor) -> Penalty:
+    """The penalty of ``Ew``, which is ``factor (B,)`` times as strong as the first order's."""
+    coupled = first.coupled // AXES * COMPONENTS
+    return first._replace(strength=factor * first.strength, coupled=coupled, inside=None)

@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops import compiling_to_run, has_values, opaquely, readable
+from .._ops import Deferred, compiling_to_run, deferrable, evaluated, has_values, opaquely, readable
 from .._problems import checks as check
 from .._problems import linear, runner
 from .._problems.base import Stopping
 from .._problems.images import ImageProblem
 from .._problems.inverse import InverseProblem
-from .._problems.layout import channels_last
 from .._problems.linear import Linear
 from .._problems.plan import Start
-from .._problems.solution import Origin, Result, Signature, Solution, State, Survey
+from .._problems.solution import Report, Signature, Solution, State, Survey
 from .._terms.bundles import Outline, tensors
 from ._registry import Call, Layer, pose
 
@@ -79,7 +78,9 @@ def solve(
         solution: Solution = torch.compiler.disable(solve)(layer, y, *args, **operands)
         return solution
 
-    earlier = _unpacked(start)
+    # A plain stage goes on from the state alone, on the device that it was on.
+    needs_x = operator is not None or not (stopping.counted and deferrable(tensors((y,))))
+    earlier = _unpacked(start, needs_x)
     norm = None
     if operator is not None:
         _check_no_fidelity(kwargs)
@@ -91,29 +92,29 @@ def solve(
         call = pose(layer, y, *args, **kwargs)
     signature = _signature(layer, call, operator is not None)
     if isinstance(start, Solution):
-        _check_same(start.state.origin.signature, signature)
+        _check_same(start.state.signature, signature)
     problem = call.problem if norm is None else InverseProblem.of(call.problem, maps, norm)
 
-    if earlier.start is not None:
+    if earlier.start is not None and earlier.start.x is not None:
         problem.layout.check_like_input(earlier.start.x, "start")
     if runner.is_opaque(problem, stopping):
         like, survey = runner.sketch(problem, stopping, earlier.start), None
-        found = opaquely(_result, tensors(like), layer, earlier.start, y, *args, **kwargs)
-        result = Outline.of(like).fill(found)
+        found = opaquely(_report, tensors(like), layer, earlier.start, y, *args, **kwargs)
+        report = Outline.of(like).fill(found)
     else:
-        result, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
-    held = (result.state, survey, norm)
-    state = State(tuple(tensors(held)), Origin(signature, result.taken, Outline.of(held)))
-    x = channels_last(result.x) if problem.layout.channels_last else result.x
-    return Solution(x, result.steps, result.converged, result.algorithm, state)
+        report, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
+    state = State((report.state, survey, norm), signature, report.taken)
+    x = report.x if isinstance(report.x, Deferred) else problem.layout.in_memory_format(report.x)
+    return Solution(x, report.verdict, report.algorithm, state)
 
 
-def _result(layer: Layer, start: Start | None, *args: Any, **kwargs: Any) -> Result:
+def _report(layer: Layer, start: Start | None, *args: Any, **kwargs: Any) -> Report:
     call = pose(layer, *args, **kwargs)
-    return runner.solve(call.problem, call.stopping, start, earlier=None)[0]
+    report, _ = runner.solve(call.problem, call.stopping, start, earlier=None)
+    return report._replace(x=evaluated(report.x), verdict=evaluated(report.verdict))
 
 
-def _unpacked(start: Tensor | Solution | None) -> _Earlier:
+def _unpacked(start: Tensor | Solution | None, needs_x: bool) -> _Earlier:
     if start is None:
         return _Earlier()
     if isinstance(start, Tensor):
@@ -122,9 +123,9 @@ def _unpacked(start: Tensor | Solution | None) -> _Earlier:
         raise TypeError(
             f"start is a {type(start).__name__}; pass a first guess as a tensor, or a Solution."
         )
-    _, taken, outline = start.state.origin
-    state, survey, norm = outline.fill(start.state.tensors)
-    return _Earlier(Start(start.x, start.algorithm, taken, state), survey, norm)
+    state, survey, norm = start.state.held
+    x = start.x if needs_x or not isinstance(start._x, Deferred) else None
+    return _Earlier(Start(x, start.algorithm, start.state.taken, state), survey, norm)
 
 
 def _check_no_fidelity(arguments: dict[str, Any]) -> None:
@@ -157,6 +158,7 @@ def _signature(layer: Layer, call: Call, has_operator: bool) -> Signature:
     for name, value in call.arguments.items():
         if name == "y":
             described["the shape of x" if has_operator else "the shape of y"] = layout.shape
+            described["the data"] = "complex" if layout.complex else "real"
         elif name == "nonconvexity":
             described[name] = "zero" if check.is_zero(value) else "given"
         elif name == "psf" and value is not None:

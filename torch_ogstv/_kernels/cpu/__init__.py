@@ -3,6 +3,7 @@
 from ..portable import rescale
 from .bank import correlate
 from .diffusion import diffuse
+from .generalised import generalised
 from .gstv import gstv, gstv_backward
 from .mixing import mix
 from .multiplier import rescale_backward
@@ -49,6 +50,7 @@ __all__ = [
     "fista_in_place",
     "fista_limit",
     "fista_linear",
+    "generalised",
     "gstv",
     "gstv_backward",
     "iterate",

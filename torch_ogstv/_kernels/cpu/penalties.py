@@ -16,9 +16,10 @@ from ..._terms.fields import empty
 from ..._terms.penalty import Penalty
 from ..fused import Geometry
 from ..portable.gradients import absent, fold_weight_map
+from . import variation
 from .jit import allocator, kernel, routine
 from .launch import Array, flat, launch
-from .registers import WIDTH, full, get
+from .registers import WIDTH, full, get, sign
 from .rows import Rows, aligned
 from .simd import LANES, get_wide
 from .simd import full as full_wide
@@ -52,8 +53,6 @@ class _Form(NamedTuple):
     separable: bool = False  # and not smoothed
 
 
-_TV = _Form(parts=2)
-_ANISOTROPIC_TV = _Form(parts=1, separable=True)
 _OGS_TV = _Form(parts=1, windowed=True)
 
 
@@ -118,6 +117,8 @@ def _launch(
     d_x: Tensor | None,
     d_weight_map: Tensor | None,
 ) -> Tensor:
+    if variation.takes(x, penalty, smoothing, axes):
+        return variation.variation(x, penalty, d_x)
     weight_map = penalty.weight_map
     if weight_map is not None and _is_uniform(weight_map):
         weight_map = weight_map[:, :, 0, 0, 0]
@@ -282,12 +283,7 @@ def _sum_of_norms(
     grid, form, norms = plan.grid, plan.form, buffers.spread[index]
     _fetch_smoothing(buffers, plan, tile, operands.smoothing, index)
     inverse = full(1 / scale, norms)
-    # The loops of the usual losses are compiled apart, and so without their tests.
-    if form == _TV:
-        sums = _pool(buffers, grid, _TV, index, inverse)
-    elif form == _ANISOTROPIC_TV:
-        sums = _pool(buffers, grid, _ANISOTROPIC_TV, index, inverse)
-    elif form == _OGS_TV:
+    if form == _OGS_TV:  # The loop of the usual loss is compiled apart, and so without its tests.
         sums = _pool(buffers, grid, _OGS_TV, index, inverse)
     else:
         sums = _pool(buffers, grid, form, index, inverse)
@@ -310,7 +306,7 @@ def _pool(buffers: _Buffers, grid: Grid, form: _Form, index: int, inverse: Vecto
             for channel in range(form.channels):
                 v, weight = _entry(buffers, grid, form, part, channel, i)
                 weighted = weight * v * inverse
-                slope = _sign(v) if form.separable else weighted
+                slope = sign(v) if form.separable else weighted
                 energy += slope * weighted
                 put(buffers.pulls[part * form.channels + channel], i, weight * slope)
         if form.windowed:
@@ -321,11 +317,6 @@ def _pool(buffers: _Buffers, grid: Grid, form: _Form, index: int, inverse: Vecto
         else:
             sums += _root(norms, i, energy, buffers, form, inverse)
     return sums
-
-
-@routine
-def _sign(v: Vector) -> Vector:
-    return if_negative(v, -1, if_negative(0 - v, 1, v))
 
 
 @routine
@@ -395,7 +386,7 @@ def _deliver_map_gradient(
         spread = buffers.spread[k // plan.windows.coupled]
         for i in range(grid.rim, grid.length - grid.rim, WIDTH):
             v, weight = _entry(buffers, grid, plan.form, part, channel, i)
-            slope = _sign(v) if plan.form.separable else weight * v * (1 / scale)
+            slope = sign(v) if plan.form.separable else weight * v * (1 / scale)
             slope *= get(spread, i - plan.windows.rim)
             put(buffers.work, i, strength * (v * slope))
         copy_out(d_weight_map, tile.sample * grid.components + k, grid, tile, buffers.work)

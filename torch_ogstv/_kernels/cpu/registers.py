@@ -5,9 +5,9 @@ from numba.core import codegen
 
 from .jit import routine
 from .launch import Array
-from .vectors import Vector, filler, getter, loader, put, transposer
+from .vectors import Vector, filler, getter, if_negative, loader, put, transposer
 
-__all__ = ["WIDTH", "add_to", "full", "get", "load", "put", "transpose"]
+__all__ = ["WIDTH", "add_to", "full", "get", "load", "put", "sign", "transpose"]
 
 
 def _has_avx512() -> bool:
@@ -26,3 +26,8 @@ transpose = transposer(WIDTH)
 @routine
 def add_to(array: Array, at: int, vector: Vector) -> None:
     put(array, at, get(array, at) + vector)
+
+
+@routine
+def sign(v: Vector) -> Vector:
+    return if_negative(v, -1, if_negative(0 - v, 1, v))

@@ -13,9 +13,9 @@ from ..portable.gradients import radius_backward
 from . import stencil
 from .jit import kernel, routine, streaming
 from .launch import Array, flat, launch
-from .registers import WIDTH, full, load
-from .rows import Rows
-from .vectors import Vector, if_negative, rsqrt, store
+from .registers import WIDTH, add_to, full, get, load, put
+from .rows import Rows, aligned
+from .vectors import Vector, if_negative, peek, rsqrt, store
 
 
 class _Balls(NamedTuple):
@@ -70,35 +70,37 @@ def _balls(like: Tensor, penalty: Penalty, inside: Inside, relaxation: float) ->
 
 @kernel
 def _threshold(first: int, last: int, strain: stencil.Job, balls: _Balls, step: _Step) -> None:
-    _threshold_rows(first, last, stencil.new_sums(strain), strain, balls, step)
+    _threshold_rows(first, last, aligned(1, balls.width, WIDTH, step.v), strain, balls, step)
 
 
 @routine
 def _threshold_rows(
-    first: int, last: int, sums: Rows, strain: stencil.Job, balls: _Balls, step: _Step
+    first: int, last: int, losses: Rows, strain: stencil.Job, balls: _Balls, step: _Step
 ) -> None:
-    channels = strain.shape.channels
+    """One component at a time: a plane apart, they would all share a few sets of the cache."""
+    channels, width = strain.shape.channels, balls.width
     for task in range(first, last):
         sample, y = divmod(task, balls.height)
         for channel in range(sample * channels, (sample + 1) * channels):
-            line = channel * balls.height + y
-            stencil.apply_to_lines(line, line + 1, sums, strain)
+            stencil.apply_to_line(strain, channel * balls.height + y)
         components = range(sample * balls.components, (sample + 1) * balls.components)
-        for x in range(0, balls.width, WIDTH):
-            n = balls.width - x
-            energy = full(balls.tiny, step.v)
-            for k in components:
-                at, inside = _place(balls, k, y, x)
+        for x in range(0, width, WIDTH):
+            put(losses, x, full(balls.tiny, step.v))
+        for k in components:  # The row holds the energies first.
+            for x in range(0, width, WIDTH):
+                (at, inside), n = _place(balls, k, y, x), width - x
                 u = balls.relaxation * load(step.ax, at, n) - load(step.target, at, n)
                 u += (2 - balls.relaxation) * load(step.v, at, n)
                 store(step.v_out, at, n, u)
-                energy += inside * u * u
-            loss = _radius(balls, sample, y, x) * rsqrt(energy)
-            loss = if_negative(1 - loss, 1, loss)
-            for k in components:
-                at, inside = _place(balls, k, y, x)
+                add_to(losses, x, inside * u * u)
+        for x in range(0, width, WIDTH):
+            loss = _radius(balls, sample, y, x) * rsqrt(get(losses, x))
+            put(losses, x, if_negative(1 - loss, 1, loss))
+        for k in components:
+            for x in range(0, width, WIDTH):
+                (at, inside), n = _place(balls, k, y, x), width - x
                 u = load(step.v_out, at, n)
-                v = u - (inside * loss) * u
+                v = u - (inside * get(losses, x)) * u
                 store(step.v_out, at, n, v)
                 store(step.target_out, at, n, v + (v - u))
 
@@ -138,12 +140,12 @@ def _place(balls: _Balls, plane: int, y: int, x: int) -> tuple[int, Vector]:
     """Its offset in a field, and 1 where it is penalised."""
     line = plane * balls.height + y
     columns = load(balls.columns, plane * balls.width + x, balls.width - x)
-    return line * balls.width + x, balls.rows[line] * columns
+    return line * balls.width + x, peek(balls.rows, line) * columns
 
 
 @routine
 def _radius(balls: _Balls, sample: int, y: int, x: int) -> Vector:
-    strength = full(balls.strength[sample], balls.strength)
+    strength = full(peek(balls.strength, sample), balls.strength)
     if len(balls.weight_map) == 0:
         return strength
     at = (sample * balls.height + y) * balls.width + x

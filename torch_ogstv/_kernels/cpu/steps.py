@@ -1,5 +1,6 @@
 """Launching the passes of the operators on fields."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
-from ..._terms.stencils import gradient
+from ..._terms.stencils import Stencil, gradient
 from ..fused import FusedSteps, Geometry, Groups, Step
 from ..portable.fista import momentum, retrace, step_size
 from ..portable.gradients import Gradients, absent, fold_weight_map
@@ -81,19 +82,21 @@ class NumbaSteps(FusedSteps):
         groups = Groups.of(dual.p, penalty, axes, epsilon=None)
         d_strength = y.new_zeros(len(y))
         d_weight_map = absent(y) if penalty.weight_map is None else d_p.new_zeros(d_p.shape)
-        d_x, d_y = empty(y), None
+        d_x = d_y = empty(y)
         fields = Ascent(empty(y), dual.q, None, d_p, d_q, *map(empty, (d_p, d_q, d_weight_map)))
         for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
             self.transposed(groups.geometry, q, -1.0, y, fields.x)
             d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
+            if step == steps.stop - 2:  # The last step's has become the sum.
+                d_x = empty(y)
             self.transposed(groups.geometry, fields.d_u_out, step_size(axes), None, d_x)
-            d_y = d_x.clone() if d_y is None else d_y.add_(d_x)
+            if d_x is not d_y:
+                d_y += d_x
             d_weight_map += fields.d_weight_map
             fields = fields._replace(d_x=d_x, d_p=fields.d_p_out, d_u=fields.d_u_out)
-        assert d_y is not None
         if penalty.weight_map is not None:
             d_weight_map = fold_weight_map(d_weight_map, penalty.weight_map)
-        stencil.apply(gradient(axes), d_x, -1.0, None, fields.d_u, out=fields.d_u)
+        stencil.apply(stencil.job_of(gradient(axes), d_x, -1.0, None, fields.d_u, fields.d_u))
         return d_y, fields.d_p, fields.d_u, d_strength, d_weight_map
 
     def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
@@ -108,7 +111,7 @@ class NumbaSteps(FusedSteps):
     def transposed(
         self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
     ) -> None:
-        stencil.apply(gradient(geometry.axes).transposed(), field, scale, None, bias, out)
+        stencil.apply(stencil.job_of(_transposed(geometry.axes), field, scale, None, bias, out))
 
 
 class GroupSteps:
@@ -149,8 +152,13 @@ def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
 
 def primal(y: Tensor, p: Tensor) -> Tensor:
     x = empty(y)
-    stencil.apply(gradient(count_axes(p, y)).transposed(), p, -1.0, None, y, out=x)
+    stencil.apply(stencil.job_of(_transposed(count_axes(p, y)), p, -1.0, None, y, out=x))
     return x
+
+
+@functools.cache
+def _transposed(axes: int) -> Stencil:
+    return gradient(axes).transposed()
 
 
 def _run(kernel: Kernel, grid: Grid, like: Tensor, *args: object) -> None:

@@ -13,6 +13,7 @@ from ..._terms.statistics import (
     OUTLIER,
     RULING,
 )
+from . import simd
 from .bits import octave
 from .jit import kernel, rolled_kernel, routine, subroutine
 from .launch import Array, array, flat, launch
@@ -63,7 +64,7 @@ def _progress(
         if which == 0:
             move[sample] = _distance(values, earlier[start : start + size])
         else:
-            scale = _scale(values)
+            scale = scale_of(values)
             deviation[sample] = scale * _deviation(_Field(values, (1, 1, 1, size), 1), 1 / scale)
 
 
@@ -77,7 +78,7 @@ def _survey(first: int, last: int, field: _Field, seen: Array, table: Array) -> 
     for sample in range(first, last):
         values = field.values[sample * size : (sample + 1) * size]
         one = _Field(values, field.shape, field.axes)
-        scale = _scale(values)
+        scale = scale_of(values)
         shown = seen[sample * size : (sample + 1) * size] if len(seen) else values
         visible = _Field(shown, field.shape, field.axes)
         first_differences = seen_differences = _sums(one, 1 / scale, 1, math.inf)
@@ -109,10 +110,11 @@ def _typical(sums: _Sums) -> float:
 
 
 @routine
-def _scale(values: Array) -> float:
-    most = full(0, values)
-    for i in range(0, len(values), WIDTH):
-        size = magnitude(load(values, i, len(values) - i))
+def scale_of(values: Array) -> float:
+    """A power of two near the largest of them. Wide vectors hide the latency of the comparison."""
+    most = simd.full(0, values)
+    for i in range(0, len(values), simd.LANES):
+        size = magnitude(simd.load(values, i, len(values) - i))
         most = if_negative(most - size, size, most)
     return power_of_two(float(largest(most)))
 

@@ -15,6 +15,7 @@ from ..portable import (
     threshold,
     threshold_backward,
 )
+from ..portable.generalised import Elimination
 from ..portable.iterate import Parts, iterating
 from ..portable.moreau import stepping
 from .fista import fista, fista_backward, fista_linear
@@ -31,6 +32,7 @@ admm = _steps.admm
 admm_backward = _steps.admm_backward
 shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
+generalised = Elimination(admm, smooth, stencil, threshold).generalised
 moreau = stepping(tv)
 iterate = iterating(Parts(pointwise, admm, smooth, circulant))
 
@@ -44,6 +46,7 @@ __all__ = [
     "fista_backward",
     "fista_limit",
     "fista_linear",
+    "generalised",
     "gstv",
     "gstv_backward",
     "iterate",

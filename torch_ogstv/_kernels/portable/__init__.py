@@ -7,6 +7,7 @@ from .admm import admm, admm_backward, rescale, rescale_backward
 from .bank import correlate
 from .circulant import circulant
 from .fista import fista, fista_backward, primal
+from .generalised import generalised
 from .gstv import gstv, gstv_backward
 from .iterate import iterate
 from .limit import fista_limit, fista_linear
@@ -31,6 +32,7 @@ __all__ = [
     "fista_backward",
     "fista_limit",
     "fista_linear",
+    "generalised",
     "gstv",
     "gstv_backward",
     "iterate",

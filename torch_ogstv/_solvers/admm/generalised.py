@@ -20,14 +20,12 @@ from ... import _ops
 from ..._terms.differences import differences, differences_transposed, laplacian_spectrum
 from ..._terms.fields import per_sample
 from ..._terms.normalisation import Normalisation
-from ..._terms.operands import Inside, Smoother, Split, Steps
+from ..._terms.operands import Inside, SecondOrder, Split, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import RELAXATION
-from ..._terms.strain import COMPONENTS, strain_inside
+from ..._terms.strain import AXES, COMPONENTS, strain_inside
 from ..units import Scaling, SplitUnits, without_offset
 from .maps import RightSide, Views
-
-AXES = 2
 
 
 class Splits(NamedTuple):
@@ -46,12 +44,6 @@ class Curvature(NamedTuple):
         weighted = per_sample(self.rho_ratio, like) * self.laplacian
         return self.laplacian * weighted / (1 + weighted)
 
-    def filtered_divergence(self, field: Tensor) -> Tensor:
-        """``−(1 + μ·L)⁻¹ Dᵀfield``."""
-        shift = self.rho_ratio.reciprocal()
-        divergence = _ops.stencil(field, None, -shift, "DT")
-        return _ops.smooth(divergence, Smoother(shift, self.laplacian), AXES)
-
 
 class Generalised(NamedTuple):
     map: Curvature
@@ -67,6 +59,10 @@ class Generalised(NamedTuple):
         curvature = Curvature(rho_ratio, laplacian_spectrum(like, AXES))
         return Generalised(curvature, first, ratio, strain_mask(first, like), limit)
 
+    @property
+    def order(self) -> SecondOrder:
+        return SecondOrder(self.ratio, *self.map)
+
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Splits]:
         """The first split starts with the seam, which is free, and with any outliers."""
         dy = differences(like, AXES)
@@ -78,38 +74,26 @@ class Generalised(NamedTuple):
         batch, channels, *space = like.shape
         second = like.new_zeros(batch, COMPONENTS * channels, *space)
         splits = self.loaded(Split(first, first), Split(second, second))
-        return self._add(rhs.plus(differences_transposed(first, AXES)), splits), splits
+        rhs = rhs.plus(differences_transposed(first, AXES))
+        return rhs.plus(_ops.elimination.filtered_divergence(splits.deficit, self.order)), splits
 
     def step(
         self, rhs: RightSide, x: Views, splits: Splits, number: int
     ) -> tuple[RightSide, Splits]:
-        w, scale = self._field_and_scale(x.sharp, splits.deficit)
-        # The operator is for the split Dx. Moving its target makes that Dx − w.
-        target = splits.first.target.addcmul(per_sample(RELAXATION * scale, w), w)
-        moved = Split(target, splits.first.v)
         bias = torch.zeros_like(x.sharp) if rhs.direct is None else rhs.direct
-        direct, target, v = _ops.admm(x.sharp, bias, moved, self.first, None, RELAXATION)
-
-        penalty = strain_penalty(self.first, self.ratio / self.map.rho_ratio)
-        second = _ops.threshold(w, scale, splits.second, penalty, self.inside, RELAXATION)
-        splits = self.loaded(Split(target, v), Split(*second))
-        return self._add(RightSide(direct, rhs.blurred), splits), splits
+        state = (x.sharp, bias, splits.deficit, splits.first, splits.second)
+        direct, deficit, *new = _ops.generalised(
+            *state, self.first, self.order, self.inside, RELAXATION
+        )
+        return RightSide(direct, rhs.blurred), Splits(Split(*new[:2]), Split(*new[2:]), deficit)
 
     def field(self, x: Tensor, deficit: Tensor) -> Tensor:
         """The ``w`` that the solve found along with ``x``."""
-        w, scale = self._field_and_scale(x, deficit)
+        w, scale = _ops.elimination.field_and_scale(x, deficit, self.order)
         return per_sample(scale, w) * w
 
-    def _field_and_scale(self, x: Tensor, deficit: Tensor) -> tuple[Tensor, Tensor]:
-        """`field` is their product, which a step need not form."""
-        half = 0.5 * self.map.rho_ratio
-        residual = _ops.stencil(x, deficit, -torch.ones_like(half), "D")  # −(load + Dx)
-        residual = _ops.stencil(self.map.filtered_divergence(residual), residual, half, "D")
-        shift = half.reciprocal()
-        return _ops.smooth(residual, Smoother(shift, self.map.laplacian), AXES), -shift
-
     def loaded(self, first: Split, second: Split) -> Splits:
-        deficit = _ops.stencil(second.target, first.target, -self.map.rho_ratio, "ET")
+        deficit = _ops.elimination.deficit(first.target, second.target, self.order)
         return Splits(first, second, deficit)
 
     def retuned(self, factor: Tensor) -> "Generalised":
@@ -129,9 +113,6 @@ class Generalised(NamedTuple):
 
     def without_growth(self, x: Views, splits: Splits) -> Splits:
         return splits
-
-    def _add(self, rhs: RightSide, splits: Splits) -> RightSide:
-        return rhs.plus(self.map.filtered_divergence(splits.deficit))
 
 
 class FieldSearch(NamedTuple):
@@ -159,9 +140,3 @@ def strain_mask(first: Penalty, like: Tensor) -> Inside:
     inside = strain_inside(like, extent)
     shape = (like.shape[0], -1, -1, -1, -1)
     return Inside(*[inside.amax(axis, keepdim=True).expand(shape) for axis in (-1, -2)])
-
-
-def strain_penalty(first: Penalty, factor: Tensor) -> Penalty:
-    """The penalty of ``Ew``, which is ``factor (B,)`` times as strong as the first order's."""
-    coupled = first.coupled // AXES * COMPONENTS
-    return first._replace(strength=factor * first.strength, coupled=coupled, inside=None)

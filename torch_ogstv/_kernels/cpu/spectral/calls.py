@@ -1,5 +1,6 @@
 """Launching the passes."""
 
+import functools
 import math
 
 import torch
@@ -73,7 +74,12 @@ def _factors(factors: Filter, channels: int) -> strips.Factors:
 
 
 def transformable(like: Tensor) -> bool:
-    return all(max(fft.radices_of(n), default=1) <= fft.LARGEST_RADIX for n in like.shape[2:])
+    return all(map(_has_small_factors, like.shape[2:]))
+
+
+@functools.lru_cache(256)
+def _has_small_factors(n: int) -> bool:
+    return max(fft.radices_of(n), default=1) <= fft.LARGEST_RADIX
 
 
 def smooth(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
