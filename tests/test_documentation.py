@@ -1,8 +1,5 @@
-"""The code in the docstrings, the manual and the examples runs."""
+"""The code in the manual and the examples runs."""
 
-import doctest
-import importlib
-import pkgutil
 import re
 import runpy
 from pathlib import Path
@@ -11,26 +8,12 @@ import pytest
 import torch
 from PIL import Image
 
-import torch_ogstv
-import torch_ogstv.functional as F
 from benchmarks import manual
 from torch_ogstv._terms.fidelities import FIDELITIES
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MODULES = [
-    module.name
-    for module in pkgutil.walk_packages(torch_ogstv.__path__, "torch_ogstv.")
-    if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text(encoding="utf-8")
-]
-
-
-@pytest.mark.parametrize("name", MODULES)
-def test_docstrings(name):
-    failed, attempted = doctest.testmod(
-        importlib.import_module(name), extraglobs={"torch": torch, **vars(F)}
-    )
-    assert (failed, attempted > 0) == (0, True)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES += [pytest.param(x, marks=pytest.mark.slow) for x in sorted(ROOT.glob("docs/tutorials/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

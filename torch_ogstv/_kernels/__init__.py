@@ -39,10 +39,11 @@ def portable_kernels() -> Iterator[None]:
     Setting the environment variable ``TORCH_OGSTV_KERNELS=portable`` does the same for a whole
     program.
 
-    >>> import torch, torch_ogstv
-    >>> with torch_ogstv.portable_kernels():
-    ...     torch_ogstv.functional.tv1d(torch.tensor([0.0, 1.0]), 0.2)
-    tensor([0.2000, 0.8000])
+    Example:
+        >>> import torch, torch_ogstv
+        >>> with torch_ogstv.portable_kernels():
+        ...     torch_ogstv.functional.tv1d(torch.tensor([0.0, 1.0]), 0.2)
+        tensor([0.2000, 0.8000])
     """
     global _forced
     previous = _forced

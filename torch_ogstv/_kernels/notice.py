@@ -28,7 +28,7 @@ def _say(what: str) -> None:
     if not _said.is_set():
         _said.set()
         logging.getLogger("torch_ogstv").warning(
-            "torch_ogstv is compiling %s, which takes some seconds. They are cached on disk for "
+            "torch_ogstv is compiling %s, which can take 20 seconds. They are cached on disk for "
             "later runs.",
             what,
         )

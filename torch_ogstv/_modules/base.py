@@ -17,11 +17,11 @@ from .storage import assign, buffer_type, default_device, load_number, shardable
 Learn = str | Iterable[str]
 Strength = float | Sequence[float] | Tensor
 
-_LEARNABLE = (
+LEARNABLE = (
     *("lam", "nonconvexity", "group_weights", "axis_weights"),
     *("ratio", "smoothing", "rho", "psf"),
 )
-_TENSORS = (*_LEARNABLE, "mask")
+_TENSORS = (*LEARNABLE, "mask")
 _HALF_TYPES = (torch.float16, torch.bfloat16)
 _WIDE_TYPES = (torch.float64, torch.complex128)
 
@@ -48,7 +48,7 @@ class Layer(nn.Module):
         self.channels = arguments["channels"]
         self._read_signature()
         for name in self.learn:
-            check.option(name, "learn", tuple(x for x in _LEARNABLE if x in self._names))
+            check.option(name, "learn", tuple(x for x in LEARNABLE if x in self._names))
         self._check({name: arguments[name] for name in self._names})
 
         self._starts: dict[str, Tensor] = {}  # by the name that each is held under

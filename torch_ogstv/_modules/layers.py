@@ -5,15 +5,19 @@ from typing import Any, cast
 from torch import Tensor
 
 from .. import functional as F
+from .._docstrings import described
+from .._docstrings.glossaries import FORWARD, SOLVING
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
 from .._problems.linear import Linear
 from .._problems.solution import Solution
 from .base import Layer, Learn, Strength
+from .docstrings import like_its_function
 
 _OPERANDS = ("psf", "mask", "axis_weights", "rho")
 
 
 class _Solving(Layer):
+    @described(FORWARD, SOLVING)
     def solve(
         self,
         y: Tensor,
@@ -27,14 +31,12 @@ class _Solving(Layer):
     ) -> Solution:
         """`functional.solve` with this layer's arguments. Whatever is given here wins.
 
+        It is a plain method, so hooks on the module do not fire.
+
         Args:
-            start: a first guess, or an earlier solution to go on from.
-            operator: any linear function ``A``, for the fidelity ``½‖A(x) − y‖²``.
-            adjoint: its adjoint. Without it, autograd supplies it, for the shape of ``start``.
-            rho: ADMM's penalty parameter, if the layer can run ADMM.
             operands: any ``psf``, ``mask`` and ``axis_weights`` that ``forward`` takes.
 
-        >>> stages = [TV2d(0.1, iters=2, learn=("lam", "rho")) for _ in range(3)]
+        >>> stages = [torch_ogstv.TV2d(0.1, iters=2, learn=("lam", "rho")) for _ in range(3)]
         >>> y, solution = torch.rand(4, 1, 32, 32), None
         >>> for stage in stages:
         ...     solution = stage.solve(y, start=solution)
@@ -65,18 +67,21 @@ def _like_x(y: Tensor, start: Tensor | Solution | None, adjoint: Linear | None) 
 
 
 class _Denoiser(_Solving):
+    @described(FORWARD)
     def forward(self, y: Tensor, lam: Scalar | None = None) -> Tensor:
-        """Denoise ``y``. A ``lam`` given here, such as a map from another network, wins."""
+        """Denoise ``y``. Whatever else is given here wins over what the module holds."""
         return self._call(y, lam=lam)
 
 
 class _SignalDenoiser(_Solving):
+    @described(FORWARD)
     def forward(self, y: Tensor, lam: Scalar | None = None, mask: Tensor | None = None) -> Tensor:
-        """Denoise ``y``. A ``lam`` or a ``mask`` given here wins."""
+        """Denoise ``y``. Whatever else is given here wins over what the module holds."""
         return self._call(y, lam=lam, mask=mask)
 
 
 class _Restorer(_Solving):
+    @described(FORWARD)
     def forward(
         self,
         y: Tensor,
@@ -84,11 +89,12 @@ class _Restorer(_Solving):
         psf: Tensor | None = None,
         mask: Tensor | None = None,
     ) -> Tensor:
-        """Restore ``y``. A ``lam``, ``psf`` or ``mask`` given here wins."""
+        """Restore ``y``. Whatever else is given here wins over what the module holds."""
         return self._call(y, lam=lam, psf=psf, mask=mask)
 
 
 class _AxisRestorer(_Solving):
+    @described(FORWARD)
     def forward(
         self,
         y: Tensor,
@@ -97,23 +103,15 @@ class _AxisRestorer(_Solving):
         mask: Tensor | None = None,
         axis_weights: AxisWeights | None = None,
     ) -> Tensor:
-        """Restore ``y``. Whatever else is given here, such as maps from another network, wins."""
+        """Restore ``y``. Whatever else is given here wins over what the module holds."""
         return self._call(y, lam=lam, psf=psf, mask=mask, axis_weights=axis_weights)
 
 
+@like_its_function
 class TV1d(_SignalDenoiser):
-    """Total-variation denoising of signals: `functional.tv1d` as a module.
+    """This is `functional.tv1d` as a module.
 
-    Every module takes its function's arguments after ``y``, and two more.
-
-    Args:
-        learn: the names of the arguments that are parameters, out of ``"lam"``, ``"nonconvexity"``,
-            ``"group_weights"``, ``"axis_weights"``, ``"ratio"``, ``"smoothing"``, ``"rho"`` and
-            ``"psf"``. No optimiser can make them invalid.
-        channels: hold one ``lam`` for each of this many channels. They come just before the spatial
-            axes, but last in sequences, whose ``dim`` is 0 or 1.
-
-    >>> layer = TV1d(0.1, learn=("lam",), channels=4)
+    >>> layer = torch_ogstv.TV1d(0.1, learn="lam", channels=4)
     >>> layer(torch.randn(8, 4, 100)).square().mean().backward()
     >>> layer.raw_lam.grad.shape
     torch.Size([4])
@@ -137,8 +135,15 @@ class TV1d(_SignalDenoiser):
         super().__init__(locals())
 
 
+@like_its_function
 class GSTV1d(_SignalDenoiser):
-    """Group-sparse TV denoising of signals: `functional.gstv1d`, held as in `TV1d`."""
+    """This is `functional.gstv1d` as a module.
+
+    >>> layer = torch_ogstv.GSTV1d(0.05, 5, iters=10, learn="group_weights")
+    >>> layer(torch.randn(8, 100)).square().mean().backward()
+    >>> layer.raw_group_weights.grad.shape
+    torch.Size([5])
+    """
 
     function = F.gstv1d
     axes = 1
@@ -160,8 +165,15 @@ class GSTV1d(_SignalDenoiser):
         super().__init__(locals())
 
 
+@like_its_function
 class MTVD1d(_SignalDenoiser):
-    """Moreau-enhanced TV denoising of signals: `functional.mtvd1d`, held as in `TV1d`."""
+    """This is `functional.mtvd1d` as a module.
+
+    >>> layer = torch_ogstv.MTVD1d(0.5, iters=10, learn=("lam", "nonconvexity"))
+    >>> layer(torch.randn(8, 100)).square().mean().backward()
+    >>> layer.raw_nonconvexity.grad.shape
+    torch.Size([1])
+    """
 
     function = F.mtvd1d
     axes = 1
@@ -181,8 +193,15 @@ class MTVD1d(_SignalDenoiser):
         super().__init__(locals())
 
 
+@like_its_function
 class Trend1d(_SignalDenoiser):
-    """Trend filtering of signals: `functional.trend1d`, held as in `TV1d`."""
+    """This is `functional.trend1d` as a module.
+
+    >>> layer = torch_ogstv.Trend1d(2.0, iters=10, dim=1, learn="lam", channels=4)
+    >>> layer(torch.randn(8, 100, 4)).square().mean().backward()
+    >>> layer.raw_lam.grad.shape
+    torch.Size([4])
+    """
 
     function = F.trend1d
     axes = 1
@@ -202,8 +221,15 @@ class Trend1d(_SignalDenoiser):
         super().__init__(locals())
 
 
+@like_its_function
 class OGSShrink1d(_Denoiser):
-    """Overlapping-group shrinkage of signals: `functional.ogs_shrink1d`, held as in `TV1d`."""
+    """This is `functional.ogs_shrink1d` as a module.
+
+    >>> layer = torch_ogstv.OGSShrink1d(0.1, iters=5, learn="lam", channels=4)
+    >>> layer(torch.randn(8, 4, 100)).square().mean().backward()
+    >>> layer.raw_lam.grad.shape
+    torch.Size([4])
+    """
 
     function = F.ogs_shrink1d
     axes = 1
@@ -226,8 +252,15 @@ class OGSShrink1d(_Denoiser):
         super().__init__(locals())
 
 
+@like_its_function
 class OGSShrink2d(_Denoiser):
-    """Overlapping-group shrinkage of images: `functional.ogs_shrink2d`, held as in `TV1d`."""
+    """This is `functional.ogs_shrink2d` as a module.
+
+    >>> layer = torch_ogstv.OGSShrink2d(0.1, (2, 8), iters=5, learn="group_weights")
+    >>> layer(torch.randn(8, 32, 32)).square().mean().backward()
+    >>> layer.raw_group_weights.grad.shape
+    torch.Size([2, 8])
+    """
 
     function = F.ogs_shrink2d
     axes = 2
@@ -302,43 +335,71 @@ class _OGSTV(_AxisRestorer):
         super().__init__(locals())
 
 
+@like_its_function
 class TV2d(_TV):
-    """Total-variation restoration of images: `functional.tv2d`, held as in `TV1d`."""
+    """This is `functional.tv2d` as a module.
+
+    >>> layer = torch_ogstv.TV2d(0.1, iters=10, learn="lam", channels=16)
+    >>> layer(torch.randn(2, 16, 14, 14)).square().mean().backward()
+    >>> layer.raw_lam.grad.shape
+    torch.Size([16])
+    """
 
     function = F.tv2d
     axes = 2
 
 
+@like_its_function
 class TV3d(_TV):
-    """`TV2d` for volumes: `functional.tv3d`."""
+    """This is `functional.tv3d` as a module.
+
+    >>> layer = torch_ogstv.TV3d(0.1, iters=5, learn="axis_weights")
+    >>> layer(torch.randn(2, 1, 8, 8, 8)).square().mean().backward()
+    >>> layer.raw_axis_weights.grad.shape
+    torch.Size([3])
+    """
 
     function = F.tv3d
     axes = 3
 
 
+@like_its_function
 class OGSTV2d(_OGSTV):
-    """Overlapping-group TV restoration of images: `functional.ogstv2d`, held as in `TV1d`.
+    """This is `functional.ogstv2d` as a module.
 
-    A learned ``rho`` that is not given starts at a value that suits data in [0, 1].
-
-    >>> layer = OGSTV2d(0.02, iters=10, learn=("lam", "rho", "group_weights"))
-    >>> layer(torch.rand(2, 1, 32, 32)).shape
-    torch.Size([2, 1, 32, 32])
+    >>> layer = torch_ogstv.OGSTV2d(0.02, iters=10, learn=("lam", "rho", "group_weights"))
+    >>> layer(torch.randn(2, 1, 32, 32)).square().mean().backward()
+    >>> layer.raw_group_weights.grad.shape
+    torch.Size([3, 3])
     """
 
     function = F.ogstv2d
     axes = 2
 
 
+@like_its_function
 class OGSTV3d(_OGSTV):
-    """`OGSTV2d` for volumes: `functional.ogstv3d`."""
+    """This is `functional.ogstv3d` as a module.
+
+    >>> layer = torch_ogstv.OGSTV3d(0.01, (1, 3, 3), iters=5, learn="lam")
+    >>> layer(torch.randn(2, 1, 8, 8, 8)).square().mean().backward()
+    >>> layer.raw_lam.grad.shape
+    torch.Size([1])
+    """
 
     function = F.ogstv3d
     axes = 3
 
 
+@like_its_function
 class TGV2d(_Restorer):
-    """Total generalised variation for images: `functional.tgv2d`, held as in `TV1d`."""
+    """This is `functional.tgv2d` as a module.
+
+    >>> layer = torch_ogstv.TGV2d(0.1, iters=10, learn=("lam", "ratio"))
+    >>> layer(torch.randn(2, 1, 32, 32)).square().mean().backward()
+    >>> layer.raw_ratio.grad.shape
+    torch.Size([1])
+    """
 
     function = F.tgv2d
     axes = 2

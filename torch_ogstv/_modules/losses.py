@@ -5,9 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from .. import functional as F
+from .._docstrings import described
+from .._docstrings.glossaries import FORWARD
 from .._problems import checks as check
 from .._problems.checks import AxisWeights, Scalar, Size, Weights
 from .base import Layer, Learn, Strength
+from .docstrings import like_its_function
 
 
 class _Loss(Layer):
@@ -16,22 +19,20 @@ class _Loss(Layer):
         check.option(arguments["reduction"], "reduction", ("mean", "sum", "none"))
         self.reduction = arguments["reduction"]
 
+    @described(FORWARD)
     def forward(self, x: Tensor, lam: Scalar | None = None) -> Tensor:
-        """The penalty of ``x``. A ``lam`` given here wins."""
+        """The penalty of ``x``. A ``lam`` given here wins over what the module holds."""
         values = self._call(x, lam=lam)
         if self.reduction == "none":
             return values
         return values.mean() if self.reduction == "mean" else values.sum()
 
 
+@like_its_function
 class TV1dLoss(_Loss):
-    """`functional.tv1d_penalty` as a loss.
+    """This is `functional.tv1d_penalty` as a loss.
 
-    Args:
-        reduction: ``"mean"`` or ``"sum"`` over the signals, or ``"none"``. Each signal's own
-            penalty is always a sum.
-
-    >>> TV1dLoss()(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
+    >>> torch_ogstv.TV1dLoss()(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor(1.5000)
     """
 
@@ -51,8 +52,13 @@ class TV1dLoss(_Loss):
         super().__init__(locals())
 
 
+@like_its_function
 class GSTV1dLoss(_Loss):
-    """`functional.gstv1d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.gstv1d_penalty` as a loss.
+
+    >>> torch_ogstv.GSTV1dLoss(0.5)(torch.tensor([0.0, 0.0, 1.0, 1.0]))
+    tensor(1.5000)
+    """
 
     function = F.gstv1d_penalty
     axes = 1
@@ -73,8 +79,13 @@ class GSTV1dLoss(_Loss):
         super().__init__(locals())
 
 
+@like_its_function
 class MTVD1dLoss(_Loss):
-    """`functional.mtvd1d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.mtvd1d_penalty` as a loss.
+
+    >>> torch_ogstv.MTVD1dLoss(nonconvexity=0.5)(torch.tensor([0.0, 50.0]))
+    tensor(2.)
+    """
 
     function = F.mtvd1d_penalty
     axes = 1
@@ -92,8 +103,13 @@ class MTVD1dLoss(_Loss):
         super().__init__(locals())
 
 
+@like_its_function
 class OGS1dLoss(_Loss):
-    """`functional.ogs1d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.ogs1d_penalty` as a loss.
+
+    >>> torch_ogstv.OGS1dLoss(group_size=2)(torch.tensor([3.0, 4.0]))
+    tensor(12.)
+    """
 
     function = F.ogs1d_penalty
     axes = 1
@@ -115,8 +131,13 @@ class OGS1dLoss(_Loss):
         super().__init__(locals())
 
 
+@like_its_function
 class OGS2dLoss(_Loss):
-    """`functional.ogs2d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.ogs2d_penalty` as a loss.
+
+    >>> torch_ogstv.OGS2dLoss(reduction="sum")(torch.ones(2, 1, 1))
+    tensor(18.)
+    """
 
     function = F.ogs2d_penalty
     axes = 2
@@ -157,15 +178,25 @@ class _TVLoss(_Loss):
         super().__init__(locals())
 
 
+@like_its_function
 class TV2dLoss(_TVLoss):
-    """`functional.tv2d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.tv2d_penalty` as a loss.
+
+    >>> torch_ogstv.TV2dLoss(0.5)(torch.tensor([[0.0, 3.0], [4.0, 4.0]]))
+    tensor(3.)
+    """
 
     function = F.tv2d_penalty
     axes = 2
 
 
+@like_its_function
 class TV3dLoss(_TVLoss):
-    """`functional.tv3d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.tv3d_penalty` as a loss.
+
+    >>> torch_ogstv.TV3dLoss(1e-3, reduction="none")(torch.rand(2, 1, 8, 8, 8)).shape
+    torch.Size([2, 1])
+    """
 
     function = F.tv3d_penalty
     axes = 3
@@ -192,15 +223,25 @@ class _OGSTVLoss(_Loss):
         super().__init__(locals())
 
 
+@like_its_function
 class OGSTV2dLoss(_OGSTVLoss):
-    """`functional.ogstv2d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.ogstv2d_penalty` as a loss.
+
+    >>> torch_ogstv.OGSTV2dLoss(1e-3, reduction="none")(torch.rand(4, 3, 32, 32)).shape
+    torch.Size([4, 3])
+    """
 
     function = F.ogstv2d_penalty
     axes = 2
 
 
+@like_its_function
 class OGSTV3dLoss(_OGSTVLoss):
-    """`functional.ogstv3d_penalty` as a loss, reduced as in `TV1dLoss`."""
+    """This is `functional.ogstv3d_penalty` as a loss.
+
+    >>> torch_ogstv.OGSTV3dLoss(1e-3, (1, 3, 3))(torch.rand(2, 1, 8, 8, 8)).shape
+    torch.Size([])
+    """
 
     function = F.ogstv3d_penalty
     axes = 3

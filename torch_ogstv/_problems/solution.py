@@ -100,9 +100,12 @@ class Solution:
             or ``"fista"``.
         state: opaque, and not for storage: a later release may refuse it.
 
-    >>> solution = solve(ogstv2d, torch.rand(2, 16, 16), 0.02, iters=3)
-    >>> solution.algorithm, solution.steps, solution.converged
-    ('admm', tensor([3, 3]), tensor([False, False]))
+    Example:
+        >>> import torch
+        >>> import torch_ogstv.functional as F
+        >>> solution = F.solve(F.ogstv2d, torch.rand(2, 16, 16), 0.02, iters=3)
+        >>> solution.algorithm, solution.steps, solution.converged
+        ('admm', tensor([3, 3]), tensor([False, False]))
     """
 
     _x: Tensor | Deferred[Tensor]

@@ -26,7 +26,18 @@ _BLIND_APPROACH = 4  # times the usual steps
 
 
 class ConvergenceWarning(UserWarning):
-    """A result or a gradient is further from the minimiser's than the call asked for."""
+    """A result or a gradient is further from the minimiser's than the call asked for.
+
+    A call that runs out of steps gives it, and so does one whose result or gradient is not finite
+    although its data is.
+
+    Example:
+        >>> import warnings, torch, torch_ogstv
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     x = torch_ogstv.functional.tv2d(torch.rand(16, 16), 0.1, tol=1e-7, iters=3)
+        >>> caught[0].category is torch_ogstv.ConvergenceWarning
+        True
+    """
 
 
 class Rule(NamedTuple):

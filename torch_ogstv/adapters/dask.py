@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from .._docstrings import described
 from .._extras import needs_extra
 from .._modules.base import Layer
 
@@ -22,6 +23,7 @@ __all__ = ["map_layer"]
 _MAPS = ("lam", "mask", "axis_weights", "psf", "nonconvexity", "ratio", "rho")
 
 
+@described()
 def map_layer(
     layer: nn.Module,
     array: Any,
@@ -29,7 +31,7 @@ def map_layer(
     overlap: int | Sequence[int] = 16,
     device: torch.device | str | None = None,
 ) -> Any:
-    """A lazy Dask array: ``layer`` applied to each chunk of ``array``, with a rim that is cut off.
+    """``layer`` applied to each chunk of ``array``, with a rim around it that is then cut off.
 
     Args:
         layer: one of the denoising or restoring modules, as it is now. It says which axes are
@@ -39,7 +41,11 @@ def map_layer(
         overlap: the width of the rim, or one for each spatial axis. A stronger ``lam`` needs more.
         device: where each chunk is solved; by default, where the layer is.
 
-    >>> import dask.array, torch_ogstv
+    Returns:
+        A lazy Dask array of the same shape.
+
+    >>> import dask.array
+    >>> from torch_ogstv.adapters.dask import map_layer
     >>> volume = dask.array.ones((40, 40, 40), chunks=20, dtype="uint16")
     >>> map_layer(torch_ogstv.TV3d(0.1), volume, overlap=8).mean().compute().item()
     1.0

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional as F
+from .._docstrings import described
+from .._docstrings.glossaries import DEEPINV
 from .._extras import needs_extra
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, count, is_zero
 from .._terms.colour import CHANNELS, opponent_deviations
@@ -22,6 +24,19 @@ __all__ = ["OGSTVDenoiser", "OGSTVPrior", "TVDenoiser", "TVPrior"]
 _FEWEST_STEPS = 8
 _FEWEST_PROJECTIONS = 20  # in plain TV, each at a tenth of the cost
 _LEAST_LEVEL = 1e-30
+
+_OF_PRIORS = {
+    "bounds": "``(low, high)``, for the proximal map. They add nothing to the value.",
+    "nonconvexity": (
+        f"{DEEPINV['nonconvexity']} Its shape then follows ``gamma``, so deepinv is told that "
+        "there is no fixed cost to track."
+    ),
+    "iters": (
+        f"the steps of the proximal map, but at least {_FEWEST_STEPS} of ADMM from its input, or "
+        f"in plain TV {_FEWEST_PROJECTIONS} of projection; with ``tol``, the most. By default, "
+        "until converged."
+    ),
+}
 
 
 class _Options(nn.Module):
@@ -67,15 +82,14 @@ class _Options(nn.Module):
         super()._load_from_state_dict(state, prefix, metadata, *others)
 
 
+@described(DEEPINV)
 class OGSTVDenoiser(_Options, Denoiser):  # type: ignore[misc]
-    """Overlapping-group TV as a deepinv denoiser, called with the noise level.
+    """Overlapping-group TV as a deepinv denoiser, which is called with the noise level.
 
-    Args:
-        lam_per_sigma: ``lam`` over ``sigma``. By default `suggest_lam` chooses it for each sample,
-            and the gradient then treats that ratio as a constant.
+    It returns ``argmin_z ½‖z − x‖² + Σ φ(lam ∘ Dz)``, with ``lam`` in proportion to ``sigma``,
+    for images ``(B, C, H, W)`` or volumes ``(B, C, D, H, W)``. It keeps no state between calls.
 
-    The other arguments are as in `ogstv2d`.
-
+    >>> from torch_ogstv.adapters.deepinv import OGSTVDenoiser
     >>> OGSTVDenoiser()(torch.rand(3, 1, 32, 32), torch.tensor([0.05, 0.1, 0.2])).shape
     torch.Size([3, 1, 32, 32])
     """
@@ -108,12 +122,13 @@ class OGSTVDenoiser(_Options, Denoiser):  # type: ignore[misc]
             nonconvexity=nonconvexity,
         )
 
+    @described(DEEPINV)
     def forward(self, x: Tensor, sigma: Scalar, **kwargs: Any) -> Tensor:
-        """Other keywords do not apply.
+        """``x`` without its noise.
 
         Args:
-            sigma: a number, ``(B,)``, or a tensor that broadcasts to ``x``: a map, or one for each
-                of its channels. A negative one counts as zero.
+            sigma: the noise level: a number, ``(B,)``, or a tensor that broadcasts to ``x``, as a
+                map or for each channel. A negative one counts as zero.
         """
         layer, options = _pick(x, F.ogstv2d, F.ogstv3d), self._penalty_options()
         sigma = _strength(sigma, x)
@@ -128,8 +143,17 @@ class OGSTVDenoiser(_Options, Denoiser):  # type: ignore[misc]
         return layer(x, ratio * sigma, bounds=self.bounds, **stopping, **options)
 
 
+@described(DEEPINV)
 class TVDenoiser(OGSTVDenoiser):
-    """`OGSTVDenoiser` with groups of one, isotropic by default."""
+    """Total variation as a deepinv denoiser, which is called with the noise level.
+
+    It returns ``argmin_z ½‖z − x‖² + Σ lam·‖∇z‖``, with ``lam`` in proportion to ``sigma``,
+    for images ``(B, C, H, W)`` or volumes ``(B, C, D, H, W)``. It keeps no state between calls.
+
+    >>> from torch_ogstv.adapters.deepinv import TVDenoiser
+    >>> TVDenoiser()(torch.rand(3, 1, 32, 32), torch.tensor([0.05, 0.1, 0.2])).shape
+    torch.Size([3, 1, 32, 32])
+    """
 
     def __init__(
         self,
@@ -158,16 +182,14 @@ class TVDenoiser(OGSTVDenoiser):
         )
 
 
+@described(DEEPINV, _OF_PRIORS)
 class OGSTVPrior(_Options, Prior):  # type: ignore[misc]
-    """The overlapping-group TV penalty as a deepinv prior, with its value and its proximal map.
+    """Overlapping-group TV, ``Σ φ(Dx)``, as a deepinv prior with a proximal map.
 
-    The arguments are as in `ogstv2d`. The proximal map keeps within the ``bounds``, which add
-    nothing to the value. With a ``nonconvexity``, the penalty's shape follows ``gamma``, so deepinv
-    is told that there is no fixed cost to track. With ``iters`` alone, the proximal map takes at
-    least eight steps of ADMM from its input, or in plain TV twenty of projection.
+    It takes images ``(B, C, H, W)`` or volumes ``(B, C, D, H, W)``.
 
-    >>> x = torch.rand(3, 1, 16, 16)
-    >>> prior = OGSTVPrior()
+    >>> from torch_ogstv.adapters.deepinv import OGSTVPrior
+    >>> x, prior = torch.rand(3, 1, 16, 16), OGSTVPrior()
     >>> bool((prior(prior.prox(x, gamma=0.02)) < prior(x)).all())
     True
     """
@@ -199,16 +221,19 @@ class OGSTVPrior(_Options, Prior):  # type: ignore[misc]
             nonconvexity=nonconvexity,
         )
 
+    @described(DEEPINV)
     def fn(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         """The penalty of each sample, ``(B,)``."""
         values = _pick(x, F.ogstv2d_penalty, F.ogstv3d_penalty)(x, **self._penalty_options())
         return values if values.ndim == 1 else values.sum(1)
 
+    @described(DEEPINV)
     def prox(self, x: Tensor, *args: Any, gamma: Scalar = 1.0, **kwargs: Any) -> Tensor:
         """``argmin_z ½‖z − x‖² + gamma·fn(z)``.
 
         Args:
-            gamma: a number, one for each sample, or a map. A negative one counts as zero.
+            gamma: the penalty's weight: a number, one for each sample, or a map. A negative one
+                counts as zero.
         """
         layer, lam = _pick(x, F.ogstv2d, F.ogstv3d), _strength(gamma, x)
         options = {"bounds": self.bounds, **self._penalty_options()}
@@ -220,8 +245,17 @@ class OGSTVPrior(_Options, Prior):  # type: ignore[misc]
         return F.solve(layer, x, lam, start=x, iters=max(iters, _FEWEST_STEPS), **options).x
 
 
+@described(DEEPINV, _OF_PRIORS)
 class TVPrior(OGSTVPrior):
-    """`OGSTVPrior` with groups of one, isotropic by default."""
+    """Total variation, ``Σ ‖∇x‖``, as a deepinv prior with a proximal map.
+
+    It takes images ``(B, C, H, W)`` or volumes ``(B, C, D, H, W)``.
+
+    >>> from torch_ogstv.adapters.deepinv import TVPrior
+    >>> x, prior = torch.rand(3, 1, 16, 16), TVPrior()
+    >>> bool((prior(prior.prox(x, gamma=0.02)) < prior(x)).all())
+    True
+    """
 
     def __init__(
         self,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import functional as F
+from .._docstrings import described
 from .._extras import needs_extra
 from .._terms.fields import beside, widened
 
@@ -17,19 +18,22 @@ with needs_extra("torchvision"):
 __all__ = ["Restore"]
 
 
+@described()
 class Restore(v2.Transform):  # type: ignore[misc]
     """Restore images and videos, and leave masks, boxes and labels alone.
 
-    Integer tensors and PIL images are scaled to [0, 1], restored, and returned as they came.
+    It takes ``(..., C, H, W)``. Integer tensors and PIL images are scaled to [0, 1], restored, and
+    returned as they came.
 
     Args:
         lam: the strength, on that scale. With neither this nor any ``options``, `denoise` estimates
             the noise in each image and removes it. Otherwise `ogstv2d` runs, by default with the
             ``lam`` of `suggest_lam`.
-        group_size: 1 is plain TV.
-        couple_channels: as in `ogstv2d`, but on by default.
-        options: any other keyword arguments of `ogstv2d`.
+        group_size: the side of the groups of differences. 1 is anisotropic TV.
+        couple_channels: whether the channels are restored together, and share their edges.
+        options: further keyword arguments for `functional.ogstv2d`, such as a ``psf``.
 
+    >>> from torch_ogstv.adapters.torchvision import Restore
     >>> Restore(0.02)(torch.randint(256, (3, 32, 32), dtype=torch.uint8)).dtype
     torch.uint8
     """

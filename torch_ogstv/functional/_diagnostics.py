@@ -4,46 +4,63 @@ from typing import Any
 
 from torch import Tensor
 
+from .._docstrings import described
+from .._docstrings.glossaries import ON_A_LAYER
 from .._problems import costs
 from ._registry import Layer, pose, problem_of
 
 
+@described(ON_A_LAYER)
 def cost(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    """The cost that ``layer(y, *args, **kwargs)`` minimises, at ``x``, for each sample.
+    """The cost that ``layer(y, *args, **kwargs)`` minimises: ``fidelity(x, y) + penalty(x)``.
 
     ``bounds`` add nothing to it. With a ``psf`` and a free boundary, the image beyond the edge is
     taken to repeat the edge of ``x``.
 
+    Returns:
+        One value for each sample: the shape of ``y`` without the axes that the penalty spans.
+
     >>> y = torch.tensor([0.0, 1.0])
-    >>> cost(tv1d, tv1d(y, 0.2), y, 0.2)
+    >>> F.cost(F.tv1d, F.tv1d(y, 0.2), y, 0.2)
     tensor(0.1600)
     """
     return costs.cost(x, problem_of, layer, y, *args, **kwargs)
 
 
+@described(ON_A_LAYER)
 def cost_history(layer: Layer, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    """The cost after each step of ``layer(y, *args, **kwargs)``, along a new first axis.
+    """The `functional.cost` after each step of ``layer(y, *args, **kwargs)``.
 
-    A direct method has one entry. With a ``psf`` and a free boundary, it is the cost of the whole
-    latent image that the solver holds.
+    It takes no ``tol``. With a ``psf`` and a free boundary, it is the cost of the whole image that
+    the solver holds, beyond the edge too.
 
-    >>> cost_history(gstv1d, torch.randn(4, 100), 0.3, iters=10).shape
+    Returns:
+        The costs of the samples, with the steps along a new first axis. A direct method has one.
+
+    >>> F.cost_history(F.gstv1d, torch.randn(4, 100), 0.3, iters=10).shape
     torch.Size([10, 4])
     """
     call = pose(layer, y, *args, **kwargs)
     return costs.history(call.problem, call.stopping)
 
 
+@described(ON_A_LAYER)
 def optimality_residual(layer: Layer, x: Tensor, y: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-    """How far ``x`` is from optimal for ``layer(y, *args, **kwargs)``, in the units of ``y``.
+    """How far ``x`` is from optimal for ``layer(y, *args, **kwargs)``.
 
-    For `tv1d` and `mtvd1d` this is the largest violation of the papers' condition on the running
-    sum of the residual, and is zero at the minimiser alone. For `gstv1d` and shrinkage it is the
-    largest move of one MM step. That is zero at the minimiser, but cannot tell whether a group
-    that is exactly zero should be.
+    For `functional.tv1d` and `functional.mtvd1d` this is the largest violation of the papers'
+    condition on the running sum of ``y − x``, and is zero at the minimiser alone. For
+    `functional.gstv1d` and shrinkage it is the largest move of one step. That is zero at the
+    minimiser, but cannot tell whether a group that is exactly zero should be.
+
+    Args:
+        layer: one of the functions for signals, or for shrinkage.
+
+    Returns:
+        One value for each sample, in the units of ``y``.
 
     >>> y = torch.randn(100, dtype=torch.float64)
-    >>> bool(optimality_residual(tv1d, tv1d(y, 0.5), y, 0.5) < 1e-12)
+    >>> bool(F.optimality_residual(F.tv1d, F.tv1d(y, 0.5), y, 0.5) < 1e-12)
     True
     """
     return costs.residual(x, problem_of, layer, y, *args, **kwargs)

@@ -3,9 +3,11 @@
 from torch import Tensor
 
 from .. import _ops
+from .._docstrings import described
 from .._problems import checks as check
 
 
+@described()
 def filter_bank(x: Tensor, filters: Tensor, *, replicate: bool = False) -> Tensor:
     """``conv2d`` with 3×3 filters, at the same size.
 
@@ -14,7 +16,10 @@ def filter_bank(x: Tensor, filters: Tensor, *, replicate: bool = False) -> Tenso
         filters: ``(O, I, 3, 3)``.
         replicate: whether an image repeats its edge, or is zero beyond it.
 
-    >>> filter_bank(torch.ones(1, 1, 2, 2), torch.ones(1, 1, 3, 3), replicate=True).flatten()
+    Returns:
+        Images ``(B, O, H, W)``.
+
+    >>> F.filter_bank(torch.ones(1, 1, 2, 2), torch.ones(1, 1, 3, 3), replicate=True).flatten()
     tensor([9., 9., 9., 9.])
     """
     _check_images(x)
@@ -23,6 +28,7 @@ def filter_bank(x: Tensor, filters: Tensor, *, replicate: bool = False) -> Tenso
     return _ops.filter_bank(x, filters, replicate)
 
 
+@described()
 def mix_channels(
     x: Tensor,
     weights: Tensor,
@@ -44,7 +50,10 @@ def mix_channels(
         floor: if given, ``log(floor + x²)`` is mixed in the place of ``x``.
         top: if given, the result goes through a sigmoid that rises to there.
 
-    >>> mix_channels(torch.zeros(1, 4, 1, 2), torch.ones(1, 4), floor=1.0, top=3.0).flatten()
+    Returns:
+        Images ``(B, O, H, W)``.
+
+    >>> F.mix_channels(torch.zeros(1, 4, 1, 2), torch.ones(1, 4), floor=1.0, top=3.0).flatten()
     tensor([1.5000, 1.5000])
     """
     _check_images(x)

@@ -2,12 +2,15 @@
 
 from torch import Tensor
 
+from .._docstrings import described
+from .._docstrings.glossaries import IMAGES, VOLUMES
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
 from .._problems.generalised import pose_generalised
 from .._problems.images import pose_image
 from .._problems.runner import minimise
 
 
+@described(IMAGES)
 def tv2d(
     y: Tensor,
     lam: Scalar,
@@ -26,40 +29,13 @@ def tv2d(
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
-    """Total-variation restoration: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
+    """Total-variation restoration of images: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
 
-    Plain denoising takes accelerated projection steps on the dual problem. Everything else, and
-    any call with ``rho`` or ``tol``, takes ADMM steps, which cost more and gain more. Beyond 10
-    projection steps, the gradient is that of their limit rather than of the steps themselves.
+    The result has flat regions between sharp edges. Plain denoising takes accelerated projection
+    steps on the dual problem; beyond ten of them, the gradient is that of their limit. Everything
+    else, and any call with ``rho`` or ``tol``, takes steps of ADMM, which cost more and gain more.
 
-    Args:
-        y: real or complex images ``(..., H, W)``.
-        lam: the strength, in the units of ``y``: a number, or a tensor with as many axes as ``y``.
-            In a map, ``lam[i, j]`` scales the differences from pixel ``(i, j)`` to the next ones.
-        isotropic: ``‖∇x‖`` is the Euclidean norm; if false, the sum of absolute values.
-        couple_channels: put the axis before the last two into that norm, so that channels share
-            their edges.
-        opponent: for red, green and blue on that axis, penalise brightness and two colour
-            differences instead. A ``lam`` for each channel then refers to those.
-        axis_weights: a factor on ``lam`` for each spatial axis in order: numbers, or tensors that
-            are shaped as ``lam`` may be. Pass ``1 / spacing`` for voxels; 0 frees an axis.
-        nonconvexity: as in `mtvd1d`, for L2 without a ``psf``. It keeps the contrast of edges.
-        psf: a convolution kernel centred at ``size // 2``: ``(h, w)``, or with as many axes as
-            ``y`` for one for each sample or channel.
-        mask: weights of the fidelity, ``(H, W)`` or with as many axes as ``y``. Where it is zero,
-            ``y`` is ignored, NaN included.
-        fidelity: ``"l2"``; ``"l1"`` for ``‖psf * x − y‖₁``, which suits impulse noise; or
-            ``"poisson"`` for ``Σ z − y·log z`` with ``z = psf * x``, which suits counts. The last
-            two leave ``lam`` without units.
-        bounds: ``(low, high)``, which ``x`` stays within. Either may be ``None``.
-        boundary: ``"free"`` assumes nothing outside the image, and solves for as much of the latent
-            image as the blur reaches. ``"circular"`` wraps everything around.
-        rho: ADMM's penalty parameter: a number, or one for each sample. By default it is chosen
-            for each sample from the kind of problem and the ratio of ``lam`` to the data.
-        iters: as in `tv1d`. The usual count depends on the kind of problem.
-        tol: as in `tv1d`.
-
-    >>> tv2d(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), 0.2, tol=1e-6)
+    >>> F.tv2d(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), 0.2, tol=1e-6)
     tensor([[0.2000, 0.8000],
             [0.2000, 0.8000]])
     """
@@ -84,6 +60,7 @@ def tv2d(
     )
 
 
+@described(IMAGES)
 def ogstv2d(
     y: Tensor,
     lam: Scalar,
@@ -106,24 +83,14 @@ def ogstv2d(
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
-    """Overlapping-group TV restoration: ``argmin_x ½‖psf * x − y‖² + Σ_axes φ(lam ∘ D_axis x)``.
+    """Overlapping-group TV restoration of images: ``argmin_x ½‖psf * x − y‖² + Σ φ(lam ∘ Dx)``.
 
-    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂`` keeps edges as TV does, without flattening smooth shading
-    into patches. ADMM alternates a group shrinkage of the differences with an FFT solve
-    (Liu et al., 2013).
-
-    Args:
-        group_size: the side of the windows, or ``(height, width)``.
-        group_weights: ``w``, of that shape, laid over each window unflipped; ones by default.
-        isotropic: put both axes' differences into one norm.
-        shrink: ADMM's group step. ``"warm"`` takes one MM step from the last one, and reaches the
-            minimiser. ``"mm"`` and ``"explicit"`` are the published algorithms, which stop short.
-        inner_iters: the MM steps in each group step, for ``shrink="mm"``.
-
-    The other arguments are as in `tv2d`.
+    The sum is over the differences ``Dx`` along each axis. ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂``
+    keeps edges as TV does, without flattening smooth shading into patches. ADMM alternates a group
+    shrinkage of the differences with an FFT solve (Liu et al., 2013).
 
     >>> photographs = torch.rand(2, 3, 32, 32)
-    >>> ogstv2d(photographs, 0.02, couple_channels=True).shape
+    >>> F.ogstv2d(photographs, 0.02, opponent=True).shape
     torch.Size([2, 3, 32, 32])
     """
     return minimise(
@@ -151,6 +118,7 @@ def ogstv2d(
     )
 
 
+@described(IMAGES)
 def tgv2d(
     y: Tensor,
     lam: Scalar,
@@ -165,17 +133,16 @@ def tgv2d(
 ) -> Tensor:
     """Total generalised variation, for images of smooth slopes between edges, such as depth maps.
 
-    The penalty is ``lam · min_w (‖∇x − w‖₂,₁ + ratio·‖sym ∇w‖₂,₁)``, so a plane costs nothing
-    (Bredies, Kunisch and Pock, 2010). The boundary is free.
+    It is ``argmin_x ½‖psf * x − y‖² + min_w Σ_pixels lam·(‖∇x − w‖ + ratio·‖sym ∇w‖)``, so a plane
+    costs nothing (Bredies, Kunisch and Pock, 2010). It is solved by ADMM, with a free boundary.
 
     Args:
-        lam: as in `tv2d`, but the same for all coupled channels.
         ratio: the second order's weight over the first's: a number, or one for each sample.
-
-    The other arguments are as in `tv2d`.
+        couple_channels: whether the channels share each norm, and so their edges. They then have to
+            share ``lam`` too.
 
     >>> plane = torch.arange(3.0) + torch.arange(2.0)[:, None]
-    >>> tgv2d(plane, 0.5, tol=1e-6).abs().round(decimals=2)
+    >>> F.tgv2d(plane, 0.5, tol=1e-6).abs().round(decimals=2)
     tensor([[0., 1., 2.],
             [1., 2., 3.]])
     """
@@ -193,6 +160,7 @@ def tgv2d(
     )
 
 
+@described(VOLUMES)
 def tv3d(
     y: Tensor,
     lam: Scalar,
@@ -211,11 +179,12 @@ def tv3d(
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
-    """`tv2d` over the last three axes.
+    """Total-variation restoration of volumes: ``argmin_x ½‖psf * x − y‖² + Σ_voxels lam·‖∇x‖``.
 
-    Plain denoising is quickest by default. With ``iters``, it takes ADMM's steps, which cost more.
+    Plain denoising is quickest by default, when it takes projection steps on the dual problem and
+    has the gradient of their limit. Any other call, or one with ``iters``, takes steps of ADMM.
 
-    >>> tv3d(torch.rand(8, 16, 16), 0.1).shape
+    >>> F.tv3d(torch.rand(8, 16, 16), 0.1, axis_weights=(0.4, 1, 1)).shape
     torch.Size([8, 16, 16])
     """
     return minimise(
@@ -239,6 +208,7 @@ def tv3d(
     )
 
 
+@described(VOLUMES)
 def ogstv3d(
     y: Tensor,
     lam: Scalar,
@@ -261,9 +231,12 @@ def ogstv3d(
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
-    """`ogstv2d` over the last three axes.
+    """Overlapping-group TV restoration of volumes: ``argmin_x ½‖psf * x − y‖² + Σ φ(lam ∘ Dx)``.
 
-    >>> ogstv3d(torch.rand(8, 16, 16), 0.01, (1, 3, 3)).shape
+    The sum is over the differences ``Dx`` along each axis. ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂``
+    keeps edges as TV does, without flattening smooth shading into patches. It is solved by ADMM.
+
+    >>> F.ogstv3d(torch.rand(8, 16, 16), 0.01, (1, 3, 3)).shape
     torch.Size([8, 16, 16])
     """
     return minimise(

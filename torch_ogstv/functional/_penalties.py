@@ -1,15 +1,9 @@
-"""Each layer's penalty as a differentiable function.
-
-Each returns one value for each signal, image or volume: the shape of ``x`` without the axes that
-the penalty spans. The gradient is zero on flat regions.
-
-With a ``smoothing`` of ``s``, in the units of ``x``, each norm ``r`` becomes ``sqrt(r² + s²) − s``
-before ``lam`` multiplies it. With a ``nonconvexity``, the value holds a solve of its own, and has
-first derivatives only.
-"""
+"""Each layer's penalty as a differentiable function."""
 
 from torch import Tensor
 
+from .._docstrings import described
+from .._docstrings.glossaries import IMAGES, SHRINKAGE, SIGNALS, VOLUMES, of_penalty
 from .._problems.checks import AxisWeights, Scalar, Size, Weights
 from .._problems.costs import penalty
 from .._problems.images import pose_image
@@ -17,15 +11,19 @@ from .._problems.shrinkage import pose_shrinkage
 from .._problems.signals import pose_group_sparse, pose_moreau, pose_tv
 
 
+@described(of_penalty(SIGNALS))
 def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, smoothing: Scalar = 0.0, dim: int = -1) -> Tensor:
-    """``‖lam ∘ Dx‖₁``, the penalty of `tv1d`, for each signal.
+    """The total variation of signals: ``‖lam ∘ Dx‖₁``.
 
-    >>> tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
+    ``Dx`` are the differences of neighbours. It is the penalty of `functional.tv1d`.
+
+    >>> F.tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor([3., 0.])
     """
     return penalty(pose_tv, x, lam, smoothing=smoothing, dim=dim)
 
 
+@described(of_penalty(SIGNALS))
 def gstv1d_penalty(
     x: Tensor,
     lam: Scalar = 1.0,
@@ -36,7 +34,14 @@ def gstv1d_penalty(
     smoothing: Scalar = 0.0,
     dim: int = -1,
 ) -> Tensor:
-    """``φ(lam ∘ Dx)``, the penalty of `gstv1d`, for each signal."""
+    """The group-sparse total variation of signals: ``φ(lam ∘ Dx)``.
+
+    ``Dx`` are the differences of neighbours, and ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂``. It is
+    the penalty of `functional.gstv1d`.
+
+    >>> F.gstv1d_penalty(torch.tensor([0.0, 0.0, 1.0, 1.0]))  # Three groups hold the jump.
+    tensor(3.)
+    """
     return penalty(
         pose_group_sparse,
         x,
@@ -49,13 +54,22 @@ def gstv1d_penalty(
     )
 
 
+@described(of_penalty(SIGNALS))
 def mtvd1d_penalty(
     x: Tensor, lam: Scalar = 1.0, nonconvexity: Scalar = 0.7, *, dim: int = -1
 ) -> Tensor:
-    """TV minus its Moreau envelope, the penalty of `mtvd1d`, for each signal."""
+    """The total variation of signals less its Moreau envelope, which levels off for large jumps.
+
+    It is ``‖lam ∘ Dx‖₁ − min_v (‖lam ∘ Dv‖₁ + (a/2)·‖x − v‖²)``, where ``Dx`` are the differences
+    of neighbours: the penalty of `functional.mtvd1d`.
+
+    >>> F.mtvd1d_penalty(torch.tensor([[0.0, 5.0], [0.0, 50.0]]), nonconvexity=0.5)
+    tensor([2., 2.])
+    """
     return penalty(pose_moreau, x, lam, nonconvexity, dim=dim)
 
 
+@described(of_penalty(SIGNALS), SHRINKAGE)
 def ogs1d_penalty(
     x: Tensor,
     lam: Scalar = 1.0,
@@ -67,7 +81,13 @@ def ogs1d_penalty(
     boundary: str = "zeros",
     dim: int = -1,
 ) -> Tensor:
-    """``φ(lam ∘ x)``, the penalty of `ogs_shrink1d`, for each signal."""
+    """The overlapping-group norm of signals: ``φ(lam ∘ x)``.
+
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂``. It is the penalty of `functional.ogs_shrink1d`.
+
+    >>> F.ogs1d_penalty(torch.tensor([3.0, 4.0]), group_size=2)  # 3 + 5 + 4
+    tensor(12.)
+    """
     return penalty(
         pose_shrinkage,
         1,
@@ -82,6 +102,7 @@ def ogs1d_penalty(
     )
 
 
+@described(of_penalty(IMAGES), SHRINKAGE)
 def ogs2d_penalty(
     x: Tensor,
     lam: Scalar = 1.0,
@@ -93,7 +114,13 @@ def ogs2d_penalty(
     smoothing: Scalar = 0.0,
     boundary: str = "zeros",
 ) -> Tensor:
-    """``φ(lam ∘ x)``, the penalty of `ogs_shrink2d`, for each image."""
+    """The overlapping-group norm of images: ``φ(lam ∘ x)``.
+
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂``. It is the penalty of `functional.ogs_shrink2d`.
+
+    >>> F.ogs2d_penalty(torch.ones(1, 1))  # Nine groups hold the pixel.
+    tensor(9.)
+    """
     return penalty(
         pose_shrinkage,
         2,
@@ -108,6 +135,7 @@ def ogs2d_penalty(
     )
 
 
+@described(of_penalty(IMAGES))
 def tv2d_penalty(
     x: Tensor,
     lam: Scalar = 1.0,
@@ -120,7 +148,13 @@ def tv2d_penalty(
     smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
-    """``Σ lam·‖∇x‖``, the penalty of `tv2d`, for each image."""
+    """The total variation of images: ``Σ_pixels lam·‖∇x‖``.
+
+    It is the penalty of `functional.tv2d`.
+
+    >>> F.tv2d_penalty(torch.tensor([[0.0, 3.0], [4.0, 4.0]]))  # 5 + 1
+    tensor(6.)
+    """
     return ogstv2d_penalty(
         x,
         lam,
@@ -135,6 +169,7 @@ def tv2d_penalty(
     )
 
 
+@described(of_penalty(IMAGES))
 def ogstv2d_penalty(
     x: Tensor,
     lam: Scalar = 1.0,
@@ -149,7 +184,14 @@ def ogstv2d_penalty(
     smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
-    """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv2d`, for each image."""
+    """The overlapping-group total variation of images: ``Σ φ(lam ∘ Dx)``.
+
+    The sum is over the differences ``Dx`` along each axis, and
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂``. It is the penalty of `functional.ogstv2d`.
+
+    >>> F.ogstv2d_penalty(torch.rand(4, 3, 16, 16), couple_channels=True).shape
+    torch.Size([4])
+    """
     return penalty(
         pose_image,
         2,
@@ -167,6 +209,7 @@ def ogstv2d_penalty(
     )
 
 
+@described(of_penalty(VOLUMES))
 def tv3d_penalty(
     x: Tensor,
     lam: Scalar = 1.0,
@@ -179,7 +222,13 @@ def tv3d_penalty(
     smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
-    """``Σ lam·‖∇x‖``, the penalty of `tv3d`, for each volume."""
+    """The total variation of volumes: ``Σ_voxels lam·‖∇x‖``.
+
+    It is the penalty of `functional.tv3d`.
+
+    >>> F.tv3d_penalty(torch.rand(4, 8, 16, 16)).shape
+    torch.Size([4])
+    """
     return ogstv3d_penalty(
         x,
         lam,
@@ -194,6 +243,7 @@ def tv3d_penalty(
     )
 
 
+@described(of_penalty(VOLUMES))
 def ogstv3d_penalty(
     x: Tensor,
     lam: Scalar = 1.0,
@@ -208,7 +258,14 @@ def ogstv3d_penalty(
     smoothing: Scalar = 0.0,
     boundary: str = "free",
 ) -> Tensor:
-    """``Σ_axes φ(lam ∘ D_axis x)``, the penalty of `ogstv3d`, for each volume."""
+    """The overlapping-group total variation of volumes: ``Σ φ(lam ∘ Dx)``.
+
+    The sum is over the differences ``Dx`` along each axis, and
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂``. It is the penalty of `functional.ogstv3d`.
+
+    >>> F.ogstv3d_penalty(torch.rand(4, 8, 16, 16), group_size=(1, 3, 3)).shape
+    torch.Size([4])
+    """
     return penalty(
         pose_image,
         3,

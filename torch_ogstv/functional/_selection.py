@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._docstrings import described
+from .._docstrings.glossaries import CHOOSING_LAM
 from .._estimation.knots import lam_for_trend
 from .._estimation.noise import checked_noise, noise_level
 from .._estimation.rule import lam_by_rule
@@ -21,6 +23,7 @@ from ._registry import Layer, pose
 from ._signals import mtvd1d
 
 
+@described()
 def estimate_noise(y: Tensor, axes: int = 2) -> Tensor:
     """The standard deviation of the white noise in each signal (``axes=1``), image or volume.
 
@@ -30,12 +33,16 @@ def estimate_noise(y: Tensor, axes: int = 2) -> Tensor:
     and exactly flat backgrounds, such as padding or saturation, are left out too. In a signal, or
     if gaps leave few whole blocks, it takes what a polynomial leaves of a few neighbouring values.
 
+    Args:
+        y: real or complex data, whose leading axes are batch.
+        axes: how many of its last axes make up one sample: 1, 2 or 3.
+
     Returns:
         A tensor without a gradient, whose last ``axes`` axes have size one, so that it broadcasts
         against ``y``. For complex ``y`` it is the deviation of the real and of the imaginary part.
         It is NaN for a sample with almost no values.
 
-    >>> estimate_noise(0.1 * torch.randn(2, 256, 256)).round(decimals=2).flatten()
+    >>> F.estimate_noise(0.1 * torch.randn(2, 256, 256)).round(decimals=2).flatten()
     tensor([0.1000, 0.1000])
     """
     if axes not in (1, 2, 3):
@@ -44,27 +51,29 @@ def estimate_noise(y: Tensor, axes: int = 2) -> Tensor:
     return layout.unpack_parameter(noise_level(layout.field))
 
 
+@described(CHOOSING_LAM)
 def suggest_lam(
     layer: Layer, y: Tensor, *args: Any, sigma: Scalar | None = None, **kwargs: Any
 ) -> Tensor:
     """A ``lam`` for each sample of ``layer(y, lam, *args, **kwargs)``, under white noise.
 
-    The rule was fitted on photographs, for the least squared error. It uses the noise level, how
-    far the data's own variation stands above it, and the layer's arguments. It costs a few passes
+    The rule is ``lam = sigma / ‖w‖ · exp(c · features)``, where ``w`` are the group weights, and
+    ``c`` was fitted on photographs for the least squared error. The features are the layer's
+    arguments, and how far the data's own variation stands above the noise. It costs a few passes
     over ``y``, and scales with the data. Gaps and flat backgrounds are left out, and the weights of
-    a ``mask`` scale the result. With ``opponent=True`` there is a ``lam`` for each channel.
+    a ``mask`` scale the result. With ``opponent=True`` there is a ``lam`` for each channel. With
+    ``fidelity="poisson"``, ``sigma`` is the noise at the mean count.
 
     Two kinds of data are beyond the rule: a trend with a jump, a peak or a burst, and counts whose
     light lies in a few places. There it searches as `sure_lam` does, or with a ``psf`` warns. To
     tell, it reads one flag back from a GPU. Under ``vmap`` and export, the rule stands.
 
     Args:
-        layer: `tv1d`, `gstv1d`, `trend1d`, or any of the 2-D and 3-D TV layers.
-        sigma: the noise's standard deviation: a number, or one for each sample. By default it comes
-            from `estimate_noise`. With ``fidelity="poisson"`` it is that at the mean count.
+        layer: `functional.tv1d`, `functional.gstv1d`, `functional.trend1d`, or any of the TV layers
+            for images and volumes.
 
     >>> y = torch.rand(2, 1, 64, 64)
-    >>> ogstv2d(y, suggest_lam(ogstv2d, y, group_size=5), group_size=5).shape
+    >>> F.ogstv2d(y, F.suggest_lam(F.ogstv2d, y, group_size=5), group_size=5).shape
     torch.Size([2, 1, 64, 64])
     """
     problem = pose(layer, y, 0.0, *args, **kwargs).problem
@@ -107,6 +116,7 @@ def suggest_lam(
 
 
 @torch.no_grad()
+@described(CHOOSING_LAM)
 def sure_lam(
     layer: Layer, y: Tensor, *args: Any, sigma: Scalar | None = None, **kwargs: Any
 ) -> Tensor:
@@ -119,10 +129,9 @@ def sure_lam(
 
     Args:
         layer: any of the denoising functions, without a ``psf`` or a ``mask``.
-        sigma: as in `suggest_lam`.
 
     >>> y = (torch.arange(400) // 100).float() + 0.1 * torch.randn(3, 400)
-    >>> sure_lam(tv1d, y).shape
+    >>> F.sure_lam(F.tv1d, y).shape
     torch.Size([3, 1])
     """
     problem = pose(layer, y, 0.0, *args, **kwargs).problem

@@ -2,11 +2,14 @@
 
 from torch import Tensor
 
+from .._docstrings import described
+from .._docstrings.glossaries import IMAGES, SHRINKAGE, SIGNALS
 from .._problems.checks import Scalar, Size, Weights
 from .._problems.runner import minimise
 from .._problems.shrinkage import pose_shrinkage
 
 
+@described(SIGNALS, SHRINKAGE)
 def ogs_shrink1d(
     y: Tensor,
     lam: Scalar,
@@ -20,24 +23,14 @@ def ogs_shrink1d(
     tol: float | None = None,
     dim: int = -1,
 ) -> Tensor:
-    """Overlapping-group shrinkage: ``argmin_x ½‖x − y‖² + φ(lam ∘ x)``.
+    """Overlapping-group shrinkage of signals: ``argmin_x ½‖x − y‖² + φ(lam ∘ x)``.
 
-    It keeps clusters of large values and removes isolated ones. Each MM step is
-    ``x ← y / (1 + lam·Λ(x))``, where ``Λ`` sums the inverse norms of the groups around each sample.
-    Groups of one need no steps: they are soft-thresholded.
-
-    Args:
-        y: real or complex signals along ``dim``.
-        lam: as in `tv1d`, but a map has one entry for each sample.
-        method: ``"mm"``, or ``"explicit"`` for the one-pass formula of Liu et al., which is an
-            approximation and takes no steps.
-        boundary: ``"zeros"`` outside the data; ``"circular"`` windows; or ``"reflect"``, which
-            extends ``y`` by ``4·(group_size − 1)`` mirrored samples, shrinks, and crops.
-
-    The other arguments are as in `gstv1d`.
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂`` keeps clusters of large values and removes isolated
+    ones. Each step of majorisation-minimisation is ``x ← y / (1 + lam·Λ(x))``, where ``Λ`` sums the
+    inverse norms of the groups around each value. Groups of one are soft-thresholded, in no steps.
 
     >>> y = torch.tensor([0.0, 0.5, 0.0, 0.0, 0.0, 0.5, 3.0, 0.5])
-    >>> ogs_shrink1d(y, 0.2).round(decimals=2)
+    >>> F.ogs_shrink1d(y, 0.2).round(decimals=2)
     tensor([0.0000, 0.0000, 0.0000, 0.0000, 0.0000, 0.2600, 2.4000, 0.2600])
     """
     return minimise(
@@ -56,6 +49,7 @@ def ogs_shrink1d(
     )
 
 
+@described(IMAGES, SHRINKAGE)
 def ogs_shrink2d(
     y: Tensor,
     lam: Scalar,
@@ -69,15 +63,14 @@ def ogs_shrink2d(
     iters: int | None = None,
     tol: float | None = None,
 ) -> Tensor:
-    """`ogs_shrink1d` over the last two axes.
+    """Overlapping-group shrinkage of images: ``argmin_x ½‖x − y‖² + φ(lam ∘ x)``.
 
-    Args:
-        group_size: the side of the windows, or ``(height, width)``.
-        group_weights: of that shape, laid over each window unflipped.
-        couple_channels: put the axis before the last two into each group's norm.
+    ``φ(v) = Σ_windows ‖w ∘ v[window]‖₂`` keeps clusters of large values and removes isolated
+    ones, as suits a spectrogram or the coefficients of a filter bank. Groups of one are
+    soft-thresholded, in no steps.
 
     >>> spectrogram = torch.randn(129, 60, dtype=torch.complex64)
-    >>> ogs_shrink2d(spectrogram, 0.1, (2, 8)).dtype
+    >>> F.ogs_shrink2d(spectrogram, 0.1, (2, 8)).dtype
     torch.complex64
     """
     return minimise(

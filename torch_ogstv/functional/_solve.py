@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._docstrings import described
+from .._docstrings.glossaries import ON_A_LAYER, SOLVING
 from .._ops import Deferred, compiling_to_run, deferrable, evaluated, has_values, opaquely, readable
 from .._problems import checks as check
 from .._problems import linear, runner
@@ -31,6 +33,7 @@ class _Earlier(NamedTuple):
     squared_norm: Tensor | None = None  # of an operator
 
 
+@described(ON_A_LAYER, SOLVING)
 def solve(
     layer: Layer,
     y: Tensor,
@@ -44,30 +47,18 @@ def solve(
 
     With nothing changed, ``iters=a`` and then ``iters=b`` from that solution are the ``a + b``
     steps of one call, in value and in gradient. So each stage of an unrolled network can have its
-    own ``lam`` and ``rho``.
-
-    Args:
-        layer: any of the layer functions, such as `ogstv2d`. Its own arguments follow ``y``.
-        start: a first guess, shaped as the result; or an earlier solution of the same layer, shape
-            and kind of problem. ``y``, ``lam``, ``rho`` and the other tensors may have changed
-            since. Gradients flow through it.
-        operator: any linear function ``A``, real or complex. The fidelity is then
-            ``½‖A(x) − y‖²``, where ``y`` may have any shape, and FISTA solves it. Gradients reach
-            the tensors that it holds.
-        adjoint: ``Aᵀ``, conjugated if complex. Without it, autograd supplies it, and ``start``
-            has to give the shape of ``x``.
+    own ``lam`` and ``rho``. With an ``operator``, it is ``argmin_x ½‖A(x) − y‖² + penalty(x)``.
 
     >>> y = torch.rand(2, 32, 32)
-    >>> first = solve(ogstv2d, y, 0.02, iters=3)
-    >>> second = solve(ogstv2d, y, 0.02, iters=4, start=first)
-    >>> torch.allclose(second.x, ogstv2d(y, 0.02, iters=7), atol=1e-6)
+    >>> first = F.solve(F.ogstv2d, y, 0.02, iters=3)
+    >>> second = F.solve(F.ogstv2d, y, 0.02, iters=4, start=first)
+    >>> torch.allclose(second.x, F.ogstv2d(y, 0.02, iters=7), atol=1e-6)
     True
-    >>> last = solve(ogstv2d, y, 0.01, start=second)
+    >>> last = F.solve(F.ogstv2d, y, 0.01, start=second)
     >>> last.algorithm, last.converged
     ('admm', tensor([True, True]))
-
     >>> A, x = torch.randn(30, 60), (torch.arange(60) > 20).float()
-    >>> found = solve(tv1d, A @ x, 0.01, operator=lambda x: A @ x, adjoint=lambda y: y @ A)
+    >>> found = F.solve(F.tv1d, A @ x, 0.01, operator=lambda x: A @ x, adjoint=lambda y: y @ A)
     >>> torch.allclose(found.x, x, atol=0.01)
     True
     """
