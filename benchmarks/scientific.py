@@ -68,9 +68,9 @@ def _halftone(period: float, angle: float = math.pi / 4) -> Array:
     return dots
 
 
-def _dithered() -> Array:
-    grey = Image.fromarray((255 * _portrait()[1]).astype(np.uint8))
-    return gaussian_filter(np.asarray(grey.convert("1"), float), 0.4)
+def _dithered(picture: Array, blur: float) -> Array:
+    grey = Image.fromarray((255 * picture).astype(np.uint8))
+    return gaussian_filter(np.asarray(grey.convert("1"), float), blur)
 
 
 def _fibres(random: Random, count: int, width: float) -> Array:
@@ -124,7 +124,7 @@ SCENES: dict[str, Callable[[Random], Array]] = {
     "a halftone": lambda _: _halftone(4.2),
     "a halftone in colour": lambda _: np.stack([_halftone(5, angle) for angle in (0.3, 0.8, 1.3)]),
     "a halftone beside a photograph": lambda _: _beside_a_photograph(_halftone(3.5)),
-    "a dithered print": lambda _: _dithered(),
+    "a dithered print": lambda _: _dithered(_portrait()[1], 0.4),
     "fibres": lambda random: _fibres(random, 30, 0.7),
     "a mat of fibres": lambda random: _fibres(random, 150, 0.6),
     "text": lambda random: _text(random, 14),
@@ -133,6 +133,50 @@ SCENES: dict[str, Callable[[Random], Array]] = {
     "a cell": lambda _: _cell(),
 }
 LIGHTS = ("a cell", "sparse stars", "dense beads", "fibres", "a grating", "Bayer's mosaic", "text")
+
+
+def _some_picture(random: Random) -> Array:
+    name = random.choice(["camera", "coins", "moon", "cell", "brick", "text"])
+    picture = np.pad(getattr(skimage.data, name)(), ((0, 30), (0, 0)), "reflect") / 255
+    top, left = (random.integers(n - _SIDE) for n in picture.shape)
+    crop: Array = picture[top : top + _SIDE, left : left + _SIDE]
+    return crop
+
+
+def _between(random: Random, low: float, high: float) -> float:
+    return math.exp(random.uniform(math.log(low), math.log(high)))
+
+
+def _some_spots(random: Random, signs: Array | float = 1) -> Array:
+    heights = signs * random.uniform(random.uniform(0, 1), 1, (_SIDE, _SIDE))
+    return _spots(random, _between(random, 0.01, 0.15), _between(random, 0.5, 1.4), heights)
+
+
+def _some_signs(random: Random) -> Array:
+    return np.sign(random.random((_SIDE, _SIDE)) - random.uniform(0.3, 0.7))
+
+
+# Each draws its sizes, densities and pictures at random.
+KINDS: dict[str, Callable[[Random], Array]] = {
+    "stars": lambda r: _stars(r, _between(r, 0.003, 0.08), r.uniform(0.6, 1.5)),
+    "beads": _some_spots,
+    "pores": lambda r: np.exp(-r.uniform(0.5, 3) * _some_spots(r)),
+    "bright and dark spots": lambda r: _some_spots(r, _some_signs(r)),
+    "the same, on a picture": lambda r: _some_spots(r, _some_signs(r)) + _some_picture(r),
+    "fibres": lambda r: _fibres(r, round(_between(r, 20, 300)), r.uniform(0.5, 1.2)),
+    "gratings": lambda r: _some_picture(r) * (1 + _wave(r.uniform(2.2, 8), r.uniform(0, 3))),
+    "halftones": lambda r: _halftone(r.uniform(3, 8), r.uniform(0, 1.6)),
+    "dithered prints": lambda r: _dithered(_some_picture(r), r.uniform(0.2, 0.8)),
+    "text": lambda r: _text(r, int(r.integers(7, 20))),
+}
+
+
+def random_case(kind: str, seed: int) -> tuple[Tensor, Tensor]:
+    """A scene of that kind, and its data at a level of white noise within the `LEVELS`."""
+    random = np.random.default_rng(seed)
+    clean = torch.tensor(KINDS[kind](random)).float()[None]
+    level = _between(random, LEVELS[0], LEVELS[-1])
+    return clean, clean + level / 2 * torch.tensor(random.standard_normal(clean.shape)).float()
 
 
 def cases(name: str, counted: bool, seed: int = 0) -> Iterator[tuple[Tensor, Tensor]]:
@@ -175,7 +219,23 @@ def main(seed: int) -> None:
             row(name, *(", ".join(f"{x:.1f}{'*' * warned}" for x, warned in c) for c in cells))
 
 
+@torch.no_grad()
+def search(seed: int, count: int) -> None:
+    header(f"{count} of each kind", "that lose over 0.5 dB", "least gain", "mean gain")
+    both = methods()
+    for kind in KINDS:
+        found = (random_case(kind, seed + index) for index in range(count))
+        gains = np.array([[gain(method, *case)[0] for method in both] for case in found])
+        cells = ((gains < -0.5).sum(0), gains.min(0).round(1), gains.mean(0).round(1))
+        row(kind, *(", ".join(map(str, pair)) for pair in cells))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    main(parser.parse_args().seed)
+    parser.add_argument("--search", type=int, help="draw so many scenes of each kind instead")
+    given = parser.parse_args()
+    if given.search:
+        search(given.seed, given.search)
+    else:
+        main(given.seed)

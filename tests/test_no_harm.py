@@ -47,13 +47,33 @@ def test_no_count_of_photons_ends_worse_than_it_began(name, methods):
     assert least_gain(methods, scientific.cases(name, counted=True)) > -0.5
 
 
+# Seeds whose detail only one of the signs can tell from noise.
+FOUND = {
+    "dithered prints": (3, 9, 38, 48, 57, 1002, 1013, 1045, 1051, 2046, 2049),
+    "bright and dark spots": (10, 19, 38, 50, 54),
+    "the same, on a picture": (8, 20, 59, 86, 89, 1045),
+    "beads": (0, 8),
+    "fibres": (25, 31, 2036),
+}
+
+
+@pytest.mark.parametrize("kind", FOUND)
+def test_the_hard_cases_of_a_random_search(kind, methods):
+    assert least_gain(methods, (scientific.random_case(kind, seed) for seed in FOUND[kind])) > -0.5
+
+
+@pytest.mark.filterwarnings("error")
+def test_uniform_noise_is_noise():
+    y = CELL + 40 * (torch.rand_like(CELL) - 0.5)
+    assert psnr(F.denoise(y), CELL) > psnr(y, CELL) + 10
+
+
 @pytest.mark.xfail(strict=True, reason="A Gaussian texture has the statistics of a camera's noise.")
 def test_a_gaussian_texture_with_faint_noise(methods):
     texture = scipy.ndimage.gaussian_filter(rng.standard_normal((192, 192)), 0.7)
     assert least_gain(methods, [noisy(texture, 0.01)]) > -0.5
 
 
-@pytest.mark.xfail(strict=True, reason="Its dots are all but independent, as photons are.")
 def test_a_sharp_dither_of_black_and_white_areas(methods):
     dots = np.asarray(Image.fromarray(skimage.data.camera()[50:242, 60:252]).convert("1"), float)
     assert least_gain(methods, [noisy(scipy.ndimage.gaussian_filter(dots, 0.39), 0.07)]) > -0.5

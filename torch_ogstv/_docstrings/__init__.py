@@ -76,10 +76,9 @@ def composed(entry: Any, own: Docstring, shared: Mapping[str, str]) -> str:
 
 def labels_of(entry: Any) -> list[str]:
     """Its arguments, with their stars."""
-    stars = {inspect.Parameter.VAR_POSITIONAL: "*", inspect.Parameter.VAR_KEYWORD: "**"}
-    function = entry.__init__ if isinstance(entry, type) else entry
-    parameters = inspect.signature(function).parameters.values()
-    return [stars.get(x.kind, "") + x.name for x in parameters if x.name not in ("self", "cls")]
+    stars = {"VAR_POSITIONAL": "*", "VAR_KEYWORD": "**"}
+    parameters = inspect.signature(entry).parameters.values()
+    return [stars.get(x.kind.name, "") + x.name for x in parameters if x.name not in ("self", "cls")]
 
 
 @functools.cache

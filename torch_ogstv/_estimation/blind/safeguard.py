@@ -13,14 +13,16 @@ from .noise_model import NoiseModel, marks_of, noise_models_of
 from .photons import shot_variances
 from .pyramid import enlarged
 from .removal import change_of, fitted_tuning
-from .signs import fault_of
+from .signs import Removal, fault_of
 
 _TILE = 64  # pixels a side
 _SMALLEST_TILE = 16
 _MOST_TILES = 36
 _GROUP_SIZE = 3
 _FEWEST_UNCLIPPED = 0.1
-_LEAST_REMOVED = 0.39  # of the noise. With less, detail is everywhere, and the estimate a guess.
+_LEAST_REMOVED = 0.39  # of the noise
+_LEAST_PURITY = 0.15
+_EVEN = 0.12
 _CONFIRMED = 1.15  # The floor confirms an estimate that is up to this factor above it.
 _WORTH_SAYING = 1.5  # the factor by which an estimate is lowered
 _TINY = 1e-20
@@ -57,19 +59,27 @@ def _tried(
     variance = noise_model.at(noise_model.variances(), brightness).expand_as(brightness)
     deviation = enlarged(variance[None], plane.shape[1:]).sqrt() + _TINY
     change = change_of(sample, index, noise_model, fitted_tuning(plane), _GROUP_SIZE)
-    removed = _tiles(-change / deviation, tile)
-    fault = fault_of(removed, counted)
-    measured = noise_model.brightness is None  # as white noise is, with no guess at the texture
-    if fault is None and (measured or removed[counted].std() > _LEAST_REMOVED):
+    removal = Removal(_tiles(plane, tile), _tiles(-change / deviation, tile), counted)
+    fault = fault_of(removal)
+    if fault is None and not _is_a_guess(noise_model, removal):
         return noise_model, None
 
     claimed = float(variance.mean().sqrt())
-    floor = noise_floor(_tiles(plane, tile).masked_fill(~counted, torch.nan))
+    floor = noise_floor(removal.data.masked_fill(~counted, torch.nan))
     # The further detail stands above the floor, the less there is to gain beneath it.
-    safe = claimed if claimed < _CONFIRMED * floor else floor**2 / claimed
-    safe *= 1 if fault is None else math.sqrt(fault.noise_share)
+    share = 1.0 if claimed < _CONFIRMED * floor else floor / claimed
+    safe = claimed * (share**2 if fault is None else share**3 * math.sqrt(fault.noise_share))
     held = NoiseModel.white(plane.new_tensor(safe))._replace(purity=noise_model.purity)
     return held, fault.name if fault is not None and claimed > _WORTH_SAYING * safe else None
+
+
+def _is_a_guess(noise_model: NoiseModel, removal: Removal) -> bool:
+    """Whether detail is everywhere, so that no quiet place has shown the noise."""
+    if noise_model.brightness is None:  # White noise is measured.
+        return False
+    if removal.removed[removal.counted].std() <= _LEAST_REMOVED:
+        return True
+    return bool(noise_model.purity[0] < _LEAST_PURITY) and removal.unevenness() < _EVEN
 
 
 def _unclipped(y: Tensor, noisy: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ is smooth, and does not rise with the frequency. Each limit lies at the edge of 
 simulated cameras and microscopes give.
 """
 
+import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,13 +16,26 @@ _MOST_IN_PEAKS = 0.21  # of the power
 _BLOCK = 8  # frequencies a side, whose median is their background
 _PEAK = 12  # times the background
 _LEAST_CORRELATION = -0.15
-_INDEPENDENT = 0.08  # Neighbours are, below this correlation.
+_INDEPENDENT = (-0.12, 0.08)  # Neighbours are, between these correlations.
 _MOST_SKEWNESS = 0.34
+_LEAST_SPREAD = -1.35
 
 # Of the kurtosis's excess.
-_FLATTEST_IF_INDEPENDENT = -1.4  # Uniform noise has −1.2, and a picture of two values −2.
 _FLATTEST = -0.4
-_SPOTTIEST = 5.0
+_SPOTTIEST_IF_EVEN = 0.45
+_SPOTTIER_IF_PATCHY = 4.55  # A camera's noise is stronger in some places than in others.
+
+_CELL = 16  # pixels a side
+_FEWEST_CELLS = 9
+_MOSTLY = 0.9
+_EVEN = 0.16  # Below this unevenness, what is removed is as strong in every cell.
+_PATCHY = 0.26
+
+# Of the slopes of the data's spectrum. Independent pixels make it level toward its end.
+_RINGS = (0.2, 0.33, 0.5, 1.0)  # cycles in a pixel
+_LEVEL = 0.45
+_RISING = 0.15
+_FALLING = -1.4
 
 
 class Fault(NamedTuple):
@@ -28,8 +43,58 @@ class Fault(NamedTuple):
     noise_share: float = 1.0  # the most of the removed power that can be noise
 
 
-def fault_of(removed: Tensor, counted: Tensor) -> Fault | None:
-    """How it is unlike noise, if it is. It is in units of the noise, and counts where marked."""
+class Removal(NamedTuple):
+    """Tiles ``(N, S, S)``."""
+
+    data: Tensor
+    removed: Tensor  # in units of the noise
+    counted: Tensor
+
+    def unevenness(self) -> float:
+        """The deviation of the logarithm of the removed power, from cell to cell."""
+        powers = self._cells(self.removed, step=_CELL).square().mean((1, 2))
+        return float(powers.log().std()) if len(powers) >= _FEWEST_CELLS else math.inf
+
+    def spread_of_sizes(self) -> float:
+        """In a typical cell, the kurtosis's excess less the skewness squared.
+
+        By Pearson's inequality it is at least −2, and that just for two values. Gaussian noise and
+        photons have 0, and uniform noise −1.2.
+        """
+        cells = self._cells(self.removed, step=_CELL).flatten(1)
+        if len(cells) < _FEWEST_CELLS:
+            return 0.0
+        z = (cells - cells.mean(1, keepdim=True)) / cells.std(1, correction=0, keepdim=True)
+        return float((z.pow(4).mean(1) - 3 - z.pow(3).mean(1).square()).nanmedian())
+
+    def slopes(self) -> tuple[float, float]:
+        """The logarithms of the data's power in the two highest rings, each over the one below."""
+        cells = self._cells(self.data, step=_CELL // 2)
+        if len(cells) < _FEWEST_CELLS:
+            return 0.0, 0.0
+        bell = torch.hann_window(_CELL + 2, periodic=False, dtype=cells.dtype, device="cpu")[1:-1]
+        bell = torch.outer(bell, bell)
+        means = (cells * bell).sum((1, 2), keepdim=True) / bell.sum()
+        power = torch.fft.fft2((cells - means) * bell).abs().square()
+        frequency = torch.fft.fftfreq(_CELL, device="cpu")
+        radii = torch.hypot(frequency, frequency[:, None])
+        rings = [(low < radii) & (radii <= high) for low, high in itertools.pairwise(_RINGS)]
+        powers = torch.stack([power[:, ring].mean(1) for ring in rings])
+        below, top = powers.log().diff(dim=0).nanmedian(1).values.nan_to_num().tolist()
+        return below, top
+
+    def _cells(self, tiles: Tensor, step: int) -> Tensor:
+        """Those that mostly count."""
+        cells, marks = (
+            x.unfold(1, _CELL, step).unfold(2, _CELL, step).flatten(0, 2)
+            for x in (tiles, self.counted)
+        )
+        return cells[marks.float().mean((1, 2)) > _MOSTLY]
+
+
+def fault_of(removal: Removal) -> Fault | None:
+    """How it is unlike noise, if it is."""
+    _, removed, counted = removal
     values = removed[counted]
     deviation = values.std(correction=0)
     if not deviation > 0:
@@ -46,18 +111,25 @@ def fault_of(removed: Tensor, counted: Tensor) -> Fault | None:
     in_peaks = _share_in_peaks(z)
     chance = 1.5 / len(values) ** 0.5  # of a correlation
     nearest = correlation(0, 1)
-    independent = nearest < _INDEPENDENT + chance
-    kurtosis = mean(z.pow(4)) - 3
+    below, top = removal.slopes()
+    level = abs(top) < _LEVEL and below < _RISING
+    independent = level and _INDEPENDENT[0] - chance < nearest < _INDEPENDENT[1] + chance
+    patchiness = min(max((removal.unevenness() - _EVEN) / (_PATCHY - _EVEN), 0), 1)
+    skewness, kurtosis = mean(z.pow(3)), mean(z.pow(4)) - 3
     if in_peaks > _MOST_IN_PEAKS:
         return Fault("periodic", noise_share=1 - in_peaks)
     if min(nearest, correlation(1, 1), correlation(0, 2)) < _LEAST_CORRELATION - chance:
         return Fault("alternating")
-    if not independent and abs(mean(z.pow(3))) > _MOST_SKEWNESS:
+    if not independent and abs(skewness) > _MOST_SKEWNESS:
         return Fault("one-sided")
-    if not independent and kurtosis > _SPOTTIEST:
+    if not independent and kurtosis > _SPOTTIEST_IF_EVEN + patchiness * _SPOTTIER_IF_PATCHY:
         return Fault("spotty")
-    if kurtosis < (_FLATTEST_IF_INDEPENDENT if independent else _FLATTEST):
+    if removal.spread_of_sizes() < _LEAST_SPREAD:
         return Fault("of too even a size")
+    if not independent and kurtosis - skewness**2 < _FLATTEST:
+        return Fault("of too even a size")
+    if patchiness == 0 and level and below < _FALLING:
+        return Fault("a smooth texture above white noise")
     return None
 
 
