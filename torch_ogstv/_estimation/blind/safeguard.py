@@ -66,6 +66,8 @@ def _tried(
 
     claimed = float(variance.mean().sqrt())
     floor = noise_floor(removal.data.masked_fill(~counted, torch.nan))
+    if fault is not None:  # Under a spectrum that keeps falling, the noise lies lower still.
+        floor *= removal.further_fall()
     # The further detail stands above the floor, the less there is to gain beneath it.
     share = 1.0 if claimed < _CONFIRMED * floor else floor / claimed
     safe = claimed * (share**2 if fault is None else share**3 * math.sqrt(fault.noise_share))

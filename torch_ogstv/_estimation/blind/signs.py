@@ -83,6 +83,12 @@ class Removal(NamedTuple):
         below, top = powers.log().diff(dim=0).nanmedian(1).values.nan_to_num().tolist()
         return below, top
 
+    def further_fall(self) -> float:
+        """The factor by which the data's power would fall in one more ring. Noise levels it off."""
+        below, top = self.slopes()
+        levelling = max(top - below, 0)
+        return math.exp(min(top + levelling, 0))
+
     def _cells(self, tiles: Tensor, step: int) -> Tensor:
         """Those that mostly count."""
         cells, marks = (
