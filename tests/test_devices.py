@@ -18,6 +18,8 @@ STRONG = 5.0  # a lam for which the usual steps are far too few
 
 
 def on_the_stand_in(chosen):
+    if not hasattr(torch.utils.backend_registration, "_DummyBackendModule"):
+        pytest.skip("This PyTorch cannot have a device that is written in Python.")
     arguments = [str(Path(__file__).with_name("on_accelerator.py")), "-k", chosen]
     report = python(f"pytest.main({arguments})", "import pytest", timeout=1200, OMP_NUM_THREADS=1)
     assert re.search(r"= \d+ passed", report), report

@@ -133,9 +133,11 @@ def _rounded_up(norm: Tensor) -> Tensor:
 def _adjoint_by_autograd(forward: Linear, like: Tensor) -> Linear:
     """``torch.func`` is the second choice: it refuses the custom functions of many projectors."""
     zeros = torch.zeros_like(like.detach())
-    if transforming() or torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
-        response, pull_back = torch.func.vjp(forward, zeros)[:2]
-        return lambda v: pull_back(_as_type_of(response, v))[0]
+    if transforming() or torch.compiler.is_compiling():
+        return _adjoint_by_vjp(forward, zeros)
+    if torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():  # Inside it, PyTorch 2.7 gives zeros.
+            return _adjoint_by_vjp(forward, zeros)
 
     with torch.enable_grad():
         response = forward(zeros.requires_grad_())
@@ -149,6 +151,11 @@ def _adjoint_by_autograd(forward: Linear, like: Tensor) -> Linear:
         return torch.autograd.grad(response, zeros, v, retain_graph=True, create_graph=recorded)[0]
 
     return adjoint
+
+
+def _adjoint_by_vjp(forward: Linear, zeros: Tensor) -> Linear:
+    response, pull_back = torch.func.vjp(forward, zeros)[:2]
+    return lambda v: pull_back(_as_type_of(response, v))[0]
 
 
 def _into_the_space_of(guess: Tensor, adjoint: Linear) -> Linear:
