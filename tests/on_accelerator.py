@@ -185,6 +185,10 @@ def test_losses_and_their_penalties(loss, rules):
         assert_as_on_cpu(lambda x: loss(**options).to(x.device)(x), x, rules=rules)  # noqa: B023
 
 
+def filled_in(y, seen):
+    return OGSNet.pretrained("grey").to(y.device).restore(y[:1, None], mask=seen, sigma=0)
+
+
 ENTRIES = {
     "cost": lambda y: F.cost(F.tgv2d, y[:, :8, :9] / 2, y[:, :8, :9], 0.1),
     "cost_history": lambda y: F.cost_history(F.tv2d, y, 0.1, psf=PSF.to(y.device), iters=2),
@@ -221,9 +225,9 @@ ENTRIES = {
     "restore, blur": lambda y: (
         OGSNet.pretrained("rgb").to(y.device).restore(y[None], psf=PSF.to(y))
     ),
-    "restore, gaps": lambda y: (
-        OGSNet.pretrained("grey").to(y.device).restore(y[:1, None], mask=y[1] > 0.4, sigma=0)
-    ),
+    "restore, gaps": lambda y: filled_in(y, seen=y[1] > y[2]),
+    # The gradient in a wide hole depends on rounding. test_restore.py holds that as a failure.
+    "restore, wide holes": lambda y: filled_in(y, seen=y[1] > 0.4).detach(),
     "OGSNet, small": lambda y: OGSNet.pretrained("small").to(y.device)(y[:1, None], 0.05),
 }
 

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import torch_ogstv.functional as F
 from benchmarks.degrade import gaussian, shake
+from benchmarks.unphotographic import cartoon
 from torch_ogstv._terms.blur import transfer_function
 from torch_ogstv.models import OGSNet
 from torch_ogstv.models._data_step import Sensing
@@ -32,10 +33,6 @@ def scene(net):
     grey = skimage.data.camera()[60:220, 160:320, None]
     pixels = skimage.data.astronaut()[40:200, 150:310] if net.channels == 3 else grey
     return torch.tensor(pixels / 255).float().movedim(-1, 0)[None]
-
-
-def falls_short(request, reason):
-    request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
 
 
 def blurred(scene, psf, sigma, boundary="free"):
@@ -68,9 +65,7 @@ def test_deblurs_better_than_ogstv(net, scene, sigma, psf, boundary):
 
 @pytest.mark.parametrize("factor", [0.9, 1.1])
 @pytest.mark.parametrize("sigma", [0.01, 0.03])
-def test_beats_ogstv_with_the_same_wrong_kernel(net, scene, sigma, factor, request):
-    if (sigma, factor) == (0.01, 0.9):
-        falls_short(request, "With too narrow a Gaussian, it is up to 0.2 dB behind.")
+def test_beats_ogstv_with_the_same_wrong_kernel(net, scene, sigma, factor):
     clean, y = blurred(scene, gaussian(15, 1.6), sigma)
     psf = gaussian(15, 1.6 * factor)
     assert psnr(net.restore(y, psf=psf, sigma=sigma), clean) > psnr(
@@ -88,9 +83,7 @@ def test_fills_gaps_and_keeps_exact_data(net, scene, missing):
     assert rms(net.restore(y, mask=seen) - x) < 1.5 * F.estimate_noise(scene).max()  # Its grain.
 
 
-def test_gaps_with_noise_and_with_blur(net, scene, request):
-    if net.name == "rgb":
-        falls_short(request, "One lead is 0.66 dB.")
+def test_gaps_with_noise_and_with_blur(net, scene):
     for psf, sigma in ((None, 0.08), (SHAKE, 0.01)):
         clean, y = blurred(scene, torch.ones(1, 1) if psf is None else psf, sigma)
         options = {"psf": psf, "mask": torch.rand(y.shape[2:]) > 0.4}
@@ -101,7 +94,7 @@ def test_gaps_with_noise_and_with_blur(net, scene, request):
 @pytest.mark.parametrize("side", [12, 30, 60])
 def test_wide_holes_are_no_worse_than_with_ogstv(net, scene, side, request):
     if (net.name, side) == ("rgb", 60):
-        falls_short(request, "Its error is 1% larger.")
+        request.applymarker(pytest.mark.xfail(strict=True, reason="Its error is 1% larger."))
     places = [(top, left) for top in (15, 50, 85) for left in (15, 50, 85)]
     seen = torch.ones(len(places), 1, *scene.shape[2:], dtype=torch.bool)
     for mask, (top, left) in zip(seen, places, strict=True):
@@ -176,6 +169,17 @@ def test_float32_gives_the_result_and_the_gradient_of_float64(net, scene, masked
     assert rms(grad - exact_grad) < 0.02 * rms(exact_grad)
 
 
+@pytest.mark.xfail(strict=True, reason="The filler magnifies rounding there: they differ by 30%.")
+def test_float32_gives_the_gradient_of_float64_in_a_wide_hole():
+    y = cartoon((3, 70, 75)) + 0.05 * torch.randn(3, 70, 75)
+    gradients = []
+    for data in (y[:1, None].requires_grad_(), y[:1, None].double().requires_grad_()):
+        x = OGSNet.pretrained("grey").restore(data, mask=y[1] > 0.4, sigma=0)
+        gradients += torch.autograd.grad(x.square().sum(), data)
+    grad, exact_grad = gradients
+    assert rms(grad - exact_grad) < 0.02 * rms(exact_grad)
+
+
 def test_the_data_step_solves_its_normal_equations():
     psf, (y, z) = torch.rand(3, 4).double(), torch.randn(2, 1, 1, 7, 9).double()
     weights = (torch.rand_like(y) > 0.3) * torch.rand_like(y)
@@ -199,6 +203,17 @@ def test_small_flat_and_unseen_images(net, shape, dtype):
         for sigma in (None, 0.002):
             assert_close(net.restore(y, sigma=sigma, **options), y, rtol=0, atol=1e-3)
     assert net.restore(y, mask=0 * ones).isfinite().all()
+
+
+@pytest.mark.parametrize("detail", [0, 1e-6, 1e-3, 0.1, 1])
+@pytest.mark.parametrize("side", [9, 40])
+def test_detail_that_the_stated_noise_drowns_is_not_magnified(net, side, detail):
+    sigma, box = 0.01, torch.ones(3, 3) / 9
+    y = 0.3 + detail * sigma * torch.randn(1, net.channels, side, side)
+    seen = torch.rand(side, side) > 0.3
+    for psf, mask in ((box, None), (SHAKE, None), (None, seen), (box, seen), (SHAKE, seen)):
+        x = net.restore(y, psf=psf, mask=mask, sigma=sigma)
+        assert rms(x - 0.3) < (0.1 + detail) * sigma
 
 
 def test_iters_counts_the_calls_and_nothing_else_is_changed(net, scene):

@@ -134,18 +134,18 @@ def test_the_noise_estimator_learns(train, tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", ["grey", "rgb"])
-def test_the_filler_learns(name, train, folder, tmp_path):
-    train("filler", folder, "--crop", 32, "--out", tmp_path, "--name", name, "--steps", 12)
+@pytest.mark.parametrize("recipe", ["filler", "sharpener"])
+def test_the_first_guesses_learn(recipe, name, train, folder, tmp_path):
+    train(recipe, folder, "--crop", 32, "--out", tmp_path, "--name", name, "--steps", 12)
     log = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["log"]
     assert log[-1]["validation_loss"] < log[0]["validation_loss"]
 
 
 def test_the_schedules_are_printed_as_the_library_holds_them(train, folder, capsys):
     train("schedule", folder, "--crop", 40, "--examples", 1)
-    printed = {}
-    exec(capsys.readouterr().out, printed)
-    for name in ("BLUR_SCHEDULE", "GAP_SCHEDULE"):
-        assert torch.tensor(printed[name]).shape == torch.tensor(getattr(_restoration, name)).shape
+    printed = eval("{" + ",".join(capsys.readouterr().out.splitlines()) + "}")
+    for name, schedule in _restoration.SCHEDULES.items():
+        assert torch.tensor(printed[name]).shape == torch.tensor(schedule).shape
 
 
 def test_a_folder_keeps_only_what_fits(folder):

@@ -1,6 +1,7 @@
 """Train the network that gives `OGSNet.restore` its first guess in the gaps."""
 
 import argparse
+from random import uniform
 
 import torch
 from torch import Tensor
@@ -13,18 +14,11 @@ from torch_ogstv.models._filler import Filler
 from torch_ogstv.models._ogsnet import TWO_SCALES
 
 from .data import Crops, add_image_options
+from .draws import chance
 from .soap import Soap
 from .trainer import Example, Recipe, make_parser, train
 
 _WIDEST_STROKE = 20  # pixels
-
-
-def uniform(low: float, high: float) -> float:
-    return low + (high - low) * float(torch.rand(()))
-
-
-def chance(probability: float) -> bool:
-    return uniform(0, 1) < probability
 
 
 def scattered(clean: Tensor, missing: float, apart: bool = False) -> Tensor:

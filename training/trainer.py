@@ -3,6 +3,7 @@
 import argparse
 import csv
 import os
+import random
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -45,7 +46,7 @@ def _adam(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
 
 class Recipe(NamedTuple):
     model: nn.Module
-    draw: Callable[[], Example]  # from PyTorch's global generator, which the loop seeds
+    draw: Callable[[], Example]  # from the global generators, which the loop seeds
     validation: Sequence[Example]
     baseline: Callable[..., Tensor]  # what the model has to beat
     optimiser: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer] = _adam
@@ -90,6 +91,7 @@ def train(make_recipe: Callable[[argparse.Namespace], Recipe], options: argparse
         torch.cuda.set_device(device := torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))))
 
     torch.manual_seed(options.seed)
+    random.seed(options.seed)
     recipe = make_recipe(options)
     model = recipe.model.to(device)
     if options.start:
@@ -189,7 +191,9 @@ def _loss(x: Tensor, clean: Tensor, degraded: Tensor) -> Tensor:
 
 def _seeded(draw: Callable[[], Example], *key: int) -> Example:
     """An example depends on its place in the run, not on restarts or the count of processes."""
-    torch.default_generator.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
+    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+    torch.default_generator.manual_seed(seed)
+    random.seed(seed)
     return draw()
 
 

@@ -20,6 +20,12 @@ class Sensing(NamedTuple):
     weights: Tensor | None  # None if they are all one
     steps: int  # of conjugate gradients, if there are both
 
+    def trust(self, spread: Tensor) -> Tensor:
+        """The data's share in `nearest` at each frequency, if all its weights are one."""
+        assert self.transfer is not None
+        gram = spread * (self.transfer * self.transfer.conj()).real
+        return gram / (gram + 1)
+
     def nearest(self, z: Tensor, spread: Tensor, misfit: Tensor | None) -> tuple[Tensor, Tensor]:
         """The likeliest image, if its difference from ``z`` has the half spectrum ``spread``.
 

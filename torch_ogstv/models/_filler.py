@@ -4,16 +4,13 @@ It starts as plug-and-play ADMM with the denoiser's weights, and is then trained
 are held as their four phases, as in the stages.
 """
 
-import functools
 import math
-from importlib.resources import files
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 
-from .._terms.colour import from_opponent, to_opponent
 from ._filters import PHASES, Mix
 from ._two_scales import DETAILS, GRID, State, TwoScales, pooled
 
@@ -57,6 +54,7 @@ class Pass(nn.Module):
         self.design = design
 
     def forward(self, stages: nn.ModuleList, earlier: _Progress, data: _Data) -> _Progress:
+        design = self.design
         of_relief, of_noise = self.log_levels.to(data.y.dtype).exp()
         unit = torch.hypot(of_relief, of_noise * data.sigma)
         trust = _trust(data, self.log_rho, unit)
@@ -66,25 +64,19 @@ class Pass(nn.Module):
             x + in_gaps * earlier.change, data.y + where_seen * earlier.change, trust
         )
 
-        anchor = self._for_stages(start / unit)
+        anchor = design.for_stages(start / unit)
         state = State(
             x=anchor,
             details=self.details_of_gaps(1 - trust, onto=self.carry_details * details),
             context=self.context_of_gaps(pooled(1 - trust), onto=self.carry_context * context),
         )
-        white = self.design.white_noise(anchor)
+        white = design.white_noise(anchor)
         for stage, hold in zip(stages, self.holds, strict=True):
             state = stage(state, anchor, white)
-            back = self._for_stages(trust * self._from_stages(anchor - state.x))
+            back = design.for_stages(trust * design.from_stages(anchor - state.x))
             state = state._replace(x=state.x + hold * back)
-        x = unit * self._from_stages(state.x)
+        x = unit * design.from_stages(state.x)
         return _Progress(state._replace(x=x), x - start, unit)
-
-    def _for_stages(self, x: Tensor) -> Tensor:
-        return x if self.design.channels == 1 else to_opponent(x)
-
-    def _from_stages(self, x: Tensor) -> Tensor:
-        return x if self.design.channels == 1 else from_opponent(x)
 
 
 class Filler(nn.Module):
@@ -115,17 +107,6 @@ class Filler(nn.Module):
             progress = each(self.stages, progress, data)
         x = torch.lerp(progress.state.x, data.y, _trust(data, self.log_rho, progress.unit))
         return mean + relief * pixel_shuffle(x, 2)[..., :height, :width]
-
-
-@functools.cache
-def trained_filler(design: TwoScales, device: torch.device) -> Filler:
-    """A constant, which every network of that design shares."""
-    with torch.inference_mode(False), (files(__package__) / design.filler).open("rb") as file:
-        with torch.device("meta"):  # This draws no random numbers.
-            filler = Filler(design)
-        halves = torch.load(file, map_location="cpu", weights_only=True)
-        filler.load_state_dict({name: x.float() for name, x in halves.items()}, assign=True)
-        return filler.requires_grad_(False).eval().to(device)
 
 
 def relief_of(y: Tensor) -> Tensor:

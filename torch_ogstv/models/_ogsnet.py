@@ -6,26 +6,28 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from .._docstrings import described
 from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
 from .._problems.layout import channels_last, is_channels_last
 from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
-from ._filler import trained_filler
-from ._restoration import Scene, restored, schedule_for
+from ._first_guesses import FirstGuesses
+from ._restoration import Degraded, restored, schedule_for
 from ._small import Small, Stage
 from ._two_scales import TwoScales
 
 _Stage = Stage  # Pickled networks look for it here.
 
 TWO_SCALES = {
-    "grey": TwoScales("ogsnet-grey.pt", "filler-grey.pt", channels=1, coarse=16, context=24),
-    "rgb": TwoScales("ogsnet-rgb.pt", "filler-rgb.pt", channels=3, coarse=24, context=28),
+    "grey": TwoScales("grey", channels=1, coarse=16, context=24),
+    "rgb": TwoScales("rgb", channels=3, coarse=24, context=28),
 }
 _DESIGNS: dict[str, Small | TwoScales] = {"small": Small(), **TWO_SCALES}
 _LEAST_SIGMA = 1e-12  # of the data's size, if that is above one: their ratio is squared
 
 
+@described()
 class OGSNet(nn.Module):
     """A small denoiser for images.
 
@@ -40,6 +42,7 @@ class OGSNet(nn.Module):
             and data in any units; or ``"small"`` (30,000), for white noise on grey images in
             [0, 1].
 
+    >>> from torch_ogstv.models import OGSNet
     >>> net = OGSNet.pretrained("rgb")
     >>> net(torch.rand(2, 3, 37, 50), 25 / 255).shape
     torch.Size([2, 3, 37, 50])
@@ -54,8 +57,16 @@ class OGSNet(nn.Module):
         self.stages = _DESIGNS[name].stages(group_size)
 
     @classmethod
+    @described()
     def pretrained(cls, name: str = "small") -> "OGSNet":
-        """Trained on photographs in [0, 1], with white noise from 5/255 to 50/255."""
+        """A network with its trained weights, in evaluation mode.
+
+        All were trained on photographs in [0, 1], with white noise from 5/255 to 50/255. ``"grey"``
+        and ``"rgb"`` also saw the simulated noise of cameras and microscopes.
+
+        Args:
+            name: ``"grey"``, ``"rgb"`` or ``"small"``.
+        """
         # A subclass need not know of names.
         net = cls() if name == "small" else cls(name=name)
         with (files(__package__) / _DESIGNS[name].weights).open("rb") as file:
@@ -73,10 +84,12 @@ class OGSNet(nn.Module):
             if callable(reset := getattr(module, "reset_parameters", None)):
                 reset()
 
+    @described()
     def forward(self, y: Tensor, sigma: float | Tensor | None = None) -> Tensor:
-        """Denoise ``y (B, C, H, W)``.
+        """``y`` without its noise, in the same shape.
 
         Args:
+            y: images ``(B, C, H, W)``, with three channels for ``"rgb"`` and otherwise one.
             sigma: the deviation of white noise, as a number, ``(B,)``, or a map that broadcasts to
                 ``y``. For correlated noise, ``"grey"`` and ``"rgb"`` also take what
                 `noise_spectrum` returns, with ``opponent=True`` in colour. By default the noise is
@@ -93,6 +106,7 @@ class OGSNet(nn.Module):
         x = design.denoise(self.stages, data.contiguous(), sigma).to(y.dtype)
         return channels_last(x) if is_channels_last(y) else x
 
+    @described()
     def restore(
         self,
         y: Tensor,
@@ -103,15 +117,16 @@ class OGSNet(nn.Module):
         boundary: str = "free",
         iters: int | None = None,
     ) -> Tensor:
-        """``y (B, C, H, W)`` without its blur, gaps and noise, for ``"grey"`` and ``"rgb"``.
+        """``y`` without its blur, gaps and noise, for ``"grey"`` and ``"rgb"``.
 
-        It makes a first guess, and takes a few steps of ADMM with this network as the prior. In
-        gaps, the guess is that of a second network, which is fixed. The gradient reaches every
-        tensor that is given, and this network's parameters.
+        The data is taken to be ``psf * x`` plus white noise of variance ``sigma² / mask``. Fixed
+        networks make a first guess, and a few steps of ADMM follow with this one as the prior. The
+        gradient reaches every tensor that is given, and this network's parameters.
 
         Args:
-            psf: the blur, ``(h, w)`` or, for each image or channel, ``(B or 1, C or 1, h, w)``. As
-                in `ogstv2d`, it is a convolution, centred at ``(h // 2, w // 2)``.
+            y: images ``(B, C, H, W)``, in any units.
+            psf: the blur, ``(h, w)`` or, for each image or channel, ``(B or 1, C or 1, h, w)``. It
+                is a convolution kernel, centred at ``(h // 2, w // 2)``.
             mask: the weight of each pixel, ``(H, W)`` or broadcasting to ``y``. Where it is zero,
                 ``y`` may hold anything.
             sigma: the deviation of white noise where the weight is one, as a number or ``(B,)``.
@@ -119,6 +134,7 @@ class OGSNet(nn.Module):
             boundary: ``"free"`` if the scene went on beyond the frame, or ``"circular"``.
             iters: the steps of ADMM. The default is the count that they were tuned for.
 
+        >>> from torch_ogstv.models import OGSNet
         >>> seen = torch.rand(40, 50) < 0.5
         >>> y = torch.ones(1, 1, 40, 50).tril() * seen
         >>> x = OGSNet.pretrained("grey").restore(y, mask=seen, sigma=0)
@@ -133,15 +149,15 @@ class OGSNet(nn.Module):
         if y.numel() == 0 or (psf is None and mask is None):
             return cast(Tensor, self(y, sigma))
 
-        scene = Scene.of(y, psf, mask, circular=boundary == "circular")
+        degraded = Degraded.of(y, psf, mask, circular=boundary == "circular")
         if sigma is None:
-            sigma = scene.estimated_noise()
+            sigma = degraded.estimated_noise()
         elif isinstance(sigma, Tensor) and sigma.ndim == 1:
             sigma = sigma.view(-1, 1, 1, 1)
-        sigma = check.parameter(sigma, "sigma", scene.y, (len(y), 1, 1, 1))
-        filler = trained_filler(TWO_SCALES[self.name], y.device)
+        sigma = check.parameter(sigma, "sigma", degraded.y, (len(y), 1, 1, 1))
+        guesses = FirstGuesses(TWO_SCALES[self.name], y.device)
         with torch.autocast(y.device.type, enabled=False):  # A blur would magnify its rounding.
-            x = restored(scene, sigma, self, filler, schedule_for(scene, iters)).to(y.dtype)
+            x = restored(degraded, sigma, self, guesses, schedule_for(degraded, iters)).to(y.dtype)
         return channels_last(x) if is_channels_last(y) else x.contiguous()
 
     def extra_repr(self) -> str:

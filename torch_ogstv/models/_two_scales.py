@@ -43,13 +43,16 @@ class Noise(NamedTuple):
 class TwoScales:
     """The design, which holds no weights itself."""
 
-    weights: str
-    filler: str  # the weights of its `Filler`
+    name: str
     channels: int
     coarse: int  # filters
     context: int  # features on the coarse grid
 
     takes_spectrum = True
+
+    @property
+    def weights(self) -> str:
+        return f"ogsnet-{self.name}.pt"
 
     def stages(self, group_size: int) -> nn.ModuleList:
         return nn.ModuleList(Stage(self, group_size) for _ in range(_STAGES))
@@ -60,9 +63,14 @@ class TwoScales:
     def denoise(self, stages: nn.ModuleList, y: Tensor, sigma: Tensor) -> Tensor:
         """``sigma`` is ``(B, 1, 1, 1)``, of the shape of ``y``, or a spectrum; and above zero."""
         spectrum = sigma if sigma.ndim == 5 else _white_spectrum(sigma)
-        if self.channels == 1:
-            return self._run(stages, y, spectrum)
-        return from_opponent(self._run(stages, to_opponent(y), spectrum))
+        return self.from_stages(self._run(stages, self.for_stages(y), spectrum))
+
+    def for_stages(self, x: Tensor) -> Tensor:
+        """In the channels that the stages work on."""
+        return x if self.channels == 1 else to_opponent(x)
+
+    def from_stages(self, x: Tensor) -> Tensor:
+        return x if self.channels == 1 else from_opponent(x)
 
     def white_noise(self, like: Tensor) -> Noise:
         return Noise(None, None, like.new_zeros(like.shape[0], BANDS * self.channels, 1, 1))
