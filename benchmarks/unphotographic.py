@@ -7,6 +7,7 @@ other layers the two are compared through a squared-error loss.
 
 import argparse
 import math
+import statistics
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -202,6 +203,14 @@ def applies(layer: Layer, make: Callable[[Shape], Input]) -> bool:
     return layer.takes_mask or make is not gaps
 
 
+_MEASURES = (
+    ("distance to the minimiser, over the noise", "distance", ".1%"),
+    ("gradient out, over gradient in", "gain", ".2f"),
+    ("error of the gradient for `y`, over gradient in", "y_error", ".1%"),
+    ("error of the gradient for `lam`", "lam_error", ".1%"),
+)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
@@ -213,21 +222,17 @@ def main() -> None:
         ]
         for name, layer in LAYERS.items()
     }
-    for title, field, style in (
-        ("distance to the minimiser, over the noise", "distance", ".1%"),
-        ("gradient out, over gradient in", "gain", ".2f"),
-        ("error of the gradient for `y`, over gradient in", "y_error", ".1%"),
-        ("error of the gradient for `lam`", "lam_error", ".1%"),
-    ):
-        header(title, *INPUTS)
-        for name, cells in table.items():
-            row(name, *(_cell(found, field, style) for found in cells))
-
-
-def _cell(found: Findings | None, field: str, style: str) -> str:
-    if found is None or (value := getattr(found, field)) is None:
-        return ""
-    return format(value, style) + (" (warns)" if found.warned else "")
+    header("measure", "median", "worst", "second", "third")
+    for title, field, style in _MEASURES:
+        found = [
+            (value, f"{name} on {kind}" + (" (warns)" if findings.warned else ""))
+            for name, cells in table.items()
+            for kind, findings in zip(INPUTS, cells, strict=True)
+            if findings is not None and (value := getattr(findings, field)) is not None
+        ]
+        median = statistics.median(value for value, _ in found)
+        worst = (f"{value:{style}}: {case}" for value, case in sorted(found, reverse=True)[:3])
+        row(title, format(median, style), *worst)
 
 
 if __name__ == "__main__":

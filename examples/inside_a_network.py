@@ -9,9 +9,7 @@ from torch_ogstv import OGSTV2d
 
 torch.manual_seed(0)
 network = nn.Sequential(
-    nn.Conv2d(
-        3, 3, 1, bias=False
-    ),  # Learns a colour space in which channels can be smoothed apart.
+    nn.Conv2d(3, 3, 1, bias=False),  # It learns colours that can be smoothed apart.
     OGSTV2d(0.01, iters=8, channels=3, learn=("lam", "group_weights")),
     nn.Conv2d(3, 3, 1, bias=False),
 )

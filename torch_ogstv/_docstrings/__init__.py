@@ -78,7 +78,9 @@ def labels_of(entry: Any) -> list[str]:
     """Its arguments, with their stars."""
     stars = {"VAR_POSITIONAL": "*", "VAR_KEYWORD": "**"}
     parameters = inspect.signature(entry).parameters.values()
-    return [stars.get(x.kind.name, "") + x.name for x in parameters if x.name not in ("self", "cls")]
+    return [
+        stars.get(x.kind.name, "") + x.name for x in parameters if x.name not in ("self", "cls")
+    ]
 
 
 @functools.cache
