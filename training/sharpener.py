@@ -21,8 +21,6 @@ from .draws import between, chance
 from .soap import Soap
 from .trainer import Example, Recipe, make_parser, train
 
-_USUAL_NOISE = 4 / 255
-
 
 class Framed(Sharpener):
     """From the tensors of an example. The result is zero where its frame is."""
@@ -58,11 +56,8 @@ def make_recipe(options: argparse.Namespace) -> Recipe:
             whole = avg_pool2d(whole, 2)
         elif chance(0.35):  # Many scenes are smoother than these photographs.
             whole = interpolate(whole[None], scale_factor=between(1.1, 2.2), mode="bicubic")[0]
-        sigma = (between(0.3, 1.5) if chance(0.12) else between(1.5, 15)) / 255
-        x, y, psf, frame, noise, relief = degrade(crops.transform(whole), whole, sigma, chance(0.3))
-        # The loss grows with the units, which the network ignores. So faint noise counts too.
-        unit = max(sigma, FAINT_NOISE) / _USUAL_NOISE
-        return x / unit, y / unit, psf, frame, noise / unit, relief / unit
+        sigma = between(0.3, 1.5) if chance(0.12) else between(1.5, 15)
+        return degrade(crops.transform(whole), whole, sigma / 255, free=chance(0.3))
 
     def baseline(y: Tensor, psf: Tensor, frame: Tensor, sigma: Tensor, relief: Tensor) -> Tensor:
         given = {"psf": psf, "boundary": "circular", "opponent": colour}
