@@ -163,6 +163,7 @@ def total_variation(device: torch.device, plot: Path) -> None:
             ylabel="RMS from the minimiser" * isotropic,
             ylim=(5e-4, 0.2),
         )
+        axes.tick_params(which="minor", labelbottom=False)
         axes.legend(fontsize="small", loc="upper right")
     figure.savefig(plot)
 
