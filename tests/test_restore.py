@@ -69,9 +69,7 @@ def test_deblurs_better_than_ogstv(net, scene, sigma, psf, boundary):
 
 @pytest.mark.parametrize("factor", [0.9, 1.1])
 @pytest.mark.parametrize("sigma", [0.01, 0.03])
-def test_beats_ogstv_with_the_same_wrong_kernel(net, scene, sigma, factor, request):
-    if (net.name, sigma, factor) == ("rgb", 0.01, 1.1):
-        falls_short(request, "With too wide a Gaussian, it is 0.5 dB behind.")
+def test_beats_ogstv_with_the_same_wrong_kernel(net, scene, sigma, factor):
     clean, y = blurred(scene, gaussian(15, 1.6), sigma)
     psf = gaussian(15, 1.6 * factor)
     assert psnr(net.restore(y, psf=psf, sigma=sigma), clean) > psnr(

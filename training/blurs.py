@@ -10,6 +10,7 @@ from torchvision.transforms import v2
 from .draws import between, chance
 
 SIDE = 21  # of every kernel
+LENSES = 0.35  # their share of the blurs
 FAINT_NOISE = 1.5 / 255  # Below this, a wrong kernel would be the larger error by far.
 
 
@@ -30,11 +31,11 @@ def lens(width: float, order: float) -> Tensor:
     return psf / psf.sum()
 
 
-def any_blur(known: bool = False) -> tuple[Tensor, Tensor]:
+def any_blur(lenses: float = LENSES, known: bool = False) -> tuple[Tensor, Tensor]:
     """A kernel, and what it is said to be. Unless ``known``, a lens's width may be 10% off."""
-    if chance(0.62):
+    if not chance(lenses):
         psf = shake(random.choice([9, 13, 17, 21, 21]))
         return psf, psf
     width, order = between(0.6, 2.6), random.choice([2, 2, 8])
-    error = 1 if known else random.choice([0.9, 1, 1, 1.1])
+    error = 1 if known else random.choice([0.9, 1, 1.1])
     return lens(width, order), lens(error * width, order)

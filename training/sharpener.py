@@ -2,6 +2,7 @@
 
 import argparse
 import random
+from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -15,11 +16,13 @@ from torch_ogstv.models._ogsnet import TWO_SCALES
 from torch_ogstv.models._restoration import deconvolution
 from torch_ogstv.models._sharpener import Sharpener
 
-from .blurs import FAINT_NOISE, SIDE, any_blur
+from .blurs import FAINT_NOISE, LENSES, SIDE, any_blur
 from .data import Crops, add_image_options
 from .draws import between, chance
 from .soap import Soap
 from .trainer import Example, Recipe, make_parser, train
+
+_LENSES_IN_COLOUR = 0.65  # That network is slower to learn what a wrong width looks like.
 
 
 class Framed(Sharpener):
@@ -34,9 +37,9 @@ class Framed(Sharpener):
         return frame * (mean + super().forward(problem, wiener).z)
 
 
-def degrade(clean: Tensor, whole: Tensor, sigma: float, free: bool) -> Example:
+def degrade(clean: Tensor, whole: Tensor, sigma: float, free: bool, lenses: float) -> Example:
     """As in `restore`, the relief is that of the ``whole`` image, and not of a crop."""
-    psf, stated = any_blur(known=sigma < FAINT_NOISE)
+    psf, stated = any_blur(lenses, known=sigma < FAINT_NOISE)
     rim = SIDE // 2 if free else 0
     frame = pad(clean.new_ones(1, *[n - 2 * rim for n in clean.shape[1:]]), [rim] * 4)
     y = convolve(clean, transfer_function(psf, clean, 2), 2) + sigma * torch.randn_like(clean)
@@ -47,8 +50,10 @@ def degrade(clean: Tensor, whole: Tensor, sigma: float, free: bool) -> Example:
 def make_recipe(options: argparse.Namespace) -> Recipe:
     colour = options.name == "rgb"
     crops = Crops(options, colour)
+    lenses = _LENSES_IN_COLOUR if colour else LENSES
     model = Framed(TWO_SCALES[options.name])
-    model.stages.load_state_dict(OGSNet.pretrained(options.name).stages.state_dict())
+    for stage, trained in zip(model.stages, cycle(OGSNet.pretrained(options.name).stages)):
+        stage.load_state_dict(trained.state_dict())
 
     def draw() -> Example:
         whole = crops.draw_whole()
@@ -57,14 +62,16 @@ def make_recipe(options: argparse.Namespace) -> Recipe:
         elif chance(0.35):  # Many scenes are smoother than these photographs.
             whole = interpolate(whole[None], scale_factor=between(1.1, 2.2), mode="bicubic")[0]
         sigma = between(0.3, 1.5) if chance(0.12) else between(1.5, 15)
-        return degrade(crops.transform(whole), whole, sigma / 255, free=chance(0.3))
+        return degrade(crops.transform(whole), whole, sigma / 255, free=chance(0.3), lenses=lenses)
 
     def baseline(y: Tensor, psf: Tensor, frame: Tensor, sigma: Tensor, relief: Tensor) -> Tensor:
         given = {"psf": psf, "boundary": "circular", "opponent": colour}
         lam = F.suggest_lam(F.ogstv2d, y, sigma=float(sigma), **given)
         return F.ogstv2d(y, lam, psf=psf, boundary="circular", opponent=colour)
 
-    validation = [degrade(x, x, random.choice([0.01, 0.03]), False) for x in crops.validation]
+    validation = [
+        degrade(x, x, random.choice([0.01, 0.03]), False, lenses) for x in crops.validation
+    ]
     return Recipe(model, draw, validation, baseline, Soap)
 
 

@@ -17,7 +17,7 @@ from .._modules.storage import assign
 from .._terms.colour import CHANNELS, from_opponent, opponent_deviations, to_opponent
 from ._filters import PHASES, FilterBank, Mix
 
-_STAGES = 7
+STAGES = 7
 _FINE = 32  # filters; the time goes with their count
 DETAILS = 16  # features on the fine grid
 GRID = 4  # pixels to a coarse coefficient
@@ -55,7 +55,7 @@ class TwoScales:
         return f"ogsnet-{self.name}.pt"
 
     def stages(self, group_size: int) -> nn.ModuleList:
-        return nn.ModuleList(Stage(self, group_size) for _ in range(_STAGES))
+        return nn.ModuleList(Stage(self, group_size) for _ in range(STAGES))
 
     def estimate(self, y: Tensor) -> Tensor:
         return F.noise_spectrum(y, opponent=self.channels == CHANNELS)
