@@ -32,7 +32,7 @@ SCHEDULES = {
     "gaps": ((-0.21, 0.98, 0.93, 0.0, 1.0, 0.76), (-0.37, 0.91, 0.84, 0.0, 1.07, 0.74)),
     "both": ((0.6, 0.7, 1.3, 0.0, 0.9, 0.15), (0.6, 1.0, 1.0, 0.0, 1.0, 0.25)),
 }
-_STEPS = {"blur": 2, "gaps": 2, "both": 8}
+_STEPS = {"blur": 1, "gaps": 2, "both": 8}
 
 _WIENER_SPREAD = 3.0  # of the differences, over the relief squared
 _WIENER_FLOOR = 0.003  # under the laplacian
