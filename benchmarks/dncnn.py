@@ -59,5 +59,5 @@ def denoisers(device: torch.device) -> None:
         jobs = [partial(net, y, 0.01)]
         for keys in _JOBS.values():
             jobs.append(partial(net.restore, y, sigma=0.01, **{key: given[key] for key in keys}))
-        call, *times = measure(*jobs)
+        call, *times = measure(*jobs, rounds=9)
         row(f'`"{name}"`', side, *(f"{time.median / call.median:.1f}" for time in times))

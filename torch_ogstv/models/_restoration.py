@@ -107,7 +107,7 @@ def restored(
 
 
 def schedule_for(degraded: Degraded, steps: int | None, ends: Tensor | None = None) -> Tensor:
-    """``(steps, len(Step))``. By default, a blur alone or gaps alone cost up to twelve calls."""
+    """``(steps, len(Step))``. By default, a blur alone or gaps alone cost about ten calls."""
     kind = "gaps" if degraded.psf is None else "blur" if degraded.mask is None else "both"
     ends = constant(SCHEDULES[kind], degraded.y) if ends is None else ends
     steps = steps or _STEPS[kind]
