@@ -45,6 +45,28 @@ def test_tol_on_a_steep_plane(tol):
     assert rms(F.tgv2d(plane + 0.02 * torch.randn(128, 128), 0.1, tol=tol) - plane) < 0.1 * 0.02
 
 
+@pytest.mark.parametrize("stop", [{}, {"tol": 1e-2}], ids=str)
+@pytest.mark.parametrize("slope", [1e3, 1e4])
+@pytest.mark.parametrize("function", [F.ogstv2d, F.tgv2d])
+def test_float32_converges_on_a_slope_that_dwarfs_the_noise(function, slope, stop):
+    i, j = torch.meshgrid(*[torch.arange(48) / 48] * 2, indexing="ij")
+    y = slope * (3 + 2 * i - j) + 0.02 * torch.randn(48, 48)
+    x = function(y, 0.1, **stop)
+    assert x.dtype == torch.float32
+    rounding = torch.finfo(torch.float32).eps * rms(y)
+    assert rms(x - function(y.double(), 0.1, **stop)) < rounding
+
+
+def test_a_slope_that_dwarfs_the_noise_does_not_widen_an_operators_data():
+    def identity(x):
+        assert x.dtype == torch.float32
+        return x
+
+    y = 1e4 * torch.linspace(0, 1, 16).expand(16, 16) + 0.02 * torch.randn(16, 16)
+    x = F.solve(F.tv2d, y, 0.01, operator=identity, adjoint=identity).x
+    assert rms(x - y) < 0.1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("weights", [(0.1, 0.1), (0.03, 1), (0, 0.3)], ids=str)
 @pytest.mark.parametrize("isotropic", [False, True])

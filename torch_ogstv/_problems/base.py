@@ -17,6 +17,7 @@ from . import checks as check
 from .layout import Layout
 
 _TIGHT_TOL = 1e-6
+_WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
 
 
 class Stopping(NamedTuple):
@@ -146,6 +147,10 @@ class Problem(ABC):
         contrast = statistics.deviation / statistics.outlier_ratio
         noise = torch.maximum(statistics.noise, move.minimum(self.noise_per_contrast * contrast))
         return noise / statistics.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
+
+    def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
+        """For each sample, whether rounding would keep the steps from settling."""
+        return statistics.outlier_ratio > _WIDEST_OUTLIER_RATIO
 
 
 Pose = Callable[..., Problem]  # from the arguments of a public function

@@ -22,6 +22,7 @@ from .observation import Observation, fidelity_named, observe
 from .opponent import opponent_layout
 
 _IMPULSES_PER_NOISE = 4  # how far impulses raise the estimate of the noise beneath them
+_WIDEST_CONTRAST = 1024  # noise levels. At six times that, rounding alone fails a default call.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -116,6 +117,12 @@ class ImageProblem(Problem):
             noise = noise / _IMPULSES_PER_NOISE
         psf = self.observation.psf
         return noise if psf is None else noise / psf.detach().abs().sum(SPACE).amax(1)
+
+    def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
+        """A solve by FFT spreads the rounding of the whole contrast over every pixel."""
+        contrast = statistics.deviation / statistics.outlier_ratio
+        dwarfs_noise = contrast > _WIDEST_CONTRAST * super().noise(statistics)
+        return dwarfs_noise | super().too_wide_for_float32(statistics)
 
     def group_penalty(self, tol: float | None) -> Penalty:
         """The penalty on the differences of the latent image."""

@@ -29,7 +29,6 @@ from .trend import TrendProblem
 
 MOST_STEPS = 7500  # of a default call
 _MOST_STEPS_TO_TOL = 20_000
-_WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
 _VOLUME_STEPS = 60  # of projection
 _PROX_RHO = 4.0  # times the usual one, at which FISTA's momentum can keep ADMM ringing
@@ -101,13 +100,13 @@ class Plan(NamedTuple):
     def needs_float64(self) -> Tensor:
         """For each sample of a call that is to converge, whether its type is too coarse."""
         assert self.settings.statistics is not None
-        ratio = self.settings.statistics.outlier_ratio
+        too_wide = self.problem.too_wide_for_float32(self.settings.statistics)
         if self.problem.y.dtype == torch.float64:
-            return torch.zeros_like(ratio, dtype=torch.bool)
+            return torch.zeros_like(too_wide)
         # Across gaps, MM solves for x, whose rounding swamps the differences that have collapsed.
         # The adjoint of that step would diverge.
         masked_mm = self.algorithm.name == "mm" and self.problem.hiding_mask() is not None
-        return (ratio > _WIDEST_OUTLIER_RATIO) | (masked_mm and self.rule == "tol")
+        return too_wide | (masked_mm and self.rule == "tol")
 
     def in_float64(self) -> "Plan":
         problem = self.problem
