@@ -144,7 +144,7 @@ class Problem(ABC):
     def noise(self, statistics: Statistics) -> Tensor:
         """The noise level by which a default call is judged, in the units of ``x``."""
         move = self.lam.detach().flatten(1).mean(1) / self.curvature(statistics)
-        contrast = statistics.deviation / statistics.outlier_ratio
+        contrast = statistics.contrast()
         noise = torch.maximum(statistics.noise, move.minimum(self.noise_per_contrast * contrast))
         return noise / statistics.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
 

@@ -119,9 +119,8 @@ class ImageProblem(Problem):
         return noise if psf is None else noise / psf.detach().abs().sum(SPACE).amax(1)
 
     def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
-        """A solve by FFT spreads the rounding of the whole contrast over every pixel."""
-        contrast = statistics.deviation / statistics.outlier_ratio
-        dwarfs_noise = contrast > _WIDEST_CONTRAST * super().noise(statistics)
+        """The steps' rounding grows with the contrast, but their test is against the noise."""
+        dwarfs_noise = statistics.contrast() > _WIDEST_CONTRAST * super().noise(statistics)
         return dwarfs_noise | super().too_wide_for_float32(statistics)
 
     def group_penalty(self, tol: float | None) -> Penalty:

@@ -63,9 +63,8 @@ class InverseProblem(Problem):
         """Of all the samples as one. No outlier calls for float64, which ``A`` may not take."""
         survey = _ops.survey(as_one_sample(self.y.detach()), None, self.layout.axes)
         found = Statistics(*survey.unbind(1))
-        ratio = found.outlier_ratio
         return found._replace(
-            deviation=found.deviation / ratio, outlier_ratio=torch.ones_like(ratio)
+            deviation=found.contrast(), outlier_ratio=torch.ones_like(found.outlier_ratio)
         )
 
     def noise(self, statistics: Statistics) -> Tensor:

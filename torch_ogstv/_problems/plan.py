@@ -99,10 +99,11 @@ class Plan(NamedTuple):
 
     def needs_float64(self) -> Tensor:
         """For each sample of a call that is to converge, whether its type is too coarse."""
-        assert self.settings.statistics is not None
-        too_wide = self.problem.too_wide_for_float32(self.settings.statistics)
+        statistics = self.settings.statistics
+        assert statistics is not None
         if self.problem.y.dtype == torch.float64:
-            return torch.zeros_like(too_wide)
+            return torch.zeros_like(statistics.noise, dtype=torch.bool)
+        too_wide = self.problem.too_wide_for_float32(statistics)
         # Across gaps, MM solves for x, whose rounding swamps the differences that have collapsed.
         # The adjoint of that step would diverge.
         masked_mm = self.algorithm.name == "mm" and self.problem.hiding_mask() is not None

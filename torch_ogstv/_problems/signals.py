@@ -59,7 +59,7 @@ class SignalProblem(Problem):
         noise = super().noise(statistics)
         strength = self.lam.detach().flatten(1).mean(1) / self.curvature(statistics)
         share = (noise / strength).pow(1 / (2 * self.order - 1)).nan_to_num(1).clamp(max=1)
-        contrast = statistics.deviation / statistics.outlier_ratio
+        contrast = statistics.contrast()
         rounding = torch.finfo(self.y.dtype).eps * scale_of(self.y)
         finest = torch.maximum(self.noise_per_contrast * contrast, _LEAST_ROUNDINGS * rounding)
         return (share * noise).clamp(finest, noise)

@@ -72,7 +72,7 @@ class TrendProblem(SignalProblem):
         second_differences = fit.y.detach().view(self.y.shape).diff(n=2).flatten(1)
         ordinary = NOISE_PER_MEAN * second_differences.abs().mean(1)
         noise = torch.where(statistics.outlier_ratio > 1, statistics.noise / scale, ordinary)
-        least = self.noise_per_contrast * statistics.deviation / statistics.outlier_ratio
+        least = self.noise_per_contrast * statistics.contrast()
         return noise.clamp(min=least / scale)
 
     def _span(self) -> tuple[Tensor, Tensor] | None:

@@ -30,6 +30,10 @@ class Statistics(NamedTuple):
     noise: Tensor  # a rough level, from second differences
     outlier_ratio: Tensor  # the power of two by which outliers have raised the first two; mostly 1
 
+    def contrast(self) -> Tensor:
+        """About the deviation that the values would have without their outliers."""
+        return self.deviation / self.outlier_ratio
+
     def outlier_limit(self) -> Tensor:
         """The size from which a difference is an outlier. It is infinite in an ordinary sample."""
         return torch.where(self.outlier_ratio > 1, OUTLIER * power_of_two(self.typical), math.inf)
