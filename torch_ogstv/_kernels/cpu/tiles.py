@@ -21,7 +21,7 @@ from .vectors import Vector, head, peek, put, rsqrt, store, total
 Triple = tuple[int, ...]
 
 _SAMPLES = 1 << 13  # In a tile, so that it stays in the nearest cache. 512² makes 32 tiles.
-_WIDTH = 1 << 9
+_WIDTH = 1 << 10  # Whole rows stream from memory much faster than their halves.
 _CACHE_LINE = 16  # samples
 _USUAL_TAPS = 3  # Its loops are compiled apart, and so unrolled.
 
