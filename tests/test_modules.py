@@ -110,6 +110,26 @@ def test_reductions(module):
         assert_close(module(0.3, reduction=reduction)(x), expected)
 
 
+@pytest.mark.parametrize("module", [m for m in MODULES if m.__name__.endswith("Loss")])
+def test_a_loss_owes_nothing_to_its_earlier_calls(module):
+    loss = module(0.3)
+    with torch.inference_mode():
+        loss(torch.randn(2, 3, 5, 6))
+    for lam, dtype in [(0.3, torch.float32), (0.7, torch.float32), (0.7, torch.float64)]:
+        loss.lam.data.fill_(lam)
+        x = torch.randn(2, 3, 5, 6, dtype=dtype, requires_grad=True)
+        as_a_map = loss.lam.expand(1, 1, 1, 1)  # which is checked and folded anew
+        values = loss(x), loss(x, as_a_map)
+        assert_close(*values)
+        assert_close(*(torch.autograd.grad(value, x) for value in values))
+
+
+def test_a_loss_warns_of_channels_last_each_time():
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="channels-last"):
+            T.TV2dLoss()(torch.rand(16, 16, 3))
+
+
 def test_repr_shows_what_is_not_default():
     assert repr(T.GSTV1d(0.5, 4, learn="lam")) == "GSTV1d(lam=0.5, group_size=4, learn=('lam',))"
 

@@ -41,7 +41,7 @@ class Deferred(Generic[Value]):
         return _itself, (self(),)
 
 
-def deferrable(operands: Sequence[Tensor]) -> bool:
+def deferrable(operands: Sequence[object]) -> bool:
     """Whether no compiler, transform, mode or stream has a claim on work with these."""
     return unobserved(operands) and not (transforming() or tracing() or has_tangent(operands))
 

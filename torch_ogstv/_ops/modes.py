@@ -118,9 +118,11 @@ def plain_inference(x: Tensor, *others: Tensor | None) -> bool:
 
 def tracked(arguments: Iterable[Any]) -> bool:
     """Whether reverse mode will record an operation on these arguments."""
-    return torch.is_grad_enabled() and any(
-        isinstance(x, Tensor) and x.requires_grad for x in arguments
-    )
+    if torch.is_grad_enabled():
+        for x in arguments:
+            if isinstance(x, Tensor) and x.requires_grad:
+                return True
+    return False
 
 
 def has_tangent(arguments: Iterable[Any]) -> bool:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._terms.bundles import Outline, map_tensors, tensors
+from .._terms.bundles import map_tensors, taken_apart
 from . import modes
 from .schemas import Schema
 
@@ -37,8 +37,9 @@ class Rule(NamedTuple):
         save: picks from ``(result, *operands)`` what ``backward`` needs.
         backward: maps ``(needed, *result_gradients, *saved)`` to the gradients of the schema's
             first arguments. ``needed`` has the names of the arguments that want one.
-        forward: maps ``(needed, *operands)`` to the result and what to save, in the place of the
-            kernel and ``save``, if the gradient is cheaper to prepare along with the result.
+        forward: maps ``(needed, direct, *operands)`` to the result and what to save, in the place
+            of the kernel and ``save``, if the gradient is cheaper to prepare along with the result.
+            ``direct`` is whether it may call a kernel without the dispatcher.
     """
 
     save: Callable[..., tuple[Any, ...]]
@@ -157,9 +158,9 @@ def _autograd_function(untracked: Callable[..., Any], schema: Schema, rule: Rule
             result = untracked(given, arguments)
             saved = rule.save(result, *given.operands)
         else:
-            result, saved = rule.forward(ctx.needed, *given.operands)
-        ctx.outline = Outline.of(saved)
-        ctx.save_for_backward(*tensors(saved))
+            result, saved = rule.forward(ctx.needed, given.direct, *given.operands)
+        ctx.outline, held = taken_apart(saved)
+        ctx.save_for_backward(*held)
         return result
 
     def backward(ctx: Any, *grads: Tensor) -> Gradients:

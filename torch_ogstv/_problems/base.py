@@ -11,10 +11,13 @@ from torch import Tensor
 from .. import _ops
 from .._solvers.schedule import Schedule
 from .._terms.fields import total
+from .._terms.normalisation import Normalisation, Span
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
 from . import checks as check
 from .layout import Layout
+
+Functional = Callable[[Tensor], Tensor]  # from a latent field to one number for each sample
 
 _TIGHT_TOL = 1e-6
 _WIDEST_OUTLIER_RATIO = 256  # beside which float32 still resolves the rest of the data
@@ -47,6 +50,10 @@ class Settings(NamedTuple):
     schedule: Schedule | None  # for ADMM
     ordinary: bool  # whether it is known that no sample has outliers
     cold: bool = False  # whether it is known that no start is given
+    span: Span | None = None  # of the data, if an earlier stage has measured it
+
+    def normalisation(self, y: Tensor, lam: Tensor | None) -> Normalisation:
+        return (self.span or Span.of(y)).normalisation(lam)
 
     @property
     def tol(self) -> float | None:
@@ -70,7 +77,7 @@ class Problem(ABC):
     noise_per_contrast: ClassVar[float] = 1 / 64  # what data without noise is taken to have
 
     @abstractmethod
-    def convex_penalty(self, x: Tensor) -> Tensor:
+    def convex_penalty(self) -> Functional:
         """The penalty, without the envelope that a nonconvexity takes off it."""
 
     def fidelity(self, x: Tensor) -> Tensor:

@@ -65,12 +65,16 @@ def data(y: object, name: str, axes: int, complex_ok: bool) -> None:
         )
 
 
-def channels_first(y: Tensor) -> None:
-    if torch.compiler.is_compiling() or y.ndim < 3:
-        return
+def looks_channels_last(y: Tensor) -> bool:
+    if y.ndim < 3:
+        return False
     *_, height, width, channels = y.shape
     # Three or four columns are also what small feature maps have.
-    if channels in (3, 4) and min(height, width) > 4 * (channels - 2):
+    return channels in (3, 4) and min(height, width) > 4 * (channels - 2)
+
+
+def channels_first(y: Tensor) -> None:
+    if not torch.compiler.is_compiling() and looks_channels_last(y):
         warn(
             f"The input has shape {tuple(y.shape)}, which looks channels-last, but the last axes "
             "are taken as spatial; pass y.movedim(-1, -3) for an (H, W, C) image."

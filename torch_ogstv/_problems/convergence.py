@@ -19,7 +19,7 @@ from .._solvers.loop import (
 from .._solvers.protocol import Primal, Resumable
 from .._solvers.stopping import Both, Test, WithinNoise, window_of
 from .._solvers.units import converted
-from .._terms.bundles import map_tensors, select
+from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import beside
 from .._terms.operands import Iterations, Steps
 from .plan import Iteration, Plan, Start
@@ -140,7 +140,9 @@ def _first_state(plan: Plan, solver: Resumable) -> Any:
     if plan.start.state is None:
         assert plan.start.x is not None
         return cast(Primal, solver).start_at(plan.problem.candidate(plan.start.x, "start"))
-    state, units = map_tensors(lambda x: x.to(solver.y.dtype), plan.start.state)
+    (state, units), dtype = plan.start.state, solver.y.dtype
+    if tensors(state)[0].dtype != dtype:
+        state, units = map_tensors(lambda x: x.to(dtype), (state, units))
     return converted(state, units, solver.units())
 
 

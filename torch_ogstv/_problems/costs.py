@@ -18,20 +18,22 @@ from .._terms.bundles import map_tensors
 from .._terms.fields import beside, per_sample, total
 from .._terms.operands import Steps
 from .base import Pose, Problem, Stopping
+from .checks import Scalar
 from .convergence import contrast_of
-from .finite import GradientWatch, checked_samples
+from .finite import GradientWatch, checked_samples, has_small_slopes
 from .generalised import GeneralisedProblem
 from .plan import Formula, algorithm_for, plan
+from .prepared import prepared
 
 Quantity = Callable[[Problem, Tensor], Tensor]
 
-_LARGE_LAM = 1e6
 _LEAST_NONCONVEXITY = 1e-12  # The nearest point is flat long before this.
 
 
-def penalty(pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:
-    """That of the input of ``pose(*args, **kwargs)``."""
-    return _posed(_penalty, None, pose, *args, **kwargs)
+def penalty(pose: Pose, x: Tensor, lam: Scalar, **options: Any) -> Tensor:
+    """That of ``x``, in the problem that has it as the input."""
+    ready = prepared(pose, x, lam, options)
+    return _posed(_penalty, None, pose, y=x, lam=lam, **options) if ready is None else ready(x)
 
 
 def cost(x: Tensor, pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:
@@ -89,16 +91,9 @@ def _totals(quantity: Quantity, problem: Problem, x: Tensor | None) -> Tensor:
     totals = quantity(problem, at)
     if readable(totals):
         sound = checked_samples(totals, lambda: [problem.y, at])
-        if totals.requires_grad and not (quantity is _penalty and _has_small_slopes(problem)):
+        if totals.requires_grad and not (quantity is _penalty and has_small_slopes(problem)):
             GradientWatch(problem).follow(totals, sound)
     return problem.layout.unpack_totals(totals)
-
-
-def _has_small_slopes(problem: Problem) -> bool:
-    """A convex penalty's gradient is within a few ``lam``, so only what comes in can spoil it."""
-    lam = problem.lam
-    fixed = problem.nonconvexity is None and not lam.requires_grad
-    return fixed and lam.max().item() < _LARGE_LAM
 
 
 def _cost(problem: Problem, x: Tensor) -> Tensor:
@@ -106,13 +101,13 @@ def _cost(problem: Problem, x: Tensor) -> Tensor:
 
 
 def _penalty(problem: Problem, x: Tensor) -> Tensor:
-    a = problem.nonconvexity
+    convex, a = problem.convex_penalty(), problem.nonconvexity
     if a is None:
-        return problem.convex_penalty(x)
+        return convex(x)
     v = _nearest(problem, x, a)
     distance = problem.convex_denoising(v).fidelity(x)
-    envelope = torch.where(a > 0, problem.convex_penalty(v), 0) + a * distance
-    return problem.convex_penalty(x) - envelope
+    envelope = torch.where(a > 0, convex(v), 0) + a * distance
+    return convex(x) - envelope
 
 
 def _residual(problem: Problem, x: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from .._solvers.loop import warn_unconverged
 from .._terms.bundles import tensors
 from .base import Problem
 
+_LARGE_LAM = 1e6
+
 
 def checked_samples(x: Tensor, inputs: Callable[[], Sequence[Tensor]]) -> Tensor | None:
     """Warn of a spoiled result. Returns the samples that are finite, or ``None`` if all are."""
@@ -44,6 +46,13 @@ class GradientWatch:
     def _check(self, grad: Tensor | None) -> None:
         if grad is not None and not self._excused and _spoiled(grad):
             _warn(grad, "gradient", self._sound)
+
+
+def has_small_slopes(problem: Problem) -> bool:
+    """A convex penalty's gradient is within a few ``lam``, so only what comes in can spoil it."""
+    lam = problem.lam
+    fixed = problem.nonconvexity is None and not lam.requires_grad
+    return fixed and lam.max().item() < _LARGE_LAM
 
 
 def finite_samples(fields: Sequence[Tensor]) -> Tensor:

@@ -16,6 +16,7 @@ from .._terms.normalisation import Normalisation
 from .._terms.stencils import STRAIN
 from .._terms.strain import AXES, strain_penalty
 from . import checks as check
+from .base import Functional
 from .images import ImageProblem, pose_image
 
 _SEARCH_THRESHOLD = 0.25  # of the RMS difference
@@ -25,7 +26,10 @@ _SEARCH_THRESHOLD = 0.25  # of the RMS difference
 class GeneralisedProblem(ImageProblem):
     ratio: Tensor
 
-    def convex_penalty(self, x: Tensor) -> Tensor:
+    def convex_penalty(self) -> Functional:
+        return self._penalty_at
+
+    def _penalty_at(self, x: Tensor) -> Tensor:
         """At the best vector field ``w``, the first derivatives are those with ``w`` held still."""
         x = x - _plane_of(x.detach())
         w = self._best_field(x.detach())

@@ -16,7 +16,7 @@ from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
 from .axes import along_axes, axis_factors, differentiable_factors
-from .base import Problem, differentiable, penalty_shape
+from .base import Functional, Problem, differentiable, penalty_shape
 from .layout import Layout
 from .observation import Observation, fidelity_named, observe
 from .opponent import opponent_layout
@@ -51,20 +51,27 @@ class ImageProblem(Problem):
             second_order=self.ratio is not None,
         )
 
-    def convex_penalty(self, x: Tensor) -> Tensor:
+    def convex_penalty(self) -> Functional:
         penalty, smoothing = self.valued_penalty(), self.smoothing
         weighted = penalty
         if self.axis_factors is not None:
             factors = differentiable_factors(self.axis_factors, tol=None)
-            weighted = along_axes(penalty, factors, x)
+            weighted = along_axes(penalty, factors, self.y)
             smoothing = None if smoothing is None else smoothing / scale_of(factors)
-        sets, axes = self.opponent_sets, self.layout.axes
+        sets, axes, like = self.opponent_sets, self.layout.axes, self.y
         if sets is not None:
-            penalty, weighted = (each.apart(sets, x.shape[1]) for each in (penalty, weighted))
+            penalty, weighted = (each.apart(sets, like.shape[1]) for each in (penalty, weighted))
             smoothing = None if smoothing is None else smoothing.repeat_interleave(sets)
-            x = to_opponent(x).unflatten(1, (sets, -1)).flatten(0, 1)
-        values = penalise(x, weighted, penalty.group_smoothing(smoothing, x, axes), axes)
-        return values if sets is None else values.view(-1, sets).sum(1)
+            like = like[:, : like.shape[1] // sets]
+        smoothing = penalty.group_smoothing(smoothing, like, axes)
+
+        def value(x: Tensor) -> Tensor:
+            if sets is None:
+                return penalise(x, weighted, smoothing, axes)
+            apart = to_opponent(x).unflatten(1, (sets, -1)).flatten(0, 1)
+            return penalise(apart, weighted, smoothing, axes).view(-1, sets).sum(1)
+
+        return value
 
     def fidelity(self, x: Tensor) -> Tensor:
         return self.observation.misfit(x, self.y, self.layout.axes)

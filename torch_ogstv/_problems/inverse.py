@@ -13,7 +13,7 @@ from .._terms.fields import as_one_sample
 from .._terms.normalisation import Normalisation, scale_of
 from .._terms.operands import Steps
 from .._terms.statistics import Statistics
-from .base import Problem
+from .base import Functional, Problem
 from .linear import Operator
 
 
@@ -47,8 +47,9 @@ class InverseProblem(Problem):
             squared_norm=squared_norm,
         )
 
-    def convex_penalty(self, x: Tensor) -> Tensor:
-        return self.denoising.convex_penalty(self.denoising.extend(x))
+    def convex_penalty(self) -> Functional:
+        value = self.denoising.convex_penalty()
+        return lambda x: value(self.denoising.extend(x))
 
     def unpenalised(self) -> None:
         return None

@@ -40,7 +40,7 @@ from .scaling import Operands, of_order_one, sizes_of
 
 
 def projection(problem: ImageProblem, settings: Settings) -> Resumable:
-    normalisation, penalty = _normalised_denoising(problem)
+    normalisation, penalty = _normalised_denoising(problem, settings)
     axes, steps = problem.layout.axes, Steps(settings.first, settings.steps)
     return DualProjection.of(problem.y, normalisation, penalty, axes, steps, settings.cold)
 
@@ -48,7 +48,7 @@ def projection(problem: ImageProblem, settings: Settings) -> Resumable:
 def fused_projection(
     problem: ImageProblem, settings: Settings, iterations: Iterations
 ) -> tuple[Tensor, Tensor]:
-    normalisation, penalty = _normalised_denoising(problem)
+    normalisation, penalty = _normalised_denoising(problem, settings)
     x = run_projection(problem.y, normalisation, penalty, iterations.length)
     return x, x.new_zeros(x.shape[0])
 
@@ -57,7 +57,7 @@ def admm(problem: ImageProblem, settings: Settings) -> Resumable:
     assert settings.statistics is not None
     kind = problem.kind
     axes = problem.layout.axes
-    operands, units = of_order_one(problem, problem.group_penalty(settings.tol))
+    operands, units = of_order_one(problem, settings)
     sizes = sizes_of(operands.y, settings.statistics, units.data.scale, kind)
     rho = _rho(problem, operands.penalty, units, sizes)
     fit_rho = choose_fit_rho(sizes, rho, kind) if problem.observation.needs_split() else None
@@ -87,7 +87,7 @@ def fused_admm(
 ) -> tuple[Tensor, Tensor]:
     """A run of `admm` as one operator, for plain denoising of images with groups."""
     assert settings.statistics is not None
-    normalisation, penalty = _normalised_denoising(problem)
+    normalisation, penalty = _normalised_denoising(problem, settings)
     units = Scaling(normalisation, normalisation, force=normalisation.scale)
     sizes = sizes_of(problem.y, settings.statistics, normalisation.scale, problem.kind)
     rho = _rho(problem, penalty, units, sizes)
@@ -110,9 +110,11 @@ def admm_state_of(problem: ImageProblem, progress: Progress, units: Any) -> tupl
     return State(Views(x), (None, Split(target=v - p, v=v))), ((new, new), (None, split_units))
 
 
-def _normalised_denoising(problem: ImageProblem) -> tuple[Normalisation, Penalty]:
+def _normalised_denoising(
+    problem: ImageProblem, settings: Settings
+) -> tuple[Normalisation, Penalty]:
     penalty = problem.group_penalty(tol=None)
-    normalisation = Normalisation.around(problem.y, penalty.strength)
+    normalisation = settings.normalisation(problem.y, penalty.strength)
     return normalisation, penalty.divided_by(normalisation.scale)
 
 

@@ -51,7 +51,8 @@ def solve(
         survey = Survey.of(problem, earlier)
     statistics = None if survey is None else survey.statistics
     if survey is not None and _is_stage(problem, stopping, start):
-        return _stage(plan(problem, stopping, start, statistics)), survey
+        stage = plan(problem, stopping, start, statistics)
+        return _stage(stage._replace(settings=stage.settings._replace(span=survey.span))), survey
     result = _carry_out(_run, problem, stopping, start, statistics)
     return Report.of(_unpacked(result, problem)), survey
 
@@ -89,7 +90,7 @@ def _stage(plan: Plan) -> Report:
     problem, layout, settings = plan.problem, plan.problem.layout, plan.settings
     count = Count.taken(plan)
     assert settings.statistics is not None
-    watch = GradientWatch(problem, sound=settings.statistics.deviation.isfinite())
+    watch = GradientWatch(problem, sound=settings.statistics.deviation < torch.inf)
 
     def x() -> Tensor:
         field = count.x()

@@ -11,6 +11,7 @@ from .._terms.fields import SPACE, per_sample
 from .._terms.normalisation import Normalisation, normalise, scale_of
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
+from .base import Settings
 from .images import ImageProblem
 
 _LEAST_CONTRAST = 1e-6
@@ -27,12 +28,13 @@ class Operands(NamedTuple):
     mask: Tensor | None
 
 
-def of_order_one(problem: ImageProblem, penalty: Penalty) -> tuple[Operands, Scaling]:
+def of_order_one(problem: ImageProblem, settings: Settings) -> tuple[Operands, Scaling]:
     """Change units so that ``y``, the blur's gain and the fidelity's curvature are of order one."""
+    penalty = problem.group_penalty(settings.tol)
     data, psf, mask, fidelity, _ = problem.observation
     if fidelity.shift_invariant:
         lam = penalty.strength if problem.kind.denoises else None  # if it is in the units of y
-        normalisation = Normalisation.around(problem.y, lam)
+        normalisation = settings.normalisation(problem.y, lam)
     else:
         origin = torch.zeros_like(problem.y[:, :, :1, :1, :1])
         normalisation = Normalisation(origin, scale_of(problem.y))

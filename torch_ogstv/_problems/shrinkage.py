@@ -16,7 +16,7 @@ from .._terms.operands import Iterations
 from .._terms.penalty import Penalty
 from .._terms.windows import Windows
 from . import checks as check
-from .base import Problem, Settings, differentiable, penalty_shape
+from .base import Functional, Problem, Settings, differentiable, penalty_shape
 from .layout import Layout
 
 _REFLECTED_WINDOWS = 4  # The influence of the zeros beyond dies away within a few windows.
@@ -29,9 +29,10 @@ class ShrinkProblem(Problem):
     margins: tuple[int, ...]  # of reflected values, along each axis
     method: str
 
-    def convex_penalty(self, x: Tensor) -> Tensor:
+    def convex_penalty(self) -> Functional:
         penalty = self._penalty(tol=None)
-        return penalise(x, penalty, penalty.group_smoothing(self.smoothing, x, axes=0), 0)
+        smoothing = penalty.group_smoothing(self.smoothing, self.y, axes=0)
+        return lambda x: penalise(x, penalty, smoothing, 0)
 
     def convex_residual(self, x: Tensor) -> Tensor:
         solver = Shrinkage.of(self.y, self._penalty(tol=None))

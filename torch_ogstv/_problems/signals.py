@@ -21,7 +21,7 @@ from .._terms.penalty import Penalty, RowPenalty
 from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
-from .base import Problem, Settings, differentiable, penalty_shape
+from .base import Functional, Problem, Settings, differentiable, penalty_shape
 from .gaps import Gaps, Weighted, observe_signal
 from .layout import Layout
 
@@ -89,13 +89,14 @@ class SignalProblem(Problem):
 class GroupSparseProblem(SignalProblem):
     windows: Windows
 
-    def convex_penalty(self, x: Tensor) -> Tensor:
+    def convex_penalty(self) -> Functional:
         penalty = self._penalty_of_lam()
         if not penalty.separable or self.smoothing is not None:
             penalty = differentiable(penalty, self.lam, tol=None)
         if penalty.weight_map is not None:  # The operator has a last difference, which wraps.
             penalty = penalty._replace(weight_map=padded(penalty.weight_map, (0, 1)))
-        return _ops.penalise(x, penalty, penalty.group_smoothing(self.smoothing, x, axes=1), 1)
+        smoothing = penalty.group_smoothing(self.smoothing, self.y, axes=1)
+        return lambda x: _ops.penalise(x, penalty, smoothing, 1)
 
     def convex_residual(self, x: Tensor) -> Tensor:
         if self.layout.complex:

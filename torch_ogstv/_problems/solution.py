@@ -1,12 +1,15 @@
 """What a run gives, and what `functional.solve` makes of that, to be given back as a start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
-from .._ops import Deferred, evaluated, readable, register_pytree
+from .._ops import Deferred, deferrable, evaluated, register_pytree
 from .._terms.bundles import Outline, map_tensors, tensors
+from .._terms.normalisation import Span
 from .._terms.statistics import Statistics
 from .base import Problem
 
@@ -29,18 +32,28 @@ class Survey(NamedTuple):
     """The data's statistics, which cost a third of a step, and so are kept for the next stage."""
 
     statistics: Statistics
-    data: tuple[Tensor, ...]  # copies of y and any mask, if they can be compared without a stall
+    span: Span | None = None  # This and the next are kept if the data can be compared at once.
+    data: tuple[Tensor, ...] = ()  # copies of y and any mask
 
     @staticmethod
     def of(problem: Problem, earlier: "Survey | None") -> "Survey":
         data = tensors((problem.y, problem.hiding_mask()))
-        if not all(map(readable, data)):
-            return Survey(problem.statistics(), ())
-        if earlier is not None and len(earlier.data) == len(data):
-            pairs = zip(earlier.data, data, strict=True)
-            if all(readable(a) and a.dtype == b.dtype and a.equal(b) for a, b in pairs):
-                return earlier
-        return Survey(problem.statistics(), tuple(x.detach().clone() for x in data))
+        if not deferrable(data):
+            return Survey(problem.statistics())
+        if earlier is not None and _equal(earlier.data, data):
+            return earlier
+        copies = tuple(x.detach().clone() for x in data)
+        return Survey(problem.statistics(), Span.of(problem.y), copies)
+
+
+def _equal(copies: Sequence[Tensor], data: Sequence[Tensor]) -> bool:
+    """NumPy takes a third of the time of ``torch.equal``."""
+    if len(copies) != len(data) or not deferrable(copies):
+        return False
+    return all(
+        a.dtype == b.dtype and np.array_equal(a.numpy(force=True), b.numpy(force=True))
+        for a, b in zip(copies, data, strict=True)
+    )
 
 
 class Verdict(NamedTuple):

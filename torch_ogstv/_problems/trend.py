@@ -15,7 +15,7 @@ from .._terms.normalisation import normalise
 from .._terms.penalty import Penalty
 from .._terms.statistics import NOISE_PER_MEAN, Statistics
 from . import checks as check
-from .base import Settings
+from .base import Functional, Settings
 from .gaps import Weighted, observe_signal
 from .layout import Layout
 from .signals import SignalProblem
@@ -30,7 +30,10 @@ class TrendProblem(SignalProblem):
     order = 2
     noise_per_contrast = 2.0**-14  # A steep trend has a contrast far beyond its noise.
 
-    def convex_penalty(self, x: Tensor) -> Tensor:
+    def convex_penalty(self) -> Functional:
+        return self._penalty_at
+
+    def _penalty_at(self, x: Tensor) -> Tensor:
         v, scale = normalise(x.diff(n=2))
         return scale * total(self.lam * torch.linalg.vector_norm(v, dim=1, keepdim=True))
 

@@ -5,7 +5,7 @@ from every tensor in any of them.
 """
 
 import enum
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar, cast
 
 from torch import Tensor
@@ -49,11 +49,43 @@ class Outline(NamedTuple):
 
     @staticmethod
     def of(bundle: object) -> "Outline":
-        return Outline(map_tensors(lambda _: _Slot.EMPTY, bundle))
+        return taken_apart(bundle)[0]
 
     def fill(self, contents: Iterable[Tensor]) -> Any:
-        remaining = iter(contents)
-        return _map_kind(_Slot, lambda _: next(remaining), self.slots)
+        return _filled((self.slots,), iter(contents))[0]
+
+
+def taken_apart(bundle: object) -> tuple[Outline, list[Tensor]]:
+    """The outline of a bundle and its `tensors`, in one walk."""
+    found: list[Tensor] = []
+    return Outline(*_emptied((bundle,), found)), found
+
+
+def _emptied(bundle: tuple[Any, ...], found: list[Tensor]) -> Any:
+    parts = []
+    for part in bundle:
+        if isinstance(part, tuple):
+            part = _emptied(part, found)
+        elif isinstance(part, Tensor):
+            found.append(part)
+            part = _Slot.EMPTY
+        parts.append(part)
+    return _like(bundle, parts)
+
+
+def _filled(slots: tuple[Any, ...], contents: Iterator[Tensor]) -> Any:
+    parts = []
+    for part in slots:
+        if isinstance(part, tuple):
+            part = _filled(part, contents)
+        elif isinstance(part, _Slot):
+            part = next(contents)
+        parts.append(part)
+    return _like(slots, parts)
+
+
+def _like(bundle: tuple[Any, ...], parts: list[Any]) -> Any:
+    return type(bundle)(*parts) if hasattr(bundle, "_fields") else tuple(parts)
 
 
 def map_leaves(function: Callable[[Any], Any], bundle: Bundle) -> Bundle:

@@ -28,16 +28,8 @@ class Normalisation(NamedTuple):
 
     @staticmethod
     def around(y: Tensor, lam: Tensor | None) -> "Normalisation":
-        """Each channel's origin is the point of its range that is nearest to zero.
-
-        Moving there makes no value larger, and gives float32 back the digits that an offset took.
-        """
-        y = y.detach()
-        low = y.amin(SPACE, keepdim=True)
-        high = y.amax(SPACE, keepdim=True)
-        offset = low.relu().minimum(high).nan_to_num(0, 0, 0)
-        largest = torch.maximum(high - offset, offset - low).amax((1, *SPACE))
-        return Normalisation(offset, _scale_for(largest, lam))
+        """For a problem that an offset would not change."""
+        return Span.of(y).normalisation(lam)
 
     def enter(self, x: Tensor) -> Tensor:
         moved = x if self.offset is None else x - self.offset
@@ -50,6 +42,27 @@ class Normalisation(NamedTuple):
     def leave_in_place(self, x: Tensor) -> Tensor:
         x *= per_sample(self.scale, x)
         return x if self.offset is None else x.add_(self.offset)
+
+
+class Span(NamedTuple):
+    """Each channel's origin is the point of its range that is nearest to zero.
+
+    Moving there makes no value larger, and gives float32 back the digits that an offset took.
+    """
+
+    origin: Tensor  # (B, C, 1, 1, 1)
+    reach: Tensor  # (B,): the largest distance from it
+
+    @staticmethod
+    def of(y: Tensor) -> "Span":
+        y = y.detach()
+        low = y.amin(SPACE, keepdim=True)
+        high = y.amax(SPACE, keepdim=True)
+        origin = low.relu().minimum(high).nan_to_num(0, 0, 0)
+        return Span(origin, torch.maximum(high - origin, origin - low).amax((1, *SPACE)))
+
+    def normalisation(self, lam: Tensor | None) -> Normalisation:
+        return Normalisation(self.origin, _scale_for(self.reach, lam))
 
 
 def scale_of(x: Tensor) -> Tensor:

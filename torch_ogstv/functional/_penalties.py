@@ -46,7 +46,7 @@ def gstv1d_penalty(
         pose_group_sparse,
         x,
         lam,
-        group_size,
+        group_size=group_size,
         group_weights=group_weights,
         nonconvexity=nonconvexity,
         smoothing=smoothing,
@@ -66,7 +66,7 @@ def mtvd1d_penalty(
     >>> F.mtvd1d_penalty(torch.tensor([[0.0, 5.0], [0.0, 50.0]]), nonconvexity=0.5)
     tensor([2., 2.])
     """
-    return penalty(pose_moreau, x, lam, nonconvexity, dim=dim)
+    return penalty(pose_moreau, x, lam, nonconvexity=nonconvexity, dim=dim)
 
 
 @described(of_penalty(SIGNALS), SHRINKAGE)
@@ -90,10 +90,10 @@ def ogs1d_penalty(
     """
     return penalty(
         pose_shrinkage,
-        1,
         x,
         lam,
-        group_size,
+        axes=1,
+        group_size=group_size,
         group_weights=group_weights,
         nonconvexity=nonconvexity,
         smoothing=smoothing,
@@ -123,10 +123,10 @@ def ogs2d_penalty(
     """
     return penalty(
         pose_shrinkage,
-        2,
         x,
         lam,
-        group_size,
+        axes=2,
+        group_size=group_size,
         group_weights=group_weights,
         couple_channels=couple_channels,
         nonconvexity=nonconvexity,
@@ -194,10 +194,10 @@ def ogstv2d_penalty(
     """
     return penalty(
         pose_image,
-        2,
         x,
         lam,
-        group_size,
+        axes=2,
+        group_size=group_size,
         group_weights=group_weights,
         isotropic=isotropic,
         couple_channels=couple_channels,
@@ -268,10 +268,10 @@ def ogstv3d_penalty(
     """
     return penalty(
         pose_image,
-        3,
         x,
         lam,
-        group_size,
+        axes=3,
+        group_size=group_size,
         group_weights=group_weights,
         isotropic=isotropic,
         couple_channels=couple_channels,

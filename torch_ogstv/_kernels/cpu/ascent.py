@@ -52,7 +52,9 @@ def ascend(
     fields = (y, *dual, *out, x, penalty.strength, penalty.weight_map, anchor, None)
     arrays = wavefront.Arrays._make(flat(field, y) for field in fields)
     momenta = np.array([momentum(step) for step in steps.numbers()])
-    for part in np.array_split(momenta, math.ceil(steps.length / longest)):
+    in_a_pass = math.ceil(steps.length / math.ceil(steps.length / longest))
+    for first in range(0, steps.length, in_a_pass):
+        part = momenta[first : first + in_a_pass]
         arrays = arrays._replace(momenta=part)
         if small:
             planes.ascend(Geometry.of(dual.p, penalty, axes), arrays, batch, front.tiny)
