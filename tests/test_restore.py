@@ -35,10 +35,6 @@ def scene(net):
     return torch.tensor(pixels / 255).float().movedim(-1, 0)[None]
 
 
-def falls_short(request, reason):
-    request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
-
-
 def blurred(scene, psf, sigma, boundary="free"):
     """The truth and the data. With a free boundary, the scene goes on beyond both."""
     y = torch.from_numpy(scipy.ndimage.convolve(scene, psf[None, None], mode="wrap"))
@@ -96,9 +92,7 @@ def test_gaps_with_noise_and_with_blur(net, scene):
 
 
 @pytest.mark.parametrize("side", [12, 30, 60])
-def test_wide_holes_are_no_worse_than_with_ogstv(net, scene, side, request):
-    if (net.name, side) == ("rgb", 60):
-        falls_short(request, "Its error is 1% larger.")
+def test_wide_holes_are_no_worse_than_with_ogstv(net, scene, side):
     places = [(top, left) for top in (15, 50, 85) for left in (15, 50, 85)]
     seen = torch.ones(len(places), 1, *scene.shape[2:], dtype=torch.bool)
     for mask, (top, left) in zip(seen, places, strict=True):
@@ -108,9 +102,32 @@ def test_wide_holes_are_no_worse_than_with_ogstv(net, scene, side, request):
     assert rms(ours - clean) < rms(filled_by_ogstv(clean * seen, seen) - clean)
 
 
+@pytest.mark.parametrize("psf", [None, SHAKE], ids=["sharp", "blurred"])
+def test_a_wide_hole_takes_no_colour_from_beyond_its_rim(net, psf):
+    scene = torch.ones(1, net.channels, 144, 144)
+    scene[..., 30:114, 30:114] = 0.2
+    clean, y = blurred(scene, torch.ones(1, 1) if psf is None else psf, 0.005)
+    seen = torch.ones(120, 120, dtype=torch.bool)
+    seen[32:88, 32:88] = False
+    x = net.restore(y * seen, psf=psf, mask=seen, sigma=0.005)
+    assert rms((x - clean)[..., ~seen]) < 0.02
+
+
+@pytest.mark.parametrize("psf", [None, SHAKE], ids=["sharp", "blurred"])
+def test_a_wide_hole_in_one_image_leaves_the_others_alone(net, scene, psf):
+    y, seen = scene[..., :48, :48].expand(3, -1, -1, -1), torch.rand(3, 1, 48, 48) > 0.3
+    seen[1, :, 10:35, 10:35] = False
+    seen[2] = False
+    x = net.restore(y, psf=psf, mask=seen, sigma=0.01)
+    assert x.isfinite().all()
+    assert rms(x[:1] - net.restore(y[:1], psf=psf, mask=seen[:1], sigma=0.01)) < 1e-4
+
+
 @pytest.mark.parametrize("psf", [None, SHAKE], ids=["gaps", "blur"])
-def test_units_gains_weights_and_batch_mates_do_not_matter(net, scene, psf):
+@pytest.mark.parametrize("hole", [0, 20])
+def test_units_gains_weights_and_batch_mates_do_not_matter(net, scene, psf, hole):
     y, mask = scene[..., :48, :56].double(), (torch.rand(48, 56) > 0.2).double()
+    mask[10 : 10 + hole, 20 : 20 + hole] = 0
     psf = None if psf is None else psf.double()
     x = net.restore(y, psf=psf, mask=mask, sigma=0.01)
     sigmas = torch.tensor([0.01, 40.95, 1e-14], dtype=y.dtype)
@@ -137,14 +154,16 @@ def test_each_image_and_channel_may_have_its_own_kernel(net, scene):
     assert rms(x[1:] - net.restore(y[1:], psf=kernels[1], sigma=0.01)) < 1e-3
 
 
+@pytest.mark.parametrize("hole", [0, 12])
 @pytest.mark.parametrize("blur", [False, True])
-def test_gradients_match_finite_differences(net, scene, blur):
+def test_gradients_match_finite_differences(net, scene, blur, hole):
     net, y = copy.deepcopy(net).double().requires_grad_(), scene[..., :20, :24].double()
     given = {
         "y": y + 0.02 * torch.randn_like(y),
         "mask": (torch.rand(20, 24) > 0.2) * (0.5 + torch.rand(20, 24).double()),
         "sigma": torch.tensor([0.02]).double(),
     } | ({"psf": gaussian(3, 0.8).double()} if blur else {})
+    given["mask"][4 : 4 + hole, 6 : 6 + hole] = 0
     probe = torch.randn_like(y)
 
     def loss(arguments):
@@ -173,7 +192,7 @@ def test_float32_gives_the_result_and_the_gradient_of_float64(net, scene, masked
     assert rms(grad - exact_grad) < 0.02 * rms(exact_grad)
 
 
-@pytest.mark.xfail(strict=True, reason="The filler magnifies rounding there: they differ by 30%.")
+@pytest.mark.xfail(strict=True, reason="The filler magnifies rounding there: they differ by 35%.")
 def test_float32_gives_the_gradient_of_float64_in_a_wide_hole():
     y = cartoon((3, 70, 75)) + 0.05 * torch.randn(3, 70, 75)
     gradients = []

@@ -5,7 +5,6 @@ is fixed, and their noise levels fall. It has no limit to converge to.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import functional as F
-from .._estimation.blind.holes import interpolated
+from .._estimation.blind.holes import wide_holes
 from .._problems.layout import Layout
 from .._problems.observation import Margins, observe
 from .._terms.blur import convolve, transfer_function
@@ -25,6 +24,7 @@ from ._filler import relief_of
 from ._first_guesses import FirstGuesses
 from ._plug_and_play import Denoiser, Iterate, PlugAndPlay
 from ._two_scales import GRID
+from ._wide_holes import filled_from_rims, smoothly_filled
 
 # The first step and the last, with the others evenly between. `training.schedule` searches them.
 SCHEDULES = {
@@ -46,6 +46,7 @@ _QUICK_PRIMES = 2 * 3 * 5 * 7
 _GRAIN = 0.7  # of the denoiser's noise
 _TILE = 61  # pixels a side, after which the grain repeats
 _FAINT_SHARE = 0.01
+_LEAST_REACH = 0.06  # the share of a pixel's energy that has to be seen
 
 # Steps of conjugate gradients for a free border, and for gaps with a blur.
 _BORDER_STEPS = 3
@@ -89,21 +90,19 @@ def restored(
         most = mask.amax((1, 2, 3), keepdim=True)
         most = torch.where(most > 0, most, 1)
         mask, sigma = mask / most, sigma / most.sqrt()
-        y = interpolated(y.flatten(0, 1), (mask > 0).flatten(0, 1)).view_as(y)
+        y = smoothly_filled(y, mask > 0)
     mean = y.mean((2, 3), keepdim=True)
     unit = torch.maximum(scale_of(y - mean), scale_of(sigma) * (sigma.flatten() > 0))
     unit = unit.view(-1, 1, 1, 1)
     y, sigma = (y - mean) / unit, sigma / unit
-    guess = y if mask is None else guesses.fill(y, mask, sigma)
+    guess = y if mask is None else guesses.fill(filled_from_rims(y, mask > 0), mask, sigma)
     if psf is None:
         assert mask is not None
         x = mean + unit * _filled(y, mask, sigma, guess, denoise, schedule)
         return torch.where((sigma == 0) & (mask > 0), degraded.y, x)
     gain = psf.sum((2, 3), keepdim=True)
     degraded = degraded._replace(y=y, psf=psf / gain, mask=mask)
-    return (
-        mean + unit * _deblurred(degraded, sigma, guess, denoise, guesses.sharpen, schedule)
-    ) / gain
+    return (mean + unit * _deblurred(degraded, sigma, guess, denoise, guesses, schedule)) / gain
 
 
 def schedule_for(degraded: Degraded, steps: int | None, ends: Tensor | None = None) -> Tensor:
@@ -143,7 +142,7 @@ def _deblurred(
     sigma: Tensor,
     filled: Tensor,
     denoise: Denoiser,
-    sharpen: Callable[[PlugAndPlay, Tensor], Iterate],
+    guesses: FirstGuesses,
     schedule: Tensor,
 ) -> Tensor:
     y, psf, mask, margins, circular = degraded
@@ -163,7 +162,19 @@ def _deblurred(
     if mask is not None:
         sensing = Sensing(pad(y, widths), problem.sensing.transfer, pad(mask, widths), _GAP_STEPS)
         problem = problem._replace(sensing=sensing)
-    return problem.run(sharpen(problem, wiener), denoise, schedule)[inside]
+    wide = None if mask is None else wide_holes(mask > 0)
+    if wide is None:
+        return problem.run(guesses.sharpen(problem, wiener), denoise, schedule)[inside]
+
+    holes = pad(wide.to(y.dtype), widths)
+    with_data = (1 if frame is None else frame) - holes
+    problem = problem._replace(grain=_grain_beyond(with_data, psf, y.shape[1]))
+    x = problem.run(guesses.sharpen(problem, wiener), denoise, schedule)[inside]
+    # The first guess filled the blurred image. What no data reaches is filled again, now sharp.
+    reached = _share_into(holes, psf)[inside] < 1 - _LEAST_REACH
+    start = filled_from_rims(smoothly_filled(x, reached), reached)
+    refilled = guesses.fill(start, reached.to(x.dtype), 0 * sigma)
+    return torch.where(reached, x, refilled)
 
 
 def _snug_size(least: int) -> int:
@@ -175,15 +186,19 @@ def _snug_size(least: int) -> int:
     )
 
 
+def _share_into(marks: Tensor, psf: Tensor) -> Tensor:
+    """For each pixel, the share of its energy that the blur carries to the marked places."""
+    energy = psf.square() / psf.square().sum((2, 3), keepdim=True)
+    return convolve(marks, transfer_function(energy, marks, AXES).conj(), AXES)
+
+
 def _grain_beyond(frame: Tensor, psf: Tensor, channels: int) -> Tensor:
     """White noise, where the data's own does not reach through the blur.
 
-    A network judges the noise partly by the quietest places nearby. Beside a margin with none, it
-    would keep the noise along the border as detail.
+    A network judges the noise partly by the quietest places nearby. Beside a margin or a hole with
+    none, it would keep the noise along the border as detail.
     """
-    energy = psf.square() / psf.square().sum((2, 3), keepdim=True)
-    reached = convolve(frame, transfer_function(energy, frame, AXES).conj(), AXES)
-    unreached = 1 - reached
+    unreached = 1 - _share_into(frame, psf)
     share = unreached / (unreached.abs() + _FAINT_SHARE).sqrt()  # A root, with a finite slope.
     seeded = torch.Generator().manual_seed(0)
     tile = torch.randn(channels, _TILE, _TILE, generator=seeded, device="cpu", dtype=torch.float32)

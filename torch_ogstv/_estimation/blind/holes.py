@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
 
+from ..._ops import readable
 from .pyramid import enlarged, halved
 
 _REACH = 4  # pixels
@@ -23,10 +24,21 @@ def interpolated(y: Tensor, seen: Tensor) -> Tensor:
 def remote(seen: Tensor) -> Tensor:
     """The places deep inside a hole. A solver would take thousands of steps to fill them in, and
     they have next to no bearing on what was seen, so they may keep their `filled` values."""
-    near = seen.float()
-    for window in ((2 * _REACH + 1, 1), (1, 2 * _REACH + 1)):
-        near = max_pool2d(near, window, stride=1, padding=[side // 2 for side in window])
-    return near == 0
+    return ~near(seen, _REACH)
+
+
+def wide_holes(seen: Tensor) -> Tensor | None:
+    """Those that have `remote` places, up to their edges; ``None`` if it is known that none has."""
+    deep = remote(seen)
+    return None if readable(deep) and not deep.any() else near(deep, _REACH)
+
+
+def near(marks: Tensor, reach: int) -> Tensor:
+    """The places within so many rows and columns of a marked one."""
+    spread = marks.float()
+    for window in ((2 * reach + 1, 1), (1, 2 * reach + 1)):
+        spread = max_pool2d(spread, window, stride=1, padding=[side // 2 for side in window])
+    return spread > 0
 
 
 def _completed(weighted: Tensor, weights: Tensor) -> Tensor:
