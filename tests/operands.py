@@ -206,6 +206,10 @@ def as_leaf(x):
     return x.clone().requires_grad_()
 
 
+def converted(bundle, dtype):
+    return map_tensors(lambda x: x.to(dtype) if x.is_floating_point() else x, bundle)
+
+
 def results_and_gradients(operator, args):
     """The results, then the gradient of a fixed random sum of them for each tensor argument."""
     args = [x if isinstance(x, Inside) else map_tensors(as_leaf, x) for x in args]
@@ -242,8 +246,10 @@ def assert_penalty_matches_portable(sizes, dtype, device):
     assert_agree(*[[f(x, penalty, smoothing, axes)] for f in (_ops.penalise, portable.penalise)])
 
 
-def assert_matches_portable(case, dtype, device):
+def assert_matches_portable(case, dtype, device, reference_dtype=None):
     make, sizes = case
     args = make(Draw(dtype, device), *sizes)
     found = results_and_gradients(getattr(_ops, make.__name__), args)
-    assert_agree(found, results_and_gradients(getattr(portable, make.__name__), args))
+    args = converted(args, reference_dtype or dtype)
+    expected = results_and_gradients(getattr(portable, make.__name__), args)
+    assert_agree(found, converted(tuple(expected), dtype))

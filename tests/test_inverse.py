@@ -325,6 +325,7 @@ def test_vmap_and_forward_mode(adjoint):
 
 
 @slow
+@pytest.mark.traces
 @pytest.mark.parametrize("adjoint", [True, False])
 @pytest.mark.parametrize("stop", [{"iters": 2}, {}, {"tol": 1e-6}], ids=str)
 def test_compile(stop, adjoint):

@@ -55,7 +55,8 @@ def test_rule_matches_autograd(case, dtype, kernels, device):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("case", LARGE, ids=operands.name)
 def test_fast_kernels_across_their_blocks(case, dtype, device, split_work):
-    operands.assert_matches_portable(case, dtype, device)
+    """Of so many values, some lie on a kink, and a float32 reference may take its other side."""
+    operands.assert_matches_portable(case, dtype, device, reference_dtype=torch.float64)
 
 
 TILED_PENALTIES = [
