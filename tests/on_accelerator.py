@@ -239,7 +239,10 @@ def test_no_public_function_is_left_out():
 
 
 @pytest.mark.parametrize("name", ENTRIES)
-def test_the_other_entries(name, rules):
+def test_the_other_entries(name, rules, request):
+    if name == "restore, gaps" and torch.__version__.startswith("2.16."):
+        reason = "Rounding switches some of the filler's units: the gradients differ by 1.4%."
+        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
     assert_as_on_cpu(ENTRIES[name], photograph(3), rules=rules, tolerance=1e-2)
 
 
