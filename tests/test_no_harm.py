@@ -68,6 +68,38 @@ def test_uniform_noise_is_noise():
     assert psnr(F.denoise(y), CELL) > psnr(y, CELL) + 10
 
 
+INDEPENDENT = {
+    "uniform": torch.distributions.Uniform(0, 1),
+    "photons": torch.distributions.Poisson(2.0),
+    "speckle": torch.distributions.Gamma(4.0, 4.0),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("side", [32, 48, 80])
+@pytest.mark.parametrize("name", INDEPENDENT)
+def test_chance_in_a_small_image_is_not_taken_for_detail(name, side):
+    noise = INDEPENDENT[name]
+    for seed in range(50):
+        torch.manual_seed(seed)
+        assert F.noise_map(noise.sample((side, side))).mean() > 0.7 * noise.stddev
+
+
+def small_crops(name):
+    for case in scientific.cases(name, counted=False):
+        yield [x[:, 40:72, 40:72] for x in case]
+
+
+@pytest.mark.parametrize("name", ["a mat of fibres", "small print"])
+def test_a_small_image_is_judged_too(name):
+    assert least_gain([F.denoise], small_crops(name)) > -0.5
+
+
+@pytest.mark.xfail(strict=True, reason="In so few pixels, its colours pass for noise.")
+def test_a_small_halftone_in_colour():
+    assert least_gain([F.denoise], small_crops("a halftone in colour")) > -0.5
+
+
 @pytest.mark.xfail(strict=True, reason="A Gaussian texture has the statistics of a camera's noise.")
 def test_a_gaussian_texture_with_faint_noise(methods):
     texture = scipy.ndimage.gaussian_filter(rng.standard_normal((192, 192)), 0.7)

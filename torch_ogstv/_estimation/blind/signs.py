@@ -36,6 +36,8 @@ _RINGS = (0.2, 0.33, 0.5, 1.0)  # cycles in a pixel
 _LEVEL = 0.45
 _RISING = 0.15
 _FALLING = -1.4
+_SLOPE_ERROR = 0.46  # the standard error for white noise, times the root of the number of cells
+_BEYOND_CHANCE = 3.5  # standard errors
 
 
 class Fault(NamedTuple):
@@ -59,18 +61,18 @@ class Removal(NamedTuple):
         """In a typical cell, the kurtosis's excess less the skewness squared.
 
         By Pearson's inequality it is at least −2, and that just for two values. Gaussian noise and
-        photons have 0, and uniform noise −1.2.
+        photons have 0, and uniform noise −1.2. A small image is taken as one cell.
         """
         cells = self._cells(self.removed, step=_CELL).flatten(1)
         if len(cells) < _FEWEST_CELLS:
-            return 0.0
+            cells = self.removed[self.counted][None]
         z = (cells - cells.mean(1, keepdim=True)) / cells.std(1, correction=0, keepdim=True)
         return float((z.pow(4).mean(1) - 3 - z.pow(3).mean(1).square()).nanmedian())
 
     def slopes(self) -> tuple[float, float]:
         """The logarithms of the data's power in the two highest rings, each over the one below."""
         cells = self._cells(self.data, step=_CELL // 2)
-        if len(cells) < _FEWEST_CELLS:
+        if not len(cells):
             return 0.0, 0.0
         bell = torch.hann_window(_CELL + 2, periodic=False, dtype=cells.dtype, device="cpu")[1:-1]
         bell = torch.outer(bell, bell)
@@ -82,6 +84,11 @@ class Removal(NamedTuple):
         powers = torch.stack([power[:, ring].mean(1) for ring in rings])
         below, top = powers.log().diff(dim=0).nanmedian(1).values.nan_to_num().tolist()
         return below, top
+
+    def slope_by_chance(self) -> float:
+        """The steepest that white noise shows in so few cells."""
+        count = len(self._cells(self.data, step=_CELL // 2))
+        return _BEYOND_CHANCE * _SLOPE_ERROR / math.sqrt(max(count, 1))
 
     def further_fall(self) -> float:
         """The factor by which the data's power would fall in one more ring. Noise levels it off."""
@@ -118,7 +125,8 @@ def fault_of(removal: Removal) -> Fault | None:
     chance = 1.5 / len(values) ** 0.5  # of a correlation
     nearest = correlation(0, 1)
     below, top = removal.slopes()
-    level = abs(top) < _LEVEL and below < _RISING
+    by_chance = removal.slope_by_chance()
+    level = abs(top) < max(_LEVEL, by_chance) and below < max(_RISING, by_chance)
     independent = level and _INDEPENDENT[0] - chance < nearest < _INDEPENDENT[1] + chance
     patchiness = min(max((removal.unevenness() - _EVEN) / (_PATCHY - _EVEN), 0), 1)
     skewness, kurtosis = mean(z.pow(3)), mean(z.pow(4)) - 3
