@@ -90,7 +90,7 @@ def small_crops(name):
         yield [x[:, 40:72, 40:72] for x in case]
 
 
-@pytest.mark.parametrize("name", ["a mat of fibres", "small print"])
+@pytest.mark.parametrize("name", ["a mat of fibres", "small print", "beads in three dyes"])
 def test_a_small_image_is_judged_too(name):
     assert least_gain([F.denoise], small_crops(name)) > -0.5
 

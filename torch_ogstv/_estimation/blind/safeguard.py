@@ -1,6 +1,7 @@
 """The noise that may be removed: the estimate, unless a trial takes away more than noise."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from .noise_model import NoiseModel, marks_of, noise_models_of
 from .photons import shot_variances
 from .pyramid import enlarged
 from .removal import change_of, fitted_tuning
-from .signs import Removal, fault_of
+from .signs import Fault, Removal, fault_of
 
 _TILE = 64  # pixels a side
 _SMALLEST_TILE = 16
@@ -28,6 +29,12 @@ _WORTH_SAYING = 1.5  # the factor by which an estimate is lowered
 _TINY = 1e-20
 
 
+class _Trial(NamedTuple):
+    removal: Removal
+    claimed: float  # the noise's deviation, by the estimate
+    fault: Fault | None
+
+
 @torch.no_grad()
 def safe_noise_models(y: Tensor, components: Components) -> list[NoiseModel]:
     """For each component of ``y``. It warns if it holds back."""
@@ -39,39 +46,47 @@ def safe_noise_models(y: Tensor, components: Components) -> list[NoiseModel]:
     if tile < _SMALLEST_TILE:
         return noise_models
     sample = _sample(components._replace(noisy=_unclipped(y, components.noisy)), tile)
-    tried = [_tried(sample, index, each, tile) for index, each in enumerate(noise_models)]
-    if fault := next((fault for _, fault in tried if fault), None):
+    trials = [_trial(sample, index, each, tile) for index, each in enumerate(noise_models)]
+    verdicts = list(map(_verdict, noise_models, trials))
+    if fault := next((fault for _, fault in verdicts if fault), None):
         warn(
             f"What passes for noise in this image is {fault}, and so is probably detail; less "
             "is removed, or none. If you know the noise's deviation, pass sigma=."
         )
-    return [noise_model for noise_model, _ in tried]
+        # Detail that shows in one component lies in the others too.
+        trials = [each and each._replace(fault=each.fault or Fault(fault)) for each in trials]
+        verdicts = list(map(_verdict, noise_models, trials))
+    return [noise_model for noise_model, _ in verdicts]
 
 
-def _tried(
-    sample: Components, index: int, noise_model: NoiseModel, tile: int
-) -> tuple[NoiseModel, str | None]:
-    """The model to go by, and the fault for which that is much weaker than this one."""
+def _trial(sample: Components, index: int, noise_model: NoiseModel, tile: int) -> _Trial | None:
+    """What the model removes from one component; ``None`` if that has no noise."""
     counted = _tiles(marks_of(sample.noisy, index), tile)
     if not (noise_model.powers.any() and counted.any()):
-        return noise_model, None
+        return None
     plane, brightness = sample.planes[index, None], sample.brightness[index]
     variance = noise_model.at(noise_model.variances(), brightness).expand_as(brightness)
     deviation = enlarged(variance[None], plane.shape[1:]).sqrt() + _TINY
     change = change_of(sample, index, noise_model, fitted_tuning(plane), _GROUP_SIZE)
     removal = Removal(_tiles(plane, tile), _tiles(-change / deviation, tile), counted)
-    fault = fault_of(removal)
+    return _Trial(removal, float(variance.mean().sqrt()), fault_of(removal))
+
+
+def _verdict(noise_model: NoiseModel, trial: _Trial | None) -> tuple[NoiseModel, str | None]:
+    """The model to go by, and the fault for which that is much weaker than this one."""
+    if trial is None:
+        return noise_model, None
+    removal, claimed, fault = trial
     if fault is None and not _is_a_guess(noise_model, removal):
         return noise_model, None
 
-    claimed = float(variance.mean().sqrt())
-    floor = noise_floor(removal.data.masked_fill(~counted, torch.nan))
+    floor = noise_floor(removal.data.masked_fill(~removal.counted, torch.nan))
     if fault is not None:  # Under a spectrum that keeps falling, the noise lies lower still.
         floor *= removal.further_fall()
     # The further detail stands above the floor, the less there is to gain beneath it.
     share = 1.0 if claimed < _CONFIRMED * floor else floor / claimed
     safe = claimed * (share**2 if fault is None else share**3 * math.sqrt(fault.noise_share))
-    held = NoiseModel.white(plane.new_tensor(safe))._replace(purity=noise_model.purity)
+    held = NoiseModel.white(noise_model.powers.new_tensor(safe))._replace(purity=noise_model.purity)
     return held, fault.name if fault is not None and claimed > _WORTH_SAYING * safe else None
 
 
