@@ -71,7 +71,7 @@ def test_uniform_noise_is_noise():
 INDEPENDENT = {
     "uniform": torch.distributions.Uniform(0, 1),
     "photons": torch.distributions.Poisson(2.0),
-    "speckle": torch.distributions.Gamma(4.0, 4.0),
+    "gamma": torch.distributions.Gamma(4.0, 4.0),
 }
 
 
@@ -95,7 +95,7 @@ def test_a_small_image_is_judged_too(name):
     assert least_gain([F.denoise], small_crops(name)) > -0.5
 
 
-@pytest.mark.xfail(strict=True, reason="In so few pixels, its colours pass for noise.")
+@pytest.mark.xfail(strict=True, reason="In so few pixels, its dots pass for noise.")
 def test_a_small_halftone_in_colour():
     assert least_gain([F.denoise], small_crops("a halftone in colour")) > -0.5
 

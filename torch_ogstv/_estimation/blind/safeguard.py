@@ -53,9 +53,9 @@ def safe_noise_models(y: Tensor, components: Components) -> list[NoiseModel]:
             f"What passes for noise in this image is {fault}, and so is probably detail; less "
             "is removed, or none. If you know the noise's deviation, pass sigma=."
         )
-        # Detail that shows in one component lies in the others too.
-        trials = [each and each._replace(fault=each.fault or Fault(fault)) for each in trials]
-        verdicts = list(map(_verdict, noise_models, trials))
+        for index, trial in enumerate(trials):  # Detail in one component lies in the others too.
+            if trial is not None and trial.fault is None:
+                verdicts[index] = _verdict(noise_models[index], trial._replace(fault=Fault(fault)))
     return [noise_model for noise_model, _ in verdicts]
 
 

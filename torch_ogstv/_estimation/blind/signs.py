@@ -45,6 +45,14 @@ class Fault(NamedTuple):
     noise_share: float = 1.0  # the most of the removed power that can be noise
 
 
+class Slopes(NamedTuple):
+    """The logarithms of the data's power in the two highest rings, each over the one below."""
+
+    below: float = 0.0
+    top: float = 0.0
+    by_chance: float = 0.0  # the steepest that white noise shows in so few cells
+
+
 class Removal(NamedTuple):
     """Tiles ``(N, S, S)``."""
 
@@ -69,11 +77,10 @@ class Removal(NamedTuple):
         z = (cells - cells.mean(1, keepdim=True)) / cells.std(1, correction=0, keepdim=True)
         return float((z.pow(4).mean(1) - 3 - z.pow(3).mean(1).square()).nanmedian())
 
-    def slopes(self) -> tuple[float, float]:
-        """The logarithms of the data's power in the two highest rings, each over the one below."""
+    def slopes(self) -> Slopes:
         cells = self._cells(self.data, step=_CELL // 2)
         if not len(cells):
-            return 0.0, 0.0
+            return Slopes()
         bell = torch.hann_window(_CELL + 2, periodic=False, dtype=cells.dtype, device="cpu")[1:-1]
         bell = torch.outer(bell, bell)
         means = (cells * bell).sum((1, 2), keepdim=True) / bell.sum()
@@ -83,16 +90,11 @@ class Removal(NamedTuple):
         rings = [(low < radii) & (radii <= high) for low, high in itertools.pairwise(_RINGS)]
         powers = torch.stack([power[:, ring].mean(1) for ring in rings])
         below, top = powers.log().diff(dim=0).nanmedian(1).values.nan_to_num().tolist()
-        return below, top
-
-    def slope_by_chance(self) -> float:
-        """The steepest that white noise shows in so few cells."""
-        count = len(self._cells(self.data, step=_CELL // 2))
-        return _BEYOND_CHANCE * _SLOPE_ERROR / math.sqrt(max(count, 1))
+        return Slopes(below, top, _BEYOND_CHANCE * _SLOPE_ERROR / math.sqrt(len(cells)))
 
     def further_fall(self) -> float:
         """The factor by which the data's power would fall in one more ring. Noise levels it off."""
-        below, top = self.slopes()
+        below, top, _ = self.slopes()
         levelling = max(top - below, 0)
         return math.exp(min(top + levelling, 0))
 
@@ -124,8 +126,7 @@ def fault_of(removal: Removal) -> Fault | None:
     in_peaks = _share_in_peaks(z)
     chance = 1.5 / len(values) ** 0.5  # of a correlation
     nearest = correlation(0, 1)
-    below, top = removal.slopes()
-    by_chance = removal.slope_by_chance()
+    below, top, by_chance = removal.slopes()
     level = abs(top) < max(_LEVEL, by_chance) and below < max(_RISING, by_chance)
     independent = level and _INDEPENDENT[0] - chance < nearest < _INDEPENDENT[1] + chance
     patchiness = min(max((removal.unevenness() - _EVEN) / (_PATCHY - _EVEN), 0), 1)
