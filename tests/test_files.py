@@ -344,3 +344,22 @@ def test_a_blur_that_is_overstated_does_not_ring(run):
     assert "weakened" in run("a.png", "b.png", "--gaussian", 1.5)
     result = np.asarray(Image.open("b.png"), float)
     assert np.corrcoef(result.ravel(), page.ravel())[0, 1] > 0.98
+
+
+@pytest.mark.parametrize("room", [0.3, 0.999])
+@pytest.mark.parametrize("name", ["a.jpg", "a.png", "a.tif", "a.npy"])
+def test_a_full_disk_leaves_the_original_as_it_was(name, room, run):
+    resource = pytest.importorskip("resource")
+    Image.fromarray(skimage.data.astronaut()[:128, :128]).save("source.png")
+    run("source.png", name, "--lam", 0.01)
+    run(name, "whole" + name, "--lam", 0.01)
+    before, limits = Path(name).read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    size = int(room * Path("whole" + name).stat().st_size)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        message = run(name, name, "--lam", 0.01, "--overwrite", status=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "cannot write" in message
+    assert Path(name).read_bytes() == before
+    assert {path.name for path in Path().iterdir()} == {"source.png", name, "whole" + name}

@@ -33,6 +33,16 @@ _HOLDS = {
 _DEPTHS = {png.NAME: ("uint8", "uint16"), jpeg.NAME: ("uint8",)}
 
 
+class _WithoutDescriptor(io.BufferedWriter):
+    """A file that can be written only through Python, which raises an error when the disk is full.
+
+    Given a descriptor, Pillow and NumPy write to it themselves, and overlook a short last write.
+    """
+
+    def fileno(self) -> int:
+        raise io.UnsupportedOperation("fileno")
+
+
 @contextlib.contextmanager
 def writing(path: Path, picture: Picture, source: Path) -> Iterator[None]:
     """Write the picture as it is after the block, or refuse before the block begins.
@@ -54,10 +64,10 @@ def writing(path: Path, picture: Picture, source: Path) -> Iterator[None]:
             partial.touch((source.stat().st_mode & 0o666) | 0o600, exist_ok=False)
         yield
         with _as_refusal(path):
-            with partial.open("wb") as file:
+            with _WithoutDescriptor(io.FileIO(partial, "w")) as file:
                 WRITERS[suffix](file, picture)
                 file.flush()
-                os.fsync(file.fileno())
+                os.fsync(file.raw.fileno())
             if path.exists():
                 shutil.copymode(path, partial)
             partial.replace(path)
