@@ -2,12 +2,14 @@
 
 The tables below cover what the latest release added to the one before it. Rewrite them for the
 next, and run ``python tests/store_release.py VERSION`` with that release importable. It adds files
-that end in ``-VERSION`` to ``stored/``, and lists all the operators in ``operators.txt``.
+that end in ``-VERSION`` to ``stored/``, and adds the operators that its programs name to
+``operators.txt``.
 """
 
 import importlib
 import inspect
 import io
+import re
 import sys
 import zipfile
 from pathlib import Path
@@ -22,8 +24,9 @@ from torch_ogstv.adapters.torchvision import Restore
 from torch_ogstv.models import OGSNet
 
 STORED = Path(__file__).with_name("stored")
-PUBLIC = ["", ".functional", ".models", ".adapters.deepinv", ".adapters.torchvision"]
-METHODS = ("forward", "solve", "pretrained", "fn", "prox", "reset_parameters", "detach")
+ADAPTERS = [".adapters.dask", ".adapters.deepinv", ".adapters.torchvision"]
+PUBLIC = ["", ".functional", ".models", *ADAPTERS]
+METHODS = ("forward", "solve", "pretrained", "restore", "fn", "prox", "reset_parameters", "detach")
 PSF = torch.tensor([[0.1, 0.5, 0.05], [0.0, 0.2, 0.15]])
 GAPS = torch.tensor([0, 1, 0.5, 2, 0, 0, 1, 1, 0.7])
 
@@ -55,6 +58,16 @@ def operator_schemas():
     return [str(packet.default._schema) for packet in packets]
 
 
+def operators_named_by(archive):
+    """The names of the library's operators in an archive of exported programs."""
+    names = set()
+    for name in archive.namelist():
+        with zipfile.ZipFile(io.BytesIO(archive.read(name))) as program:
+            for graph in (part for part in program.namelist() if part.endswith(".json")):
+                names.update(re.findall(r"ops\.torch_ogstv\.(\w+)", program.read(graph).decode()))
+    return names
+
+
 def modules():
     """A class's name, its arguments, and the shape of a sample. Every class learns a number."""
     lam = {"lam": 0.05, "learn": ("lam",)}
@@ -68,6 +81,7 @@ def modules():
         ("GSTV1d", steps | shaped | {"mask": GAPS}, signal),
         ("MTVD1d", steps | shaped | {"mask": GAPS}, signal),
         ("Trend1d", steps | {"mask": GAPS}, signal),
+        ("Trend1d", steps | {"learn": ("lam", "rho")}, signal),
         ("OGSShrink1d", steps | shaped, signal),
         ("OGSShrink2d", steps | shaped, image),
         ("TV2d", steps | axes | {"opponent": True}, image),
@@ -77,6 +91,8 @@ def modules():
         ("OGSTV2d", steps | {"psf": PSF, "learn": ("lam", "rho", "psf")}, image),
         ("OGSTV3d", steps | {"group_size": 2, "axis_weights": (0.4, 1, 1)}, volume),
         ("TGV2d", steps | {"psf": PSF, "learn": ("lam", "ratio")}, image),
+        ("TGV2d", steps | {"rho": 0.7}, image),
+        ("TV2d", steps | {"learn": ("lam", "rho")}, image),
         *((name, lam | smooth, signal) for name in ("TV1dLoss", "GSTV1dLoss", "OGS1dLoss")),
         ("MTVD1dLoss", lam | shaped, signal),
         ("OGS2dLoss", lam | smooth, image),
@@ -112,25 +128,6 @@ def states():
 
 
 @torch.no_grad()
-def networks():
-    """The ``state_dict`` of a first stage, and the results of the shipped weights."""
-    entries = {}
-    for name in ("small", "grey", "rgb"):
-        first, whole = one_stage(name), OGSNet.pretrained(name)
-        crop = torch.tensor(skimage.data.astronaut()[100:136:2, 200:242:2] / 255).float()
-        clean = crop.movedim(-1, 0)[None, : whole.channels]
-        y = clean + 0.1 * torch.randn_like(clean)
-        entries[name] = {
-            "state": first.state_dict(),
-            "keys": list(whole.state_dict()),
-            "input": y,
-            "first stage": first(y, 0.1),
-            "output": whole(y, 0.1),
-        }
-    return entries
-
-
-@torch.no_grad()
 def pickles():
     """Every module, the networks, and the adapters."""
     entries = [
@@ -140,9 +137,7 @@ def pickles():
     y = torch.rand(1, 3, 9, 10)
     options = {"opponent": True, "axis_weights": (0.5, 1), "bounds": (0.2, 0.8), "iters": 3}
     entries += [
-        {"module": one_stage("small"), "inputs": (y[:, :1], 0.1)},
         {"module": one_stage("grey"), "inputs": (y[:, :1], 0.1)},
-        {"module": one_stage("rgb"), "inputs": (y, 0.1)},
         {"module": OGSTVDenoiser(lam_per_sigma=0.2, **options), "inputs": (y, 0.1)},
         {"module": TVDenoiser(lam_per_sigma=0.8, nonconvexity=0.3, iters=3), "inputs": (y, 0.1)},
         {"module": OGSTVPrior(**options), "inputs": (y,)},
@@ -161,24 +156,43 @@ class _AtKnownNoise(torch.nn.Module):
         return self.network(y, 0.1)
 
 
+class _Stages(torch.nn.ModuleList):
+    """Its result also holds the verdict, so that an export keeps the test of convergence."""
+
+    def forward(self, y):
+        solution = None
+        for stage in self:
+            solution = stage.solve(y, start=solution)
+        return solution.x + solution.converged[:, None, None]
+
+
 def programs():
     """Modules that reach every operator that an export can hold, each with its sample's shape."""
     learned = {"iters": 2, "learn": ("lam",)}
+
+    def stages(layer, *lams, **options):
+        return _Stages(layer(lam, **learned | options) for lam in lams)
+
     return {
+        "tv1d": (T.TV1d(0.2, learn="lam"), (9,)),
         "tv1d-gaps": (T.TV1d(0.2, mask=GAPS, **learned), (9,)),
-        "gstv1d-gaps": (T.GSTV1d(0.1, mask=GAPS, nonconvexity=0.3, **learned), (9,)),
+        "gstv1d": (T.GSTV1d(0.1, **learned), (9,)),
         "mtvd1d": (T.MTVD1d(0.2, **learned), (9,)),
-        "trend1d": (T.Trend1d(0.2, **learned), (9,)),
+        "trend1d": (T.Trend1d(0.2, learn="lam"), (9,)),
         "shrink2d": (T.OGSShrink2d(0.05, **learned), (5, 6)),
+        "shrink2d-stages": (stages(T.OGSShrink2d, 0.05, 0.02), (5, 6)),
         "tv2d": (T.TV2d(0.1, **learned), (5, 6)),
-        "ogstv2d": (T.OGSTV2d(0.03, opponent=True, **learned), (3, 5, 6)),
-        "nonconvex": (T.OGSTV2d(0.03, nonconvexity=0.3, **learned), (5, 6)),
-        "deblur": (T.OGSTV2d(0.01, psf=PSF, **learned), (5, 6)),
+        "tv2d-long": (T.TV2d(0.1, iters=20), (5, 6)),
+        "tv2d-stages": (stages(T.TV2d, 0.1, 0.05), (5, 6)),
+        "tv2d-long-stages": (stages(T.TV2d, 0.1, 0.05, iters=7), (5, 6)),
+        "ogstv2d": (T.OGSTV2d(0.03, **learned), (5, 6)),
+        "deblur-stages": (stages(T.OGSTV2d, 0.01, 0.02, psf=PSF, bounds=(0.1, 0.9)), (5, 6)),
         "circular": (T.TV2d(0.01, psf=PSF, boundary="circular", **learned), (5, 6)),
-        "poisson": (T.TV3d(0.1, fidelity="poisson", axis_weights=(1, 2, 1), **learned), (2, 5, 6)),
-        "tgv2d": (T.TGV2d(0.1, mask=torch.rand(5, 6), **learned), (5, 6)),
+        "opponent": (T.TV2d(0.1, opponent=True, bounds=(0.1, 0.9), **learned), (3, 5, 6)),
+        "poisson": (T.TV3d(0.1, fidelity="poisson", **learned), (2, 5, 6)),
+        "tgv2d": (T.TGV2d(0.1, **learned), (5, 6)),
+        "loss": (T.OGSTV2dLoss(0.1, smoothing=0.1, learn="lam"), (5, 6)),
         "grey": (_AtKnownNoise(one_stage("grey")), (1, 8, 12)),
-        "rgb": (_AtKnownNoise(one_stage("rgb")), (3, 8, 12)),
     }
 
 
@@ -204,31 +218,21 @@ def store_programs(path):
 def calls():
     """A function's name, ``lam``, and the other arguments, for each path through the solvers."""
     holes = torch.rand(9, 10) < 0.7
-    gaps = torch.rand(10) * (torch.rand(10) < 0.8)
+    lam_map = 0.05 * torch.rand(1, 1, 9, 10)
+    given = {"rho": 0.7}
     return [
-        ("tv1d", 0.2, {"mask": gaps}),
-        ("gstv1d", 0.1, {"mask": gaps}),
-        ("gstv1d", 0.1, {"nonconvexity": 0.4}),
-        ("gstv1d", 0.1, {"nonconvexity": 0.4, "mask": gaps}),
-        ("mtvd1d", 0.2, {"mask": gaps}),
-        ("trend1d", 0.2, {}),
-        ("trend1d", 0.2, {"mask": gaps}),
-        ("ogs_shrink2d", 0.05, {"nonconvexity": 0.4}),
-        ("tv2d", 0.1, {"opponent": True}),
-        ("tv2d", 0.1, {"opponent": True, "bounds": (0.2, 0.7)}),
-        ("tv2d", 0.1, {"axis_weights": (0.5, 1)}),
-        ("tv2d", 0.1, {"nonconvexity": 0.4}),
-        ("tv2d", 0.2, {"fidelity": "poisson"}),
-        ("tv2d", 0.05, {"fidelity": "poisson", "psf": PSF, "bounds": (0, None)}),
-        ("ogstv2d", 0.02, {"opponent": True, "couple_channels": True}),
-        ("ogstv2d", 0.02, {"nonconvexity": 0.4, "mask": holes}),
-        ("ogstv2d", 0.1, {"fidelity": "l1"}),
-        ("ogstv2d", 0.02, {"group_size": 1, "rho": 0.7}),
-        ("ogstv2d", 0.05, {"fidelity": "poisson", "mask": holes}),
-        ("tgv2d", 0.1, {}),
-        ("tgv2d", 0.05, {"ratio": 1.0, "mask": holes, "couple_channels": True}),
-        ("tgv2d", 0.01, {"psf": PSF}),
-        ("tv3d", 0.1, {"axis_weights": (0.4, 1, 1)}),
+        ("trend1d", 0.2, given),
+        ("tv2d", 0.1, given | {"opponent": True, "bounds": (0.2, 0.7)}),
+        ("tv2d", 0.1, given | {"nonconvexity": 0.4}),
+        ("tv2d", 0.05, given | {"fidelity": "poisson", "psf": 3 * PSF, "bounds": (0, None)}),
+        ("ogstv2d", lam_map, given),
+        ("ogstv2d", 0.02, given | {"mask": 5 * holes}),
+        ("ogstv2d", 0.1, given | {"fidelity": "l1", "psf": PSF}),
+        ("ogstv2d", 0.01, given | {"psf": 3 * PSF, "boundary": "circular"}),
+        ("ogstv2d", 0.02, given | {"shrink": "mm"}),
+        ("tgv2d", 0.1, given),
+        ("tgv2d", 0.01, given | {"psf": PSF}),
+        ("tv3d", 0.1, given | {"axis_weights": (0.4, 1, 1)}),
     ]
 
 
@@ -247,8 +251,6 @@ def steps():
             for kind, y in inputs.items()
             for iters in counts[kind]
         }
-        if name == "ogstv2d" and {"nonconvexity", "mask"} <= set(options):
-            del results["hot", 150]  # Rounding the input differently moves this one by 1e-3.
         entries.append({"function": name, "lam": lam, "options": options, "results": results})
     return {"inputs": inputs, "calls": entries}
 
@@ -256,11 +258,14 @@ def steps():
 if __name__ == "__main__":
     version = int(sys.argv[1])
     torch.manual_seed(version)
-    makers = {"states": states, "networks": networks, "pickles": pickles, "steps": steps}
+    makers = {"states": states, "pickles": pickles, "steps": steps}
     for kind, make in makers.items():
         with (STORED / f"{kind}-{version}.pt").open("xb") as stored:
             torch.save(make(), stored)
     store_programs(STORED / f"programs-{version}.zip")
     with (STORED / f"interface-{version}.txt").open("x") as stored:
         stored.writelines(line + "\n" for line in public_interface())
-    (STORED / "operators.txt").write_text("".join(line + "\n" for line in operator_schemas()))
+    named = operators_named_by(zipfile.ZipFile(STORED / f"programs-{version}.zip"))
+    schemas = {line for line in operator_schemas() if re.match(r".*?::(\w+)", line)[1] in named}
+    schemas.update((STORED / "operators.txt").read_text().splitlines())
+    (STORED / "operators.txt").write_text("".join(line + "\n" for line in sorted(schemas)))

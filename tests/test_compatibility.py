@@ -12,9 +12,9 @@ import torch_ogstv
 import torch_ogstv.functional as F
 from torch_ogstv.models import OGSNet
 
-from store_release import STORED, operator_schemas, public_interface
+from store_release import STORED, operator_schemas, operators_named_by, public_interface
 
-VERSIONS = (1, 2)
+VERSIONS = (1, 2, 3)
 each_version = pytest.mark.parametrize("version", VERSIONS)
 
 
@@ -22,7 +22,11 @@ def load(name):
     return torch.load(STORED / name, weights_only=True)
 
 
-MODULES = [*load("modules-1.pt"), *load("modules-2.pt"), *load("states-2.pt")]
+MODULES = [
+    entry
+    for name in ("modules-1.pt", "modules-2.pt", "states-2.pt", "states-3.pt")
+    for entry in load(name)
+]
 NETWORKS = load("networks-2.pt")
 STEPS = {version: load(f"steps-{version}.pt") for version in VERSIONS}
 PROGRAMS = {
@@ -105,7 +109,8 @@ def test_public_names_and_signatures(version):
 def test_operator_schemas():
     """Exported programs call the operators by name and position."""
     released = (STORED / "operators.txt").read_text().splitlines()
-    assert len(released) == 31
+    named = set().union(*map(operators_named_by, PROGRAMS.values()))
+    assert {line.partition("::")[2].partition("(")[0] for line in released} == named
     assert set(released) <= set(operator_schemas())
 
 

@@ -197,6 +197,16 @@ def test_a_stored_checkpoint_resumes(train, tmp_path):
         train("signals", "--out", tmp_path, "--steps", 4)
 
 
+def test_a_stored_run_of_deblurring_resumes(train, folder, tmp_path):
+    shutil.copy(ROOT / "tests/stored/checkpoint-deblur-3.pt", tmp_path / "checkpoint.pt")
+    stored = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    train("deblur", folder, "--out", tmp_path, "--crop", 32, "--steps", 4)
+    log = torch.load(tmp_path / "checkpoint.pt", weights_only=True)["log"]
+    assert [row["step"] for row in log] == [0, 2, 4]
+    assert log[1] == stored["log"][1]
+    assert weights(tmp_path).keys() == stored["model"].keys()
+
+
 @pytest.mark.parametrize("stored", ["checkpoint", "weights"])
 def test_a_stored_run_of_the_first_deblurring_model_goes_on(stored, train, folder, tmp_path):
     checkpoint = ROOT / "tests/stored/checkpoint-deblur-1.pt"

@@ -32,7 +32,7 @@ from ._ops import portable_kernels
 from ._problems.solution import Solution
 from ._solvers.loop import ConvergenceWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",
