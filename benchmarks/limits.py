@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import torch_ogstv.functional as F
-from torch_ogstv import _ops
+from torch_ogstv import _kernels, _ops
 from torch_ogstv._ops.admm import admm_backward
 from torch_ogstv._terms.bundles import tensors
 from torch_ogstv._terms.differences import laplacian_spectrum
@@ -58,7 +58,7 @@ def _kernel_jobs(device: torch.device) -> dict[str, partial[Any]]:
     groups = Penalty(one, None, Windows((1, 3, 3), None, False), coupled=1, extent=extent)
     lengths = Penalty(one, None, Windows((1, 1, 1), None, False), coupled=2, extent=extent)
     x = field(1)
-    split = Split(field(2), field(2))
+    split, kernels = Split(field(2), field(2)), _kernels.trusted(x.device)
     return {
         "tridiagonal solve": partial(_ops.tridiagonal, bands, rows),
         "exact TV": partial(_ops.tv, rows, lam),
@@ -66,9 +66,9 @@ def _kernel_jobs(device: torch.device) -> dict[str, partial[Any]]:
         "30 GS-TV steps": partial(
             _ops.gstv, floats, floats.clone(), row_penalty, one.expand(512, 30)
         ),
-        "shrinkage step": partial(_ops.shrink, x, field(1), groups),
+        "shrinkage step": partial(kernels.shrink, x, field(1), groups),
         "20 TV steps": partial(
-            _ops.fista, x, Dual(0 * split.v, 0 * split.v), lengths, Steps(0, 20)
+            kernels.fista, x, Dual(0 * split.v, 0 * split.v), lengths, Steps(0, 20)
         ),
         "ADMM's solve": partial(_ops.smooth, x, Smoother(one, laplacian_spectrum(x, 2)), 2),
         "ADMM's threshold": partial(_ops.admm, x, field(1), split, lengths, None, 1.8),

@@ -83,18 +83,15 @@ def stages(device: torch.device) -> None:
         x = layer(y, lam, iters=_STEPS, **options)
         return torch.autograd.grad(x, [y, lam, rho], grad, allow_unused=True)[0]
 
-    def staged(layer: Callable[..., Tensor], options: dict[str, Any], read: bool = False) -> Tensor:
+    def staged(layer: Callable[..., Tensor], options: dict[str, Any]) -> Tensor:
         solution = F.solve(layer, y, lam, iters=1, **options)
         for _ in range(_STEPS - 1):
-            assert not read or solution.x.shape == y.shape
             solution = F.solve(layer, y, lam, iters=1, start=solution, **options)
         return torch.autograd.grad(solution.x, [y, lam, rho], grad, allow_unused=True)[0]
 
-    columns = ("one call of ten steps", "ten stages of one", "ratio", "if each `x` is read")
+    columns = ("one call of ten steps", "ten stages of one", "ratio")
     header("512², forward and backward", *columns)
     for name, call in calls.items():
         require(rms(staged(*call) - whole(*call)), 1e-4, name)
-        jobs = (partial(whole, *call), partial(staged, *call), partial(staged, *call, read=True))
-        one, *staged_times = measure(*jobs, rounds=9)
-        ratios = (f"{time.median / one.median:.2f}" for time in staged_times)
-        row(name, one, staged_times[0], *ratios)
+        one, ten = measure(partial(whole, *call), partial(staged, *call), rounds=9)
+        row(name, one, ten, f"{ten.median / one.median:.2f}")

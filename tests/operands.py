@@ -2,11 +2,21 @@
 
 import torch
 
-from torch_ogstv import _ops
+from torch_ogstv import _kernels, _ops
 from torch_ogstv._kernels import portable
 from torch_ogstv._terms.bundles import map_tensors, tensors
 from torch_ogstv._terms.differences import laplacian_spectrum
-from torch_ogstv._terms.operands import Bands, Dual, Inside, Proximal, SecondOrder, Split, Steps
+from torch_ogstv._terms.operands import (
+    Bands,
+    Course,
+    Dual,
+    Inside,
+    Proximal,
+    SecondOrder,
+    Split,
+    Steps,
+    Units,
+)
 from torch_ogstv._terms.penalty import Penalty, RowPenalty
 from torch_ogstv._terms.stencils import STENCILS
 from torch_ogstv._terms.windows import Windows
@@ -140,12 +150,15 @@ def generalised(draw, batch, channels, height, width, mapped=False):
     return x, bias, deficit, split, second, penalty, order, inside, relaxation
 
 
-def primal(draw, batch, channels, *space):
-    return draw.normal(batch, channels, 1, *space), draw.normal(batch, 2 * channels, 1, *space)
+def convert(draw, shape, split, centred):
+    """The scales are powers of two."""
 
+    def units():
+        offset = draw.normal(*shape[:2], 1, 1, 1) if centred else None
+        rows = [draw.positive(shape[0]) if split else None for _ in range(2)]
+        return Units(offset, (4 * draw.positive(shape[0])).round().exp2(), *rows)
 
-def rescale(draw, *shape):
-    return Split(draw.normal(*shape), draw.normal(*shape)), draw.positive(shape[0])
+    return draw.normal(*shape), draw.normal(*shape) if split else None, units(), units()
 
 
 def fista_linear(draw, *sizes):
@@ -169,10 +182,6 @@ SMALL = [
     (fista, ((1, 1, 1, 2), False, True)),
     *[(diffuse, size) for size in [(1, 1), (3, 2), (2, 9)]],
     (admm, ((1, 2, 1, 3, 4), (1, 2, 2), True, (1, 3, 3), "axes")),
-    (primal, (2, 2, 3, 4)),
-    (rescale, (2, 2, 1, 3, 4)),
-    (primal, (1, 1, 1, 1)),
-    (rescale, (2, 1, 1, 3, 3000)),
     (penalise, ((2, 1, 1, 3, 4), 2, (1, 1, 1), 2)),
     *[(pointwise, ((2, 2, 1, 3, 7), kind)) for kind in ("l2", "l1", "poisson", "box")],
     (pointwise, ((2, 1, 1, 1, 9), "l1", True)),
@@ -196,6 +205,25 @@ PENALTIES = [
     ((2, 1, 3, 4, 5), 3, (1, 1, 1), 3, False, "smooth"),
     ((1, 2, 3, 4, 5), 3, (2, 3, 2), 2, False, "map smooth"),
 ]
+
+
+def one_step_of_shrinkage(u, v, penalty):
+    return _ops.run_mm(u, None, None, v, penalty, 1, Course(0, keeps=True))[-1]
+
+
+def steps_of_projection(y, dual, penalty, steps):
+    axes, course = dual.p.shape[1] // y.shape[1], (Course(0, keeps=True), _ops.Derivative())
+    return _ops.run_fista(y, None, None, dual, penalty, axes, steps, *course)[3:]
+
+
+def operator_for(make):
+    """Some passes are reached through their runs."""
+    runs = {shrink: one_step_of_shrinkage, fista: steps_of_projection}
+    return runs.get(make) or getattr(_ops, make.__name__)
+
+
+def kernels_for(device):
+    return _kernels.trusted(torch.device(device))
 
 
 def name(case):
@@ -249,7 +277,7 @@ def assert_penalty_matches_portable(sizes, dtype, device):
 def assert_matches_portable(case, dtype, device, reference_dtype=None):
     make, sizes = case
     args = make(Draw(dtype, device), *sizes)
-    found = results_and_gradients(getattr(_ops, make.__name__), args)
+    found = results_and_gradients(operator_for(make), args)
     args = converted(args, reference_dtype or dtype)
     expected = results_and_gradients(getattr(portable, make.__name__), args)
     assert_agree(found, converted(tuple(expected), dtype))

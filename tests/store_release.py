@@ -45,7 +45,7 @@ def public_interface():
             if inspect.ismodule(value) or value is T.ConvergenceWarning:
                 yield path
                 continue
-            yield describe(path, value)
+            yield path if value is T.Solution else describe(path, value)  # Only `solve` makes one.
             for method in METHODS:
                 home = getattr(getattr(value, method, None), "__module__", "")
                 if home.startswith("torch_ogstv"):

@@ -1,8 +1,12 @@
 """What users wrote or stored against a release keeps working. Only ever add to `stored/`."""
 
 import ast
+import contextlib
+import importlib
 import io
 import zipfile
+from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -10,9 +14,15 @@ from torch.testing import assert_close
 
 import torch_ogstv
 import torch_ogstv.functional as F
+from torch_ogstv import _kernels
+from torch_ogstv._problems import plan
+from torch_ogstv._solvers.admm import tuning
 from torch_ogstv.models import OGSNet
 
+from layers import rms
 from store_release import STORED, operator_schemas, operators_named_by, public_interface
+
+prepare = importlib.import_module("torch_ogstv._kernels.portable.prepare")
 
 VERSIONS = (1, 2, 3)
 each_version = pytest.mark.parametrize("version", VERSIONS)
@@ -121,11 +131,46 @@ def test_every_module_is_stored():
     assert {entry["class"] for entry in MODULES} == modules
 
 
+def rounded(ratio):
+    """To half an octave."""
+    return ((2 * ratio.detach().log2()).round() / 2).exp2()
+
+
+@contextlib.contextmanager
+def released_choices():
+    """Up to version 0.2 the automatic rho was rounded, and a default projection took 300 steps."""
+    automatic_rho, power_law = prepare._automatic_rho, tuning._power_law
+
+    def for_images(force, size, given):
+        force = rounded(force) if given.rule == "kinked" else size * rounded(force / size)
+        return automatic_rho(force, size, given)
+
+    def for_signals(force, noise, weights, **law):
+        weight = rounded(weights.mean(1))
+        force = weight * noise * rounded(force / (weight * noise))
+        return power_law(force, noise, weight[:, None].expand_as(weights), **law)
+
+    with (
+        mock.patch.object(prepare, "_automatic_rho", for_images),
+        mock.patch.object(tuning, "_power_law", for_signals),
+        mock.patch.object(_kernels.for_device("cpu"), "prepare", prepare.prepare),
+        mock.patch.object(plan, "PROJECTION_STEPS", 300),
+    ):
+        yield
+
+
+def assert_keeps_its_result(call, expected, y, label=None):
+    """Those two choices are all that has changed, and they move a result by little."""
+    with released_choices():
+        assert_close(call(), expected, msg=label)
+    assert rms(call() - expected) <= 0.05 * rms(y - y.mean()), label
+
+
 @pytest.mark.parametrize("entry", MODULES, ids=lambda entry: entry["class"])
 def test_stored_state_gives_the_stored_result(entry):
     module = getattr(torch_ogstv, entry["class"])(**entry["arguments"])
     module.load_state_dict(entry["state"])
-    torch.testing.assert_close(module(entry["input"]), entry["output"])
+    assert_keeps_its_result(lambda: module(entry["input"]), entry["output"], entry["input"])
 
 
 def test_stored_network_gives_the_stored_result():
@@ -157,8 +202,8 @@ def test_a_pickled_module_takes_the_arguments_that_came_later():
 @each_version
 def test_pickled_modules_give_their_results(version):
     for entry in torch.load(STORED / f"pickles-{version}.pt", weights_only=False):
-        module = entry["module"]
-        assert_close(module(*entry["inputs"]), entry["output"], msg=repr(module))
+        module, inputs = entry["module"], entry["inputs"]
+        assert_keeps_its_result(partial(module, *inputs), entry["output"], inputs[0], repr(module))
 
 
 @pytest.mark.slow
@@ -188,4 +233,8 @@ def test_a_count_of_steps_keeps_its_result(inputs, call, kernels):
     """A trained network depends on the exact steps of its layers."""
     layer = getattr(F, call["function"])
     for (kind, iters), expected in call["results"].items():
-        assert_close(layer(inputs[kind], call["lam"], iters=iters, **call["options"]), expected)
+        steps = partial(layer, inputs[kind], call["lam"], iters=iters, **call["options"])
+        if call["options"].get("rho") is None:
+            assert_keeps_its_result(steps, expected, inputs[kind])
+        else:
+            assert_close(steps(), expected)

@@ -9,6 +9,7 @@ import torch
 import torch_ogstv.functional as F
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
+from torch_ogstv._kernels.loops.steps import State, Terms
 from torch_ogstv._ops.schemas import Schema
 from torch_ogstv._terms import bundles
 from torch_ogstv._terms.blur import half_spectrum
@@ -77,10 +78,12 @@ def test_fused_penalties(sizes, dtype, device, split_work):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", SMALL[2::3], ids=operands.name)
+@pytest.mark.parametrize(
+    "case", [case for case in SMALL if case[0] not in (shrink, fista)][2::3], ids=operands.name
+)
 def test_registration(case, device):
     make, sizes = case
-    schema = Schema(getattr(portable, make.__name__))
+    schema = Schema.of(getattr(portable, make.__name__))
     args = schema.flatten(make(Draw(torch.float64, device), *sizes))
     args = [x.requires_grad_() if torch.is_tensor(x) else x for x in args]
     op = getattr(torch.ops.torch_ogstv, make.__name__).default
@@ -107,7 +110,9 @@ def test_smooth_solves_its_system(shape, shift, dtype, kernels, device, split_wo
 @pytest.mark.parametrize("case", [c for c in SMALL + LARGE if c[0] is fista], ids=operands.name)
 def test_linearised_projection_steps(case, dtype, device, split_work):
     args = operands.fista_linear(Draw(dtype, device), *case[1])
-    operands.assert_agree(_ops.fields.fista_linear(*args), portable.fista_linear(*args))
+    operands.assert_agree(
+        operands.kernels_for(device).fista_linear(*args), portable.fista_linear(*args)
+    )
 
 
 def random_filter(draw, x, axes, channels, with_transfer):
@@ -211,20 +216,21 @@ def assert_run_in_place_equals_single_steps(case, terms, count, device):
     draw = Draw(torch.float64, device)
     x, bias, split, penalty, epsilon, relaxation = admm(draw, *case[1])
     axes = split.v.shape[1] // x.shape[1]
-    epsilons = None if epsilon is None else draw.positive(len(x), count)
+    epsilons = None if epsilon is None else draw.positive(count, len(x))
     kind = next((kind for kind in ("l2", "l1", "poisson") if kind in terms), None)
     fit = kind and operands.proximal(draw, x.shape, kind)
     box = operands.proximal(draw, x.shape, "box") if "box" in terms else None
     fitted, boxed = (term and Split(*draw.normal(2, *x.shape)) for term in (fit, box))
     blurred = draw.normal(*x.shape) if fit and "blur" in terms else None
-    system = (Smoother(draw.positive(len(x)), laplacian_spectrum(x, axes)), None)
+    system = Smoother(draw.positive(len(x)), laplacian_spectrum(x, axes))
     if "blur" in terms:
-        system = (None, random_filter(draw, x, axes, 1, with_transfer=fit is not None))
-    state = (x, blurred, None if fit else bias, split, fitted, boxed)
-    args = (*state, penalty, epsilons, fit, box, *system, relaxation, count)
+        system = random_filter(draw, x, axes, 1, with_transfer=fit is not None)
+    given = Terms(None if fit else bias, penalty, fit, box, system, axes, relaxation)
+    args = (State(x, blurred, split, fitted, boxed), given, epsilons, count)
     tensors = bundles.tensors(args)
     copies = [tensor.clone() for tensor in tensors]
-    operands.assert_agree(_ops.iterate(*args), portable.iterate(*args))
+    found, expected = (k.admm_steps(k, *args) for k in (operands.kernels_for(device), portable))
+    operands.assert_agree(bundles.tensors(found), bundles.tensors(expected))
     torch.testing.assert_close(tensors, copies, rtol=0, atol=0)
 
 

@@ -6,9 +6,6 @@ from torch.testing import assert_close
 
 import torch_ogstv
 import torch_ogstv.functional as F
-from benchmarks.unphotographic import INPUTS
-from torch_ogstv import _ops
-from torch_ogstv._kernels import portable
 
 import operands
 
@@ -146,7 +143,7 @@ def test_default_calls_measure_the_same_move(function, monkeypatch):
     moves = []
     monkeypatch.setattr(
         "torch_ogstv._solvers.stopping.WithinNoise.shortfall_of_move",
-        lambda test, x, move, steps: moves.append(move) or -move,
+        lambda test, move, deviation, steps: moves.append(move) or -move,
     )
     y = torch.randn(3, 9, 10, dtype=torch.float64)
     function(y, 0.3)
@@ -162,13 +159,3 @@ def test_the_kernels_may_change_before_the_backward_pass():
     expected = torch.autograd.grad(total, y, retain_graph=True)
     with torch_ogstv.portable_kernels():
         assert_close(torch.autograd.grad(total, y), expected)
-
-
-@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
-@pytest.mark.parametrize("axes", [1, 2, 3])
-@pytest.mark.parametrize("kind", [kind for kind in INPUTS if kind != "gaps"])
-def test_survey(kind, axes, scale):
-    y = scale * INPUTS[kind]((3, 2, 4, 18, 35)).y
-    for field in (y, y[..., :1, :2], torch.ones_like(y)):
-        found, expected = _ops.survey(field, None, axes), portable.survey(field, None, axes)
-        assert_close(found, expected, rtol=0.02, atol=0)

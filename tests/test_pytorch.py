@@ -13,6 +13,7 @@ import torch_ogstv as T
 import torch_ogstv.functional as F
 
 from layers import DENOISERS, LAYERS, each
+from processes import python
 
 ONE_OF_EACH = [name for name in DENOISERS if "-" not in name]
 
@@ -201,3 +202,21 @@ def test_portable_kernels_compile(device):
     with T.portable_kernels():
         compiled = torch.compile(F.ogstv2d, fullgraph=True, backend="aot_eager")(y, 0.02, iters=2)
     assert_close(compiled, F.ogstv2d(y, 0.02, iters=2))
+
+
+@pytest.mark.slow
+@pytest.mark.traces
+def test_a_saved_compiled_function_runs_its_own_layer_in_another_process(tmp_path):
+    define = "def f(y): return F.tv2d(y, 0.2)\ntorch.manual_seed(0); y = torch.rand(16, 16)\n"
+    save = (
+        "torch.compile(f, fullgraph=True).aot_compile(((y,), {})).save_compiled_function('f.bin')"
+    )
+    if not hasattr(torch.compiler, "load_compiled_function"):
+        pytest.skip("needs a PyTorch that saves compiled functions")
+    python(define + save, cwd=tmp_path)
+    load = (
+        "torch.compile(lambda y: F.tv2d(y, 0.2, isotropic=False), backend='eager')(y)\n"
+        "loaded = torch.compiler.load_compiled_function(open('f.bin', 'rb'), f_globals=globals())\n"
+        "print((loaded(y) - f(y)).abs().max().item())"
+    )
+    assert float(python(define + load, cwd=tmp_path)) < 1e-6

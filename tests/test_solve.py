@@ -2,6 +2,7 @@
 
 import copy
 import io
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -66,7 +67,9 @@ def test_stages_add_up_in_value_and_in_gradient(layer, counts, kernels, device):
     lam = y.new_tensor(layer.lam).requires_grad_()
     found, expected = chained(layer, y, lam, *counts).x, layer(y, lam, iters=sum(counts))
     assert_close(found, expected)
-    assert_close(gradients(found, y, lam), gradients(expected, y, lam))
+    # A long run of projection holds its Jacobian still, which short stages do not.
+    if sum(counts) <= 10 or layer.solve(y, iters=1).algorithm != "projection":
+        assert_close(gradients(found, y, lam), gradients(expected, y, lam))
 
 
 @each(ALL, *WITH_RHO, "impulse", "poisson", "tgv2d-blur")
@@ -278,7 +281,7 @@ def test_data_that_changed_in_place_is_measured_again():
     y = torch.rand(8, 8)
     copies = [F.solve(F.ogstv2d, data, 0.05, iters=2) for data in (y, y.clone())]
     assert not any(x.data_ptr() == y.data_ptr() for x in copies[0].state.tensors)
-    y *= 50
+    y.numpy()[:] *= 50  # PyTorch does not count this as a change.
     found, expected = (F.solve(F.ogstv2d, y, 0.05, iters=2, start=s).x for s in copies)
     assert torch.equal(found, expected)
 
@@ -293,50 +296,53 @@ def test_a_solution_can_be_saved_and_used_twice():
         assert_close(F.solve(F.tgv2d, y, 0.05, iters=2, start=start).x, F.tgv2d(y, 0.05, iters=4))
 
 
-@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-@each(ALL, "gstv1d", "trend1d", "tv2d", "ogstv2d", "shrink2d")
-def test_a_stage_is_the_same_whenever_it_is_read(layer, mode):
-    y = layer.data(2).requires_grad_()
-    lam = y.new_tensor(layer.lam)
-    expected = layer.solve(y.clone(), lam.clone(), iters=2)
-    verdict, (slope,) = expected.converged, gradients(expected.x, y)
-
-    data = y.clone()
-    recorded = layer.solve(data, lam, iters=2)
-    with mode():
-        unrecorded = layer.solve(data, lam.clone(), iters=2)
-        assert recorded.x.requires_grad
-    assert_close(gradients(recorded.x, y), (slope,))
-    with torch.no_grad():
-        for tensor in (data, lam, recorded.x):
-            tensor.zero_()
-    assert not unrecorded.x.requires_grad
-    assert_close(unrecorded.x, expected.x, rtol=0, atol=1e-14)
-    assert torch.equal(recorded.converged, verdict)
-    assert recorded.x is recorded.x
+@each(ALL, "gstv1d", "trend1d", "tv2d", "ogstv2d", "shrink2d", "opponent")
+def test_a_solution_is_plain_tensors_that_do_not_follow_the_data(layer):
+    y = layer.data(2)
+    expected, solution = layer(y, iters=2), layer.solve(y, iters=2)
+    y.copy_(layer.data(2))
+    assert all(type(vars(solution)[name]) is torch.Tensor for name in ("x", "steps", "converged"))
+    assert_close(solution.x, expected)
+    assert_close(copy.deepcopy(solution).x, expected)
 
 
-def test_a_stage_that_is_first_read_within_a_checkpoint():
+def test_threads_read_one_solution_at_once():
+    solution = F.solve(F.ogstv2d, torch.rand(2, 16, 16), 0.02, iters=2)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(x is solution.x for x in pool.map(lambda _: solution.x, range(64)))
+
+
+def test_a_stage_within_a_checkpoint():
     y = torch.rand(6, 7, requires_grad=True)
 
     def slope(wrap):
-        first = F.solve(F.tv2d, y, 0.05, iters=2)
-        x = wrap(lambda y: F.solve(F.tv2d, y, 0.1 * first.x.square(), iters=2, start=first).x)
+        first = F.solve(F.ogstv2d, y, 0.05, iters=2)
+        x = wrap(lambda y: F.solve(F.ogstv2d, y, 0.1 * first.x.square(), iters=2, start=first).x)
         return gradients(x, y)
 
     assert_close(slope(lambda f: checkpoint(f, y, use_reentrant=False)), slope(lambda f: f(y)))
 
 
-def test_a_stage_that_is_first_read_within_a_transform_or_a_copy():
-    y = torch.rand(6, 7)
-    first, second = (F.solve(F.ogstv2d, y, 0.05, iters=2) for _ in range(2))
-    expected = F.ogstv2d(y, 0.05, iters=2)
-    assert_close(torch.func.grad(lambda z: (z * first.x).sum())(y), expected)
-    assert_close(first.x.numpy(), expected.numpy())
-    assert_close(copy.deepcopy(second).x, expected)
+@pytest.mark.parametrize("counts", [(2,) * 6, (12, 2), (2, 12), (None, 2), (12, 12)], ids=str)
+def test_every_stage_of_projection_gets_its_gradient(counts):
+    """A run of more than ten steps holds its Jacobian still, so it is only near the slope."""
+    y = torch.rand(24, 24, dtype=torch.float64)
+    lams = torch.full([len(counts)], 0.1, dtype=torch.float64, requires_grad=True)
+
+    def loss(lams):
+        solution = None
+        for lam, iters in zip(lams, counts, strict=True):
+            solution = F.solve(F.tv2d, y, lam, iters=iters, start=solution)
+        return solution.x.square().sum()
+
+    (found,) = torch.autograd.grad(loss(lams), lams)
+    changes = 1e-7 * torch.eye(len(counts), dtype=torch.float64)
+    slopes = torch.stack([(loss(lams + h) - loss(lams - h)).detach() / 2e-7 for h in changes])
+    assert found.all()
+    assert (found - slopes).norm() < (1e-5 if set(counts) == {2} else 0.1) * slopes.norm()
 
 
-def test_a_stage_that_is_never_read_still_has_its_gradient_checked():
+def test_a_stage_whose_x_is_not_used_still_has_its_gradient_checked():
     y = torch.rand(6, 7, requires_grad=True)
     options = {"psf": torch.full((1, 1), 1e-3), "iters": 3}
     x = F.solve(F.tv2d, y.detach(), 1e-4, start=F.solve(F.tv2d, y, 1e-4, **options), **options).x

@@ -101,7 +101,9 @@ def test_values_and_gradients_match_the_portable_kernels(index, case, cuda):
 @pytest.mark.parametrize("case", [case for case in SMALL if case[0] is fista], ids=operands.name)
 def test_linearised_projection_steps(case, cuda):
     args = operands.fista_linear(Draw(torch.float32, cuda), *case[1])
-    operands.assert_agree(_ops.fields.fista_linear(*args), portable.fista_linear(*args))
+    operands.assert_agree(
+        operands.kernels_for(cuda).fista_linear(*args), portable.fista_linear(*args)
+    )
 
 
 @pytest.mark.slow
@@ -194,7 +196,7 @@ def test_twice_the_threads_as_with_64_lanes(many, cuda, rare_paths, monkeypatch)
     def wider(kernel, programs, /, num_warps=8, **arguments):
         launch(kernel, programs, num_warps=2 * num_warps, **arguments)
 
-    fields = ("steps", "fista", "penalties", "pointwise")
+    fields = ("steps", "fista", "penalties", "pointwise", "fields", "measure", "prepare")
     for name in (*fields, "gstv", "tridiagonal", "programme", "bisection", "segments"):
         monkeypatch.setattr(module(name), "launch", wider)
     cases = [(tv, (2, 9, True)), (tridiagonal, (3, 7))]
@@ -262,7 +264,7 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
     with emulating(capability, runs=False) as driver:
         for make, sizes in cases:
             arguments = make(Draw(torch.float32, "cpu"), *sizes)
-            operands.results_and_gradients(getattr(_ops, make.__name__), arguments)
+            operands.results_and_gradients(operands.operator_for(make), arguments)
     spills = {}
     for binary in driver.binaries.values():
         (path := tmp_path / "kernel.cubin").write_bytes(binary.cubin)
@@ -276,27 +278,6 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
             spills[binary.name] = re.search(r"REG.*", usage)[0]
     assert len(driver.binaries) > len(cases)
     assert spills == {}
-
-
-@compiled
-@recent
-def test_launches_in_one_call(triton_kernels):
-    from benchmarks.launches import CALLS, count
-
-    most = [(200, 400), (40, 100), (40, 200), (60, 120), (20, 80), (300, 300)]
-    for call, limits in zip(CALLS, most, strict=False):
-        counts = count(triton_kernels, call)
-        assert all(n <= limit for n, limit in zip(counts, limits, strict=True)), (call.name, counts)
-
-
-@compiled
-def test_options_and_losses_take_few_launches(triton_kernels):
-    from benchmarks.launches import CALLS, count
-
-    plain, *options, tv, groups = (count(triton_kernels, call) for call in CALLS[-5:])
-    for counts in options:
-        assert all(n <= 1.3 * base for n, base in zip(counts, plain, strict=True)), counts
-    assert max(*tv, *groups) <= 8
 
 
 # ---- The trial on first use

@@ -64,10 +64,10 @@ def writing(path: Path, picture: Picture, source: Path) -> Iterator[None]:
             partial.touch((source.stat().st_mode & 0o666) | 0o600, exist_ok=False)
         yield
         with _as_refusal(path):
-            with _WithoutDescriptor(io.FileIO(partial, "w")) as file:
+            with io.FileIO(partial, "w") as raw, _WithoutDescriptor(raw) as file:
                 WRITERS[suffix](file, picture)
                 file.flush()
-                os.fsync(file.raw.fileno())
+                os.fsync(raw.fileno())
             if path.exists():
                 shutil.copymode(path, partial)
             partial.replace(path)

@@ -44,6 +44,11 @@ class Geometry(NamedTuple):
         )
 
     @staticmethod
+    def of_differences(components: int, shape: tuple[int, ...], axes: int) -> "Geometry":
+        """For the passes that have no penalty."""
+        return Geometry(shape, (1, 1, 1), shape, True, components, 1, axes, 0)
+
+    @staticmethod
     def of_image(x: Tensor, penalty: Penalty, axes: int) -> "Geometry":
         """That of the differences of ``x``, or of ``x`` itself for no axes."""
         return Geometry.of(x, penalty, axes, repeats=max(axes, 1))
@@ -97,6 +102,12 @@ class FusedSteps(ABC):
     ) -> None:
         """``out = bias + scale·Dᵀfield``."""
 
+    def primal(self, y: Tensor, p: Tensor) -> Tensor:
+        x = empty(y)
+        geometry = Geometry.of_differences(p.shape[1], tuple(p.shape[2:]), count_axes(p, y))
+        self.transposed(geometry, p, -1.0, y, x)
+        return x
+
     def shrink(self, u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
         groups = Groups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
         step = Step(x=None, target=u, v=v, target_out=None, v_out=empty(v), relaxation=_NO_MEMORY)
@@ -116,7 +127,7 @@ class FusedSteps(ABC):
     def admm(
         self,
         x: Tensor,
-        bias: Tensor,
+        bias: Tensor | None,
         split: Split,
         penalty: Penalty,
         epsilon: Tensor | None,

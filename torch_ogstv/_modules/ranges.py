@@ -36,7 +36,9 @@ class _Positive(Range):
     description = "positive"
 
     def constrain(self, raw: Tensor) -> Tensor:
-        return raw.clamp(-60, 30).exp()  # Neither zero nor, when squared, infinite in float32.
+        # It is neither zero nor, when squared, infinite in float32. Unlike that of a clamp, this
+        # limit's gradient is one launch.
+        return torch.nn.functional.hardtanh(raw, -60, 30).exp()
 
     def admits(self, value: Tensor) -> Tensor:
         return value > 0

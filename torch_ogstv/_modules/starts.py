@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._ops import prepare
 from .._problems import checks as check
 from .._problems.images import pose_image
-from .._solvers.admm.tuning import Sizes, choose_rho, choose_trend_rho
+from .._solvers.admm.tuning import choose_trend_rho, force_per_strength, tuning_for
+from .._terms.tuning import Sample, Setup
 from .._warning import warn
 
 _TYPICAL_LAM = 0.02  # for a learned rho, if lam is to be given at the call
@@ -72,9 +74,11 @@ def _typical_rho(arguments: dict[str, Any], axes: int) -> float:
     problem = pose_image(axes, sawtooth.expand(*[8] * axes), lam, **options)
     blurred, masked = arguments["psf"] is not None, arguments["mask"] is not None
     kind = problem.kind._replace(blurred=blurred, masked=masked)
-    statistics = problem.statistics()
-    sizes = Sizes(statistics.deviation, statistics.rms_difference)
-    return float(choose_rho(sizes, problem.group_penalty(tol=None), kind))
+    statistics, penalty = problem.statistics(), problem.group_penalty(tol=None)
+    size = statistics.rms_difference if kind.denoises else statistics.deviation
+    sample = Sample(penalty.strength, size, None, None, None, None, reach=torch.ones_like(size))
+    tuning = tuning_for(kind, force_per_strength(penalty)[0], splits=False)
+    return float(Setup(*prepare(sample, tuning)).rho)
 
 
 def stacked(axis_weights: check.AxisWeights, axes: int) -> check.AxisWeights:

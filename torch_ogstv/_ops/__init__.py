@@ -4,15 +4,15 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 """
 
 from .._kernels import portable_forced, portable_kernels
+from .._kernels.portable import decays
 from . import released
-from .admm import admm, circulant, iterate, pointwise, rescale, smooth
+from .admm import admm, circulant, pointwise, smooth, weighted_circulant
 from .banks import filter_bank, mix_channels
-from .deferred import Deferred, deferrable, evaluated
-from .fields import consuming_fista, fista, fista_limit, primal, progress, shrink, survey
-from .fusion import fusion
+from .bypass import forked
 from .modes import (
     compiling_to_run,
     differentiated,
+    forward_mode,
     has_values,
     plain_inference,
     readable,
@@ -23,28 +23,29 @@ from .modes import (
 )
 from .opaque import opaquely
 from .penalties import penalise
+from .prepare import convert, measure, prepare, progress, remeasured, span
+from .runs import AdmmOperands, Derivative, run_admm, run_fista, run_mm
 from .second_order import elimination, generalised, stencil, threshold
 from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
-    "Deferred",
+    "AdmmOperands",
+    "Derivative",
     "admm",
     "circulant",
     "compiling_to_run",
-    "consuming_fista",
-    "deferrable",
+    "convert",
+    "decays",
     "differentiated",
     "diffuse",
     "elimination",
-    "evaluated",
     "filter_bank",
-    "fista",
-    "fista_limit",
-    "fusion",
+    "forked",
+    "forward_mode",
     "generalised",
     "gstv",
     "has_values",
-    "iterate",
+    "measure",
     "mix_channels",
     "moreau",
     "opaquely",
@@ -53,22 +54,25 @@ __all__ = [
     "pointwise",
     "portable_forced",
     "portable_kernels",
-    "primal",
+    "prepare",
     "progress",
     "readable",
     "register_pytree",
     "released",
-    "rescale",
+    "remeasured",
+    "run_admm",
+    "run_fista",
+    "run_mm",
     "segment_mean",
-    "shrink",
     "smooth",
+    "span",
     "stencil",
-    "survey",
     "threshold",
     "tracing",
     "tracked",
     "transforming",
     "tridiagonal",
     "tv",
+    "weighted_circulant",
     "weighted_jumps",
 ]

@@ -1,18 +1,19 @@
-"""The operators of ADMM: their results, what they save, and their gradients."""
+"""The operators of ADMM's single steps: their results, what they save, and their gradients."""
 
+import math
 from typing import Any
 
 from torch import Tensor
 
 from .._kernels import portable
-from .._kernels.portable.iterate import Parts, iterating, state_results
-from .._terms.bundles import map_tensors
-from .._terms.fields import empty, total
+from .._terms.blur import power_of
+from .._terms.fields import empty, per_sample, total
 from .._terms.operands import Filter, Proximal, Smoother, Split, Wanted
 from .._terms.penalty import Penalty
 from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator
 from .results import empty_gradients
+from .schemas import Schema
 
 # ---- admm
 
@@ -59,20 +60,6 @@ def _admm_backward(
 
 admm_backward = operator(portable.admm_backward, _admm_gradients)
 admm = operator(portable.admm, _admm_results, Rule(_save_old_and_new_v, _admm_backward))
-
-# ---- rescale
-
-
-def _rescale_result(split: Split, factor: Tensor) -> Tensor:
-    return empty(split.v)
-
-
-def _rescale_gradients(grad: Tensor, split: Split, factor: Tensor) -> Gradients:
-    return empty_gradients(*split, factor)
-
-
-rescale_backward = operator(portable.rescale_backward, _rescale_gradients)
-rescale = operator(portable.rescale, _rescale_result, Rule.retracing(rescale_backward))
 
 # ---- smooth
 
@@ -127,6 +114,47 @@ circulant = operator(
     fits=_filter_is_constant,
 )
 
+# ---- weighted_circulant
+
+
+def _weighted_circulant(
+    direct: Tensor, blurred: Tensor | None, weight: Tensor, factors: Filter, axes: int
+) -> tuple[Tensor, Tensor]:
+    """`circulant`, whose gain is that for the present value of the fidelity's ``weight (B,)``.
+
+    The fidelity sees the blurred ``x`` if there is one, and otherwise ``x`` itself.
+    """
+    change = math.prod(direct.shape[2:]) * per_sample(weight - weight.detach(), direct)
+    change = change if factors.transfer is None else change * power_of(factors.transfer)
+    gain = factors.gain / (1 + factors.gain * change)
+    return portable.circulant(direct, blurred, factors._replace(gain=gain), axes)
+
+
+def _save_seen(results: Any, direct: Tensor, blurred: Tensor | None, *others: Any) -> Any:
+    weight, _, _ = others
+    return results[blurred is not None] if weight.requires_grad else None, *others
+
+
+def _weighted_backward(
+    needed: Needed, d_x: Tensor, d_blurred: Tensor, seen: Tensor | None, *others: Any
+) -> Gradients:
+    _, factors, _ = others
+    blurs = factors.transfer is not None
+    adjoints = weighted_circulant(d_x, d_blurred if blurs else None, *others)
+    return *adjoints, None if seen is None else -total(adjoints[blurs] * seen)
+
+
+weighted_circulant = operator(
+    _weighted_circulant,
+    _circulant_results,
+    Rule(_save_seen, _weighted_backward),
+    fits=lambda direct, blurred, weight, factors, axes: not tracked(factors),
+    schema=Schema.of(_weighted_circulant, results=2),
+    kernel=lambda direct, blurred, weight, *rest, kernels: kernels.circulant(
+        direct, blurred, *rest
+    ),
+)
+
 # ---- pointwise
 
 
@@ -162,15 +190,3 @@ pointwise_backward = operator(portable.pointwise_backward, _pointwise_gradients)
 pointwise = operator(
     portable.pointwise, _pointwise_results, Rule(_save_new_split, _pointwise_backward)
 )
-
-# ---- iterate
-
-
-def _iterate_results(x: Tensor, blurred: Tensor | None, bias: Tensor | None, *rest: Any) -> Any:
-    state: Any = map_tensors(empty, (x, blurred, *rest[:3]))
-    return state_results(*state)
-
-
-# With no rule of its own, it falls apart into single steps wherever a gradient is wanted.
-_by_single_steps = iterating(Parts(pointwise, admm, smooth, circulant))
-iterate = operator(portable.iterate, _iterate_results, differentiable=_by_single_steps)

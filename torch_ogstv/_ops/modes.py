@@ -1,9 +1,7 @@
 """Which of PyTorch's modes a call is in. The package's private calls to PyTorch are all here."""
 
 import contextlib
-import functools
-import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -16,19 +14,6 @@ from torch.utils import _pytree
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PLAIN = (Tensor, torch.nn.Parameter)
-
-
-def _keys(*names: str) -> Any:
-    sets = (torch._C.DispatchKeySet(getattr(torch._C.DispatchKey, name)) for name in names)
-    return functools.reduce(operator.or_, sets)
-
-
-# The dispatch keys of a thread and of a tensor on the CPU: as usual, and in inference mode.
-_THREAD_KEYS = (_keys("BackendSelect", "ADInplaceOrView"), _keys("BackendSelect"))
-_TENSOR_KEYS = (
-    _keys("CPU", "AutocastCPU", "ADInplaceOrView", "AutogradCPU"),
-    _keys("CPU", "AutocastCPU"),
-)
 
 # For an operator that reads values back.
 NOT_CAPTURABLE = tuple(
@@ -60,27 +45,28 @@ def readable(x: Tensor) -> bool:
     return has_values(x) and x.is_cpu and type(x) in _PLAIN
 
 
-def unobserved(arguments: Iterable[Any]) -> bool:
-    """Whether the dispatcher would do nothing with these but hand them to a kernel."""
-    if torch.compiler.is_compiling() or torch._C._autograd._profiler_enabled():
+def eager() -> bool:
+    """Whether no compiler, tracer or transform is at work."""
+    return not (torch.compiler.is_compiling() or tracing() or transforming())
+
+
+def forward_mode() -> bool:
+    """Whether any tensor may have a tangent."""
+    return forward_ad._current_level >= 0
+
+
+def ordinary(grads: Sequence[Tensor]) -> bool:
+    """Whether these gradients are neither mapped over nor followed by forward mode."""
+    if transforming() or has_tangent(grads):
         return False
-    if torch._C._dispatch_tls_local_include_set() not in _THREAD_KEYS:
-        return False
-    if torch._C._is_torch_function_mode_enabled():
-        return False
-    for x in arguments:
-        if isinstance(x, Tensor) and (
-            type(x) not in _PLAIN or torch._C._dispatch_keys(x) not in _TENSOR_KEYS
-        ):
-            return False
-    return True
+    return not any(map(_functorch.is_legacy_batchedtensor, grads))
 
 
 def compiling_to_run() -> bool:
     """Whether ``torch.compile`` is tracing for this process, and for no other transform."""
     if not torch.compiler.is_dynamo_compiling() or _exporting():
         return False
-    return not transforming() and forward_ad._current_level < 0
+    return not (transforming() or forward_mode())
 
 
 def constant_when_traced(function: Function) -> Function:
@@ -127,7 +113,7 @@ def tracked(arguments: Iterable[Any]) -> bool:
 
 def has_tangent(arguments: Iterable[Any]) -> bool:
     """Whether forward mode is following any of these arguments."""
-    if forward_ad._current_level < 0 and not transforming():
+    if not (forward_mode() or transforming()):
         return False
     return any(
         isinstance(x, Tensor) and forward_ad.unpack_dual(x, level=0).tangent is not None

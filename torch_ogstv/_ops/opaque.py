@@ -1,11 +1,12 @@
 """A whole call as one operator, so that a compiled graph can hold a loop that reads values.
 
 The operator runs the function eagerly. Its backward operator runs it again, under autograd, as
-operators can hand each other only tensors of known shapes. The graph names the function and its
-constants by an index into this process's memory, so it is never exported.
+operators can hand each other only tensors of known shapes. The graph holds the function's name and
+its constants as a pickle. Those are private to one release, so the operator is never exported.
 """
 
 import enum
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,15 +17,13 @@ from .._terms.bundles import map_leaves, tensors
 from .._terms.fields import empty
 from . import modes
 
-_CALL = "int call, Tensor[] operands, SymInt[] integers"
+_CALL = "str call, Tensor[] operands, SymInt[] integers"
 _LIBRARY = torch.library.Library("torch_ogstv", "FRAGMENT")
 _LIBRARY.define(f"opaque({_CALL}, Tensor[] like) -> Tensor[]", tags=modes.NOT_CAPTURABLE)
 _LIBRARY.define(
     f"opaque_backward({_CALL}, Tensor?[] grads, int[] wanted) -> Tensor[]",
     tags=modes.NOT_CAPTURABLE,
 )
-
-_CALLS: list[tuple[Any, ...]] = []  # each a function, its arguments, and its keyword arguments
 
 
 class _Slot(enum.Enum):
@@ -56,23 +55,21 @@ def opaquely(
             return _Slot.INTEGER
         return value
 
-    call = _index_of(map_leaves(take, (function, args, tuple(kwargs.items()))))
+    call = _as_text(map_leaves(take, (function, args, tuple(kwargs.items()))))
     results: list[Tensor] = torch.ops.torch_ogstv.opaque(call, operands, integers, _empty(like))
     return results
 
 
 @modes.constant_when_traced
-def _index_of(call: tuple[Any, ...]) -> int:
-    if call not in _CALLS:
-        _CALLS.append(call)
-    return _CALLS.index(call)
+def _as_text(call: tuple[Any, ...]) -> str:
+    return pickle.dumps(call).hex()
 
 
 def _empty(like: Sequence[Tensor]) -> list[Tensor]:
     return [empty(x) for x in like]
 
 
-def _results(call: int, operands: Sequence[Tensor], integers: Sequence[int]) -> list[Tensor]:
+def _results(call: str, operands: Sequence[Tensor], integers: Sequence[int]) -> list[Tensor]:
     next_operand, next_integer = iter(operands).__next__, iter(integers).__next__
 
     def put_back(value: Any) -> Any:
@@ -82,12 +79,12 @@ def _results(call: int, operands: Sequence[Tensor], integers: Sequence[int]) -> 
             return next_integer()
         return next_operand() if value is _Slot.TENSOR else next_operand().item()
 
-    function, args, kwargs = map_leaves(put_back, _CALLS[call])
+    function, args, kwargs = map_leaves(put_back, pickle.loads(bytes.fromhex(call)))
     return tensors(torch.compiler.disable(function)(*args, **dict(kwargs)))
 
 
 def _gradients(
-    call: int,
+    call: str,
     operands: Sequence[Tensor],
     integers: Sequence[int],
     grads: Sequence[Tensor | None],
@@ -107,7 +104,7 @@ def _gradients(
 
 
 def _opaque(
-    call: int, operands: list[Tensor], integers: list[int], like: list[Tensor]
+    call: str, operands: list[Tensor], integers: list[int], like: list[Tensor]
 ) -> list[Tensor]:
     with torch.no_grad():
         results = _results(call, operands, integers)
@@ -115,7 +112,7 @@ def _opaque(
 
 
 def _opaque_backward(
-    call: int,
+    call: str,
     operands: list[Tensor],
     integers: list[int],
     grads: list[Tensor | None],
@@ -127,11 +124,11 @@ def _opaque_backward(
     return [copy.copy_(x) for copy, x in zip(_empty(found), found, strict=True)]
 
 
-def _allocate(call: int, operands: Any, integers: Any, like: list[Tensor]) -> list[Tensor]:
+def _allocate(call: str, operands: Any, integers: Any, like: list[Tensor]) -> list[Tensor]:
     return _empty(like)
 
 
-def _allocate_gradients(call: int, operands: list[Tensor], *others: Any) -> list[Tensor]:
+def _allocate_gradients(call: str, operands: list[Tensor], *others: Any) -> list[Tensor]:
     *_, wanted = others
     return _empty([operands[index] for index in wanted])
 

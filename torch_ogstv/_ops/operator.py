@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 Needed = set[str]
 Gradients = tuple[Tensor | None, ...]
 
-_LIBRARY = torch.library.Library("torch_ogstv", "DEF")
+LIBRARY = torch.library.Library("torch_ogstv", "DEF")
 
 
 def save_operands(result: Any, *operands: Any) -> tuple[Any, ...]:
@@ -37,14 +37,16 @@ class Rule(NamedTuple):
         save: picks from ``(result, *operands)`` what ``backward`` needs.
         backward: maps ``(needed, *result_gradients, *saved)`` to the gradients of the schema's
             first arguments. ``needed`` has the names of the arguments that want one.
-        forward: maps ``(needed, direct, *operands)`` to the result and what to save, in the place
-            of the kernel and ``save``, if the gradient is cheaper to prepare along with the result.
-            ``direct`` is whether it may call a kernel without the dispatcher.
+        forward: maps ``(needed, *operands)`` to the result and what to save, in the place of the
+            kernel and ``save``, if the gradient is cheaper to prepare along with the result.
+        constants: the indices of the results that have no gradient. If it is given, a result that
+            is `absent` or was not used has ``None`` for its gradient, rather than zeros.
     """
 
     save: Callable[..., tuple[Any, ...]]
     backward: Callable[..., Gradients]
     forward: Callable[..., tuple[Any, tuple[Any, ...]]] | None = None
+    constants: Sequence[int] | None = None
 
     @staticmethod
     def retracing(backward_operator: Callable[..., Gradients]) -> "Rule":
@@ -60,17 +62,57 @@ class Rule(NamedTuple):
 class _Call:
     """Not a tuple, into which autograd would look."""
 
+    op: Any
+    names: Sequence[str]
+    rule: Rule
     operands: Sequence[Any]
-    direct: bool  # whether the kernel may be called without the dispatcher
+
+
+class Operator(torch.autograd.Function):
+    """Any operator's node in the graph of a backward pass. It follows the operator's `Rule`."""
+
+    @staticmethod
+    def forward(ctx: Any, call: _Call, *arguments: Any) -> Any:
+        rule = call.rule
+        wants = zip(call.names, ctx.needs_input_grad[1:], strict=True)
+        ctx.names, ctx.rule, ctx.needed = call.names, rule, {name for name, want in wants if want}
+        if rule.forward is None:
+            result = modes.below_autograd(call.op, arguments)
+            saved = rule.save(result, *call.operands)
+        else:
+            result, saved = rule.forward(ctx.needed, *call.operands)
+        if rule.constants is not None:
+            ctx.set_materialize_grads(False)
+            ctx.mark_non_differentiable(*[result[index] for index in rule.constants])
+        ctx.outline, held = taken_apart(saved)
+        ctx.save_for_backward(*held)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> Gradients:
+        if ctx.rule.constants is not None:
+            grads = tuple(None if x is None or 0 in x.shape[1:] else x for x in grads)
+        if all(grad is None for grad in grads):
+            return (None,) * (1 + len(ctx.names))
+        needed = ctx.needed
+        found = ctx.rule.backward(needed, *grads, *ctx.outline.fill(ctx.saved_tensors))
+        return None, *[found[i] if name in needed else None for i, name in enumerate(ctx.names)]
+
+
+def _always(*operands: Any) -> bool:
+    return True
 
 
 def operator(
     portable: Callable[Operands, Result],
     allocate: Callable[..., Any],
     rule: Rule | None = None,
+    *,
     differentiable: Callable[..., Any] | None = None,
-    inlines: bool = True,
-    fits: Callable[..., bool] | None = None,
+    inlines: Callable[..., bool] = _always,
+    fits: Callable[..., bool] = _always,
+    schema: Schema | None = None,
+    kernel: Callable[..., Any] | None = None,
 ) -> Callable[Operands, Result]:
     """Register an operator whose tensors all have the batch as their first axis.
 
@@ -81,97 +123,70 @@ def operator(
         differentiable: stands in for ``portable`` where autograd has to see inside.
         inlines: whether a compiler may have ``portable`` in its place, derivative and all.
         fits: whether the kernels and the rule can take these operands. If not, ``portable`` does.
+        schema: stands in for that of ``portable``.
+        kernel: serves every set of ``kernels``, which it takes by that keyword.
     """
-    schema = Schema(portable)
-    _LIBRARY.define(schema.text)
-    op = getattr(torch.ops.torch_ogstv, schema.name).default
+    schema = schema or Schema.of(portable)
+    name, names = schema.name, schema.names
+    LIBRARY.define(schema.text)
+    op = getattr(torch.ops.torch_ogstv, name).default
     transparent: Callable[..., Any] = differentiable or portable
 
     def meta(*arguments: Any) -> Any:
         return allocate(*schema.bundle(arguments))
 
-    def compute(first: Tensor, operands: Sequence[Any]) -> Any:
+    def run(*arguments: Any) -> Any:
+        operands = schema.bundle(arguments)
+        first = next(x for x in arguments if isinstance(x, Tensor))
         if first.shape[0] == 0:
             return map_tensors(torch.zeros_like, allocate(*operands))
-        if fits is not None and not fits(*operands):
+        if not fits(*operands):
             return transparent(*operands)
-        return getattr(_kernels.trusted(first.device), schema.name)(*operands)
+        kernels = _kernels.trusted(first.device)
+        return (
+            getattr(kernels, name)(*operands)
+            if kernel is None
+            else kernel(*operands, kernels=kernels)
+        )
 
-    def run(*arguments: Any) -> Any:
-        return compute(arguments[0], schema.bundle(arguments))
-
-    def untracked(given: _Call, arguments: Sequence[Any]) -> Any:
-        if given.direct:
-            return compute(arguments[0], given.operands)
-        return modes.below_autograd(op, arguments)
-
-    function = None if rule is None else _autograd_function(untracked, schema, rule)
-
-    def differentiably(given: _Call, arguments: Sequence[Any]) -> Any:
+    def differentiably(operands: Sequence[Any], arguments: Sequence[Any]) -> Any:
         if modes.has_tangent(arguments):
-            return transparent(*given.operands)
+            return transparent(*operands)
         if not modes.tracked(arguments):
-            return untracked(given, arguments)
-        if function is None or modes.transforming():
-            return transparent(*given.operands)
-        if fits is not None and not fits(*given.operands):
-            return transparent(*given.operands)
-        return function.apply(given, *arguments)
+            return modes.below_autograd(op, arguments)
+        if rule is None or modes.transforming() or not fits(*operands):
+            return transparent(*operands)
+        return Operator.apply(_Call(op, names, rule, operands), *arguments)
 
     def autograd(*arguments: Any) -> Any:
-        return differentiably(_Call(schema.bundle(arguments), direct=False), arguments)
+        return differentiably(schema.bundle(arguments), arguments)
 
     def call(*operands: Operands.args, **_: Operands.kwargs) -> Result:
-        if inlines and torch.compiler.is_compiling() and _kernels.portable_forced():
+        if modes.eager():  # Autograd's dispatch key would only lead back here.
+            return differentiably(operands, schema.flatten(operands))
+        if torch.compiler.is_compiling() and _kernels.portable_forced() and inlines(*operands):
             return portable(*operands, **_)  # Let the compiler fuse it.
-        if "extent" in schema.names and modes.tracing():
-            return portable(*operands, **_)  # The tracer cannot record an optional list.
-        arguments = schema.flatten(operands)
-        if modes.unobserved(arguments):  # Two trips through the dispatcher outlast a small kernel.
-            return differentiably(_Call(schema.bundle(arguments), direct=True), arguments)
-        return op(*arguments)
+        if not schema.traceable and modes.tracing():
+            return portable(*operands, **_)
+        return op(*schema.flatten(operands))
 
-    _LIBRARY.impl(schema.name, run, "CompositeExplicitAutograd")
-    _LIBRARY.impl(schema.name, autograd, "Autograd")
-    _LIBRARY.impl(schema.name, meta, "Meta")
-    torch.library.register_vmap(op, _vmap_rule(op), lib=_LIBRARY)
+    LIBRARY.impl(name, run, "CompositeExplicitAutograd")
+    LIBRARY.impl(name, autograd, "Autograd")
+    LIBRARY.impl(name, meta, "Meta")
+    torch.library.register_vmap(op, _vmap_rule(op), lib=LIBRARY)
     return call
 
 
 def composite(definition: Callable[Operands, Result]) -> Callable[Operands, Result]:
     """Register an operator that only calls others, and so has their rules."""
-    schema = Schema(definition)
-    _LIBRARY.define(schema.text)
+    schema = Schema.of(definition)
+    LIBRARY.define(schema.text)
 
     def run(*arguments: Any) -> Any:
         return cast(Any, definition)(*schema.bundle(arguments))
 
-    _LIBRARY.impl(schema.name, run, "CompositeImplicitAutograd")
+    LIBRARY.impl(schema.name, run, "CompositeImplicitAutograd")
     return definition
-
-
-def _autograd_function(untracked: Callable[..., Any], schema: Schema, rule: Rule) -> Any:
-    def forward(ctx: Any, given: _Call, *arguments: Any) -> Any:
-        wants = zip(schema.names, ctx.needs_input_grad[1:], strict=True)
-        ctx.needed = {name for name, wanted in wants if wanted}
-        if rule.forward is None:
-            result = untracked(given, arguments)
-            saved = rule.save(result, *given.operands)
-        else:
-            result, saved = rule.forward(ctx.needed, given.direct, *given.operands)
-        ctx.outline, held = taken_apart(saved)
-        ctx.save_for_backward(*held)
-        return result
-
-    def backward(ctx: Any, *grads: Tensor) -> Gradients:
-        needed = ctx.needed
-        found = rule.backward(needed, *grads, *ctx.outline.fill(ctx.saved_tensors))
-        return None, *[found[i] if name in needed else None for i, name in enumerate(schema.names)]
-
-    # The class's name is what a profile or a graph of the backward pass shows.
-    name = schema.name.title().replace("_", "")
-    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
-    return type(name, (torch.autograd.Function,), methods)
 
 
 def _vmap_rule(op: Any) -> Callable[..., tuple[Any, int]]:
@@ -185,7 +200,7 @@ def _vmap_rule(op: Any) -> Callable[..., tuple[Any, int]]:
             return mapped.flatten(0, 1)
 
         def unfold(x: Tensor) -> Tensor:
-            return x.unflatten(0, (info.batch_size, -1))
+            return x.unflatten(0, (info.batch_size, x.shape[0] // info.batch_size))
 
         return map_tensors(unfold, op(*map(fold, arguments, axes))), 0
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernels import for_device, portable
+from .._kernels import portable
 from .._terms.fields import per_sample
 from .._terms.penalty import Penalty
 from .modes import tracked
@@ -23,12 +23,11 @@ def _results(
     return _result(x), *empty_gradients(x, penalty.weight_map if for_map else None)
 
 
-def _forward(needed: Needed, direct: bool, *operands: Any) -> tuple[Tensor, tuple[Any, ...]]:
+def _forward(needed: Needed, *operands: Any) -> tuple[Tensor, tuple[Any, ...]]:
     """Each value is one number, so its gradient is known but for a factor, and costs little now."""
     x, penalty, smoothing, axes = operands
     for_map = "weight_map" in needed
-    both = for_device("cpu").penalise_with_gradients if direct else penalise_with_gradients
-    value, d_x, d_weight_map = both(x, penalty, smoothing, axes, for_map)
+    value, d_x, d_weight_map = penalise_with_gradients(x, penalty, smoothing, axes, for_map)
     return value, (d_x, d_weight_map, *operands)
 
 

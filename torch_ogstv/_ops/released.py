@@ -2,14 +2,114 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from .._terms.operands import Filter, Proximal, Smoother, Split
+from .._kernels import portable
+from .._kernels.loops.steps import State, Terms, fields_of, steps
+from .._terms.fields import absent, per_sample
+from .._terms.limits import LONGEST_SHORT_RUN
+from .._terms.normalisation import Normalisation
+from .._terms.operands import Course, Dual, Filter, Proximal, Smoother, Split, Steps
 from .._terms.penalty import Penalty
-from .admm import iterate, pointwise
+from .._terms.splitting import RELAXATION, count_axes
+from .admm import pointwise
 from .operator import composite
+from .prepare import measure
+from .runs import STEP_OPERATORS, AdmmOperands, Derivative, run_admm, run_fista, run_mm
 
 Results = tuple[Tensor, ...]
+
+_STATE = Course(window=0, keeps=True)
+
+
+@composite
+def survey(y: Tensor, mask: Tensor | None, axes: int) -> Tensor:
+    return torch.stack(measure(y, mask, axes, True)[:5], 1)
+
+
+@composite
+def rescale(split: Split, factor: Tensor) -> Tensor:
+    return torch.lerp(split.v, split.target, per_sample(factor, split.v))
+
+
+@composite
+def shrink(u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
+    return run_mm(u, None, None, v, penalty._replace(coupled=v.shape[1]), 1, _STATE)[-1].clone()
+
+
+@composite
+def primal(y: Tensor, p: Tensor) -> Tensor:
+    return portable.primal(y, p)
+
+
+@composite
+def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> Results:
+    axes = count_axes(dual.p, y)
+    return run_fista(y, None, None, dual, penalty, axes, steps, _STATE, Derivative())[3:]
+
+
+@composite
+def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
+    units, start = Normalisation(None, y.new_ones(y.shape[0])), Dual(p.detach(), p.detach())
+    course = (Steps(count, 0), Course(0, keeps=False), Derivative(frozen=True, settled=count))
+    return run_fista(y, None, units, start, penalty, count_axes(p, y), *course)[0]
+
+
+@composite
+def run_projection(y: Tensor, units: Normalisation, penalty: Penalty, count: int) -> Tensor:
+    course = (Steps(0, count), Course(0, keeps=False), Derivative(count > LONGEST_SHORT_RUN))
+    return run_fista(y, units, units, None, penalty, 2, *course)[0]
+
+
+@composite
+def run_shrinkage(
+    y: Tensor, units: Normalisation, penalty: Penalty, length: int, window: int
+) -> Results:
+    x, move, *_ = run_mm(y, units, units, None, penalty, length, Course(window, keeps=False))
+    return x, move if window else y.new_zeros(y.shape[0])
+
+
+@composite
+def run_denoising(
+    y: Tensor,
+    units: Normalisation,
+    penalty: Penalty,
+    shift: Tensor,
+    outlier_limit: Tensor | None,
+    length: int,
+    window: int,
+) -> Results:
+    given = {"y": y, "entry": units, "exit": units, "penalty": penalty, "shift": shift}
+    fixed = {"axes": 2, "exact": False, "weighs": False, "relaxation": RELAXATION}
+    course = {"steps": Steps(0, length), "course": Course(window, keeps=False)}
+    named = {**given, **fixed, **course, "outlier_limit": outlier_limit}
+    x, move, *_ = run_admm(*map(named.get, AdmmOperands._fields))
+    return x, move if window else y.new_zeros(y.shape[0])
+
+
+@composite
+def iterate(
+    x: Tensor,
+    blurred: Tensor | None,
+    bias: Tensor | None,
+    split: Split,
+    fitted: Split | None,
+    boxed: Split | None,
+    penalty: Penalty,
+    epsilons: Tensor | None,
+    fit: Proximal | None,
+    box: Proximal | None,
+    smoother: Smoother | None,
+    factors: Filter | None,
+    relaxation: float,
+    count: int,
+) -> Results:
+    system, rows = smoother or factors, None if epsilons is None else epsilons.T
+    assert system is not None
+    terms = Terms(bias, penalty, fit, box, system, count_axes(split.v, x), relaxation)
+    last = steps(STEP_OPERATORS, State(x, blurred, split, fitted, boxed), terms, rows, count)
+    return tuple(absent(x) if field is None else field for field in fields_of(last))
 
 
 class Fit(NamedTuple):

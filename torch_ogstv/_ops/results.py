@@ -2,8 +2,7 @@
 
 from torch import Tensor
 
-from .._kernels.portable.gradients import absent
-from .._terms.fields import empty
+from .._terms.fields import absent, empty
 
 
 def empty_gradients(first: Tensor, *others: Tensor | None) -> tuple[Tensor, ...]:

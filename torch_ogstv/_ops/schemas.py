@@ -1,7 +1,8 @@
 """The operators' schemas, and the one way between their flat arguments and named bundles.
 
-Everything else in the package passes bundles. Exported programs hold these names and argument
-lists, so a schema that has been released never changes.
+Everything else in the package passes bundles. A schema follows from a kernel's annotations, unless
+it is written out here. Exported programs hold the names and argument lists of forward operators, so
+those never change once they have been released.
 """
 
 import inspect
@@ -9,6 +10,8 @@ import re
 import typing
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from .._terms.operands import Steps
 from .._terms.penalty import Penalty
@@ -34,22 +37,6 @@ _STRAIN = "Tensor strength, Tensor? weight_map, Tensor rows, Tensor columns, flo
 _NORMALISATION = "Tensor? offset, Tensor scale"
 _ITERATIONS = "SymInt length, SymInt window"
 
-# A run's tensors that have gradients come first, and its backward operator returns as many.
-_RUNS = {
-    "run_projection": (
-        f"Tensor y, Tensor strength, Tensor? weight_map, {_NORMALISATION}, SymInt coupled, "
-        "bool circular, SymInt count"
-    ),
-    "run_shrinkage": (
-        f"Tensor y, {_GROUPS}, {_NORMALISATION}, SymInt[] size, SymInt coupled, bool circular, "
-        f"{_ITERATIONS}"
-    ),
-    "run_denoising": (
-        f"Tensor y, {_GROUPS}, Tensor shift, Tensor? outlier_limit, {_NORMALISATION}, "
-        f"SymInt[] size, SymInt coupled, SymInt[]? extent, {_ITERATIONS}"
-    ),
-}
-
 
 def _optional(name: str, arguments: str) -> str:
     """Those of a bundle that may be ``None``."""
@@ -66,17 +53,11 @@ _SCHEMAS = {
     "gstv": (_GSTV, 2),
     "gstv_backward": (f"Tensor d_v, Tensor d_z, {_GSTV}", 6),
     "shrink": (f"Tensor u, Tensor v, {_SHRINK}", 1),
-    "shrink_backward": (f"Tensor grad, Tensor v, Tensor out, {_SHRINK}", 5),
     "penalise": (_PENALISE, 1),
     "penalise_with_gradients": (f"{_PENALISE}, bool for_map", 3),
     "fista": (_FISTA, 2),
-    "fista_backward": (f"Tensor d_p, Tensor d_q, {_FISTA}", 5),
     "primal": ("Tensor y, Tensor p", 1),
     "fista_limit": (f"Tensor y, Tensor p, {_BALLS}, SymInt count", 1),
-    "fista_linear": (
-        f"Tensor y, Tensor p, Tensor q, Tensor anchor, {_BALLS}, SymInt first, SymInt count",
-        2,
-    ),
     "admm": (f"{_SPLIT}, {_GROUPS}, Tensor? epsilon, {_SHAPES}", 3),
     "admm_backward": (
         "Tensor d_rhs, Tensor d_target, Tensor d_out, Tensor v, Tensor out, "
@@ -84,7 +65,6 @@ _SCHEMAS = {
         7,
     ),
     "rescale": ("Tensor target, Tensor v, Tensor factor", 1),
-    "rescale_backward": ("Tensor grad, Tensor target, Tensor v, Tensor factor", 3),
     "smooth": (f"Tensor rhs, {_SMOOTHER}, SymInt axes", 1),
     "circulant": (f"Tensor direct, Tensor? blurred, {_FILTER}, SymInt axes", 2),
     "pointwise": (
@@ -97,8 +77,8 @@ _SCHEMAS = {
         6,
     ),
     "stencil": ("Tensor field, Tensor? onto, Tensor? scale, str name", 1),
-    "threshold": (f"Tensor w, Tensor scale, {_PAIR}, {_STRAIN}", 2),
-    "threshold_backward": (f"Tensor d_target, Tensor d_v, Tensor v, {_STRAIN}", 5),
+    "threshold": (f"Tensor w, Tensor scale, {_PAIR}, {_STRAIN}, SymInt coupled", 2),
+    "threshold_backward": (f"Tensor d_target, Tensor d_v, Tensor v, {_STRAIN}, SymInt coupled", 5),
     "generalised": (
         f"Tensor x, Tensor bias, Tensor deficit, {_PAIR}, {_optional('second', _PAIR)}, "
         "Tensor ratio, Tensor rho_ratio, Tensor laplacian, "
@@ -126,12 +106,21 @@ _SCHEMAS = {
     "progress": ("Tensor x, Tensor earlier", 2),
     "correlate": ("Tensor x, Tensor filters, bool replicate", 1),
     "mix": ("Tensor x, Tensor weights, Tensor? bias, Tensor? onto, float? floor, float? top", 1),
-    "run_projection": (_RUNS["run_projection"], 1),
-    "run_projection_backward": (f"Tensor grad, {_RUNS['run_projection']}", 3),
-    "run_shrinkage": (_RUNS["run_shrinkage"], 2),
-    "run_shrinkage_backward": (f"Tensor grad, {_RUNS['run_shrinkage']}", 4),
-    "run_denoising": (_RUNS["run_denoising"], 2),
-    "run_denoising_backward": (f"Tensor grad, {_RUNS['run_denoising']}", 5),
+    "run_projection": (
+        f"Tensor y, Tensor strength, Tensor? weight_map, {_NORMALISATION}, SymInt coupled, "
+        "bool circular, SymInt count",
+        1,
+    ),
+    "run_shrinkage": (
+        f"Tensor y, {_GROUPS}, {_NORMALISATION}, SymInt[] size, SymInt coupled, bool circular, "
+        f"{_ITERATIONS}",
+        2,
+    ),
+    "run_denoising": (
+        f"Tensor y, {_GROUPS}, Tensor shift, Tensor? outlier_limit, {_NORMALISATION}, "
+        f"SymInt[] size, SymInt coupled, SymInt[]? extent, {_ITERATIONS}",
+        2,
+    ),
 }
 
 # The names under which these arguments were released.
@@ -144,50 +133,75 @@ _RELEASED_NAMES = {
     "window": "watched",
 }
 
+_PENALTY = f"{_GROUPS}, SymInt[] size, SymInt coupled, bool circular, SymInt[] extent"
+_PENALTY_NAMES = ("strength", "weight_map", "weights", "size", "coupled", "circular", "extent")
+_TYPES = {Tensor: "Tensor", int: "SymInt", bool: "bool", float: "float", str: "str"}
+
 Named = dict[str, Any]
 
 
 class Schema:
-    """Matches the positional parameters of a portable kernel to its schema, by name.
+    """Matches the positional parameters of a kernel to its schema, by name.
 
     A parameter that is a named tuple stands for the arguments that its fields name. If it may be
     ``None``, their names start with its own.
     """
 
-    def __init__(self, kernel: Callable[..., Any]) -> None:
-        self.name = kernel.__name__
-        arguments, self.results = _SCHEMAS[self.name]
-        released = re.sub(r"\w+", lambda word: _RELEASED_NAMES.get(word[0], word[0]), arguments)
-        self.text = f"{self.name}({released}) -> ({', '.join(['Tensor'] * self.results)})"
+    def __init__(self, name: str, annotations: Named, results: int) -> None:
+        self.name = name
+        self._parameters = [_Parameter.of(*item) for item in annotations.items()]
+        derived = ", ".join(parameter.text for parameter in self._parameters)
+        arguments, self.results = _SCHEMAS.get(name, (derived, results))
         self.names = re.findall(r"(\w+)(?:,|$)", arguments)
-        self._parameters = [
-            _Parameter.of(parameter)
-            for parameter in inspect.signature(kernel).parameters.values()
-            if parameter.kind is not parameter.KEYWORD_ONLY
-        ]
+        if name in _SCHEMAS:
+            arguments = re.sub(
+                r"\w+", lambda word: _RELEASED_NAMES.get(word[0], word[0]), arguments
+            )
+        self.arguments = arguments
+        self.text = f"{name}({arguments}) -> ({', '.join(['Tensor'] * self.results)})"
+        self.traceable = "[]?" not in arguments  # ``torch.jit.trace`` records no optional list.
+
+        # A schema that is written out may reorder the parameters' fields, and leave some out.
+        fields = [field for parameter in self._parameters for field in parameter.fields]
+        self._to_schema = self._from_schema = None
+        if fields != self.names:
+            self._to_schema = [fields.index(name) for name in self.names]
+            self._from_schema = [self.names.index(x) if x in self.names else None for x in fields]
+
+    @staticmethod
+    def of(kernel: Callable[..., Any], results: int = 1) -> "Schema":
+        parameters = inspect.signature(kernel).parameters.values()
+        annotations = {x.name: x.annotation for x in parameters if x.kind is not x.KEYWORD_ONLY}
+        return Schema(kernel.__name__.lstrip("_"), annotations, results)
+
+    def parameter_index(self, name: str) -> int:
+        return [parameter.name for parameter in self._parameters].index(name)
 
     def flatten(self, operands: Sequence[Any]) -> list[Any]:
-        named: Named = {}
-        for (name, kind, fields), operand in zip(self._parameters, operands, strict=True):
+        flat: list[Any] = []
+        for (_, kind, fields, _), operand in zip(self._parameters, operands, strict=True):
             if kind is None:
-                named[name] = operand
+                flat.append(operand)
             elif kind is Penalty:
-                named.update(_name_penalty(operand))
+                strength, weight_map, (size, weights, circular), coupled, extent, _ = operand
+                extent = (extent or ()) if self.traceable else extent
+                flat += (strength, weight_map, weights, size, coupled, circular, extent)
             else:
-                named.update(zip(fields, operand or [None] * len(fields), strict=True))
-        return [named[name] for name in self.names]
+                flat += operand or [None] * len(fields)
+        return flat if self._to_schema is None else [flat[index] for index in self._to_schema]
 
     def bundle(self, arguments: Sequence[Any]) -> list[Any]:
-        named = dict(zip(self.names, arguments, strict=True))
-        operands = []
-        for name, kind, fields in self._parameters:
+        if self._from_schema is not None:
+            arguments = [None if index is None else arguments[index] for index in self._from_schema]
+        operands, first = [], 0
+        for _, kind, fields, _ in self._parameters:
+            parts = arguments[first : (first := first + len(fields))]
             if kind is None:
-                operands.append(named[name])
+                operands.append(parts[0])
             elif kind is Penalty:
-                operands.append(_penalty_named(named))
-            else:
-                parts = [named[field] for field in fields]
-                operands.append(None if all(x is None for x in parts) else kind(*parts))
+                operands.append(_penalty_of(*parts))
+            else:  # A bundle that is given has at least one of its first two fields.
+                operands.append(None if parts[0] is None and parts[1] is None else kind(*parts))
         return operands
 
 
@@ -195,38 +209,32 @@ class _Parameter(NamedTuple):
     name: str
     kind: Any  # its named tuple, or None
     fields: tuple[str, ...]  # the arguments that stand for it
+    text: str  # those, with their types
 
     @staticmethod
-    def of(parameter: inspect.Parameter) -> "_Parameter":
-        name = parameter.name
-        kind, *optional = typing.get_args(parameter.annotation) or [parameter.annotation]
+    def of(name: str, annotation: Any) -> "_Parameter":
+        kind, *optional = typing.get_args(annotation) or [annotation]
+        if kind is Penalty:
+            return _Parameter(name, kind, _PENALTY_NAMES, _PENALTY)
         if not hasattr(kind, "_fields"):
-            return _Parameter(name, None, ())
-        if optional:
-            return _Parameter(name, kind, tuple(f"{name}_{field}" for field in kind._fields))
+            return _Parameter(name, None, (name,), f"{_TYPES[kind]}{'?' * len(optional)} {name}")
         # A named tuple cannot have a field called count.
-        return _Parameter(name, kind, ("first", "count") if kind is Steps else kind._fields)
+        names = ("first", "count") if kind is Steps else kind._fields
+        pairs = zip(names, kind.__annotations__.values(), strict=True)
+        text = ", ".join(_Parameter.of(*pair).text for pair in pairs)
+        text = _optional(name, text) if optional else text
+        return _Parameter(name, kind, tuple(re.findall(r"(\w+)(?:,|$)", text)), text)
 
 
-def _name_penalty(penalty: Penalty) -> Named:
-    return {
-        "strength": penalty.strength,
-        "weight_map": penalty.weight_map,
-        "size": penalty.windows.size,
-        "weights": penalty.windows.weights,
-        "circular": penalty.windows.circular,
-        "coupled": penalty.coupled,
-        "extent": penalty.extent,
-    }
-
-
-def _penalty_named(named: Named) -> Penalty:
-    """A schema leaves out whatever its operator does not vary."""
-    extent = named.get("extent")
-    windows = Windows(
-        size=named.get("size", (1, 1, 1)),
-        weights=named.get("weights"),
-        circular=named.get("circular", extent is None),
-    )
-    coupled = named["coupled"] if "coupled" in named else named["v"].shape[1]
-    return Penalty(named["strength"], named["weight_map"], windows, coupled, extent)
+def _penalty_of(
+    strength: Tensor,
+    weight_map: Tensor | None,
+    weights: Tensor | None,
+    size: Sequence[int] | None,
+    coupled: int | None,
+    circular: bool | None,
+    extent: Sequence[int] | None,
+) -> Penalty:
+    """A schema may leave out what its operator does not vary."""
+    windows = Windows(size or (1, 1, 1), weights, not extent if circular is None else circular)
+    return Penalty(strength, weight_map, windows, coupled or 0, extent or None)

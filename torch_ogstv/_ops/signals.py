@@ -113,7 +113,9 @@ def _tv_differentiable(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     return from_signs(y, lam, signs), signs
 
 
-tv = operator(portable.tv, _tv_results, Rule(_save_jumps, _tv_backward), _tv_differentiable)
+tv = operator(
+    portable.tv, _tv_results, Rule(_save_jumps, _tv_backward), differentiable=_tv_differentiable
+)
 
 # ---- weighted_jumps
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .. import _ops
 from .._solvers.schedule import Schedule
 from .._terms.fields import total
-from .._terms.normalisation import Normalisation, Span
+from .._terms.normalisation import Span
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
 from . import checks as check
@@ -49,11 +49,11 @@ class Settings(NamedTuple):
     statistics: Statistics | None  # if the plan needs them
     schedule: Schedule | None  # for ADMM
     ordinary: bool  # whether it is known that no sample has outliers
-    cold: bool = False  # whether it is known that no start is given
-    span: Span | None = None  # of the data, if an earlier stage has measured it
+    holds_rho: bool = False  # whether the automatic rho is a constant to the gradient
 
-    def normalisation(self, y: Tensor, lam: Tensor | None) -> Normalisation:
-        return (self.span or Span.of(y)).normalisation(lam)
+    @property
+    def span(self) -> Span | None:
+        return None if self.statistics is None else self.statistics.span
 
     @property
     def tol(self) -> float | None:
@@ -73,6 +73,7 @@ class Problem(ABC):
     lam: Tensor
     nonconvexity: Tensor | None = None  # (B,)
     smoothing: Tensor | None = None  # (B,), for the penalty's value alone
+    positive_lam: bool = False  # whether that is known without reading it
 
     noise_per_contrast: ClassVar[float] = 1 / 64  # what data without noise is taken to have
 
@@ -100,9 +101,9 @@ class Problem(ABC):
         """Whether there is nothing to penalise."""
         return self.layout.field.numel() == 0
 
-    def unpenalised(self) -> Tensor | None:
-        """The minimiser for ``lam = 0``, cropped, if it is known."""
-        return self.layout.field
+    def unpenalised(self, y: Tensor) -> Tensor | None:
+        """The minimiser for the latent data ``y`` and ``lam = 0``, cropped, if it is known."""
+        return self.crop(y)
 
     def ill_posed(self) -> bool:
         """Whether even a tiny ``lam`` may change the result a lot."""
@@ -132,10 +133,18 @@ class Problem(ABC):
     def hiding_mask(self) -> Tensor | None:
         return None
 
-    def statistics(self) -> Statistics:
-        mask = self.hiding_mask()
+    def centred(self) -> bool:
+        """Whether an offset of the data only offsets the result."""
+        return True
+
+    def statistics(self, differentiable: bool = False) -> Statistics:
+        y, mask = self.y if differentiable else self.y.detach(), self.hiding_mask()
         mask = None if mask is None else mask.detach()
-        return Statistics(*_ops.survey(self.y.detach(), mask, self.layout.axes).unbind(1))
+        return Statistics(*_ops.measure(y, mask, self.layout.axes, self.centred()))
+
+    def penalised_statistics(self, known: Statistics | None) -> Statistics:
+        """Those whose ``typical`` is the size of what is penalised."""
+        return known or self.statistics()
 
     def typical_weight(self) -> Tensor | float:
         mask = self.hiding_mask()
@@ -148,10 +157,15 @@ class Problem(ABC):
         """Of the fidelity, roughly: the ``lam`` that moves the result by about one."""
         return self.typical_weight()
 
+    def move(self, statistics: Statistics) -> Tensor:
+        """About how far ``lam`` can move a value."""
+        lam, curvature = self.lam.detach().flatten(1), self.curvature(statistics)
+        mean = lam[:, 0] if lam.shape[1] == 1 else lam.mean(1)
+        return mean / curvature if isinstance(curvature, Tensor) else mean
+
     def noise(self, statistics: Statistics) -> Tensor:
         """The noise level by which a default call is judged, in the units of ``x``."""
-        move = self.lam.detach().flatten(1).mean(1) / self.curvature(statistics)
-        contrast = statistics.contrast()
+        move, contrast = self.move(statistics), statistics.contrast()
         noise = torch.maximum(statistics.noise, move.minimum(self.noise_per_contrast * contrast))
         return noise / statistics.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
 

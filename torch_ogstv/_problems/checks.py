@@ -163,6 +163,11 @@ def is_zero(value: object) -> bool:
     return _is_number(value) and value == 0
 
 
+def is_positive(value: object) -> bool:
+    """Whether it is a plain number that stays above zero in float32."""
+    return _is_number(value) and value > 1e-30  # type: ignore[operator]
+
+
 def bounds(value: Any) -> tuple[float, float] | None:
     if value is None:
         return None

@@ -1,69 +1,39 @@
 """The runs that end in a verdict: a count of steps, or as many as it takes to converge."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._ops import transforming
 from .._solvers.implicit import Tolerance, differentiable_limit
-from .._solvers.loop import (
-    Outcome,
-    Rule,
-    iterate,
-    stationary,
-    tested,
-    tested_again,
-    warn_unconverged,
-)
-from .._solvers.protocol import Primal, Resumable
+from .._solvers.loop import Outcome, Rule, iterate, stationary, tested, warn_unconverged
+from .._solvers.protocol import Primal, Resumable, entered, run
 from .._solvers.stopping import Both, Test, WithinNoise, window_of
 from .._solvers.units import converted
 from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import beside
-from .._terms.operands import Iterations, Steps
+from .._terms.operands import Course, Steps
 from .plan import Iteration, Plan, Start
 from .solution import Result
 
 
-class Count(NamedTuple):
-    """A count of steps that has been taken. Its result and its verdict are yet to be formed."""
-
-    plan: Plan
-    solver: Resumable
-    test: WithinNoise
-    window: Steps  # the last of them
-    before: Any  # the states on either side of those
-    after: Any
-
-    @staticmethod
-    def taken(plan: Plan) -> "Count":
-        solver, steps = plan.solver(), Steps(plan.settings.first, plan.settings.steps)
-        before, window = _up_to_window(steps, solver, _first_state(plan, solver))
-        after = solver.advance(before, window)
-        return Count(plan, solver, _noise_test(plan), window, before, after)
-
-    def x(self) -> Tensor:
-        return _cropped(self.plan, self.solver.solution(self.after))
-
-    def result(self) -> Result:
-        """With a default call's test of the last steps, which reads nothing back."""
-        outcome = tested_again(self.solver, self.before, self.after, self.window, self.test)
-        steps = outcome.steps - self.plan.settings.first
-        return _result(self.plan, outcome._replace(steps=steps), self.solver)
+def counted(plan: Plan, judged: bool) -> Result:
+    """If it is ``judged``, that is by a default call's test, which reads nothing back."""
+    solver, steps = _for_first_run(plan), Steps(plan.settings.first, plan.settings.steps)
+    if judged:
+        return _result(plan, _first_run(plan, solver, steps, _noise_test(plan), True), solver)
+    x = run(solver, _first_state(plan, solver), steps, Course(0, keeps=False)).x
+    return Result(_cropped(plan, x), plan.algorithm.name)
 
 
 def until_converged(plan: Plan, keep_state: bool) -> Result:
     """If the usual steps are enough, as they mostly are, a default call reads one flag back."""
     if plan.rule == "tol":
         return _in_float64(plan) if plan.needs_float64().any() else _to_tolerance(plan)
-    usual, test = Steps(0, _usual_steps(plan)), _noise_test(plan)
-    solver = None
-    if keep_state or cast(Iteration, plan.algorithm).fused is None:
-        solver = plan.solver()
-        outcome = _taking(usual, solver, _first_state(plan, solver), test)
-    else:
-        outcome = _fused(plan, test)
+    solver, test = _for_first_run(plan), _noise_test(plan)
+    keeps = keep_state or not cast(Iteration, plan.algorithm).quick_without_state
+    outcome = _first_run(plan, solver, Steps(0, _usual_steps(plan)), test, keeps)
     too_coarse = plan.needs_float64()
     if ((outcome.shortfall <= 0) & ~too_coarse).all():
         return _result(plan, outcome, solver)._replace(easy=True)
@@ -71,8 +41,9 @@ def until_converged(plan: Plan, keep_state: bool) -> Result:
         del solver, outcome
         return _in_float64(plan)
 
-    if solver is None:
-        outcome = _going_on_after_fused(plan, outcome, test)
+    solver = entered(solver)
+    if outcome.state is None:
+        outcome = _going_on_afresh(plan, solver, outcome, test)
     else:
         first = [outcome]
         del outcome  # Its x would otherwise last through all the rounds.
@@ -120,10 +91,8 @@ def _after_lead(plan: Plan) -> Plan:
 
 
 def _until(plan: Plan, solver: Resumable, test: Test) -> Outcome:
-    """No state has a name here, which would keep it in memory."""
-    usual = Steps(0, _usual_steps(plan))
-    rounds = _rounds(plan, test)
-    return iterate(solver, _taking(usual, solver, _first_state(plan, solver), test), rounds)
+    """The first outcome is not held here, so that its state is freed as the rounds go on."""
+    return iterate(solver, _usual_outcome(plan, solver, test), _rounds(plan, test))
 
 
 def _in_float64(plan: Plan) -> Result:
@@ -135,10 +104,10 @@ def _in_float64(plan: Plan) -> Result:
 
 
 def _first_state(plan: Plan, solver: Resumable) -> Any:
+    """``None`` stands for the solver's own start."""
     if plan.start is None:
-        return solver.start()
+        return None
     if plan.start.state is None:
-        assert plan.start.x is not None
         return cast(Primal, solver).start_at(plan.problem.candidate(plan.start.x, "start"))
     (state, units), dtype = plan.start.state, solver.y.dtype
     if tensors(state)[0].dtype != dtype:
@@ -146,17 +115,34 @@ def _first_state(plan: Plan, solver: Resumable) -> Any:
     return converted(state, units, solver.units())
 
 
-def _taking(steps: Steps, solver: Resumable, state: Any, test: Test) -> Outcome:
-    """The test is of the last of them."""
-    state, window = _up_to_window(steps, solver, state)
-    return tested(solver, state, window, test)
+def _for_first_run(plan: Plan) -> Resumable:
+    guessed = plan.start is not None and plan.start.state is None
+    return plan.solver() if guessed else plan.solver_for_one_run()
 
 
-def _up_to_window(steps: Steps, solver: Resumable, state: Any) -> tuple[Any, Steps]:
+def _first_run(
+    plan: Plan, solver: Resumable, steps: Steps, test: WithinNoise, keeps: bool
+) -> Outcome:
     window = window_of(steps.length)
-    if steps.length > window:
-        state = solver.advance(state, Steps(steps.first, steps.length - window))
-    return state, Steps(steps.stop - window, window)
+    x, move, deviation, state = run(
+        solver, _first_state(plan, solver), steps, Course(window, keeps)
+    )
+    assert move is not None
+    assert deviation is not None
+    shortfall = test.shortfall_of_move(
+        move.detach(), deviation.detach(), Steps(steps.stop - window, window)
+    )
+    return Outcome(x, state, torch.full_like(shortfall, steps.length, dtype=torch.int64), shortfall)
+
+
+def _usual_outcome(plan: Plan, solver: Resumable, test: Test) -> Outcome:
+    """Like `_first_run`, for a test that may compare states."""
+    usual = _usual_steps(plan)
+    state, window = _first_state(plan, solver), window_of(usual)
+    state = solver.start() if state is None else state
+    if usual > window:
+        state = solver.advance(state, Steps(0, usual - window))
+    return tested(solver, state, Steps(usual - window, window), test)
 
 
 def _rounds(plan: Plan, test: Test) -> Rule:
@@ -164,24 +150,12 @@ def _rounds(plan: Plan, test: Test) -> Rule:
     return Rule(test, first=usual, first_round=usual, most=plan.settings.steps)
 
 
-def _fused(plan: Plan, test: WithinNoise) -> Outcome:
-    """The usual steps as one operator, which keeps no state."""
-    fused = cast(Iteration, plan.algorithm).fused
-    assert fused is not None
-    usual = _usual_steps(plan)
-    window = window_of(usual)
-    x, move = fused(plan.problem, plan.settings, Iterations(usual, window))
-    relief = x.detach().flatten(1).std(1, correction=0)
-    shortfall = test.shortfall_of_move(move, relief, Steps(usual - window, window))
-    return Outcome(x, None, torch.full_like(move, usual, dtype=torch.int64), shortfall)
-
-
-def _going_on_after_fused(plan: Plan, outcome: Outcome, test: WithinNoise) -> Outcome:
-    """The samples that have to go on take the usual steps again."""
+def _going_on_afresh(plan: Plan, solver: Resumable, outcome: Outcome, test: WithinNoise) -> Outcome:
+    """The samples that have to go on take the usual steps again, to find their state."""
     goes_on = outcome.shortfall > 0
     if not goes_on.any():
         return outcome
-    solver, test = select((plan.solver(), test), goes_on)
+    solver, test = select((solver, test), goes_on)
     again = _until(plan, solver, test)
     x = outcome.x.index_put((goes_on,), again.x)
     return outcome._replace(x=x, shortfall=outcome.shortfall.index_put((goes_on,), again.shortfall))
@@ -201,7 +175,7 @@ def _cropped(plan: Plan, solution: Tensor) -> Tensor:
     return plan.problem.crop(plan.problem.as_latent(solution))
 
 
-def _result(plan: Plan, outcome: Outcome, solver: Resumable | None) -> Result:
+def _result(plan: Plan, outcome: Outcome, solver: Resumable) -> Result:
     x = _cropped(plan, outcome.x)
-    state = None if solver is None else (outcome.state, solver.units())
+    state = None if outcome.state is None else (outcome.state, solver.units())
     return Result(x, plan.algorithm.name, outcome.steps, outcome.shortfall <= 0, state=state)

@@ -23,7 +23,6 @@ from .convergence import contrast_of
 from .finite import GradientWatch, checked_samples, has_small_slopes
 from .generalised import GeneralisedProblem
 from .plan import Formula, algorithm_for, plan
-from .prepared import prepared
 
 Quantity = Callable[[Problem, Tensor], Tensor]
 
@@ -32,8 +31,7 @@ _LEAST_NONCONVEXITY = 1e-12  # The nearest point is flat long before this.
 
 def penalty(pose: Pose, x: Tensor, lam: Scalar, **options: Any) -> Tensor:
     """That of ``x``, in the problem that has it as the input."""
-    ready = prepared(pose, x, lam, options)
-    return _posed(_penalty, None, pose, y=x, lam=lam, **options) if ready is None else ready(x)
+    return _posed(_penalty, None, pose, y=x, lam=lam, **options)
 
 
 def cost(x: Tensor, pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:

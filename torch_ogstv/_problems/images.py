@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._ops import penalise, tracing
 from .._solvers.admm.tuning import Kind
+from .._terms.blur import gain_of
 from .._terms.colour import to_opponent
-from .._terms.fields import SPACE
 from .._terms.normalisation import scale_of
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
@@ -83,9 +83,12 @@ class ImageProblem(Problem):
         convex = replace(self, y=y, nonconvexity=None, observation=observation, bounds=None)
         return replace(convex, shrink="warm", rho=None)
 
-    def unpenalised(self) -> Tensor | None:
+    def unpenalised(self, y: Tensor) -> Tensor | None:
         kind = self.kind
-        return None if kind.blurred or kind.masked else self.as_latent(self.layout.field)
+        return None if kind.blurred or kind.masked else self.as_latent(y)
+
+    def centred(self) -> bool:
+        return self.observation.fidelity.shift_invariant
 
     def ill_posed(self) -> bool:
         return self.kind.blurred
@@ -99,7 +102,7 @@ class ImageProblem(Problem):
     def as_latent(self, solution: Tensor) -> Tensor:
         """ADMM may work on a padded field, and meets the bounds only in the limit."""
         depth, height, width = self.y.shape[2:]
-        x = solution[..., :depth, :height, :width]
+        x = solution if solution.shape == self.y.shape else solution[..., :depth, :height, :width]
         lowest = self.observation.fidelity.lowest
         if lowest is not None and self.observation.psf is None:
             x = x.clamp(min=lowest)
@@ -123,7 +126,7 @@ class ImageProblem(Problem):
         if not self.observation.fidelity.smooth:
             noise = noise / _IMPULSES_PER_NOISE
         psf = self.observation.psf
-        return noise if psf is None else noise / psf.detach().abs().sum(SPACE).amax(1)
+        return noise if psf is None else noise / gain_of(psf)
 
     def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
         """The steps' rounding grows with the contrast, but their test is against the noise."""
@@ -209,6 +212,7 @@ def pose_image(
         layout=layout,
         y=y,
         lam=layout.lam(lam),
+        positive_lam=check.is_positive(lam),
         nonconvexity=a,
         smoothing=s,
         observation=observation,

@@ -21,7 +21,7 @@ from .linear import Operator
 class InverseProblem(Problem):
     """Its cost is divided by ``L = ‖A‖²``, and so is ``lam``. ``y`` is ``Aᵀy / L``."""
 
-    denoising: Problem  # of that y, without its gradient
+    denoising: Problem  # of that y
     operator: Operator
     squared_norm: Tensor
 
@@ -35,7 +35,7 @@ class InverseProblem(Problem):
                 "nonconvexity is given with an operator, where the cost would not be convex; pass "
                 "nonconvexity=0, or tv1d for mtvd1d."
             )
-        changes = {"y": denoising.y.detach(), "lam": denoising.lam / squared_norm}
+        changes = {"lam": denoising.lam / squared_norm}
         if (rho := denoising.arguments().get("rho")) is not None:
             changes["rho"] = rho / squared_norm
         return InverseProblem(
@@ -51,7 +51,7 @@ class InverseProblem(Problem):
         value = self.denoising.convex_penalty()
         return lambda x: value(self.denoising.extend(x))
 
-    def unpenalised(self) -> None:
+    def unpenalised(self, y: Tensor) -> None:
         return None
 
     def ill_posed(self) -> bool:
@@ -60,10 +60,11 @@ class InverseProblem(Problem):
     def as_latent(self, solution: Tensor) -> Tensor:
         return solution.reshape(self.y.shape)
 
-    def statistics(self) -> Statistics:
+    def statistics(self, differentiable: bool = False) -> Statistics:
         """Of all the samples as one. No outlier calls for float64, which ``A`` may not take."""
-        survey = _ops.survey(as_one_sample(self.y.detach()), None, self.layout.axes)
-        found = Statistics(*survey.unbind(1))
+        found = Statistics(
+            *_ops.measure(as_one_sample(self.y.detach()), None, self.layout.axes, True)
+        )
         return found._replace(
             deviation=found.contrast(), outlier_ratio=torch.ones_like(found.outlier_ratio)
         )

@@ -83,7 +83,7 @@ def observe(
         data = margins.extend(field)
         field = _fill_unseen(field, mask)
     elif psf is not None and not circular:
-        mask = torch.ones_like(field[:, :1])
+        mask = field.new_ones(()).expand_as(field[:, :1])
     if fidelity.lowest is not None:
         check.domain(field, fidelity.lowest, name)
     mask = None if mask is None else margins.extend(mask, "constant")

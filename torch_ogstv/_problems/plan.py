@@ -10,14 +10,13 @@ from typing import Any, Literal, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._ops import has_values, readable, tracing, tracked
+from .._ops import has_values, readable, remeasured
 from .._solvers.admm.tuning import default_iters
-from .._solvers.protocol import Resumable, Retunable
+from .._solvers.protocol import Resumable, Retunable, entered
 from .._solvers.proximal import PROX_STEPS
 from .._solvers.schedule import Schedule, Scheduled
 from .._terms.bundles import map_tensors, tensors
 from .._terms.fields import widened
-from .._terms.operands import Iterations
 from .._terms.statistics import Statistics
 from . import restoration
 from .base import Problem, Settings, Stopping
@@ -30,7 +29,7 @@ from .trend import TrendProblem
 MOST_STEPS = 7500  # of a default call
 _MOST_STEPS_TO_TOL = 20_000
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
-_VOLUME_STEPS = 60  # of projection
+PROJECTION_STEPS = 60  # bring a photograph within a hundredth of its noise of the minimiser
 _PROX_RHO = 4.0  # times the usual one, at which FISTA's momentum can keep ADMM ringing
 
 RuleName = Literal["count", "noise", "tol"]
@@ -39,7 +38,7 @@ RuleName = Literal["count", "noise", "tol"]
 class Start(NamedTuple):
     """A first guess, as the user gave it. A solution also has the rest."""
 
-    x: Tensor | None  # A stage that goes on from the state alone need not have it formed.
+    x: Tensor
     algorithm: str | None = None
     taken: int = 0  # steps
     state: Any = None  # the solver's, and its units
@@ -56,9 +55,8 @@ class Iteration(NamedTuple):
     name: str
     usual_steps: int
     solver: Callable[[Any, Settings], Resumable]
-    # The same steps as one operator, which keeps no state. It returns what `unroll` does.
-    fused: Callable[[Any, Settings, Iterations], tuple[Tensor, Tensor]] | None = None
     one_operator: bool = False  # whether any count of steps is one, in the backward pass too
+    quick_without_state: bool = False  # whether it pays to run again if a state turns out needed
 
 
 class Plan(NamedTuple):
@@ -69,23 +67,15 @@ class Plan(NamedTuple):
     start: Start | None
 
     def solver(self) -> Resumable:
+        return entered(self.solver_for_one_run())
+
+    def solver_for_one_run(self) -> Resumable:
+        """It may hold its data as that was given."""
         assert isinstance(self.algorithm, Iteration)
         solver = self.algorithm.solver(self.problem, self.settings)
-        # The published shrinkages stop at a point that depends on rho, so it must not change.
-        problem = _penalised(self.problem)
-        published = isinstance(problem, ImageProblem) and problem.shrink != "warm"
-        if self.settings.schedule is None or published:
+        if self.settings.schedule is None or _is_published(self.problem):
             return solver
         return Scheduled(cast(Retunable, solver), self.settings.schedule)
-
-    def inputs(self) -> list[Tensor]:
-        """The fields whose NaN a result may have."""
-        problem, start = self.problem, self.start
-        if start is None:
-            return [problem.y]
-        if start.x is None:
-            return [problem.y, tensors(start.state)[0]]
-        return [problem.y, problem.candidate(start.x, "start")]
 
     def lead(self) -> "Plan | None":
         """The default call's plan, if a ``tol`` is to go on from there by another algorithm."""
@@ -96,6 +86,11 @@ class Plan(NamedTuple):
 
     def starting_from(self, start: Start) -> "Plan":
         return plan(self.problem, self.settings.stopping, start, self.settings.statistics)
+
+    def with_statistics(self, problem: Problem, statistics: Statistics) -> "Plan":
+        """The same plan for a problem of the same kind, with the schedule for these statistics."""
+        settings = _measured(self.settings, problem, self.algorithm, statistics)
+        return self._replace(problem=problem, settings=settings)
 
     def needs_float64(self) -> Tensor:
         """For each sample of a call that is to converge, whether its type is too coarse."""
@@ -120,28 +115,31 @@ def plan(
     stopping: Stopping,
     start: Start | None = None,
     statistics: Statistics | None = None,
+    judged: bool = False,
 ) -> Plan:
-    """``statistics`` stand in for those of the data."""
+    """``statistics`` are those of the data, if known. A count that is ``judged`` gets a verdict."""
     rule = _rule(problem, stopping, start)
     algorithm = algorithm_for(problem, rule, start, stopping.counted)
     if isinstance(algorithm, Formula):
         settings = Settings(0, 0, stopping, None, None, ordinary=True)
         return Plan(problem, algorithm, "count", settings, start=None)
 
-    has_rho = _has_rho(problem) and algorithm.name != "projection"
-    if statistics is None and (rule != "count" or has_rho):
-        statistics = problem.statistics()
-    ordinary = _known_to_have_no_outliers(statistics)
-    schedule = None
-    if has_rho:
-        assert statistics is not None
-        schedule = _schedule(problem, statistics.outlier_ratio, ordinary)
-        schedule = schedule._replace(adjoint_at_top=stopping.tight and _has_tiny_groups(problem))
     most = {"count": algorithm.usual_steps, "noise": MOST_STEPS, "tol": _MOST_STEPS_TO_TOL}[rule]
+    if rule == "count" and algorithm.name == "projection":  # No test can say that fewer will do.
+        most = restoration.SETTLED_STEPS[problem.layout.axes]
     start = None if start is None else _resumed(start, problem, algorithm, stopping)
     first = 0 if start is None else start.taken
-    steps = stopping.iters or most
-    settings = Settings(first, steps, stopping, statistics, schedule, ordinary, cold=start is None)
+    # A minimiser does not depend on rho.
+    holds_rho = rule == "tol" and not _is_published(problem)
+    settings = Settings(first, stopping.iters or most, stopping, None, None, False, holds_rho)
+    has_rho = _has_rho(problem, algorithm)
+    differentiable = has_rho and not holds_rho and _rho_follows_data(problem)
+    if statistics is None and (rule != "count" or has_rho or judged):
+        statistics = problem.statistics(differentiable)
+    elif statistics is not None and differentiable and not statistics.deviation.requires_grad:
+        statistics = remeasured(problem.y, statistics, problem.layout.axes)
+    if statistics is not None:
+        settings = _measured(settings, problem, algorithm, statistics)
     return Plan(problem, algorithm, rule, settings, start)
 
 
@@ -149,42 +147,52 @@ def algorithm_for(
     problem: Problem, rule: RuleName, start: Start | None, given_count: bool = True
 ) -> Formula | Iteration:
     """``given_count`` is whether the caller passed ``iters`` alone."""
-    counted = rule == "count"
     if isinstance(problem, InverseProblem):
         return Iteration("fista", 50, _fista)
     if isinstance(problem, ImageProblem):
-        kind = problem.kind
-        plain, flat = _is_plain_denoising(problem), problem.layout.axes == 2
+        kind, flat = problem.kind, problem.layout.axes == 2
+        usual = problem.nonconvexity is None and problem.ratio is None and problem.shrink == "warm"
+        plain = usual and kind.denoises and problem.bounds is None
         # Projection works on the dual, of which a first guess says nothing.
         guessed = start is not None and start.algorithm != "projection"
-        if plain and kind.threshold and rule != "tol" and problem.rho is None and not guessed:
-            if flat:
-                fused = restoration.fused_projection if counted else None
-                return Iteration("projection", 300, restoration.projection, fused, True)
-            if start is not None or not given_count:  # A volume's counted steps are released.
-                return Iteration("projection", _VOLUME_STEPS, restoration.projection, None, True)
-        fused = restoration.fused_admm if plain and flat and not kind.threshold else None
+        projects = (
+            plain and kind.threshold and rule != "tol" and problem.rho is None and not guessed
+        )
+        if projects and (
+            flat or start is not None or not given_count
+        ):  # A volume's count is ADMM's.
+            return Iteration("projection", PROJECTION_STEPS, restoration.projection, True)
+        whole = usual and problem.opponent_sets is None and kind.fidelity.kernel is not None
+        stateless = plain and flat and not kind.threshold and problem.y.is_cpu
         steps = default_iters(kind, problem.windows.circular)
-        return Iteration("admm", steps, restoration.admm, fused)
+        return Iteration("admm", steps, restoration.admm, whole, stateless)
     if isinstance(problem, TrendProblem):
         return Iteration("admm", 100 if problem.layout.complex else 40, TrendProblem.admm)
     if isinstance(problem, GroupSparseProblem) and problem.layout.complex:
         return Iteration("admm", 100, GroupSparseProblem.admm)
+    convex = problem.nonconvexity is None
     if isinstance(problem, ShrinkProblem):
         if problem.thresholds() or problem.method == "explicit":
             return Formula("exact" if problem.thresholds() else "explicit", ShrinkProblem.explicit)
-        convex = problem.nonconvexity is None
-        return Iteration("mm", 40, ShrinkProblem.mm, ShrinkProblem.fused_mm if convex else None)
+        return Iteration("mm", 40, ShrinkProblem.mm, convex, convex and problem.y.is_cpu)
     if isinstance(problem, TVProblem) and problem.method == "exact":
-        if problem.nonconvexity is None:
-            return Formula("exact", TVProblem.exact)
-        recorded = tracing() or tracked((problem.y, problem.lam, problem.nonconvexity))
-        fuses = counted and problem.gaps is None and problem.y.is_cpu and not recorded
-        return Iteration("fbs", 25, TVProblem.fbs, TVProblem.fused_fbs if fuses else None)
+        return Formula("exact", TVProblem.exact) if convex else Iteration("fbs", 25, TVProblem.fbs)
     assert isinstance(problem, GroupSparseProblem)
     steps = 200 if problem.windows.single else 40
-    plain = problem.gaps is None and problem.nonconvexity is None
-    return Iteration("mm", steps, GroupSparseProblem.mm, one_operator=plain)
+    return Iteration("mm", steps, GroupSparseProblem.mm, convex and problem.gaps is None)
+
+
+def _measured(
+    settings: Settings, problem: Problem, algorithm: Formula | Iteration, statistics: Statistics
+) -> Settings:
+    if not _has_rho(problem, algorithm):
+        return settings._replace(statistics=statistics)
+    ratio = statistics.outlier_ratio
+    ordinary = readable(ratio) and ratio.max().item() == 1
+    schedule = _schedule(problem, ratio, ordinary)
+    if settings.stopping.tight and _has_tiny_groups(problem):
+        schedule = schedule._replace(adjoint_at_top=True)
+    return settings._replace(statistics=statistics, schedule=schedule, ordinary=ordinary)
 
 
 def _fista(problem: InverseProblem, settings: Settings) -> Resumable:
@@ -192,8 +200,8 @@ def _fista(problem: InverseProblem, settings: Settings) -> Resumable:
     prox = plan(denoising, Stopping(PROX_STEPS, settings.tol), Start(denoising.y))
     if isinstance(prox.algorithm, Formula):
         return problem.fista(Direct.of(denoising, prox.algorithm.evaluate))
-    solver = prox.algorithm.solver(denoising, prox.settings)
-    if _has_rho(denoising) and denoising.arguments().get("rho") is None:
+    solver = entered(prox.algorithm.solver(denoising, prox.settings))
+    if _has_rho(denoising, prox.algorithm) and denoising.arguments().get("rho") is None:
         factor = denoising.y.new_full(denoising.y.shape[:1], _PROX_RHO)
         solver = cast(Retunable, solver).retuned(factor)
     return problem.fista(solver)
@@ -204,11 +212,25 @@ def _penalised(problem: Problem) -> Problem:
     return problem.denoising if isinstance(problem, InverseProblem) else problem
 
 
-def _has_rho(problem: Problem) -> bool:
+def _has_rho(problem: Problem, algorithm: Formula | Iteration) -> bool:
     problem = _penalised(problem)
     if isinstance(problem, GroupSparseProblem):
         return problem.layout.complex
-    return isinstance(problem, (ImageProblem, TrendProblem))
+    return isinstance(problem, (ImageProblem, TrendProblem)) and algorithm.name != "projection"
+
+
+def _rho_follows_data(problem: Problem) -> bool:
+    """Whether any penalty parameter does, so that the statistics need a gradient."""
+    if isinstance(problem, InverseProblem):  # Its denoiser has a plan of its own.
+        return False
+    kinked = isinstance(problem, ImageProblem) and not problem.observation.fidelity.smooth
+    return kinked or getattr(problem, "rho", None) is None
+
+
+def _is_published(problem: Problem) -> bool:
+    """The published shrinkages stop at a point that depends on ``rho``, so that must not change."""
+    problem = _penalised(problem)
+    return isinstance(problem, ImageProblem) and problem.shrink != "warm"
 
 
 def _resumed(start: Start, problem: Problem, algorithm: Iteration, stopping: Stopping) -> Start:
@@ -223,13 +245,6 @@ def _resumed(start: Start, problem: Problem, algorithm: Iteration, stopping: Sto
     return Start(start.x) if algorithm.name == "mm" else start._replace(taken=0)
 
 
-def _is_plain_denoising(problem: ImageProblem) -> bool:
-    """Whether this is convex L2 denoising, by the default group step."""
-    usual_penalty = problem.nonconvexity is None and problem.ratio is None
-    usual_steps = problem.shrink == "warm"
-    return problem.kind.denoises and problem.bounds is None and usual_penalty and usual_steps
-
-
 def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName:
     if stopping.tol is not None:
         return "tol"
@@ -238,7 +253,12 @@ def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName
     if not all(map(has_values, tensors((start, *problem.arguments().values())))):
         return "count"
     a = problem.nonconvexity
-    if isinstance(problem, TVProblem) and not _has_rho(problem) and a is not None and readable(a):
+    if (
+        isinstance(problem, TVProblem)
+        and not problem.layout.complex
+        and a is not None
+        and readable(a)
+    ):
         # Each step shrinks the error by the nonconvexity.
         return "count" if a.max() <= _QUICK_NONCONVEXITY else "noise"
     return "noise"
@@ -249,23 +269,16 @@ def _has_tiny_groups(problem: Problem) -> bool:
     return isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
 
 
-def _known_to_have_no_outliers(statistics: Statistics | None) -> bool:
-    if statistics is None or not readable(statistics.outlier_ratio):
-        return False
-    return statistics.outlier_ratio.max().item() == 1
-
-
 def _schedule(problem: Problem, outlier_ratio: Tensor, ordinary: bool) -> Schedule:
     """In plain denoising, outliers stay where they start, and ``rho`` suits the rest of the data.
 
     Under a split fidelity they may have to move first, which takes a smaller one. Under a blur,
     ``rho`` suits the outliers, and the rest needs a larger one.
     """
-    one = torch.ones_like(outlier_ratio)
     if isinstance(problem, ImageProblem) and problem.kind.suits_outliers:
-        return Schedule(lowest=one, highest=outlier_ratio)
+        return Schedule(highest=outlier_ratio)
     if isinstance(problem, ImageProblem) and problem.observation.needs_split():
         ramps = problem.rho is None and not ordinary
         follow = not problem.observation.fidelity.shift_invariant
-        return Schedule(1 / outlier_ratio, one, ramps, outliers_follow_lam=follow)
-    return Schedule(lowest=one, highest=one)
+        return Schedule(outlier_ratio.reciprocal(), None, ramps, outliers_follow_lam=follow)
+    return Schedule()

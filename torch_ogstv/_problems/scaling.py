@@ -1,82 +1,97 @@
-"""The change of units that makes an image problem of order one."""
+"""The change of units that makes an image problem of order one, and the numbers of its ADMM."""
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from .._solvers.admm.tuning import Kind, Sizes
+from .. import _ops
+from .._solvers.admm.tuning import force_per_strength, tuning_for
 from .._solvers.units import Scaling
+from .._terms.blur import gain_of
 from .._terms.fields import SPACE, per_sample
-from .._terms.normalisation import Normalisation, normalise, scale_of
+from .._terms.normalisation import Normalisation, normalise, power_of_two
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
+from .._terms.tuning import Sample, Setup, Tuning
 from .base import Settings
 from .images import ImageProblem
 
-_LEAST_CONTRAST = 1e-6
 _MOST_DIFFERENCE = 4  # over the noise
 
 
-class Operands(NamedTuple):
-    """The tensors of an `ImageProblem`, normalised."""
+class Prepared(NamedTuple):
+    """An `ImageProblem` in units in which ``y``, the blur's gain and the curvature are near one."""
 
-    y: Tensor
-    data: Tensor | None
-    penalty: Penalty
+    units: Scaling
+    setup: Setup
+    tuning: Tuning
+    penalty: Penalty  # already divided by rho
     psf: Tensor | None
-    mask: Tensor | None
+    weights: Tensor | None  # on the fidelity
 
 
-def of_order_one(problem: ImageProblem, settings: Settings) -> tuple[Operands, Scaling]:
-    """Change units so that ``y``, the blur's gain and the fidelity's curvature are of order one."""
-    penalty = problem.group_penalty(settings.tol)
-    data, psf, mask, fidelity, _ = problem.observation
-    if fidelity.shift_invariant:
-        lam = penalty.strength if problem.kind.denoises else None  # if it is in the units of y
-        normalisation = settings.normalisation(problem.y, lam)
-    else:
-        origin = torch.zeros_like(problem.y[:, :, :1, :1, :1])
-        normalisation = Normalisation(origin, scale_of(problem.y))
-    y = normalisation.enter(problem.y)
-    if data is not None:
-        data = normalisation.enter(data)
-        data = torch.where(data.isfinite(), data, y)
-
-    force = normalisation.scale
-    if fidelity.degree not in (None, 2):
-        force = force ** (fidelity.degree - 1)
-    if mask is not None:
-        mask, mask_scale = normalise(mask)
-        force = force * mask_scale
-    if fidelity.smooth and not fidelity.quadratic:
-        curvature = fidelity.curvature(problem.y if fidelity.degree is None else y)
-        weights = per_sample(curvature.reciprocal(), y)
-        mask = weights.expand_as(y[:, :1]) if mask is None else weights * mask
-        force = force * curvature
-    latent = normalisation
+def prepare(problem: ImageProblem, settings: Settings) -> Prepared:
+    statistics, kind, observation = settings.statistics, problem.kind, problem.observation
+    assert statistics is not None
+    penalty, psf = problem.group_penalty(settings.tol), observation.psf
+    reach, weights, curvature = _fidelity_of_order_one(problem, statistics)
+    gain = None
     if psf is not None:
-        assert normalisation.offset is not None
-        gain = scale_of(psf.abs().sum(SPACE))
-        offset = normalisation.offset / psf.sum(SPACE, keepdim=True)
-        latent = Normalisation(offset, normalisation.scale / gain)
-        psf = psf / per_sample(gain, psf)
-        force = force * gain
-    operands = Operands(y, data, penalty.divided_by(force), psf, mask)
-    return operands, Scaling(normalisation, latent, force)
+        gain = power_of_two(gain_of(psf))
+
+    constant, factor = force_per_strength(penalty)
+    tuning = tuning_for(kind, constant, observation.needs_split())._replace(held=settings.holds_rho)
+    sample = Sample(
+        lam=penalty.strength,
+        data_size=_data_size(problem, statistics, settings.holds_rho),
+        rho=problem.rho,
+        force_factor=factor if problem.rho is None else None,
+        curvature=curvature,
+        blur_gain=gain,
+        reach=reach,
+        typical=statistics.typical if psf is None and not settings.ordinary else None,
+        outlier_ratio=None if kind.suits_outliers else statistics.outlier_ratio,
+    )
+    setup = Setup(*_ops.prepare(sample, tuning))
+
+    data = latent = Normalisation(statistics.origin, setup.scale)
+    force = data_force = setup.scale if curvature is None else setup.scale * curvature
+    if psf is not None and gain is not None:
+        latent = Normalisation(statistics.origin / psf.sum(SPACE, keepdim=True), setup.scale / gain)
+        psf, force = psf / per_sample(gain, psf), force * gain
+    penalty = penalty._replace(strength=setup.strength)
+    return Prepared(Scaling(data, latent, force, data_force), setup, tuning, penalty, psf, weights)
 
 
-def sizes_of(y: Tensor, statistics: Statistics, scale: Tensor, kind: Kind) -> Sizes:
-    """Those of the data, which divided by ``scale`` is ``y``."""
-    if kind.fidelity.smooth:
-        contrast = (statistics.deviation / scale).clamp(min=_LEAST_CONTRAST)
-    else:  # Its rho follows the contrast smoothly, so that needs a gradient.
-        centred = y - y.mean(SPACE, keepdim=True)
-        contrast = (centred.square().flatten(1).mean(1) + _LEAST_CONTRAST**2).sqrt()
-    difference = statistics.rms_difference / scale
-    if kind.suits_outliers:
-        return Sizes(contrast, difference)
-    ratio = statistics.outlier_ratio
-    if kind.second_order:  # A steep plane is no harder than a level one.
-        difference = difference.minimum(_MOST_DIFFERENCE * ratio * statistics.noise / scale)
-    return Sizes(contrast / ratio, difference / ratio)
+def _fidelity_of_order_one(
+    problem: ImageProblem, statistics: Statistics
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """The data's reach, the weights on the normalised fidelity, and what they were divided by."""
+    _, _, weights, fidelity, _ = problem.observation
+    curvature = None
+    if weights is not None and problem.kind.masked:
+        weights, curvature = normalise(weights)
+    if fidelity.quadratic:
+        return statistics.reach, weights, curvature
+
+    normalisation = statistics.span.normalisation(None)
+    if fidelity.degree not in (None, 2):
+        own = normalisation.scale ** (fidelity.degree - 2)
+        curvature = own if curvature is None else own * curvature
+    if fidelity.smooth:
+        y = problem.y
+        own = fidelity.curvature(y if fidelity.degree is None else normalisation.enter(y))
+        inverse = per_sample(own.reciprocal(), y)
+        weights = inverse.expand_as(y[:, :1]) if weights is None else inverse * weights
+        curvature = own if curvature is None else own * curvature
+    return normalisation.scale, weights, curvature
+
+
+def _data_size(problem: ImageProblem, statistics: Statistics, held: bool) -> Tensor:
+    if not problem.kind.denoises:
+        return statistics.deviation
+    if problem.ratio is None or problem.rho is not None:
+        return statistics.rms_difference
+    # To the second order, a steep plane is no harder than a level one.
+    noise = statistics.roughness(problem.y.detach() if held else problem.y, problem.layout.axes)
+    return statistics.rms_difference.minimum(_MOST_DIFFERENCE * statistics.outlier_ratio * noise)

@@ -6,21 +6,18 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._ops import penalise, plain_inference, shrink
+from .._ops import measure, penalise
 from .._solvers.enhanced import Enhanced
 from .._solvers.mm import Shrinkage, mm_step
-from .._solvers.runs import run_shrinkage
 from .._terms.fields import SPACE
-from .._terms.normalisation import Normalisation, scale_of
-from .._terms.operands import Iterations
 from .._terms.penalty import Penalty
+from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
 from .base import Functional, Problem, Settings, differentiable, penalty_shape
 from .layout import Layout
 
 _REFLECTED_WINDOWS = 4  # The influence of the zeros beyond dies away within a few windows.
-_ORDER_ONE = (2.0**-4, 2.0**12)  # Here the floor under the norms is lost in float32's rounding.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,7 +32,7 @@ class ShrinkProblem(Problem):
         return lambda x: penalise(x, penalty, smoothing, 0)
 
     def convex_residual(self, x: Tensor) -> Tensor:
-        solver = Shrinkage.of(self.y, self._penalty(tol=None))
+        solver = Shrinkage.of(self.y, self._penalty(tol=None), None).entered()
         return self.crop(mm_step(solver, solver.normalisation.enter(x)) - x)
 
     def convex_denoising(self, y: Tensor) -> Self:
@@ -50,40 +47,28 @@ class ShrinkProblem(Problem):
                 latent = latent.narrow(axis, margin, self.layout.field.shape[axis])
         return latent
 
+    def centred(self) -> bool:
+        return False
+
+    def penalised_statistics(self, known: Statistics | None) -> Statistics:
+        return Statistics(*measure(self.y.detach(), None, 0, False))
+
     def thresholds(self) -> bool:
         """Whether the explicit formula is exact."""
         return self.windows.single and self.lam.shape[1] == 1
 
     def explicit(self) -> Tensor:
-        solver = Shrinkage.of(self.y, self._penalty(tol=None))
+        solver = Shrinkage.of(self.y, self._penalty(tol=None), None).entered()
         return solver.solution(solver.penalty.explicit(solver.y, self.nonconvexity))
 
     def mm(self, settings: Settings) -> Shrinkage | Enhanced:
-        solver = Shrinkage.of(self.y, self._penalty(settings.tol))
+        solver = Shrinkage.of(self.y, self._penalty(settings.tol), settings.span)
         if self.nonconvexity is None:
             return solver
+        solver = solver.entered()
         return Enhanced(
             solver, solver.without_data(), self.nonconvexity, solver.normalisation.scale
         )
-
-    def fused_mm(self, settings: Settings, iterations: Iterations) -> tuple[Tensor, Tensor]:
-        if iterations == Iterations(length=1, window=0) and self._needs_no_normalising():
-            ones = self.y.new_ones(len(self.y))
-            lam = self.extend(self.lam).expand(-1, -1, *self.y.shape[2:])
-            penalty = Penalty(ones, lam, self.windows, coupled=self.y.shape[1])
-            return shrink(self.y, self.y, penalty), 0 * ones
-        penalty = self._penalty(settings.tol)
-        normalisation = Normalisation.around_zero(self.y, penalty.strength)
-        penalty = penalty.divided_by(normalisation.scale)
-        return run_shrinkage(self.y, normalisation, penalty, iterations)
-
-    def _needs_no_normalising(self) -> bool:
-        """In inference with a map of ``lam``, it would cost as much as one step does."""
-        mapped = self.lam.shape[2:] == self.layout.field.shape[2:]
-        if not (mapped and plain_inference(self.y, self.lam, self.windows.weights)):
-            return False
-        largest = torch.stack([scale_of(self.y), self.lam.flatten(1).amax(1)])
-        return bool(((largest > _ORDER_ONE[0]) & (largest < _ORDER_ONE[1])).all())
 
     def _penalty(self, tol: float | None) -> Penalty:
         uniform = all(n == 1 for n in self.lam.shape[2:])
@@ -117,6 +102,7 @@ def pose_shrinkage(
         layout=layout,
         y=_reflected(layout.field, margins, layout),
         lam=layout.lam(lam),
+        positive_lam=check.is_positive(lam),
         nonconvexity=a,
         smoothing=s,
         windows=windows,

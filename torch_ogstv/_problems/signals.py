@@ -15,8 +15,7 @@ from .._solvers.moduli import Moduli
 from .._solvers.protocol import Resumable
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, padded, total
-from .._terms.normalisation import Normalisation, scale_of
-from .._terms.operands import Iterations, Steps
+from .._terms.normalisation import Span, scale_of
 from .._terms.penalty import Penalty, RowPenalty
 from .._terms.statistics import Statistics
 from .._terms.windows import Windows
@@ -37,9 +36,6 @@ class SignalProblem(Problem):
     def trivial(self) -> bool:
         return super().trivial() or self.y.shape[-1] <= self.order
 
-    def unpenalised(self) -> Tensor:
-        return self.y
-
     def hiding_mask(self) -> Tensor | None:
         return None if self.gaps is None else self.gaps.mask
 
@@ -57,12 +53,18 @@ class SignalProblem(Problem):
         They are about ``(lam / noise)²`` long for TV, and ``(lam / noise)^⅔`` for a trend.
         """
         noise = super().noise(statistics)
-        strength = self.lam.detach().flatten(1).mean(1) / self.curvature(statistics)
-        share = (noise / strength).pow(1 / (2 * self.order - 1)).nan_to_num(1).clamp(max=1)
+        share = (
+            (noise / self.move(statistics)).pow(1 / (2 * self.order - 1)).nan_to_num(1).clamp(max=1)
+        )
         contrast = statistics.contrast()
         rounding = torch.finfo(self.y.dtype).eps * scale_of(self.y)
         finest = torch.maximum(self.noise_per_contrast * contrast, _LEAST_ROUNDINGS * rounding)
         return (share * noise).clamp(finest, noise)
+
+    def roughness(self, fit: Weighted, statistics: Statistics) -> Tensor:
+        """The normalised noise by which ``rho`` is chosen."""
+        least = self.noise_per_contrast * statistics.deviation / statistics.outlier_ratio
+        return statistics.roughness(self.y, axes=1).maximum(least) / fit.normalisation.scale
 
     def weighted_residual(self, x: Tensor, y: Tensor) -> Tensor:
         return y - x if self.gaps is None else self.gaps.mask * (y - x)
@@ -101,7 +103,7 @@ class GroupSparseProblem(SignalProblem):
     def convex_residual(self, x: Tensor) -> Tensor:
         if self.layout.complex:
             return self._coupled_mm_step(x) - x
-        solver = self._convex_mm(tol=None)
+        solver = self._convex_mm(tol=None, span=None)
         return mm_step(solver, solver.start_at(x)) - x
 
     def admm(self, settings: Settings) -> Resumable:
@@ -109,12 +111,12 @@ class GroupSparseProblem(SignalProblem):
         assert settings.statistics is not None
         fit = self.weighted()
         penalty = self._penalty(settings.tol).divided_by(fit.scale)
-        noise = super(SignalProblem, self).noise(settings.statistics) / fit.normalisation.scale
-        solver = self.moduli(fit, penalty, choose_signal_rho(penalty, noise, fit.weights), None)
-        return self._enhanced(solver)
+        rho = choose_signal_rho(penalty, self.roughness(fit, settings.statistics), fit.weights)
+        rho = rho.detach() if settings.holds_rho else rho
+        return self._enhanced(self.moduli(fit, penalty, rho, None))
 
     def mm(self, settings: Settings) -> Resumable:
-        return self._enhanced(self._convex_mm(settings.tol))
+        return self._enhanced(self._convex_mm(settings.tol, settings.span))
 
     def _enhanced(self, solver: GroupSparseTV | WeightedGroupSparseTV | Moduli) -> Resumable:
         if self.nonconvexity is None:
@@ -129,10 +131,12 @@ class GroupSparseProblem(SignalProblem):
         one = torch.ones_like(fit.scale)
         return self.moduli(fit, penalty, one, None).mm_step(x)
 
-    def _convex_mm(self, tol: float | None) -> GroupSparseTV | WeightedGroupSparseTV:
+    def _convex_mm(
+        self, tol: float | None, span: Span | None
+    ) -> GroupSparseTV | WeightedGroupSparseTV:
         penalty = self._penalty(tol)
         if self.gaps is None:
-            return GroupSparseTV.of(self.y, penalty)
+            return GroupSparseTV.of(self.y, penalty, span)
         fit = self.gaps.weighted(self.y, penalty.strength / self.typical_weight())
         rows = RowPenalty.of(penalty.divided_by(fit.scale))
         force = fit.weights * fit.data
@@ -168,18 +172,13 @@ class TVProblem(GroupSparseProblem):
         assert self.nonconvexity is not None
         a = self.nonconvexity[:, None]
         if self.gaps is None:
-            normalisation = Normalisation.around(self.y, None)
+            span = settings.span or Span(*_ops.span(self.y.detach(), True))
+            normalisation = span.normalisation(None)
             y = normalisation.enter(self.y).flatten(1)
             lam = self.lam.flatten(1) / normalisation.scale[:, None]
             return MoreauTV(y, normalisation, y, lam, a)
         fit = self.gaps.weighted(self.y)
         return MoreauTV(fit.y, fit.normalisation, fit.data, self._weighted_tv(fit), a)
-
-    def fused_fbs(self, settings: Settings, iterations: Iterations) -> tuple[Tensor, Tensor]:
-        """From zero, the solver's start is one more step, and one operator then does it all."""
-        solver = self.fbs(settings)
-        x = solver.advance(torch.zeros_like(solver.y), Steps(0, iterations.length + 1))
-        return solver.solution(x), x.new_zeros(x.shape[0])
 
     def _weighted_tv(self, fit: Weighted) -> WeightedTV:
         """Its ``lam`` stays finite, since infinity has a meaning of its own."""
@@ -202,9 +201,15 @@ def pose_group_sparse(
     y, gaps = observe_signal(layout, mask)
     a, s = penalty_shape(layout, nonconvexity, smoothing)
     windows = layout.windows(group_size, group_weights, circular=False)
-    lam = layout.lam(lam, differences=1)
     return GroupSparseProblem(
-        layout=layout, y=y, lam=lam, nonconvexity=a, smoothing=s, gaps=gaps, windows=windows
+        layout=layout,
+        y=y,
+        lam=layout.lam(lam, differences=1),
+        positive_lam=check.is_positive(lam),
+        nonconvexity=a,
+        smoothing=s,
+        gaps=gaps,
+        windows=windows,
     )
 
 

@@ -1,15 +1,14 @@
 """What a run gives, and what `functional.solve` makes of that, to be given back as a start."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._ops import Deferred, deferrable, evaluated, register_pytree
+from .._ops import forward_mode, readable, register_pytree, transforming
 from .._terms.bundles import Outline, map_tensors, tensors
-from .._terms.normalisation import Span
 from .._terms.statistics import Statistics
 from .base import Problem
 
@@ -26,59 +25,33 @@ class Result(NamedTuple):
     taken: int = 0  # the number of the next step
     state: Any = None  # the solver's, and its units
     easy: bool = False  # whether it is known that every sample converged, and so is finite
+    has_read: bool = False  # whether the run has had to wait for its device
 
 
 class Survey(NamedTuple):
-    """The data's statistics, which cost a third of a step, and so are kept for the next stage."""
+    """The data's statistics, which cost a third of a step, and so are kept for the next stage.
+
+    Only the values can show that the data is the same, so this serves where they can be read.
+    """
 
     statistics: Statistics
-    span: Span | None = None  # This and the next are kept if the data can be compared at once.
-    data: tuple[Tensor, ...] = ()  # copies of y and any mask
+    data: tuple[Tensor, ...]  # copies of y and any mask
 
     @staticmethod
-    def of(problem: Problem, earlier: "Survey | None") -> "Survey":
+    def of(problem: Problem, earlier: "Survey | None") -> "Survey | None":
         data = tensors((problem.y, problem.hiding_mask()))
-        if not deferrable(data):
-            return Survey(problem.statistics())
-        if earlier is not None and _equal(earlier.data, data):
+        if transforming() or forward_mode() or not all(map(readable, data)):
+            return None
+        if earlier is not None and all(map(_equal, earlier.data, data)):
             return earlier
-        copies = tuple(x.detach().clone() for x in data)
-        return Survey(problem.statistics(), Span.of(problem.y), copies)
+        with torch.inference_mode(False):  # A later stage may have to save them.
+            return Survey(problem.statistics(), tuple(x.detach().clone() for x in data))
 
 
-def _equal(copies: Sequence[Tensor], data: Sequence[Tensor]) -> bool:
+def _equal(copy: Tensor, x: Tensor) -> bool:
     """NumPy takes a third of the time of ``torch.equal``."""
-    if len(copies) != len(data) or not deferrable(copies):
-        return False
-    return all(
-        a.dtype == b.dtype and np.array_equal(a.numpy(force=True), b.numpy(force=True))
-        for a, b in zip(copies, data, strict=True)
-    )
-
-
-class Verdict(NamedTuple):
-    steps: Tensor
-    converged: Tensor
-
-    @staticmethod
-    def of(result: Result) -> "Verdict":
-        assert result.steps is not None
-        assert result.converged is not None
-        return Verdict(result.steps, result.converged)
-
-
-class Report(NamedTuple):
-    """A `Result`, laid out as the user's data is."""
-
-    x: Tensor | Deferred[Tensor]
-    verdict: Verdict | Deferred[Verdict]
-    algorithm: str
-    taken: int
-    state: Any
-
-    @staticmethod
-    def of(result: Result) -> "Report":
-        return Report(result.x, Verdict.of(result), result.algorithm, result.taken, result.state)
+    comparable = readable(copy) and copy.dtype == x.dtype
+    return comparable and np.array_equal(copy.numpy(force=True), x.numpy(force=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +82,9 @@ class Solution:
     It is a pytree of tensors. Pass it as the ``start`` of another call to go on from it.
 
     Attributes:
+        x: what the layer returns.
+        steps: for each sample, how many steps this call took. A direct method takes none.
+        converged: for each sample, whether it met ``tol`` or, without one, a default call's test.
         algorithm: ``"exact"``, ``"explicit"``, ``"mm"``, ``"fbs"``, ``"projection"``, ``"admm"``
             or ``"fista"``.
         state: opaque, and not for storage: a later release may refuse it.
@@ -121,34 +97,16 @@ class Solution:
         ('admm', tensor([3, 3]), tensor([False, False]))
     """
 
-    _x: Tensor | Deferred[Tensor]
-    _verdict: Verdict | Deferred[Verdict]
+    x: Tensor
+    steps: Tensor
+    converged: Tensor
     algorithm: str
     state: State
-
-    @property
-    def x(self) -> Tensor:
-        """What the layer returns."""
-        return evaluated(self._x)
-
-    @property
-    def steps(self) -> Tensor:
-        """For each sample, how many steps this call took. A direct method takes none."""
-        return evaluated(self._verdict).steps
-
-    @property
-    def converged(self) -> Tensor:
-        """For each sample, whether it met ``tol`` or, without one, a default call's test."""
-        return evaluated(self._verdict).converged
 
     def detach(self) -> "Solution":
         """The same solution, cut from the graph."""
         state = replace(self.state, parts=map_tensors(Tensor.detach, self.state.parts))
-        return Solution(self.x.detach(), evaluated(self._verdict), self.algorithm, state)
-
-    def __repr__(self) -> str:
-        names = ("x", "steps", "converged", "algorithm", "state")
-        return f"Solution({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
+        return replace(self, x=self.x.detach(), state=state)
 
 
 register_pytree(
@@ -159,7 +117,5 @@ register_pytree(
 register_pytree(
     Solution,
     flatten=lambda s: ([s.x, s.steps, s.converged, s.state], s.algorithm),
-    unflatten=lambda parts, algorithm: Solution(
-        parts[0], Verdict(*parts[1:3]), algorithm, parts[3]
-    ),
+    unflatten=lambda parts, algorithm: Solution(parts[0], parts[1], parts[2], algorithm, parts[3]),
 )

@@ -13,10 +13,9 @@ from .._terms.fields import as_field, padded, total
 from .._terms.gaps import last_marked, next_marked
 from .._terms.normalisation import normalise
 from .._terms.penalty import Penalty
-from .._terms.statistics import NOISE_PER_MEAN, Statistics
 from . import checks as check
 from .base import Functional, Settings
-from .gaps import Weighted, observe_signal
+from .gaps import observe_signal
 from .layout import Layout
 from .signals import SignalProblem
 
@@ -51,7 +50,8 @@ class TrendProblem(SignalProblem):
         fit = self.weighted()
         lam = (self.lam.flatten(1) / fit.scale[:, None]).clamp(max=_STRONGEST)
         if self.rho is None:
-            rho = choose_trend_rho(lam, self._roughness(fit, settings.statistics), fit.weights)
+            rho = choose_trend_rho(lam, self.roughness(fit, settings.statistics), fit.weights)
+            rho = rho.detach() if settings.holds_rho else rho
         else:
             rho = (self.rho * (fit.normalisation.scale / fit.scale))[:, None]
         span = self._span()
@@ -68,15 +68,6 @@ class TrendProblem(SignalProblem):
         return TrendFilter(
             fit.y, fit.normalisation, fit.scale, lam, fit.weights, load, rho, unrolled
         )
-
-    def _roughness(self, fit: Weighted, statistics: Statistics) -> Tensor:
-        """The normalised noise, which scales exactly with data that has no outliers."""
-        scale = fit.normalisation.scale
-        second_differences = fit.y.detach().view(self.y.shape).diff(n=2).flatten(1)
-        ordinary = NOISE_PER_MEAN * second_differences.abs().mean(1)
-        noise = torch.where(statistics.outlier_ratio > 1, statistics.noise / scale, ordinary)
-        least = self.noise_per_contrast * statistics.contrast()
-        return noise.clamp(min=least / scale)
 
     def _span(self) -> tuple[Tensor, Tensor] | None:
         """The first and the last place that was seen, ``(B, 1)``, if the solver is to stop there.
@@ -101,9 +92,9 @@ def pose_trend(
 ) -> TrendProblem:
     layout = Layout(y, 1, dim=dim, complex_ok=True)
     y, gaps = observe_signal(layout, mask)
-    lam = layout.lam(lam, differences=2)
+    positive, lam = check.is_positive(lam), layout.lam(lam, differences=2)
     rho = None if rho is None else layout.per_sample(rho, "rho")
-    return TrendProblem(layout=layout, y=y, lam=lam, gaps=gaps, rho=rho)
+    return TrendProblem(layout=layout, y=y, lam=lam, positive_lam=positive, gaps=gaps, rho=rho)
 
 
 def _extrapolated(field: Tensor, first: Tensor, last: Tensor) -> Tensor:

@@ -5,15 +5,15 @@ It takes about four times the steps of ADMM, but a step needs no solve and costs
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .. import _ops
-from .._terms.bundles import map_tensors, tensors
-from .._terms.limits import LONGEST_SHORT_RUN
+from .._terms.bundles import map_tensors
+from .._terms.differences import differences_transposed
 from .._terms.normalisation import Normalisation
-from .._terms.operands import Dual, Steps
+from .._terms.operands import Course, Dual, Steps
 from .._terms.penalty import Penalty
+from .protocol import Run
 from .units import without_offset
 
 
@@ -26,46 +26,42 @@ class DualProjection(NamedTuple):
     """Beck and Teboulle's iteration, on images or volumes."""
 
     y: Tensor
+    entry: Normalisation | None  # if y has yet to be normalised
     normalisation: Normalisation
     penalty: Penalty
     axes: int
-    short: bool  # whether the gradient is that of the steps, rather than of their limit
-    cold: bool  # whether its states all come from its own start, so that no caller holds one
+    derivative: _ops.Derivative
 
-    @staticmethod
-    def of(
-        y: Tensor,
-        normalisation: Normalisation,
-        penalty: Penalty,
-        axes: int,
-        steps: Steps,
-        cold: bool,
-    ) -> "DualProjection":
-        short = steps.stop <= LONGEST_SHORT_RUN
-        return DualProjection(normalisation.enter(y), normalisation, penalty, axes, short, cold)
+    def entered(self) -> "DualProjection":
+        return self if self.entry is None else self._replace(y=self.entry.enter(self.y), entry=None)
 
     def start(self) -> Progress:
         batch, channels, *space = self.y.shape
         zeros = self.y.new_zeros(batch, self.axes * channels, *space)
-        return Progress(Dual(p=zeros, q=zeros if self.short else torch.zeros_like(zeros)), taken=0)
+        return Progress(Dual(zeros, zeros), taken=0)
 
     def units(self) -> tuple[tuple[Normalisation, ...], None]:
         return (without_offset(self.normalisation),) * len(Dual._fields), None
 
+    def run(self, state: Progress | None, steps: Steps, course: Course) -> Run:
+        return self._run(state, steps, course, self.normalisation)
+
     def advance(self, state: Progress, steps: Steps) -> Progress:
-        if self.short:
-            return Progress(Dual(*_ops.fista(self.y, state.dual, self.penalty, steps)), steps.stop)
-        y, penalty = map_tensors(Tensor.detach, (self.y, self.penalty))
-        # With a gradient to come, an earlier solution may have saved this dual.
-        spare = self.cold and _ops.plain_inference(self.y, *tensors(self.penalty))
-        fista = _ops.consuming_fista if spare else _ops.fista
-        return Progress(Dual(*fista(y, state.dual, penalty, steps)), taken=steps.stop)
+        progress: Progress = self._run(state, steps, Course(0, keeps=True), exit=None).state
+        return progress
 
     def solution(self, state: Progress) -> Tensor:
-        p = state.dual.p
-        if self.short:
-            return self.normalisation.leave(_ops.primal(self.y, p))
-        x = _ops.fista_limit(self.y, p, self.penalty, state.taken)
-        if _ops.plain_inference(x):  # A copy would set the peak memory of the call.
-            return self.normalisation.leave_in_place(x)
-        return self.normalisation.leave(x)
+        if self.derivative.settled:
+            return self.run(state, Steps(state.taken, 0), Course(0, keeps=False)).x
+        return self.normalisation.leave(self.y - differences_transposed(state.dual.p, self.axes))
+
+    def _run(
+        self, state: Progress | None, steps: Steps, course: Course, exit: Normalisation | None
+    ) -> Run:
+        dual, derivative = None if state is None else state.dual, self.derivative
+        if derivative.settled:
+            dual = map_tensors(Tensor.detach, dual)
+            derivative = derivative._replace(settled=max(derivative.settled, steps.stop))
+        operands = (self.y, self.entry, exit, dual, self.penalty, self.axes, steps, course)
+        x, move, deviation, p, q = _ops.run_fista(*operands, derivative)
+        return Run(x, move, deviation, Progress(Dual(p, q), steps.stop) if course.keeps else None)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops import has_values, progress
+from .._ops import has_values
 from .._terms.bundles import Outline, select, tensors
 from .._terms.fields import rms
-from .._terms.operands import Iterations, Steps
+from .._terms.operands import Course, Steps
 from .._warning import warn
-from .protocol import Solver
+from .protocol import Solver, run
 from .proximal import ProximalGradient
 from .recompute import saving_little
 from .schedule import Scheduled, unscheduled
@@ -59,30 +59,11 @@ class Outcome(NamedTuple):
     shortfall: Tensor  # (B,): that of the last test
 
 
-def unroll(solver: Solver, iterations: Iterations) -> tuple[Tensor, Tensor]:
-    """The solution, and the RMS distance that the steps in the window moved it."""
-    length, window = iterations
-    state = solver.advance(solver.start(), Steps(0, length - window))
-    before = solver.solution(state)
-    if window == 0:
-        return before, before.new_zeros(before.shape[0])
-    x = solver.solution(solver.advance(state, Steps(length - window, window)))
-    move, _ = progress(x.detach(), before.detach())
-    return x, move
-
-
 def tested(solver: Solver, state: Any, steps: Steps, test: Test) -> Outcome:
     """Take these steps, and test them. It reads nothing back."""
     with torch.no_grad():
         before = Iterate(solver.solution(state), state)
     return _outcome(solver, solver.advance(state, steps), before, steps, test)
-
-
-def tested_again(solver: Solver, before: Any, after: Any, steps: Steps, test: Test) -> Outcome:
-    """`tested`, from the states on either side of the steps."""
-    with torch.no_grad():
-        earlier = Iterate(solver.solution(before), before)
-    return _outcome(solver, after, earlier, steps, test)
 
 
 def iterate(solver: Solver, outcome: Outcome, rule: Rule) -> Outcome:
@@ -129,7 +110,7 @@ def inner_tolerance(x: Tensor) -> float:
 def approach(solver: Solver, limit: Tensor, usual_steps: int) -> Tensor:
     """The solution once steps stay below ``limit``; with no values to read, of a long run."""
     if not all(map(has_values, tensors(solver))):
-        return unroll(solver, Iterations(_BLIND_APPROACH * usual_steps, window=0))[0]
+        return run(solver, None, Steps(0, _BLIND_APPROACH * usual_steps), Course(0, keeps=False)).x
     return settle(solver, solver.start(), Steps(0, _LONGEST_APPROACH), limit, usual_steps).x
 
 

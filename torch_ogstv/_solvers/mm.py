@@ -8,24 +8,16 @@ from torch import Tensor
 from .. import _ops
 from .._terms.fields import as_field, within
 from .._terms.jumps import divergence
-from .._terms.limits import FIRST_EPSILON
-from .._terms.normalisation import Normalisation
-from .._terms.operands import Steps
+from .._terms.normalisation import Normalisation, Span
+from .._terms.operands import Course, Steps
 from .._terms.penalty import Penalty, RowPenalty
-from .protocol import LIMIT_STEP, Solver
-from .units import without_offset
+from .protocol import LIMIT_STEP, Run, Solver
+from .units import of_order_one, without_offset
 
 
 def epsilons_of(strength: Tensor, steps: Steps) -> Tensor:
-    """What each step adds to the entries of a group, in quadrature: ``(B, steps)``.
-
-    MM cannot revive a group that is zero, and is slow to revive a small one. So the first step
-    sees no entry below a fraction of ``lam``, and this help is halved at each step.
-    """
-    exponents = torch.arange(
-        -steps.first, -steps.stop, -1, dtype=strength.dtype, device=strength.device
-    )
-    return torch.outer(strength, FIRST_EPSILON * exponents.exp2())
+    """What each step adds to the entries of a group, in quadrature: ``(B, steps)``."""
+    return strength[:, None] * _ops.decays(steps, strength).T
 
 
 def mm_step(solver: Solver, state: Any) -> Tensor:
@@ -47,12 +39,10 @@ class GroupSparseTV(NamedTuple):
     dy: Tensor
 
     @staticmethod
-    def of(y: Tensor, penalty: Penalty) -> "GroupSparseTV":
-        normalisation = Normalisation.around(y, penalty.strength)
+    def of(y: Tensor, penalty: Penalty, span: Span | None) -> "GroupSparseTV":
+        normalisation, penalty = of_order_one(y, penalty, span, centred=True)
         rows = normalisation.enter(y).flatten(1)
-        return GroupSparseTV(
-            rows, normalisation, RowPenalty.of(penalty.divided_by(normalisation.scale)), rows.diff()
-        )
+        return GroupSparseTV(rows, normalisation, RowPenalty.of(penalty), rows.diff())
 
     def start(self) -> Differences:
         return _without_dual(self.dy)
@@ -96,15 +86,17 @@ class Shrinkage(NamedTuple):
     """Chen and Selesnick's iteration, on fields. A group that is zero in ``y`` is rightly stuck."""
 
     y: Tensor
+    entry: Normalisation | None  # if y has yet to be normalised
     normalisation: Normalisation
     penalty: Penalty
 
     @staticmethod
-    def of(y: Tensor, penalty: Penalty) -> "Shrinkage":
-        normalisation = Normalisation.around_zero(y, penalty.strength)
-        return Shrinkage(
-            normalisation.enter(y), normalisation, penalty.divided_by(normalisation.scale)
-        )
+    def of(y: Tensor, penalty: Penalty, span: Span | None) -> "Shrinkage":
+        normalisation, penalty = of_order_one(y, penalty, span, centred=False)
+        return Shrinkage(y, normalisation, normalisation, penalty)
+
+    def entered(self) -> "Shrinkage":
+        return self if self.entry is None else self._replace(y=self.entry.enter(self.y), entry=None)
 
     def start(self) -> Tensor:
         return self.y
@@ -117,10 +109,13 @@ class Shrinkage(NamedTuple):
     def units(self) -> Normalisation:
         return self.normalisation
 
+    def run(self, x: Tensor | None, steps: Steps, course: Course) -> Run:
+        operands = (self.y, self.entry, self.normalisation, x, self.penalty, steps.length, course)
+        result, move, deviation, state = _ops.run_mm(*operands)
+        return Run(result, move, deviation, state if course.keeps else None)
+
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
-        for _ in steps.numbers():
-            x = _ops.shrink(self.y, x, self.penalty)
-        return x
+        return _ops.run_mm(self.y, None, None, x, self.penalty, steps.length, Course(0, True))[-1]
 
     def estimate(self, x: Tensor) -> Tensor:
         return x

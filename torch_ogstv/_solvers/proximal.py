@@ -77,14 +77,14 @@ class ProximalGradient(NamedTuple):
     normalisation: Normalisation
     maps: Maps
     prox: Any  # a `Denoiser` of Aᵀy
-    anchor: Tensor  # that data, through which no gradient flows
+    anchor: Tensor  # that data, which stays as it is when y follows the operator
     at_limit: bool = False  # whether the momentum is held constant
 
     @staticmethod
     def of(y: Tensor, scale: Tensor, maps: Maps, prox: Any) -> "ProximalGradient":
         normalisation = Normalisation(None, scale)
         y = normalisation.enter(as_one_sample(y))
-        return ProximalGradient(y, normalisation, maps, prox, anchor=y.detach())
+        return ProximalGradient(y, normalisation, maps, prox, anchor=y)
 
     def start(self) -> State:
         return self.start_at(self._unfolded(self.normalisation.leave(self.y)))

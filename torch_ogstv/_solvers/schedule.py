@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._terms.bundles import map_tensors
 from .._terms.fields import per_sample
-from .._terms.operands import Steps
-from .protocol import Retunable
+from .._terms.operands import Course, Steps
+from .protocol import Retunable, Run, entered, run, run_in_parts
 from .units import converted
 
 _SWEEP = 16  # A sweep reaches this factor beyond the range that the data calls for, on both sides.
@@ -30,11 +30,11 @@ _RAMP_STAGES = 12
 class Schedule(NamedTuple):
     """``lowest`` and ``highest (B,)`` are factors on ``rho``, and are 1 in an ordinary sample.
 
-    The one suits the outliers, and the other the rest of the data.
+    The one suits the outliers, and the other the rest of the data. ``None`` stands for all ones.
     """
 
-    lowest: Tensor
-    highest: Tensor
+    lowest: Tensor | None = None
+    highest: Tensor | None = None
     ramps: bool = False  # whether the first steps rise from the lowest to the terms' own rho
     outliers_follow_lam: bool = False  # in proportion, which only the lowest rho can differentiate
     adjoint_at_top: bool = False  # whether the implicit gradient is taken at the top of the sweep
@@ -57,12 +57,20 @@ class Scheduled(NamedTuple):
     def units(self) -> Any:
         return self.admm.units()
 
+    def entered(self) -> "Scheduled":
+        return self._replace(admm=entered(self.admm))
+
+    def run(self, state: Any, steps: Steps, course: Course) -> Run:
+        if self.schedule.ramps:
+            return run_in_parts(self, state, steps, course)
+        return run(self.admm, state, steps, course)
+
     def advance(self, state: Any, steps: Steps) -> Any:
         first = steps.first
         while self.schedule.ramps and first < min(steps.stop, _HOLD + _RAMP_STAGES * _RAMP_STAGE):
             stage = max((first - _HOLD) // _RAMP_STAGE + 1, 0)
             end = min(_HOLD + stage * _RAMP_STAGE, steps.stop)
-            factor = (self.schedule.lowest * _RAMP_FACTOR**stage).clamp(max=1)
+            factor = (self._factor(self.schedule.lowest) * _RAMP_FACTOR**stage).clamp(max=1)
             state = self._advance_with(state, Steps(first, end - first), factor)
             first = end
         if first == steps.stop:
@@ -71,7 +79,7 @@ class Scheduled(NamedTuple):
 
     def advance_in_sweep(self, state: Any, steps: Steps, phase: float) -> Any:
         """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
-        lowest, highest = self.schedule.lowest, self.schedule.highest
+        lowest, highest = self._factor(self.schedule.lowest), self._factor(self.schedule.highest)
         top = _SWEEP * max(steps.first / _WIDER_FROM, 1) ** 2
         factor = torch.lerp((lowest / _SWEEP).log2(), (highest * top).log2(), phase).exp2()
         state = self._advance_with(state, steps, factor)
@@ -82,7 +90,7 @@ class Scheduled(NamedTuple):
         return map_tensors(lambda x: torch.where(per_sample(far_below, x), x.detach(), x), state)
 
     def at_top_of_sweep(self) -> Retunable:
-        return self.admm.retuned(torch.full_like(self.schedule.highest, _SWEEP))
+        return self.admm.retuned(_SWEEP * self._factor(None))
 
     def solution(self, state: Any) -> Tensor:
         return self.admm.solution(state)
@@ -90,6 +98,9 @@ class Scheduled(NamedTuple):
     def linearised(self, state: Any) -> tuple["Scheduled", Any]:
         admm, state = self.admm.linearised(state)
         return self._replace(admm=admm), state
+
+    def _factor(self, given: Tensor | None) -> Tensor:
+        return self.y.new_ones(self.y.shape[0]) if given is None else given
 
     def _advance_with(self, state: Any, steps: Steps, factor: Tensor) -> Any:
         retuned = self.admm.retuned(factor)

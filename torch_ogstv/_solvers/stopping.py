@@ -38,14 +38,14 @@ class WithinNoise(NamedTuple):
     def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
         return self.shortfall_of_move(*_ops.progress(after.x.detach(), before.x.detach()), steps)
 
-    def shortfall_of_move(self, move: Tensor, relief: Tensor, steps: Steps) -> Tensor:
-        """``relief`` is the result's deviation. The move of too few steps is extrapolated."""
+    def shortfall_of_move(self, move: Tensor, deviation: Tensor, steps: Steps) -> Tensor:
+        """``deviation`` is the result's. The move of too few steps is extrapolated."""
         window = window_of(max(steps.stop, self.usual_steps))
         scale = self.noise
         if steps.stop < _FINE_STEPS:
             # What is left in a nearly flat result may be all error, and so may its gradient.
-            scale = relief.clamp(_FINEST * self.noise, self.noise)
-        return max(window / steps.length, 1) * move - _LARGEST_MOVE * scale
+            scale = deviation.clamp(_FINEST * self.noise, self.noise)
+        return torch.sub(move, scale, alpha=_LARGEST_MOVE / max(window / steps.length, 1))
 
 
 class Stationary(NamedTuple):

@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops import differentiated, readable, rescale
-from .._terms.fields import per_sample
-from .._terms.normalisation import Normalisation
-from .._terms.operands import Split
+from .. import _ops
+from .._ops import differentiated, readable
+from .._terms.normalisation import Normalisation, Span
+from .._terms.operands import Split, Units
+from .._terms.penalty import Penalty
+from .._terms.tuning import Sample, Setup, Tuning
 
 
 class Scaling(NamedTuple):
@@ -22,6 +24,7 @@ class Scaling(NamedTuple):
     data: Normalisation
     latent: Normalisation
     force: Tensor  # (B,): of the fidelity's gradient, and so of lam
+    data_force: Tensor  # that for the blurred image, without the blur's gain
 
 
 class SplitUnits(NamedTuple):
@@ -30,6 +33,17 @@ class SplitUnits(NamedTuple):
     values: Normalisation
     force: Tensor  # (B,)
     rho: Tensor  # (B,): the split's own penalty parameter
+
+
+def of_order_one(
+    y: Tensor, penalty: Penalty, span: Span | None, centred: bool
+) -> tuple[Normalisation, Penalty]:
+    """For denoising without a ``rho``. ``span`` is that of ``y``, if it has been measured."""
+    origin, reach = span or _ops.span(y.detach(), centred)
+    sample = Sample(penalty.strength, None, None, None, None, None, reach)
+    setup = Setup(*_ops.prepare(sample, Tuning()))
+    normalisation = Normalisation(origin if centred else None, setup.scale)
+    return normalisation, penalty._replace(strength=setup.strength)
 
 
 def without_offset(normalisation: Normalisation) -> Normalisation:
@@ -42,28 +56,25 @@ def converted(state: Any, old: Any, new: Any) -> Any:
     if state is None or old is None:
         return state
     if isinstance(old, Normalisation):
-        return _renormalised(state, old, new)
+        return (
+            state
+            if all(map(_same, old, new))
+            else _ops.convert(state, None, Units(*old), Units(*new))[0]
+        )
     if isinstance(old, SplitUnits):
-        split = Split(*(_renormalised(part, old.values, new.values) for part in state))
-        pairs = ((old.force, new.force), (old.rho, new.rho), (new.values.scale, old.values.scale))
-        ratios = [before / after for before, after in pairs if not _same(before, after)]
-        return Split(rescale(split, torch.stack(ratios).prod(0)), split.v) if ratios else split
+        before, after = (
+            Units._make((*units.values, units.force, units.rho)) for units in (old, new)
+        )
+        if all(map(_same, before, after)):
+            return state
+        return Split(*reversed(_ops.convert(state.v, state.target, before, after)))
     parts = [converted(*each) for each in zip(state, old, new, strict=True)]
     return type(state)(*parts) if hasattr(state, "_fields") else tuple(parts)
 
 
-def _renormalised(x: Tensor, old: Normalisation, new: Normalisation) -> Tensor:
-    if not _same(old.scale, new.scale):
-        x = x * per_sample(old.scale / new.scale, x)
-    if old.offset is None or new.offset is None or _same(old.offset, new.offset):
-        return x
-    shift = (old.offset - new.offset) / per_sample(new.scale, new.offset)
-    return x + shift.view(shift.shape[: x.ndim])
-
-
-def _same(old: Tensor, new: Tensor) -> bool:
+def _same(old: Tensor | None, new: Tensor | None) -> bool:
     """Whether it is known that their ratio is one, with no derivative. That spares a pass."""
-    if old is new:
+    if old is new or old is None or new is None:
         return True
     known = all(readable(x) and not differentiated(x) for x in (old, new))
     return known and torch.equal(old, new)

@@ -3,24 +3,36 @@
 import torch
 from torch import Tensor
 
-from .fields import last_axes
+from .fields import SPACE, last_axes, padded
+
+
+def gain_of(psf: Tensor) -> Tensor:
+    """For each sample, the most by which the blur can raise the data."""
+    gains = torch.linalg.vector_norm(psf.detach(), 1, SPACE)
+    return gains[:, 0] if gains.shape[1] == 1 else gains.amax(1)
 
 
 def transfer_function(psf: Tensor, like: Tensor, axes: int) -> Tensor:
     """The half spectrum of circular convolution with ``psf``, on the grid of ``like``."""
-    for axis in last_axes(axes):
-        n = like.shape[axis]
-        taps = psf.shape[axis]
-        # The centre goes to the origin. A kernel that is larger than the grid wraps around.
-        places = (torch.arange(taps, device=psf.device) - taps // 2) % n
-        shape = [*psf.shape]
-        shape[axis] = n
-        psf = psf.new_zeros(shape).index_add(psf.ndim + axis, places, psf)
-    return half_spectrum(psf, axes)
+    dims, taps, grid = last_axes(axes), psf.shape[-axes:], like.shape[-axes:]
+    turns = [-(-k // n) for k, n in zip(taps, grid, strict=True)]
+    widths = [(0, turn * n - k) for turn, n, k in zip(turns, grid, taps, strict=True)]
+    psf = padded(psf, [width for pair in reversed(widths) for width in pair])
+    for axis, turn in zip(dims, turns, strict=True):
+        if turn > 1:  # A kernel that is larger than the grid wraps around.
+            psf = psf.unflatten(axis, (turn, -1)).sum(axis - 1)
+    return half_spectrum(
+        psf.roll([-(k // 2) for k in taps], dims), axes
+    )  # Its centre is the origin.
 
 
 def half_spectrum(x: Tensor, axes: int) -> Tensor:
     return torch.fft.rfftn(x, dim=last_axes(axes))
+
+
+def power_of(transfer: Tensor) -> Tensor:
+    """The half spectrum of ``psfᵀ * psf``."""
+    return torch.view_as_real(transfer).square().sum(-1)
 
 
 def convolve(x: Tensor, transfer: Tensor, axes: int) -> Tensor:

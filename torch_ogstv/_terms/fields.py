@@ -44,6 +44,12 @@ def rms(x: Tensor) -> Tensor:
     return x.flatten(1).square().mean(1).sqrt()
 
 
+def root(x: Tensor) -> Tensor:
+    """The square root, with a gradient of zero at zero."""
+    zero = x == 0
+    return torch.where(zero, 1, x).sqrt() * ~zero
+
+
 def within(x: Tensor, end: Tensor) -> Tensor:
     """``x``, clamped to lie between zero and ``end``."""
     return x.clamp(end.clamp(max=0), end.clamp(min=0))
@@ -56,12 +62,17 @@ def add_up(terms: Sequence[Tensor]) -> Tensor:
 
 def empty(like: Tensor) -> Tensor:
     """A contiguous tensor to fill, whatever the strides of ``like``."""
-    return like.new_empty(like.shape)
+    return torch.empty_like(like, memory_format=torch.contiguous_format)
+
+
+def absent(like: Tensor) -> Tensor:
+    """What an operator returns in the place of a result, or a gradient, that it does not form."""
+    return like.new_empty(like.shape[0], 0)
 
 
 def padded(field: Tensor, widths: Sequence[int], mode: str = "constant") -> Tensor:
     """``pad``, on four axes: given five, MPS overwrites the data of a large field."""
-    if field.shape[0] == 0:  # Without its batch axis, it would count as having no channels.
+    if field.ndim < 5 or field.shape[0] == 0:  # Flattened, an empty one would have no channels.
         return pad(field, widths, mode)
     return pad(field.flatten(0, 1), widths, mode).unflatten(0, field.shape[:2])
 

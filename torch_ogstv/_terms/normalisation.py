@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .fields import SPACE, per_sample
 
-_WIDEST_EXPONENT = 120  # A scale and its inverse are both normal numbers in float32.
-_MOST_LAMS = 2.0**9  # in one scale
-_MOST_SCALES = 2.0**30  # in the largest value
+WIDEST_EXPONENT = 120  # A scale and its inverse are both normal numbers in float32.
+MOST_LAMS = 2.0**9  # in one scale
+MOST_SCALES = 2.0**30  # in the largest value
 
 
 class Normalisation(NamedTuple):
@@ -20,11 +20,6 @@ class Normalisation(NamedTuple):
 
     offset: Tensor | None  # (B, C, 1, 1, 1)
     scale: Tensor  # (B,)
-
-    @staticmethod
-    def around_zero(y: Tensor, lam: Tensor) -> "Normalisation":
-        """For a problem that an offset would change."""
-        return Normalisation(None, _scale_for(_largest(y), lam))
 
     @staticmethod
     def around(y: Tensor, lam: Tensor | None) -> "Normalisation":
@@ -39,10 +34,6 @@ class Normalisation(NamedTuple):
         scale = per_sample(self.scale, x)
         return x * scale if self.offset is None else torch.addcmul(self.offset, x, scale)
 
-    def leave_in_place(self, x: Tensor) -> Tensor:
-        x *= per_sample(self.scale, x)
-        return x if self.offset is None else x.add_(self.offset)
-
 
 class Span(NamedTuple):
     """Each channel's origin is the point of its range that is nearest to zero.
@@ -54,15 +45,16 @@ class Span(NamedTuple):
     reach: Tensor  # (B,): the largest distance from it
 
     @staticmethod
-    def of(y: Tensor) -> "Span":
+    def of(y: Tensor, centred: bool = True) -> "Span":
+        """Unless it is ``centred``, the origin is zero, as an offset would change the problem."""
         y = y.detach()
         low = y.amin(SPACE, keepdim=True)
         high = y.amax(SPACE, keepdim=True)
-        origin = low.relu().minimum(high).nan_to_num(0, 0, 0)
+        origin = low.relu().minimum(high).nan_to_num(0, 0, 0) if centred else torch.zeros_like(low)
         return Span(origin, torch.maximum(high - origin, origin - low).amax((1, *SPACE)))
 
     def normalisation(self, lam: Tensor | None) -> Normalisation:
-        return Normalisation(self.origin, _scale_for(self.reach, lam))
+        return Normalisation(self.origin, scale_for(self.reach, lam))
 
 
 def scale_of(x: Tensor) -> Tensor:
@@ -79,7 +71,7 @@ def normalise(x: Tensor) -> tuple[Tensor, Tensor]:
 def power_of_two(size: Tensor) -> Tensor:
     """The nearest one, or 1 for zero and NaN. Being piecewise constant, it needs no gradient."""
     exponent = size.log2().round().nan_to_num(nan=0, neginf=0)
-    return exponent.clamp(-_WIDEST_EXPONENT, _WIDEST_EXPONENT).exp2()
+    return exponent.clamp(-WIDEST_EXPONENT, WIDEST_EXPONENT).exp2()
 
 
 def _largest(x: Tensor) -> Tensor:
@@ -87,8 +79,8 @@ def _largest(x: Tensor) -> Tensor:
     return torch.maximum(x.amax(1), -x.amin(1))
 
 
-def _scale_for(largest: Tensor, lam: Tensor | None) -> Tensor:
+def scale_for(largest: Tensor, lam: Tensor | None) -> Tensor:
     """The floors must stay far below ``lam``, however far above it an outlier lies."""
     if lam is None:
         return power_of_two(largest)
-    return power_of_two((_MOST_LAMS * lam.detach()).clamp(largest / _MOST_SCALES, largest))
+    return power_of_two((MOST_LAMS * lam.detach()).clamp(largest / MOST_SCALES, largest))

@@ -37,18 +37,16 @@ class Steps(NamedTuple):
         return range(self.first, self.stop)
 
 
-class Iterations(NamedTuple):
-    """A run of ``length`` steps from the start, which reports how far the last ``window`` move."""
+class Course(NamedTuple):
+    """What a run is to do besides its steps."""
 
-    length: int
-    window: int
+    window: int  # It also returns its result as that was this many steps before the end.
+    keeps: bool  # whether it has to return its state
 
 
-class DataWeight(NamedTuple):
-    """How ADMM holds ``x`` to the data in plain denoising. Each is ``(B,)``."""
-
-    shift: Tensor  # 1 / rho
-    outlier_limit: Tensor | None  # from which a difference of the data is there from the start
+class Views(NamedTuple):
+    sharp: Tensor  # x
+    blurred: Tensor | None = None  # psf * x, if a term looks at it
 
 
 class Split(NamedTuple):
@@ -56,6 +54,18 @@ class Split(NamedTuple):
 
     target: Tensor  # v − b, which is all that the solve needs
     v: Tensor
+
+
+class Units(NamedTuple):
+    """Those of a part of a state: its `Normalisation`, and for a split those of the multiplier.
+
+    In the problem's own units, the multiplier is ``force · rho · b``.
+    """
+
+    offset: Tensor | None
+    scale: Tensor
+    force: Tensor | None = None  # (B,)
+    rho: Tensor | None = None  # (B,): the split's own penalty parameter
 
 
 class Smoother(NamedTuple):

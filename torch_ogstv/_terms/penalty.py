@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .differences import inside_extent
-from .fields import as_field, per_sample, total, within
+from .fields import as_field, per_sample, root, total, within
 from .limits import least_weight, norm_floor
 from .normalisation import normalise
 from .windows import Windows
 
 # On data of order one, a stronger penalty would change nothing, but its square could overflow.
-_STRONGEST = 1e12
+STRONGEST = 1e12
 
 
 class Penalty(NamedTuple):
@@ -55,7 +55,7 @@ class Penalty(NamedTuple):
 
     def divided_by(self, scale: Tensor) -> "Penalty":
         """The penalty that goes with data that has been divided by ``scale (B,)``."""
-        return self._replace(strength=(self.strength / scale).clamp(max=_STRONGEST))
+        return self._replace(strength=(self.strength / scale).clamp(max=STRONGEST))
 
     def on_differences(self, v: Tensor, axes: int) -> "Penalty":
         """The penalty of differences like ``v``. It leaves out those that cross a free boundary."""
@@ -93,10 +93,10 @@ class Penalty(NamedTuple):
             return scale * (self.strength * total(self.mask(sizes)))
         squared_norms = self.windows.collect(self.pool(self.squared_weights(v) * v * v))
         if smoothing is None:
-            norms = _root(squared_norms)
+            norms = root(squared_norms)
         else:
             s = smoothing / per_sample(scale, v)
-            divisors = _root(squared_norms + s * s) + s
+            divisors = root(squared_norms + s * s) + s
             norms = squared_norms / torch.where(divisors == 0, 1, divisors)
         return scale * (self.strength * total(self.windows.distinct(norms)))
 
@@ -111,7 +111,7 @@ class Penalty(NamedTuple):
         masked = self.on_differences(ones, axes)
         weights = self.windows.collect(self.pool(masked.mask(ones)))
         squares = self.windows.collect(self.pool(masked.squared_weights(ones) * ones))
-        return smoothing * _root(squares / torch.where(weights == 0, 1, weights))
+        return smoothing * root(squares / torch.where(weights == 0, 1, weights))
 
     def majoriser_weights(self, v: Tensor, epsilon: Tensor | None = None) -> Tensor:
         """The papers' ``λΛ(v)``: the curvature of the quadratic that touches the penalty at ``v``.
@@ -239,9 +239,3 @@ class RowPenalty(NamedTuple):
 
 def smoothed_squares(v: Tensor, epsilon: Tensor | None) -> Tensor:
     return v * v if epsilon is None else v * v + per_sample(epsilon * epsilon, v)
-
-
-def _root(x: Tensor) -> Tensor:
-    """The square root, with a gradient of zero at zero."""
-    zero = x == 0
-    return torch.where(zero, 1, x).sqrt() * ~zero

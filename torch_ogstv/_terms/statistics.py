@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .fields import SPACE, last_axes, per_sample, rms, total
-from .normalisation import Normalisation, power_of_two
+from .fields import SPACE, last_axes, per_sample, root, total
+from .normalisation import Span, power_of_two
 
 # A difference is an outlier from this many times the typical one.
 OUTLIER = 32
@@ -22,45 +22,71 @@ NOISE_PER_TYPICAL = 1.887 / math.sqrt(6)
 
 
 class Statistics(NamedTuple):
-    """Each is ``(B,)``, in the units of the data, and has no gradient."""
+    """They are in the units of the data, and ``(B,)`` but for ``origin`` and ``mean``.
+
+    Only the first two have a gradient, because the automatic ``rho`` follows them.
+    """
 
     deviation: Tensor  # of the values
     rms_difference: Tensor  # the RMS difference
     typical: Tensor  # the typical difference that is not zero
     noise: Tensor  # a rough level, from second differences
     outlier_ratio: Tensor  # the power of two by which outliers have raised the first two; mostly 1
+    origin: Tensor  # with the next, the data's `Span`
+    reach: Tensor
+    mean: Tensor  # of each channel, (B, C, 1, 1, 1)
+
+    @property
+    def span(self) -> Span:
+        return Span(self.origin, self.reach)
 
     def contrast(self) -> Tensor:
         """About the deviation that the values would have without their outliers."""
-        return self.deviation / self.outlier_ratio
+        return self.deviation.detach() / self.outlier_ratio
 
-    def outlier_limit(self) -> Tensor:
-        """The size from which a difference is an outlier. It is infinite in an ordinary sample."""
-        return torch.where(self.outlier_ratio > 1, OUTLIER * power_of_two(self.typical), math.inf)
+    def roughness(self, y: Tensor, axes: int) -> Tensor:
+        """Like ``noise``, but without outliers it scales exactly with ``y``, and has a gradient."""
+        sizes = _differences(y, axes, order=2)
+        mean = sizes.sum(1) / max(sizes.shape[1], 1)
+        return torch.where(self.outlier_ratio > 1, self.noise, NOISE_PER_MEAN * mean)
 
-    def rescaled_for_small_lam(self, size: Tensor, samples: Tensor) -> "Statistics":
-        """For these samples, the statistics with every difference above ``size`` as an outlier."""
+    def rescaled_for_small_lam(self, size: Tensor, samples: Tensor, lam: Tensor) -> "Statistics":
+        """For these samples, the statistics with every difference above ``size`` as an outlier.
+
+        What is left of the data is then in proportion to ``lam (B,)``, and has that gradient.
+        """
+        growth = lam / torch.where(samples, lam.detach(), 1).clamp(min=torch.finfo(lam.dtype).tiny)
+        ratio = power_of_two(self.rms_difference.detach() / size)
         return self._replace(
+            deviation=torch.where(samples, growth * self.deviation.detach(), self.deviation),
+            rms_difference=torch.where(
+                samples, growth * self.rms_difference.detach(), self.rms_difference
+            ),
             typical=torch.where(samples, size, self.typical),
             noise=torch.where(samples, size, self.noise),
-            outlier_ratio=torch.where(
-                samples, power_of_two(self.rms_difference / size), self.outlier_ratio
-            ),
+            outlier_ratio=torch.where(samples, ratio, self.outlier_ratio),
         )
 
 
-def statistics_of(y: Tensor, mask: Tensor | None, axes: int) -> Statistics:
-    """``typical`` and ``noise`` leave out the values that the mask hides, where they can."""
-    normalisation = Normalisation.around(y, None)
-    y = normalisation.enter(y.detach())
-    seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
-    sizes = _differences(y, axes, order=1)
-    typical = typical_size(sizes if mask is None else _differences(seen, axes, order=1))
+def statistics_of(y: Tensor, mask: Tensor | None, axes: int, centred: bool) -> Statistics:
+    """``typical`` and ``noise`` leave out the values that the mask hides, where they can.
 
-    count = axes * math.prod(y.shape[1:])
-    rms_difference = (total(sizes.square()) / count).sqrt()
+    With no ``axes``, the values themselves stand for the differences.
+    """
+    span = Span.of(y, centred)
+    normalisation = span.normalisation(None)
+    y = normalisation.enter(y)
+    sizes = _differences(y, axes, order=1)
+    count = max(axes, 1) * math.prod(y.shape[1:])
+    rms_difference = root(total(sizes.square()) / count)
+    mean = y.mean(SPACE, keepdim=True)
+    deviation = root((y - mean).square().flatten(1).mean(1))
+
+    y, sizes = y.detach(), sizes.detach()
+    seen = y if mask is None else y.masked_fill(mask == 0, torch.nan)
+    typical = typical_size(sizes if mask is None else _differences(seen, axes, order=1))
     clipped = torch.minimum(sizes, OUTLIER * per_sample(typical, sizes))
-    outlier_ratio = rms_difference / (total(clipped.square()) / count).sqrt()
+    outlier_ratio = rms_difference.detach() / (total(clipped.square()) / count).sqrt()
 
     second_differences = _differences(seen, axes, order=2)
     # Where most of them are zero the mean is the smaller, and among outliers the typical one.
@@ -69,18 +95,21 @@ def statistics_of(y: Tensor, mask: Tensor | None, axes: int) -> Statistics:
         NOISE_PER_TYPICAL * typical_size(second_differences),
     )
     return Statistics(
-        deviation=normalisation.scale * rms(y - y.mean(SPACE, keepdim=True)),
+        deviation=normalisation.scale * deviation,
         rms_difference=normalisation.scale * rms_difference,
         typical=normalisation.scale * typical.nan_to_num(0),
         noise=normalisation.scale * noise.nan_to_num(0),
         outlier_ratio=torch.where(
             outlier_ratio > RULING, power_of_two(outlier_ratio.clamp(max=MOST_OUTLIER_RATIO)), 1
         ),
+        origin=span.origin,
+        reach=span.reach,
+        mean=normalisation.leave(mean.detach()),
     )
 
 
 def typical_difference(y: Tensor, axes: int) -> Tensor:
-    """`Statistics.typical` alone, in a tenth of the operations."""
+    """`Statistics.typical` alone."""
     return typical_size(_differences(y.detach(), axes, order=1)).nan_to_num(0)
 
 
@@ -93,4 +122,4 @@ def typical_size(sizes: Tensor) -> Tensor:
 def _differences(y: Tensor, axes: int, order: int) -> Tensor:
     """The sizes of the differences along all axes, as ``(B, n)``."""
     parts = [y.diff(n=order, dim=axis).flatten(1) for axis in last_axes(axes)]
-    return torch.cat(parts, 1).abs()
+    return torch.cat(parts or [y.flatten(1)], 1).abs()

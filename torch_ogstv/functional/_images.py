@@ -32,7 +32,7 @@ def tv2d(
     """Total-variation restoration of images: ``argmin_x ½‖psf * x − y‖² + Σ_pixels lam·‖∇x‖``.
 
     The result has flat regions between sharp edges. Plain denoising takes accelerated projection
-    steps on the dual problem; beyond ten of them, the gradient is that of their limit. Everything
+    steps on the dual problem; beyond ten in a call, the gradient is that of their limit. Everything
     else, and any call with ``rho`` or ``tol``, takes steps of ADMM, which cost more and gain more.
 
     >>> F.tv2d(torch.tensor([[0.0, 1.0], [0.0, 1.0]]), 0.2, tol=1e-6)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._docstrings import described
 from .._docstrings.glossaries import ON_A_LAYER, SOLVING
-from .._ops import Deferred, compiling_to_run, deferrable, evaluated, has_values, opaquely, readable
+from .._ops import compiling_to_run, has_values, opaquely, readable
 from .._problems import checks as check
 from .._problems import linear, runner
 from .._problems.base import Stopping
@@ -15,7 +15,7 @@ from .._problems.images import ImageProblem
 from .._problems.inverse import InverseProblem
 from .._problems.linear import Linear
 from .._problems.plan import Start
-from .._problems.solution import Report, Signature, Solution, State, Survey
+from .._problems.solution import Result, Signature, Solution, State, Survey
 from .._terms.bundles import Outline, tensors
 from ._registry import Call, Layer, pose
 
@@ -69,9 +69,7 @@ def solve(
         solution: Solution = torch.compiler.disable(solve)(layer, y, *args, **operands)
         return solution
 
-    # A plain stage goes on from the state alone, on the device that it was on.
-    needs_x = operator is not None or not (stopping.counted and deferrable(tensors((y,))))
-    earlier = _unpacked(start, needs_x)
+    earlier = _unpacked(start)
     norm = None
     if operator is not None:
         _check_no_fidelity(kwargs)
@@ -86,26 +84,25 @@ def solve(
         _check_same(start.state.signature, signature)
     problem = call.problem if norm is None else InverseProblem.of(call.problem, maps, norm)
 
-    if earlier.start is not None and earlier.start.x is not None:
+    if earlier.start is not None:
         problem.layout.check_like_input(earlier.start.x, "start")
     if runner.is_opaque(problem, stopping):
         like, survey = runner.sketch(problem, stopping, earlier.start), None
-        found = opaquely(_report, tensors(like), layer, earlier.start, y, *args, **kwargs)
-        report = Outline.of(like).fill(found)
+        found = opaquely(_result, tensors(like), layer, earlier.start, y, *args, **kwargs)
+        result = Outline.of(like).fill(found)
     else:
-        report, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
-    state = State((report.state, survey, norm), signature, report.taken)
-    x = report.x if isinstance(report.x, Deferred) else problem.layout.in_memory_format(report.x)
-    return Solution(x, report.verdict, report.algorithm, state)
+        result, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
+    x, state = problem.layout.in_memory_format(result.x), (result.state, survey, norm)
+    verdict = (result.steps, result.converged)
+    return Solution(x, *verdict, result.algorithm, State(state, signature, result.taken))
 
 
-def _report(layer: Layer, start: Start | None, *args: Any, **kwargs: Any) -> Report:
+def _result(layer: Layer, start: Start | None, *args: Any, **kwargs: Any) -> Result:
     call = pose(layer, *args, **kwargs)
-    report, _ = runner.solve(call.problem, call.stopping, start, earlier=None)
-    return report._replace(x=evaluated(report.x), verdict=evaluated(report.verdict))
+    return runner.solve(call.problem, call.stopping, start, earlier=None)[0]
 
 
-def _unpacked(start: Tensor | Solution | None, needs_x: bool) -> _Earlier:
+def _unpacked(start: Tensor | Solution | None) -> _Earlier:
     if start is None:
         return _Earlier()
     if isinstance(start, Tensor):
@@ -115,8 +112,7 @@ def _unpacked(start: Tensor | Solution | None, needs_x: bool) -> _Earlier:
             f"start is a {type(start).__name__}; pass a first guess as a tensor, or a Solution."
         )
     state, survey, norm = start.state.held
-    x = start.x if needs_x or not isinstance(start._x, Deferred) else None
-    return _Earlier(Start(x, start.algorithm, start.state.taken, state), survey, norm)
+    return _Earlier(Start(start.x, start.algorithm, start.state.taken, state), survey, norm)
 
 
 def _check_no_fidelity(arguments: dict[str, Any]) -> None:

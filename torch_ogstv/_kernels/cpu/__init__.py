@@ -1,87 +1,81 @@
 """Numba kernels for the CPU."""
 
-from ..portable import rescale
+from ..constants import decays, laplacian_spectrum
+from ..portable import enter, outliers, outliers_backward, quickest_system
+from .admm import steps_in_place as admm_steps
 from .bank import correlate
+from .convert import convert, convert_backward
 from .diffusion import diffuse
 from .generalised import generalised
 from .gstv import gstv, gstv_backward
+from .measure import finish, measure, measure_backward, progress, span
 from .mixing import mix
-from .multiplier import rescale_backward
 from .penalties import penalise, penalise_with_gradients
-from .planes.calls import (
-    run_denoising,
-    run_denoising_backward,
-    run_denoising_fits,
-    run_projection,
-    run_projection_backward,
-    run_projection_fits,
-    run_shrinkage,
-    run_shrinkage_backward,
-    run_shrinkage_fits,
-)
+from .planes import calls as whole_runs
 from .pointwise import pointwise, pointwise_backward
-from .runs import iterate
+from .prepare import prepare, prepare_backward
 from .second_order import threshold, threshold_backward
 from .spectral.calls import circulant, smooth
 from .stencil import stencil
-from .steps import NumbaSteps, fista_limit, primal
-from .survey import progress, survey
+from .steps import NumbaSteps, differenced
 from .tridiagonal import tridiagonal
 from .tv import moreau, segment_mean, tv, weighted_jumps
 
 _steps = NumbaSteps()
 admm = _steps.admm
 admm_backward = _steps.admm_backward
-fista = _steps.fista
-fista_backward = _steps.fista_backward
-fista_in_place = _steps.fista_in_place
-fista_linear = _steps.fista_linear
+primal = _steps.primal
 shrink = _steps.shrink
 shrink_backward = _steps.shrink_backward
+fista = _steps.fista
+fista_backward = _steps.fista_backward
+fista_linear = _steps.fista_linear
 
 __all__ = [
     "admm",
     "admm_backward",
+    "admm_steps",
     "circulant",
+    "convert",
+    "convert_backward",
     "correlate",
+    "decays",
+    "differenced",
     "diffuse",
+    "enter",
+    "finish",
     "fista",
     "fista_backward",
-    "fista_in_place",
-    "fista_limit",
     "fista_linear",
     "generalised",
     "gstv",
     "gstv_backward",
-    "iterate",
+    "laplacian_spectrum",
+    "measure",
+    "measure_backward",
     "mix",
     "moreau",
+    "outliers",
+    "outliers_backward",
     "penalise",
     "penalise_with_gradients",
     "pointwise",
     "pointwise_backward",
+    "prepare",
+    "prepare_backward",
     "primal",
     "progress",
-    "rescale",
-    "rescale_backward",
-    "run_denoising",
-    "run_denoising_backward",
-    "run_denoising_fits",
-    "run_projection",
-    "run_projection_backward",
-    "run_projection_fits",
-    "run_shrinkage",
-    "run_shrinkage_backward",
-    "run_shrinkage_fits",
+    "quickest_system",
     "segment_mean",
     "shrink",
     "shrink_backward",
     "smooth",
+    "span",
     "stencil",
-    "survey",
     "threshold",
     "threshold_backward",
     "tridiagonal",
     "tv",
     "weighted_jumps",
+    "whole_runs",
 ]

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.limits import majoriser_floor, norm_floor
 from ..._terms.penalty import RowPenalty
-from ..portable.gradients import absent
 from .jit import Kernel, allocator, kernel, routine
 from .lanes import (
     Lanes,

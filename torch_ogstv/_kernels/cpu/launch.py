@@ -33,11 +33,6 @@ _EMPTY: dict[torch.dtype, Array] = {
     torch.float64: np.empty(0, np.float64),
 }
 
-# glibc hands memory back to the system once twice the largest block that it has seen freed is
-# free, and then each step pays for fresh pages. This block is never touched, and is the largest
-# that it counts. Any program that has dropped a batch of images has had the same effect.
-np.empty(31 << 20, np.uint8)
-
 
 class _OpenMP(NamedTuple):
     """The addresses of its functions."""

@@ -12,18 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.penalty import Penalty
 from ..fused import Geometry
-from ..portable.gradients import absent, fold_weight_map
+from ..portable.gradients import fold_weight_map
 from . import variation
 from .jit import allocator, kernel, routine
 from .launch import Array, flat, launch
+from .measure import power_of_two
 from .registers import WIDTH, full, get, sign
 from .rows import Rows, aligned
 from .simd import LANES, get_wide
 from .simd import full as full_wide
-from .survey import power_of_two
 from .tiles import (
     Grid,
     Tile,

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._terms.fidelities import STEEPEST
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import KINDS, Proximal, Split, Wanted
-from ..portable.gradients import absent, folded_to
+from ..portable.gradients import folded_to
 from .jit import routine, streaming
 from .launch import Array, Launcher, flat, launch
 from .registers import WIDTH, full, load

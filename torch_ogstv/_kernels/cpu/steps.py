@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
@@ -14,7 +14,7 @@ from ..._terms.splitting import count_axes
 from ..._terms.stencils import Stencil, gradient
 from ..fused import FusedSteps, Geometry, Groups, Step
 from ..portable.fista import momentum, retrace, step_size
-from ..portable.gradients import Gradients, absent, fold_weight_map
+from ..portable.gradients import Gradients, fold_weight_map
 from . import projection, shrinkage, stencil
 from .ascent import ascend
 from .jit import Kernel
@@ -61,13 +61,12 @@ class NumbaSteps(FusedSteps):
         d_epsilon = absent(v) if groups.epsilon is None else sums[..., shrinkage.EPSILON].sum(1)
         return Gradients(sums[..., shrinkage.STRENGTH].sum(1), d_weight_map, d_weights, d_epsilon)
 
-    def fista(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
-        p, q = ascend(y, dual, None, penalty, steps, Dual(empty(dual.p), empty(dual.q)))
+    def fista(
+        self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps, spare: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        out = dual if spare else Dual(empty(dual.p), empty(dual.q))
+        p, q = ascend(y, dual, None, penalty, steps, out)
         return p, q
-
-    def fista_in_place(self, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> None:
-        """For a dual of two contiguous tensors."""
-        ascend(y, dual, None, penalty, steps, out=dual)
 
     def fista_linear(
         self, y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps
@@ -76,7 +75,14 @@ class NumbaSteps(FusedSteps):
         return p, q
 
     def fista_backward(
-        self, d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
+        self,
+        d_p: Tensor,
+        d_q: Tensor,
+        y: Tensor,
+        dual: Dual,
+        penalty: Penalty,
+        steps: Steps,
+        anchor: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
         axes = count_axes(dual.p, y)
         groups = Groups.of(dual.p, penalty, axes, epsilon=None)
@@ -84,8 +90,11 @@ class NumbaSteps(FusedSteps):
         d_weight_map = absent(y) if penalty.weight_map is None else d_p.new_zeros(d_p.shape)
         d_x = d_y = empty(y)
         fields = Ascent(empty(y), dual.q, None, d_p, d_q, *map(empty, (d_p, d_q, d_weight_map)))
-        for step, q in reversed(retrace(self.fista, y, dual, penalty, steps)):
-            self.transposed(groups.geometry, q, -1.0, y, fields.x)
+        if anchor is not None:  # It is what is projected, so no differences are added to it.
+            fields.x.zero_()
+        for step, q in reversed(retrace(self.fista, y, dual, penalty, steps, anchor)):
+            if anchor is None:
+                self.transposed(groups.geometry, q, -1.0, y, fields.x)
             d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
             if step == steps.stop - 2:  # The last step's has become the sum.
                 d_x = empty(y)
@@ -124,7 +133,7 @@ class GroupSteps:
         self.grid = make_grid(groups.geometry)
         kernel = shrinkage.threshold if epsilons is None else shrinkage.majorise
         self.launch = Launcher(kernel, len(split.v) * self.grid.tasks, split.v.numel())
-        self.epsilons = None if epsilons is None else array(epsilons.T)
+        self.epsilons = None if epsilons is None else array(epsilons)
         self.penalty = _penalty(groups._replace(epsilon=empty(penalty.strength)))
         self.new = Split(empty(split.target), empty(split.v))
         self.relaxation = relaxation
@@ -146,14 +155,10 @@ class GroupSteps:
         return self.target
 
 
-def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
-    return primal(y, p)
-
-
-def primal(y: Tensor, p: Tensor) -> Tensor:
-    x = empty(y)
-    stencil.apply(stencil.job_of(_transposed(count_axes(p, y)), p, -1.0, None, y, out=x))
-    return x
+def differenced(x: Tensor, axes: int, factor: float, onto: Tensor | None) -> Tensor:
+    v = x.new_empty(len(x), axes * x.shape[1], *x.shape[2:])
+    stencil.apply(stencil.job_of(gradient(axes), x, factor, None, onto, out=v))
+    return v
 
 
 @functools.cache

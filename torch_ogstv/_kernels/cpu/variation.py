@@ -12,9 +12,9 @@ from torch import Tensor
 from ..._terms.penalty import Penalty
 from .jit import kernel, routine
 from .launch import Array, flat, launch
+from .measure import scale_of
 from .registers import WIDTH, full, get, load, sign
 from .rows import Rows, aligned
-from .survey import scale_of
 from .vectors import Vector, head, if_negative, magnitude, put, rsqrt, store, total
 
 _PIXELS = 1 << 13  # in a band, so that it stays in the nearest cache

@@ -72,7 +72,9 @@ class _Tiling(NamedTuple):
         launch(kernel, self.programs, first=run.first, count=run.length, **self.arguments, **fields)
 
 
-def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> tuple[Tensor, Tensor]:
+def fista(
+    y: Tensor, dual: Dual, penalty: Penalty, steps: Steps, spare: bool = False
+) -> tuple[Tensor, Tensor]:
     tiling = _Tiling.of(y, dual, penalty)
     if tiling is None:
         return _one_by_one(y, dual, None, penalty, steps)
@@ -89,13 +91,22 @@ def fista_linear(
 
 
 def fista_backward(
-    d_p: Tensor, d_q: Tensor, y: Tensor, dual: Dual, penalty: Penalty, steps: Steps
+    d_p: Tensor,
+    d_q: Tensor,
+    y: Tensor,
+    dual: Dual,
+    penalty: Penalty,
+    steps: Steps,
+    anchor: Tensor | None = None,
 ) -> tuple[Tensor, ...]:
     tiling = _Tiling.of(y, dual, penalty)
     if tiling is None:
-        return portable.fista_backward(d_p, d_q, y, dual, penalty, steps)
-    history = y.new_empty(steps.length, *dual.p.shape)
-    _ascend(tiling, steps, y, dual, history=history)
+        return portable.fista_backward(d_p, d_q, y, dual, penalty, steps, anchor)
+    if anchor is None:
+        history = y.new_empty(steps.length, *dual.p.shape)
+        _ascend(tiling, steps, y, dual, history=history)
+    else:  # Every step reads the same.
+        tiling.arguments["pitch"] = 0
     d_y = y.new_zeros(y.shape)
     d_radius = y.new_zeros(len(y), 1, *y.shape[2:])
     for run in reversed(list(tiling.runs(steps))):
@@ -105,7 +116,7 @@ def fista_backward(
             run,
             d_p=d_p,
             d_q=d_q,
-            history=history[run.first - steps.first :],
+            history=history[run.first - steps.first :] if anchor is None else anchor,
             d_p_out=new.p,
             d_q_out=new.q,
             d_y=d_y,

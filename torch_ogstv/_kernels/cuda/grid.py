@@ -4,6 +4,7 @@ A program handles a block of consecutive places in one *set*: the components of 
 share their norms. Neighbouring threads have neighbouring places, and every offset is 64-bit.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -61,6 +62,7 @@ class Launches(NamedTuple):
     windows: int  # in one set
 
     @staticmethod
+    @functools.lru_cache(256)
     def of(geometry: Geometry) -> "Launches":
         windows = math.prod(n + k - 1 for n, k in zip(geometry.shape, geometry.size, strict=True))
         sets = geometry.components // geometry.coupled

@@ -10,11 +10,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.limits import majoriser_floor, norm_floor
 from ..._terms.penalty import RowPenalty
 from .. import portable
-from ..portable.gradients import absent
 from .launch import Block, Integer, Pointer, launch, row_block
 from .reduction import nearby, reduced
 from .tridiagonal import solve_dual

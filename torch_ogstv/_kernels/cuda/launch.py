@@ -4,7 +4,6 @@ A GPU with wider warps has more threads than a block has places, and then severa
 place. So a kernel that updates memory in place has a barrier between its loads and its stores.
 """
 
-import contextlib
 from typing import Any, TypeAlias
 
 import torch
@@ -32,7 +31,7 @@ LONG_ROWS = TorchVersion(triton.__version__) >= "3.4"
 # They are few, so that a new length seldom compiles anything.
 _ROW_BLOCKS = (256, 1024, 4096) if LONG_ROWS else (256,)
 
-_launched: set[Any] = set()
+_launched: set[int] = set()  # by identity, because a kernel's own hash is slow
 
 
 def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
@@ -40,13 +39,16 @@ def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
 
     Beside the kernel's own arguments there may be ``num_warps``.
     """
-    ordered = [arguments[name] for name in kernel.arg_names]
-    ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in ordered]
-    first = kernel not in _launched
-    _launched.add(kernel)
-    notice = compiling("its Triton kernels") if first else contextlib.nullcontext()
-    with torch.cuda.device_of(ordered[0]), notice:
-        kernel[(programs,)](*ordered, num_warps=arguments.get("num_warps", _WARPS), **_OPTIONS)
+    given = map(arguments.__getitem__, kernel.arg_names)
+    ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in given]
+    warps = arguments.get("num_warps", _WARPS)
+    with torch.cuda.device_of(ordered[0]):
+        if id(kernel) in _launched:
+            kernel.run(*ordered, grid=(programs,), warmup=False, num_warps=warps, **_OPTIONS)
+            return
+        _launched.add(id(kernel))
+        with compiling("its Triton kernels"):
+            launch(kernel, programs, **arguments)
 
 
 def blocks(n: int, size: int) -> int:

@@ -9,10 +9,10 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.penalty import Penalty
 from ..fused import Geometry
-from ..portable.gradients import absent, fold_weight_map
+from ..portable.gradients import fold_weight_map
 from .grid import (
     Grid,
     Launches,

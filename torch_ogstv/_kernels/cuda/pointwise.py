@@ -8,10 +8,10 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._terms.fidelities import STEEPEST
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.limits import norm_floor
 from ..._terms.operands import Proximal, Split, Wanted
-from ..portable.gradients import absent, folded_to
+from ..portable.gradients import folded_to
 from .launch import BLOCK, Block, Integer, Pointer, blocks, launch
 
 _SIZES = [

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.limits import norm_floor
 from ..fused import FusedSteps, Geometry, Groups, Step
-from ..portable.gradients import Gradients, absent, fold_weight_map
+from ..portable.gradients import Gradients, fold_weight_map
 from . import norms, shrinkage
 from .grid import Launches
 from .launch import BLOCK, blocks, launch

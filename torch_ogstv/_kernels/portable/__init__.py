@@ -3,58 +3,76 @@
 These run on any device, read nothing back, and can be differentiated by autograd to any order.
 """
 
-from .admm import admm, admm_backward, rescale, rescale_backward
+from ..._terms.differences import laplacian_spectrum
+from ..loops.steps import steps as admm_steps
+from .admm import admm, admm_backward
 from .bank import correlate
 from .circulant import circulant
+from .convert import convert, convert_backward
+from .fields import decays, differenced, enter, outliers, outliers_backward
 from .fista import fista, fista_backward, primal
 from .generalised import generalised
 from .gstv import gstv, gstv_backward
-from .iterate import iterate
-from .limit import fista_limit, fista_linear
+from .limit import fista_linear
+from .measure import finish, measure, measure_backward, progress, span
 from .mixing import mix
 from .moreau import moreau
 from .penalise import penalise, penalise_with_gradients
 from .pointwise import pointwise, pointwise_backward
+from .prepare import prepare, prepare_backward
 from .second_order import stencil, threshold, threshold_backward
 from .shrink import shrink, shrink_backward
-from .smooth import smooth
-from .survey import progress, survey
+from .smooth import quickest_system, smooth
 from .tridiagonal import diffuse, tridiagonal
 from .tv import segment_mean, tv, weighted_jumps
+
+whole_runs = None
 
 __all__ = [
     "admm",
     "admm_backward",
+    "admm_steps",
     "circulant",
+    "convert",
+    "convert_backward",
     "correlate",
+    "decays",
+    "differenced",
     "diffuse",
+    "enter",
+    "finish",
     "fista",
     "fista_backward",
-    "fista_limit",
     "fista_linear",
     "generalised",
     "gstv",
     "gstv_backward",
-    "iterate",
+    "laplacian_spectrum",
+    "measure",
+    "measure_backward",
     "mix",
     "moreau",
+    "outliers",
+    "outliers_backward",
     "penalise",
     "penalise_with_gradients",
     "pointwise",
     "pointwise_backward",
+    "prepare",
+    "prepare_backward",
     "primal",
     "progress",
-    "rescale",
-    "rescale_backward",
+    "quickest_system",
     "segment_mean",
     "shrink",
     "shrink_backward",
     "smooth",
+    "span",
     "stencil",
-    "survey",
     "threshold",
     "threshold_backward",
     "tridiagonal",
     "tv",
     "weighted_jumps",
+    "whole_runs",
 ]

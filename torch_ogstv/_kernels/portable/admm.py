@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ..._terms.differences import differences, differences_transposed
-from ..._terms.fields import per_sample, total
 from ..._terms.operands import Split
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes, reflect, relax
@@ -13,7 +12,7 @@ from .gradients import mm_step_backward, threshold_backward
 
 def admm(
     x: Tensor,
-    bias: Tensor,
+    bias: Tensor | None,
     split: Split,
     penalty: Penalty,
     epsilon: Tensor | None,
@@ -29,17 +28,8 @@ def admm(
     u = relax(differences(x, axes), split, relaxation)
     v = penalty.threshold(u) if epsilon is None else penalty.mm_step(u, split.v, epsilon)
     target = reflect(u, v)
-    return bias + differences_transposed(target, axes), target, v
-
-
-def rescale(split: Split, factor: Tensor) -> Tensor:
-    """The target for a multiplier that is ``factor (B,)`` times as large."""
-    return torch.lerp(split.v, split.target, per_sample(factor, split.v)).contiguous()
-
-
-def rescale_backward(grad: Tensor, split: Split, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    d_target = (per_sample(factor, grad) * grad).contiguous()
-    return d_target, (grad - d_target).contiguous(), total(grad * (split.target - split.v))
+    side = differences_transposed(target, axes)
+    return side if bias is None else bias + side, target, v
 
 
 def admm_backward(

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..._terms.blur import half_spectrum
+from ..._terms.fields import absent
 from ..._terms.operands import Filter
-from .gradients import absent
 
 
 def circulant(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._terms.fields import per_sample, total
+from ..._terms.fields import absent, per_sample, total
 from ..._terms.limits import norm_floor
 from ..._terms.penalty import Penalty, smoothed_squares
 
@@ -17,11 +17,6 @@ class Gradients(NamedTuple):
     weight_map: Tensor
     weights: Tensor
     epsilon: Tensor
-
-
-def absent(like: Tensor) -> Tensor:
-    """The gradient of an operand that was not given."""
-    return like.new_empty(like.shape[0], 0)
 
 
 def fold_weight_map(x: Tensor, weight_map: Tensor) -> Tensor:

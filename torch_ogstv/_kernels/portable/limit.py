@@ -15,30 +15,32 @@ from ..._terms.differences import differences_transposed
 from ..._terms.operands import Dual, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
-from .fista import ascend, momentum, primal, step_size
+from .fista import ascend, momentum, step_size
 from .gradients import project_backward
 
 # An anchor that is no further than this share outside its ball is taken to be inside.
 MARGIN = 2e-5
 
 
-def fista_limit(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
-    """``y − Dᵀp``, where the constant ``p`` came from ``count`` steps of `fista`."""
-    return primal(y, p)
-
-
-def pinned_steps(y: Tensor, p: Tensor, penalty: Penalty, count: int) -> Tensor:
-    """`fista_limit` for autograd to look into: the steps again, with their values held still."""
+def pinned_steps(y: Tensor, p: Tensor, start: Dual | None, penalty: Penalty, steps: Steps) -> Dual:
+    """The steps for autograd to look into, with their values held still at the constant ``p``."""
     penalty = penalty.on_differences(p, count_axes(p, y))
     anchor = ascend(y.detach(), p)
     outside = _outside(anchor, penalty)
-    dual = Dual(p, p)
-    for step in range(count):
+    dual = Dual(p, p) if start is None else Dual(*(_with_value(p, x) for x in start))
+    for step in steps.numbers():
         u = _with_value(anchor, ascend(y, dual.q))
         gain = torch.where(outside, penalty.radius(u) * penalty.inverse_lengths(u), 1)
         projected = _with_value(p, penalty.mask(u) * penalty.share(gain))
         dual = Dual(projected, projected + momentum(step) * (projected - dual.p))
-    return fista_limit(y, dual.p, penalty, count)
+    return dual
+
+
+def anchor_of(y: Tensor, p: Tensor, penalty: Penalty) -> Tensor:
+    """What the next step would project, where that is outside its ball, and otherwise zero."""
+    penalty = penalty.on_differences(p, count_axes(p, y))
+    anchor = penalty.mask(ascend(y, p))
+    return anchor.mul_(penalty.share(_outside(anchor, penalty)))
 
 
 def fista_linear(
@@ -58,17 +60,16 @@ def limit_gradients(
     y: Tensor,
     p: Tensor,
     penalty: Penalty,
-    count: int,
+    steps: Steps,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The gradients of `pinned_steps` for ``y``, strength and weight map, by any `fista_linear`."""
+    """The gradients of the pinned ``y − Dᵀp`` for ``y``, the strength and the weight map."""
     axes = count_axes(p, y)
     masked = penalty.on_differences(p, axes)
-    anchor = masked.mask(ascend(y, p))
-    anchor *= masked.share(_outside(anchor, masked))
+    anchor = anchor_of(y, p, penalty)
     zeros = torch.zeros_like(p)
     dual = Dual(zeros, zeros)
-    if count > 1:
-        dual = Dual(*linear(grad, dual, anchor, penalty, Steps(0, count - 1)))
+    if steps.length > 1:
+        dual = Dual(*linear(grad, dual, anchor, penalty, steps._replace(length=steps.length - 1)))
     # The last step is taken here, because the radius needs what comes before its projection.
     d_p, grads = project_backward(masked, ascend(grad, dual.q), anchor)
     d_y = grad - differences_transposed(d_p, axes)

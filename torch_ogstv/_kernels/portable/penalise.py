@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ..._terms.differences import differences, differences_transposed
-from ..._terms.fields import per_sample
+from ..._terms.fields import absent, per_sample
 from ..._terms.normalisation import normalise
 from ..._terms.penalty import Penalty
-from .gradients import absent, fold_weight_map
+from .gradients import fold_weight_map
 
 
 def penalise(x: Tensor, penalty: Penalty, smoothing: Tensor | None, axes: int) -> Tensor:

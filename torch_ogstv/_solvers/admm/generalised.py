@@ -20,12 +20,12 @@ from ... import _ops
 from ..._terms.differences import differences, differences_transposed, laplacian_spectrum
 from ..._terms.fields import per_sample
 from ..._terms.normalisation import Normalisation
-from ..._terms.operands import Inside, SecondOrder, Split, Steps
+from ..._terms.operands import Inside, SecondOrder, Split, Steps, Views
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import RELAXATION
 from ..._terms.strain import AXES, COMPONENTS, strain_inside
 from ..units import Scaling, SplitUnits, without_offset
-from .maps import RightSide, Views
+from .maps import RightSide
 
 
 class Splits(NamedTuple):

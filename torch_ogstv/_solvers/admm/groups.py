@@ -8,13 +8,13 @@ from torch import Tensor
 from ... import _ops
 from ..._terms.fields import per_sample
 from ..._terms.limits import STAND_IN_STRENGTH, norm_floor
-from ..._terms.operands import Split, Steps
+from ..._terms.operands import Course, Split, Steps, Views
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import RELAXATION, reflect, relax
 from ..mm import epsilons_of
 from ..recompute import saving_little
 from ..units import Scaling, SplitUnits, without_offset
-from .maps import Differences, RightSide, Views
+from .maps import Differences, RightSide
 
 
 class Groups(NamedTuple):
@@ -126,10 +126,8 @@ class PublishedGroups(Groups):
         shape = (u.shape[0] * sets, penalty.coupled, *u.shape[2:])
         source = penalty.mask(u).view(shape)
         separate = _one_set_a_sample(self.penalty, u, sets)
-        v = source
-        for _ in range(self.inner_iters):
-            v = _ops.shrink(source, v, separate)
-        v = v.view(u.shape)
+        steps = (self.inner_iters, Course(0, keeps=True))
+        v = _ops.run_mm(source, None, None, None, separate, *steps)[-1].view(u.shape)
         return v if penalty.inside is None else torch.lerp(u, v, penalty.inside)
 
 

@@ -6,16 +6,11 @@ applies the blur and its transpose, and `Blur` only picks up and hands in the fi
 
 from typing import NamedTuple, Protocol
 
-import torch
 from torch import Tensor
 
-from ..._terms.blur import convolve
+from ..._terms.blur import convolve, power_of
 from ..._terms.differences import differences, differences_transposed, laplacian_spectrum
-
-
-class Views(NamedTuple):
-    sharp: Tensor  # x
-    blurred: Tensor | None = None  # psf * x, if a term looks at it
+from ..._terms.operands import Views
 
 
 class RightSide(NamedTuple):
@@ -69,7 +64,7 @@ class Blur(NamedTuple):
         return RightSide(rhs.direct, part)
 
     def spectrum(self, like: Tensor) -> Tensor:
-        return torch.view_as_real(self.transfer).square().sum(-1)
+        return power_of(self.transfer)
 
 
 class Differences(NamedTuple):

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..._terms.bundles import Bundle, map_tensors
 from ..._terms.colour import from_opponent, to_opponent
-from ..._terms.operands import Split
+from ..._terms.operands import Split, Views
 from ..units import Scaling, SplitUnits
 from .groups import Groups
-from .maps import Differences, RightSide, Views
+from .maps import Differences, RightSide
 
 
 class OpponentGroups(NamedTuple):

@@ -12,7 +12,6 @@ and a ``weight``, which is its penalty parameter over ``rho``, that of the group
 Every ``A`` is a convolution, so the last line is one division in the Fourier domain.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, cast
 
 from torch import Tensor
@@ -21,12 +20,13 @@ from ... import _ops
 from ..._terms.blur import convolve
 from ..._terms.fields import padded_to, per_sample
 from ..._terms.normalisation import Normalisation
-from ..._terms.operands import Split, Steps
+from ..._terms.operands import Course, Split, Steps, Views
 from ..._terms.splitting import RELAXATION
+from ..protocol import Run, run_in_parts
 from ..units import Scaling
 from .groups import Groups
-from .maps import Blur, RightSide, Views
-from .systems import Deconvolve, Smooth, system_of
+from .maps import Blur, RightSide
+from .systems import system_of
 from .terms import PenaltyTerm, Pointwise, Quadratic, Term
 
 
@@ -36,15 +36,26 @@ class State(NamedTuple):
 
 
 class ADMM(NamedTuple):
+    """The first term is the fidelity, and the last the penalty."""
+
     y: Tensor
+    entry: Normalisation | None  # in plain denoising, if y has yet to be normalised
     scaling: Scaling
     rho: Tensor  # (B,), for the units alone: the terms are already divided by it
     terms: tuple[Term, ...]
-    system: Smooth | Deconvolve
+    axes: int
 
     @property
     def normalisation(self) -> Normalisation:
         return self.scaling.latent
+
+    def entered(self) -> Self:
+        if self.entry is None:
+            return self
+        y, (fit, *others) = self.entry.enter(self.y), self.terms
+        return self._replace(
+            y=y, entry=None, terms=(cast(Quadratic, fit)._replace(data=y), *others)
+        )
 
     def start(self) -> State:
         rhs = RightSide()
@@ -52,7 +63,7 @@ class ADMM(NamedTuple):
         for term in self.terms:
             rhs, split = term.start(rhs, self.y)
             splits.append(split)
-        return State(self.system.solve(rhs), tuple(splits))
+        return State(system_of(self.terms, self.y, self.axes).solve(rhs), tuple(splits))
 
     def start_at(self, x: Tensor) -> State:
         """Each ``z`` is ``Ax``, and each ``b`` zero."""
@@ -66,15 +77,24 @@ class ADMM(NamedTuple):
         splits = tuple(term.units(self.scaling, self.rho) for term in self.terms)
         return (self.scaling.latent, self.scaling.data), splits
 
+    def run(self, state: State | None, steps: Steps, course: Course) -> Run:
+        if self._has_kernels():
+            return self._as_one_operator(state, steps, course, self.normalisation)
+        return run_in_parts(self.entered(), state, steps, course)
+
     def advance(self, state: State, steps: Steps) -> State:
+        if self._has_kernels():
+            return cast(State, self._as_one_operator(state, steps, Course(0, True), None).state)
+        fit, system = self.terms[0], system_of(self.terms, self.y, self.axes)
+        constant = fit.start(RightSide(), self.y)[0] if isinstance(fit, Quadratic) else RightSide()
         x = state.x
         splits = list(state.splits)
         del state  # Or the first fields would outlive their step.
         for number in steps.numbers():
-            rhs = RightSide()
+            rhs = constant
             for index, term in enumerate(self.terms):
                 rhs, splits[index] = term.step(rhs, x, splits[index], number)
-            x = self.system.solve(rhs)
+            x = system.solve(rhs)
         return State(x, tuple(splits))
 
     def estimate(self, state: State) -> Tensor:
@@ -96,41 +116,53 @@ class ADMM(NamedTuple):
 
     def retuned(self, factor: Tensor) -> Self:
         terms = tuple(term.retuned(per_sample(factor, self.y)) for term in self.terms)
-        system = system_of(terms, self.y, self.system.axes)
-        return self._replace(rho=factor * self.rho, terms=terms, system=system)
+        return self._replace(rho=factor * self.rho, terms=terms)
 
+    def _has_kernels(self) -> bool:
+        pointwise = [term for term in self.terms if isinstance(term, Pointwise)]
+        return type(self.terms[-1]) is Groups and all(term.fused() for term in pointwise)
 
-class FusedADMM(ADMM):
-    """A fidelity, perhaps bounds, and the groups, for which one operator takes all the steps."""
-
-    __slots__ = ()
-
-    def advance(self, state: State, steps: Steps) -> State:
+    def _as_one_operator(
+        self, state: State | None, steps: Steps, course: Course, exit: Normalisation | None
+    ) -> Run:
+        """The same steps for a fidelity, perhaps bounds, and the groups."""
         fit, *bounds, groups = cast(Any, self.terms)
-        fitted, *boxed, split = state.splits
-        system = self.system
-        sharp, blurred, *splits = _ops.iterate(
-            *state.x,
-            fit.bias if fitted is None else None,
+        quadratic, box = isinstance(fit, Quadratic), bounds[0] if bounds else None
+        limit = groups.outlier_limit if state is None else None
+        views: tuple[Tensor | None, Tensor | None]
+        if state is None:
+            guesses = [None if quadratic else fit.guess, box.guess if box else None]
+            views, split = (None, None), None
+            fitted, boxed = (None if z is None else Split(z, z) for z in guesses)
+        else:
+            views, (fitted, *others, split) = state
+            boxed = others[0] if box else None
+        operands = _ops.AdmmOperands(
+            fit.data if quadratic else self.y.detach() if limit is None else self.y,
+            self.entry,
+            exit,
+            views[0],
+            views[1],
             split,
             fitted,
-            boxed[0] if bounds else None,
+            boxed,
             groups.penalty,
-            groups.epsilons(steps),
-            None if fitted is None else fit.fused(),
-            bounds[0].fused() if bounds else None,
-            system.smoother if isinstance(system, Smooth) else None,
-            system.factors if isinstance(system, Deconvolve) else None,
-            RELAXATION,
-            steps.length,
+            limit,
+            shift=fit.weight.flatten() if quadratic else None,
+            fit=None if quadratic else fit.fused(),
+            box=box.fused() if box else None,
+            transfer=fit.map.transfer if isinstance(fit.map, Blur) else None,
+            axes=self.axes,
+            exact=groups.exact,
+            weighs=False,
+            relaxation=RELAXATION,
+            steps=steps,
+            course=course,
         )
-        x = Views(sharp, None if state.x.blurred is None else blurred)
-        fitted = None if fitted is None else Split(*splits[2:4])
-        return State(x, (fitted, *[Split(*splits[4:]) for _ in bounds], Split(*splits[:2])))
-
-
-def admm_for(y: Tensor, scaling: Scaling, rho: Tensor, terms: Sequence[Term], axes: int) -> ADMM:
-    """The solver of these terms, whose last is the group term. ``y`` is the normalised data."""
-    has_kernels = all(term.fused() is not None for term in terms if isinstance(term, Pointwise))
-    solver = FusedADMM if has_kernels and type(terms[-1]) is Groups else ADMM
-    return solver(y, scaling, rho, tuple(terms), system_of(terms, y, axes))
+        x, move, deviation, sharp, blurred, *fields = _ops.run_admm(*operands)
+        if not course.keeps:
+            return Run(x, move, deviation, None)
+        split, fitted, boxed = (Split(*fields[i : i + 2]) for i in (0, 2, 4))
+        found = Views(sharp, blurred if isinstance(fit.map, Blur) and not quadratic else None)
+        splits = (None if quadratic else fitted, *[boxed for _ in bounds], split)
+        return Run(x, move, deviation, State(found, splits))

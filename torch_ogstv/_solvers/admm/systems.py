@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ... import _ops
 from ..._terms.fields import add_up
-from ..._terms.operands import Filter, Smoother
-from .maps import Blur, Differences, RightSide, Views
+from ..._terms.operands import Filter, Smoother, Views
+from .maps import Blur, Differences, RightSide
 from .terms import Pointwise, Quadratic, Term
 
 
@@ -28,6 +28,7 @@ class Smooth(NamedTuple):
 class Deconvolve(NamedTuple):
     """With a blur or second differences, the solve is a product in the Fourier domain."""
 
+    weight: Tensor  # (B,): the fidelity's, whose gradient needs no spectrum
     factors: Filter
     axes: int
 
@@ -36,22 +37,26 @@ class Deconvolve(NamedTuple):
         if direct is None:  # At the start, only the blurred fidelity has anything to say.
             assert rhs.blurred is not None
             direct = torch.zeros_like(rhs.blurred)
-        x, blurred = _ops.circulant(direct, rhs.blurred, self.factors, self.axes)
+        x, blurred = _ops.weighted_circulant(
+            direct, rhs.blurred, self.weight, self.factors, self.axes
+        )
         return Views(x, None if rhs.blurred is None else blurred)
 
 
 def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconvolve:
     """The system of terms whose last is the group term, on the grid of ``like``."""
-    others, groups = cast("Sequence[Quadratic | Pointwise]", terms[:-1]), terms[-1]
-    laplacian = groups.map.spectrum(like)
-    rest = add_up([term.weight * term.map.spectrum(like) for term in others])
-    blurred = any(isinstance(term.map, Blur) for term in others)
-    if isinstance(groups.map, Differences) and not blurred:
-        return Smooth(Smoother(rest.flatten(), laplacian), axes)
+    (fit, *bounds), groups = cast("Sequence[Quadratic | Pointwise]", terms[:-1]), terms[-1]
+    laplacian, blur = groups.map.spectrum(like), fit.map if isinstance(fit.map, Blur) else None
+    if isinstance(groups.map, Differences) and blur is None:
+        shift = add_up([term.weight for term in (fit, *bounds)])
+        return Smooth(Smoother(shift.flatten(), laplacian), axes)
 
-    gain = (1 / math.prod(like.shape[2:])) / (laplacian + rest)
-    transfer = None
-    for term in others:
-        if isinstance(term, Pointwise) and isinstance(term.map, Blur):
-            transfer = term.map.transfer
-    return Deconvolve(Filter(gain, transfer), axes)
+    # With a blur and no split, no result of the solve is what the fidelity sees.
+    weight, held = fit.weight.flatten(), fit.weight.detach()
+    if blur is not None and isinstance(fit, Quadratic):
+        weight, held = weight.detach(), fit.weight
+    eigenvalues = add_up(
+        [laplacian, held * fit.map.spectrum(like), *(box.weight for box in bounds)]
+    )
+    transfer = blur.transfer if blur is not None and isinstance(fit, Pointwise) else None
+    return Deconvolve(weight, Filter((1 / math.prod(like.shape[2:])) / eigenvalues, transfer), axes)

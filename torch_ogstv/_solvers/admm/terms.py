@@ -6,10 +6,10 @@ from torch import Tensor
 
 from ... import _ops
 from ..._terms.fidelities import DataTerm
-from ..._terms.operands import Proximal, Split
+from ..._terms.operands import Proximal, Split, Views
 from ..._terms.splitting import RELAXATION, reflect, relax
 from ..units import Scaling, SplitUnits
-from .maps import Blur, Identity, Map, RightSide, Views
+from .maps import Blur, Identity, Map, RightSide
 
 
 class Term(Protocol):
@@ -55,20 +55,16 @@ class Quadratic(NamedTuple):
 
     map: Identity | Blur
     weight: Tensor
-    bias: Tensor  # weight·Aᵀy
-
-    @staticmethod
-    def of(map: Identity | Blur, weight: Tensor, y: Tensor) -> "Quadratic":
-        return Quadratic(map, weight, weight * map.transposed(y))
+    data: Tensor  # Aᵀy
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, None]:
-        return rhs.plus(self.bias), None
+        return rhs.plus(self.weight * self.data), None
 
     def step(self, rhs: RightSide, x: Views, split: None, number: int) -> tuple[RightSide, None]:
-        return rhs.plus(self.bias), None
+        return rhs, None  # Its part never changes, so the loop starts each step's sum with that.
 
     def retuned(self, factor: Tensor) -> "Quadratic":
-        return Quadratic(self.map, self.weight / factor, self.bias / factor)
+        return self._replace(weight=self.weight / factor)
 
     def split_at(self, x: Views) -> None:
         return None
@@ -77,7 +73,7 @@ class Quadratic(NamedTuple):
         return None
 
     def shifted(self, change: Tensor) -> "Quadratic":
-        return self._replace(bias=self.bias.addcmul(self.weight, self.map.transposed(change)))
+        return self._replace(data=self.data + self.map.transposed(change))
 
 
 class Pointwise(NamedTuple):
@@ -116,9 +112,9 @@ class Pointwise(NamedTuple):
         return Split(target=self.map.apply(x), v=self.map.apply(x))
 
     def units(self, scaling: Scaling, rho: Tensor) -> SplitUnits:
-        values = scaling.data if isinstance(self.map, Blur) else scaling.latent
-        force = scaling.force * (scaling.latent.scale / values.scale)
-        return SplitUnits(values, force, rho * self.weight.flatten())
+        if isinstance(self.map, Blur):
+            return SplitUnits(scaling.data, scaling.data_force, rho * self.weight.flatten())
+        return SplitUnits(scaling.latent, scaling.force, rho * self.weight.flatten())
 
     def shifted(self, change: Tensor) -> "Pointwise":
         """For a fidelity."""

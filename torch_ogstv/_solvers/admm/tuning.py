@@ -7,11 +7,16 @@ release fixes them. ``benchmarks/rho.py`` measures how far they are from the bes
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._terms.fidelities import Fidelity
-from ..._terms.fields import total
+from ..._terms.fields import root, total
 from ..._terms.penalty import Penalty
+from ..._terms.tuning import Tuning
+
+_TINY = 1e-30
+_LEAST_SIGNAL_RHO = 1e-3
 
 
 class Kind(NamedTuple):
@@ -42,42 +47,27 @@ def default_iters(kind: Kind, circular: bool) -> int:
     return 50
 
 
-class Sizes(NamedTuple):
-    """Of the data, for each sample."""
-
-    contrast: Tensor  # the standard deviation
-    rms_difference: Tensor
-
-
-def choose_rho(sizes: Sizes, penalty: Penalty, kind: Kind) -> Tensor:
-    """The parameter of the split ``v = Dx``, for each sample."""
-    force = _force(penalty)
-    # These make the shrinkage's threshold, force / rho, a share of the data's contrast.
+def tuning_for(kind: Kind, force_per_lam: float, splits: bool) -> Tuning:
+    """For images. ``splits`` is whether the fidelity has a split of its own."""
+    if kind.denoises:
+        return Tuning("denoising", force_per_lam)
     if not kind.fidelity.smooth:
-        share = 0.5 if kind.threshold else 0.3
-        return _snap(force) / (share * sizes.contrast)
-    if not kind.denoises:
-        share = (0.4 if kind.threshold else 0.2) / kind.fidelity.rho_factor
-        return _snap(force / sizes.contrast.detach()) / share
-    # The solve smooths over about √rho pixels, which should match how far the penalty does.
-    ratio = _snap(force / (sizes.rms_difference + 1e-15))
-    weak = 0.2 * ratio / (ratio + 0.02)
-    strong = 7.5 * ratio**2 / (1 + 0.75 * ratio**2)
-    return weak + strong
+        return Tuning("kinked", force_per_lam, 0.5 if kind.threshold else 0.3, fit_base=4.5)
+    factor = kind.fidelity.rho_factor
+    tuning = Tuning("smooth", force_per_lam, (0.4 if kind.threshold else 0.2) / factor)
+    if splits and kind.blurred:
+        return tuning._replace(fit_base=0.02, fit_factor=0.3 * factor, fit_power=0.5)
+    return tuning._replace(fit_factor=0.4) if splits else tuning
 
 
-def choose_fit_rho(sizes: Sizes, rho: Tensor, kind: Kind) -> Tensor:
-    """The parameter of the fidelity's split, if it has one."""
-    if not kind.fidelity.smooth:
-        return 4.5 / sizes.contrast
-    if kind.blurred:
-        return 0.02 + 0.3 * kind.fidelity.rho_factor * rho.sqrt()
-    return 0.4 * rho
-
-
-def fit_rho_power(kind: Kind) -> float:
-    """The power of ``rho`` that `choose_fit_rho` follows."""
-    return 0.5 if kind.blurred and kind.fidelity.smooth else 1.0
+def force_per_strength(penalty: Penalty) -> tuple[float, Tensor | None]:
+    """The typical size of the subgradient for one difference: a constant, and any other factor."""
+    windows, weight_map = penalty.windows, penalty.weight_map
+    factor = None if weight_map is None else weight_map.flatten(1).mean(1)
+    if windows.weights is None:
+        return (math.prod(windows.size) / penalty.coupled) ** 0.5, factor
+    norm = root(total(windows.weights))
+    return penalty.coupled**-0.5, norm if factor is None else factor * norm
 
 
 def envelope_rho_factor(kind: Kind) -> float:
@@ -86,39 +76,31 @@ def envelope_rho_factor(kind: Kind) -> float:
 
 
 def choose_rho_ratio(ratio: Tensor) -> Tensor:
-    """TGV's second parameter, over its first."""
-    return 3 * _snap(ratio.detach().clamp(0.1, 30)) ** 2
+    """TGV's second parameter over its first, from ``ratio`` rounded to half an octave."""
+    half_octaves = (2 * ratio.detach().clamp(0.1, 30).log2()).round()
+    return 3 * (half_octaves / 2).exp2() ** 2
 
 
 def choose_trend_rho(lam: Tensor, noise: Tensor, weights: Tensor) -> Tensor:
     """The parameter ``(B, 1)`` of trend filtering, whose solve smooths over about ``√rho`` samples.
 
-    That should be a share of the distance between knots, which the length of a row limits.
+    That should be a share of the distance between knots.
     """
-    weight = _snap(weights.detach().mean(1))
-    ratio = _snap(lam.detach().mean(1) / (weight * noise + 1e-30), widest=60)
-    rho = (1.5 * ratio**0.8).clamp(min=1e-3, max=weights.shape[1] ** 2 / 32)
-    return (weight * rho)[:, None]
+    return _power_law(lam.mean(1), noise, weights, factor=1.5, power=0.8)[:, None]
 
 
 def choose_signal_rho(penalty: Penalty, noise: Tensor, weights: Tensor) -> Tensor:
     """That for complex signals, ``(B,)``. Their flat stretches grow with ``lam`` over the noise."""
-    weight = _snap(weights.detach().mean(1))
-    ratio = _snap(_force(penalty) / (weight * noise + 1e-30), widest=60)
-    return weight * (3 * ratio).clamp(min=1e-3, max=weights.shape[1] ** 2 / 32)
+    constant, factor = force_per_strength(penalty)
+    force = penalty.strength * (constant if factor is None else constant * factor)
+    return _power_law(force, noise, weights, factor=3.0, power=1.0)
 
 
-def _force(penalty: Penalty) -> Tensor:
-    """The typical size of the penalty's subgradient for one difference."""
-    lam = penalty.strength
-    if penalty.weight_map is not None:
-        lam = lam * penalty.weight_map.flatten(1).mean(1)
-    windows = penalty.windows
-    energy = math.prod(windows.size) if windows.weights is None else total(windows.weights)
-    return (lam * (energy / penalty.coupled) ** 0.5).detach()
-
-
-def _snap(ratio: Tensor, widest: int = 10) -> Tensor:
-    """Round a ratio to half an octave, up to ``widest`` octaves. That needs no gradient."""
-    half_octaves = (2 * ratio.log2()).round().clamp(-80, 2 * widest)
-    return (half_octaves / 2).exp2()
+def _power_law(
+    force: Tensor, noise: Tensor, weights: Tensor, factor: float, power: float
+) -> Tensor:
+    """The length of a row limits it. In logarithms, no quotient or derivative overflows."""
+    weight = weights.mean(1)
+    logarithm = force.clamp(min=_TINY).log() - (weight * noise).clamp(min=_TINY).log()
+    rho = factor * torch.exp((power * logarithm).clamp(max=-math.log(_TINY)))
+    return weight * rho.clamp(min=_LEAST_SIGNAL_RHO, max=weights.shape[1] ** 2 / 32)

@@ -1,18 +1,19 @@
 """Launching the plane kernels, and saying which calls they take."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...._terms.fields import empty
+from ...._terms.fields import absent, empty
 from ...._terms.limits import norm_floor
 from ...._terms.normalisation import Normalisation
-from ...._terms.operands import DataWeight, Iterations, Smoother, Split
+from ...._terms.operands import Smoother, Split
 from ...._terms.penalty import Penalty
 from ...._terms.windows import Windows
 from ...fused import Geometry
-from ...portable.gradients import absent, fold_weight_map
+from ...loops.common import Named
+from ...portable.gradients import fold_weight_map
 from ..launch import Array, flat, launch, short_runs
 from ..wavefront import Arrays
 from . import admm, denoising, projection, shrinkage
@@ -43,7 +44,7 @@ def fits_solve(x: Tensor, axes: int) -> bool:
     return axes == 2 and x.shape[4] <= _LONGEST_ROW and math.prod(x.shape[2:]) <= MOST_PIXELS
 
 
-# ---- Operators that go on from a state
+# ---- Steps that go on from a state
 
 
 def ascend(geometry: Geometry, arrays: Arrays, batch: int, tiny: float) -> None:
@@ -60,7 +61,7 @@ def smooth(rhs: Tensor, smoother: Smoother) -> Tensor:
     return x
 
 
-def denoise(
+def advance(
     x: Tensor,
     bias: Tensor,
     split: Split,
@@ -77,7 +78,7 @@ def denoise(
     shared = (padded, _system(smoother.shift, padded), _lam(penalty))
     for run in short_runs(count, 4 * x[0].numel()):
         steps = Run(len(run), window=0, tiny=norm_floor(x.dtype))
-        part = None if epsilons is None else epsilons[:, run.start : run.stop]
+        part = None if epsilons is None else epsilons[run.start : run.stop].T
         operands = (*shared, steps, flat(part, x), relaxation, flat(bias, x), given, out)
         launch(admm.advance, len(x), 4 * len(run) * x.numel(), *operands)
         given = out
@@ -87,101 +88,74 @@ def denoise(
 # ---- Whole runs
 
 
-def run_projection_fits(
-    y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int
-) -> bool:
-    return fits(y, penalty, count)
-
-
-def run_shrinkage_fits(
-    y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
-) -> bool:
-    return fits(y, penalty, iterations.length)
-
-
-def run_denoising_fits(
-    y: Tensor,
-    normalisation: Normalisation,
-    penalty: Penalty,
-    data_weight: DataWeight,
-    iterations: Iterations,
-) -> bool:
-    return fits(y, penalty, iterations.length) and fits_solve(y, axes=2)
-
-
-def run_projection(y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int) -> Tensor:
+def project(y: Tensor, units: Normalisation, penalty: Penalty, count: int) -> Tensor:
     x = empty(y)
-    operands = _projection_operands(y, normalisation, penalty, count)
+    operands = _projection_operands(y, units, penalty, count)
     launch(projection.run, len(y), count * y.numel(), *operands, flat(x, y))
     return x
 
 
-def run_projection_backward(
-    grad: Tensor, y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int
-) -> tuple[Tensor, ...]:
+def project_backward(
+    grad: Tensor, y: Tensor, units: Normalisation, penalty: Penalty, count: int
+) -> Named:
     d = _Gradients.empty(y, penalty, weight_maps=1)
-    operands = _projection_operands(y, normalisation, penalty, count)
-    launch(
-        projection.run_backward, len(y), 3 * count * y.numel(), *operands, flat(grad, y), *d.flat()
-    )
-    return d.y, d.strength, d.weight_map
+    operands = (*_projection_operands(y, units, penalty, count), flat(grad, y), *d.flat())
+    launch(projection.run_backward, len(y), 3 * count * y.numel(), *operands)
+    return d.named(penalty)
 
 
-def run_shrinkage(
-    y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
-) -> tuple[Tensor, Tensor]:
-    x = empty(y)
-    move = y.new_zeros(len(y))
-    operands = _operands(y, normalisation, penalty, iterations, axes=0)
-    results = Results(flat(x, y), flat(move, y))
-    launch(shrinkage.run, len(y), iterations.length * y.numel(), *operands, results)
-    return x, move
+def shrink(
+    y: Tensor, units: Normalisation, penalty: Penalty, count: int, window: int
+) -> tuple[Tensor, Tensor | None]:
+    x, earlier = empty(y), empty(y) if window else None
+    operands = _operands(y, units, penalty, count, window, axes=0)
+    results = Results(flat(x, y), flat(earlier, y))
+    launch(shrinkage.run, len(y), count * y.numel(), *operands, results)
+    return x, earlier
 
 
-def run_shrinkage_backward(
-    grad: Tensor, y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations
-) -> tuple[Tensor, ...]:
+def shrink_backward(
+    grad: Tensor, y: Tensor, units: Normalisation, penalty: Penalty, count: int
+) -> Named:
     d = _Gradients.empty(y, penalty, weight_maps=y.shape[1])
-    operands = _operands(y, normalisation, penalty, iterations, axes=0)
-    work = 3 * iterations.length * y.numel()
-    launch(shrinkage.run_backward, len(y), work, *operands, flat(grad, y), *d.flat())
-    return d.folded(penalty)
+    operands = (*_operands(y, units, penalty, count, 0, axes=0), flat(grad, y), *d.flat())
+    launch(shrinkage.run_backward, len(y), 3 * count * y.numel(), *operands)
+    return d.named(penalty)
 
 
-def run_denoising(
+def denoise(
     y: Tensor,
-    normalisation: Normalisation,
+    units: Normalisation,
     penalty: Penalty,
-    data_weight: DataWeight,
-    iterations: Iterations,
-) -> tuple[Tensor, Tensor]:
-    x = empty(y)
-    move = y.new_zeros(len(y))
-    operands = _denoising_operands(y, normalisation, penalty, data_weight, iterations)
-    results = Results(flat(x, y), flat(move, y))
-    none = flat(None, y)
+    shift: Tensor,
+    limit: Tensor | None,
+    count: int,
+    window: int,
+) -> tuple[Tensor, Tensor | None]:
+    x, earlier, none = empty(y), empty(y) if window else None, flat(None, y)
+    padded, *operands = _operands(y, units, penalty, count, window, axes=2)
+    operands += [_system(shift, padded), flat(limit, y), Results(flat(x, y), flat(earlier, y))]
     no_gradients = denoising.Gradients(none, none, Lam(none, none, none), none)
-    launch(
-        denoising.run, len(y), 4 * iterations.length * y.numel(), *operands, results, no_gradients
-    )
-    return x, move
+    launch(denoising.run, len(y), 4 * count * y.numel(), padded, *operands, no_gradients)
+    return x, earlier
 
 
-def run_denoising_backward(
+def denoise_backward(
     grad: Tensor,
     y: Tensor,
-    normalisation: Normalisation,
+    units: Normalisation,
     penalty: Penalty,
-    data_weight: DataWeight,
-    iterations: Iterations,
-) -> tuple[Tensor, ...]:
+    shift: Tensor,
+    limit: Tensor | None,
+    count: int,
+) -> Named:
     d = _Gradients.empty(y, penalty, weight_maps=2 * y.shape[1])
-    d_shift = empty(data_weight.shift)
-    operands = _denoising_operands(y, normalisation, penalty, data_weight, iterations)
+    d_shift, none = empty(shift), flat(None, y)
+    padded, *operands = _operands(y, units, penalty, count, 0, axes=2)
+    operands += [_system(shift, padded), flat(limit, y), Results(none, none)]
     grads = denoising.Gradients(flat(grad, y), *d.flat(), flat(d_shift, y))
-    work = 10 * iterations.length * y.numel()
-    launch(denoising.run, len(y), work, *operands, Results(flat(None, y), flat(None, y)), grads)
-    return *d.folded(penalty), d_shift
+    launch(denoising.run, len(y), 10 * count * y.numel(), padded, *operands, grads)
+    return d.named(penalty) | {"shift": d_shift}
 
 
 class _Gradients(NamedTuple):
@@ -208,10 +182,11 @@ class _Gradients(NamedTuple):
             flat(self.strength, y), flat(self.weight_map, y), flat(self.weights, y)
         )
 
-    def folded(self, penalty: Penalty) -> tuple[Tensor, ...]:
-        if penalty.weight_map is None:
-            return tuple(self)
-        return tuple(self._replace(weight_map=fold_weight_map(self.weight_map, penalty.weight_map)))
+    def named(self, penalty: Penalty) -> Named:
+        named = self._asdict()
+        if penalty.weight_map is not None:
+            named["weight_map"] = fold_weight_map(self.weight_map, penalty.weight_map)
+        return named
 
 
 def _projection_operands(
@@ -222,26 +197,10 @@ def _projection_operands(
 
 
 def _operands(
-    y: Tensor, normalisation: Normalisation, penalty: Penalty, iterations: Iterations, axes: int
-) -> tuple[PaddedPlane, Images, Lam, Run]:
-    steps = Run(iterations.length, iterations.window, norm_floor(y.dtype))
-    return (
-        _padded_plane(y, penalty, axes, wraps=axes > 0),
-        _images(y, normalisation),
-        _lam(penalty),
-        steps,
-    )
-
-
-def _denoising_operands(
-    y: Tensor,
-    normalisation: Normalisation,
-    penalty: Penalty,
-    data_weight: DataWeight,
-    iterations: Iterations,
-) -> tuple[object, ...]:
-    padded, *others = _operands(y, normalisation, penalty, iterations, axes=2)
-    return padded, *others, _system(data_weight.shift, padded), flat(data_weight.outlier_limit, y)
+    y: Tensor, units: Normalisation, penalty: Penalty, count: int, window: int, axes: int
+) -> list[Any]:
+    padded = _padded_plane(y, penalty, axes, wraps=axes > 0)
+    return [padded, _images(y, units), _lam(penalty), Run(count, window, norm_floor(y.dtype))]
 
 
 def _padded_plane(y: Tensor, penalty: Penalty, axes: int, wraps: bool) -> PaddedPlane:

@@ -28,7 +28,6 @@ from .groups import (
     start_gradients,
     weigh_backward,
 )
-from .moves import distance
 from .operands import Images, Lam, Results, Run, enter, leave
 from .padded import PaddedPlane, ahead, buffers, clear, copy, deliver_all, fetch_all, transposed
 from .solve import Solver, new_solver, set_shift, solve
@@ -109,7 +108,7 @@ def run(
         if not kept:
             leave(out.x, padded, history.x, images, sample)
             if steps.window:
-                out.move[sample] = scale * distance(history.x, history.earlier, padded)
+                leave(out.earlier, padded, history.earlier, images, sample)
             continue
 
         clear(d.rhs, padded)

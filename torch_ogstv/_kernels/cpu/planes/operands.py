@@ -25,7 +25,7 @@ class Lam(NamedTuple):
 
 
 class Run(NamedTuple):
-    """The `Iterations`, and the floor under the norms."""
+    """The count of steps, the window of a `Course`, and the floor under the norms."""
 
     length: int
     window: int
@@ -34,7 +34,7 @@ class Run(NamedTuple):
 
 class Results(NamedTuple):
     x: Array
-    move: Array
+    earlier: Array  # x, where the window begins
 
 
 @routine

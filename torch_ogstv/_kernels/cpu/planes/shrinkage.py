@@ -20,7 +20,6 @@ from .groups import (
     norms_of_step,
     start_gradients,
 )
-from .moves import distance
 from .operands import Images, Lam, Results, Run, enter, leave
 from .padded import PaddedPlane, accumulate, buffers, clear, copy, deliver_all, fetch_all
 
@@ -51,7 +50,7 @@ def run(
             mm_step(x, y, x, padded, groups, norms, lam.strength[sample], 0.0)
         leave(out.x, padded, x, images, sample)
         if steps.window:
-            out.move[sample] = images.scale[sample] * distance(x, earlier, padded)
+            leave(out.earlier, padded, earlier, images, sample)
 
 
 @rolled_kernel

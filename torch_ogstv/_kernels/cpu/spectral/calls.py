@@ -6,10 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...._terms.fields import empty
+from ...._terms.fields import absent, empty
 from ...._terms.operands import Filter, Smoother
 from ... import portable
-from ...portable.gradients import absent
 from ..launch import Array, Launcher, flat
 from ..planes import calls as planes
 from ..registers import WIDTH

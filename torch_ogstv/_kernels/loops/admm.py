@@ -1,0 +1,302 @@
+"""The run of ADMM, for a fidelity that the kernels know, perhaps bounds, and the groups."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._terms.blur import power_of
+from ..._terms.fields import absent, empty, per_sample, total
+from ..._terms.limits import STAND_IN_STRENGTH
+from ..._terms.normalisation import Normalisation
+from ..._terms.operands import Course, Filter, Proximal, Smoother, Split, Steps
+from ..._terms.penalty import Penalty
+from .common import (
+    Grads,
+    Kernels,
+    Named,
+    Results,
+    Sums,
+    added,
+    before_entry,
+    before_exit,
+    empty_ending,
+    finished,
+    with_progress,
+)
+from .steps import (
+    State,
+    Terms,
+    fields_of,
+    solve,
+    solve_backward,
+    state_of,
+    step,
+    step_backward,
+    zeros_for,
+)
+
+# The names of a state's fields in the schema.
+_START = ["x", "blurred"]
+_START += [f"{split}_{part}" for split in ("split", "fitted", "boxed") for part in Split._fields]
+
+
+class Operands(NamedTuple):
+    """Those of `run_admm`.
+
+    Attributes:
+        y: the data. If the fidelity has a blur and no split, it is ``psfᵀ * y``.
+        x: with ``blurred`` and ``split``, the start. Without it the run begins with a solve, in
+            which the split of the groups holds the differences of ``y`` beyond ``outlier_limit``.
+        shift: ``(B,)``, the fidelity's weight if it has no split. If it has, that is the ``fit``.
+        transfer: the half spectrum of the blur.
+        exact: whether the groups' shrinkage is a soft threshold.
+        weighs: whether the fidelity's weight needs a gradient, so that the tape must hold ``x``.
+    """
+
+    y: Tensor
+    entry: Normalisation | None
+    exit: Normalisation | None
+    x: Tensor | None
+    blurred: Tensor | None
+    split: Split | None
+    fitted: Split | None
+    boxed: Split | None
+    penalty: Penalty
+    outlier_limit: Tensor | None
+    shift: Tensor | None
+    fit: Proximal | None
+    box: Proximal | None
+    transfer: Tensor | None
+    axes: int
+    exact: bool
+    weighs: bool
+    relaxation: float
+    steps: Steps
+    course: Course
+
+
+def run_admm(*operands: object, kernels: Kernels, tape: list[Tensor] | None = None) -> Results:
+    """The state is the eight `fields_of` a `State`."""
+    run = Operands._make(operands)
+    y, (window, keeps), count = run.y, run.course, run.steps.length
+    if not keeps and takes_whole(kernels, *run):
+        x, earlier = kernels.whole_runs.denoise(*_plain(run), window)
+        return *with_progress(kernels, x, earlier), *[absent(y) for _ in _START]
+    bias = None if run.shift is None else kernels.enter(y, run.entry, run.shift)
+    terms, epsilons = _terms(kernels, run, bias), _epsilons(kernels, run)
+    state, earlier = _start(kernels, run, terms), None
+    if tape is None:
+        for part in (slice(0, count - window), slice(count - window, count)):
+            if part.stop > part.start:
+                earlier = state.x if part.start == count - window else None
+                some = None if epsilons is None else epsilons[part]
+                state = kernels.admm_steps(kernels, state, terms, some, part.stop - part.start)
+    else:
+        for index in range(count):
+            earlier = state.x if index == count - window else earlier
+            if index or run.x is None:
+                tape += [x for x in _taped(state, run, index) if x is not None]
+            state = step(kernels, state, terms, None if epsilons is None else epsilons[index])
+    fields = [x if keeps and x is not None else absent(y) for x in fields_of(state)]
+    return *finished(kernels, state.x, earlier, run.exit), *fields
+
+
+def run_admm_backward(
+    grads: Grads, tape: list[Tensor], needed: set[str], *operands: object, kernels: Kernels
+) -> Named:
+    run = Operands._make(operands)
+    grad, _, _, *d_fields = grads
+    if not run.course.keeps:
+        if takes_whole(kernels, *run):
+            found: Named = kernels.whole_runs.denoise_backward(grad, *_plain(run))
+            return found
+        tape, again = [], run._replace(exit=None, course=Course(0, keeps=True))
+        last = state_of(list(run_admm(*again, kernels=kernels, tape=tape)[3:]))
+        tape += recorded_state(fields_of(last), *run)
+
+    states = _states(tape, run)
+    terms, epsilons = _terms(kernels, run, None), _epsilons(kernels, run)
+    d_fields[0] = added(d_fields[0], before_exit(grad, run.exit))
+    d = zeros_for(d_fields, _last_shapes(states[-1], run))
+    own = {"through"} if run.weighs else set()
+    own |= {"bias"} if run.shift is not None and needed & {"y", "shift"} else set()
+    sums, d_epsilons = Sums(needed | own), []
+    for index in reversed(range(run.steps.length)):
+        new, epsilon = states[index + 1], None if epsilons is None else epsilons[index]
+        sides = solve_backward(kernels, d, _seen_through(kernels, new, run, terms), terms, sums)
+        old_v = states[index].split.v
+        d, d_epsilon = step_backward(kernels, d, sides, old_v, new, terms, epsilon, sums)
+        sums.add(bias=sides[0])
+        d_epsilons.append(d_epsilon)
+
+    if (
+        epsilons is not None and "strength" in needed
+    ):  # Each ε is in proportion to it, if it is set.
+        by_base = (torch.stack(d_epsilons[::-1]) * kernels.decays(run.steps, run.y)).sum(0)
+        sums.found["strength"].addcmul_(by_base, run.penalty.strength > 0)
+    d_y = None
+    if run.x is None:
+        d, d_y = _start_backward(kernels, d, states[0], run, terms, sums)
+    found = {name: x for name, x in zip(_START, fields_of(d), strict=True) if x is not None}
+    return sums.found | found | _data_gradients(kernels, d_y, run, sums)
+
+
+def takes_whole(kernels: Kernels, *operands: object) -> bool:
+    """Whether a kernel takes all the steps. An ``entry`` is always the ``exit`` too."""
+    run, whole_runs = Operands._make(operands), kernels.whole_runs
+    cold = run.x is None and run.steps.first == 0 and run.entry is not None and run.exit is not None
+    plain = run.fit is None and run.box is None and run.transfer is None and not run.exact
+    if whole_runs is None or not (cold and plain):
+        return False
+    fits: bool = whole_runs.fits(run.y, run.penalty, run.steps.length)
+    return fits and whole_runs.fits_solve(run.y, run.axes)
+
+
+def empty_results(*operands: object) -> tuple[Results, list[Tensor]]:
+    """And an empty tape."""
+    run = Operands._make(operands)
+    y, (window, keeps) = run.y, run.course
+    like = _last_shapes(State(y, None, Split(y, _empty_differences(run)), None, None), run)
+    state = [empty(x) if keeps and x is not None else absent(y) for x in fields_of(like)]
+    indices = range(0 if run.x is None else 1, run.steps.length)
+    tape = [empty(x) for index in indices for x in _taped(like, run, index) if x is not None]
+    return (*empty_ending(y, run.exit, window), *state), tape
+
+
+def recorded_state(fields: list[Tensor | None], *operands: object) -> list[Tensor]:
+    """What the tape needs of the last state, whose unused fields are `absent`."""
+    run = Operands._make(operands)
+    kept = zip(fields, _kept(run, run.steps.length), strict=True)
+    return [x for x, keep in kept if keep and x is not None]
+
+
+# ---- The tape
+
+
+def _kept(run: Operands, index: int) -> tuple[bool, ...]:
+    """Which fields of the state after ``index`` steps the gradient needs."""
+    blurred = run.fit is not None and run.transfer is not None
+    fitted, boxed = (index > 0 and term is not None for term in (run.fit, run.box))
+    images = (run.weighs and not blurred, run.weighs and blurred)
+    return *images, False, True, fitted, fitted, boxed, boxed
+
+
+def _taped(state: State, run: Operands, index: int) -> list[Tensor | None]:
+    kept = zip(fields_of(state), _kept(run, index), strict=True)
+    return [x if keep else None for x, keep in kept]
+
+
+def _states(tape: list[Tensor], run: Operands) -> list[State]:
+    """The start and the state after each step, with the fields that were kept."""
+    entries = iter(tape)
+    states = [] if run.split is None else [State(run.y, None, run.split, None, None)]
+    for index in range(len(states), run.steps.length + 1):
+        states.append(state_of([next(entries) if keep else None for keep in _kept(run, index)]))
+    return states
+
+
+def _last_shapes(last: State, run: Operands) -> State:
+    """A state of tensors that have the right shapes."""
+    y, v = run.y, last.split.v
+    fitted, boxed = (None if term is None else Split(y, y) for term in (run.fit, run.box))
+    return State(y, y if fitted and run.transfer is not None else None, Split(v, v), fitted, boxed)
+
+
+def _empty_differences(run: Operands) -> Tensor:
+    batch, channels, *space = run.y.shape
+    return run.y.new_empty(batch, run.axes * channels, *space)
+
+
+# ---- Before the steps
+
+
+def _plain(run: Operands) -> tuple[object, ...]:
+    return run.y, run.entry, run.penalty, run.shift, run.outlier_limit, run.steps.length
+
+
+def _terms(kernels: Kernels, run: Operands, bias: Tensor | None) -> Terms:
+    """The matrix of the solve is ``DᵀD + weight·psfᵀpsf``, and the identity for any bounds."""
+    y, fit, box = run.y, run.fit, run.box
+    weight = fit.share if fit else per_sample(run.shift, y)  # type: ignore[arg-type]
+    laplacian = kernels.laplacian_spectrum(y, run.axes)
+    system: Smoother | Filter
+    if run.transfer is None:
+        smoother = Smoother((weight + box.share if box else weight).flatten(), laplacian)
+        system = kernels.quickest_system(smoother, y)
+    else:
+        rest = laplacian + box.share if box else laplacian
+        eigenvalues = torch.addcmul(rest, weight, power_of(run.transfer))
+        system = Filter((1 / math.prod(y.shape[2:])) / eigenvalues, run.transfer if fit else None)
+    return Terms(bias, run.penalty, fit, box, system, run.axes, run.relaxation)
+
+
+def _epsilons(kernels: Kernels, run: Operands) -> Tensor | None:
+    if run.exact:
+        return None
+    decays: Tensor = kernels.decays(run.steps, run.y)
+    return decays * torch.threshold(run.penalty.strength, 0, STAND_IN_STRENGTH)
+
+
+def _start(kernels: Kernels, run: Operands, terms: Terms) -> State:
+    if run.x is not None and run.split is not None:
+        return State(run.x, run.blurred, run.split, run.fitted, run.boxed)
+    direct, blurred = terms.bias, None
+    if run.fit and run.fitted:
+        side = run.fit.share * run.fitted.target
+        direct, blurred = (side, None) if run.transfer is None else (None, side)
+    if run.box and run.boxed:
+        direct = added(direct, run.box.share * run.boxed.target)
+    if run.outlier_limit is None:
+        v = _empty_differences(run).zero_()
+        direct = v[:, : run.y.shape[1]] if direct is None else direct
+    else:
+        v, direct = kernels.outliers(run.y, run.entry, run.outlier_limit, direct, run.axes)
+    return State(*solve(kernels, direct, blurred, terms), Split(v, v), run.fitted, run.boxed)
+
+
+# ---- After the way back
+
+
+def _seen_through(kernels: Kernels, state: State, run: Operands, terms: Terms) -> State:
+    """Under a blur with no split, the weight's part of the matrix is applied to ``x`` here."""
+    if not run.weighs or run.transfer is None or run.fit is not None:
+        return state
+    power = Filter(power_of(run.transfer) / math.prod(run.y.shape[2:]), None)
+    return state._replace(x=kernels.circulant(state.x, None, power, run.axes)[0])
+
+
+def _start_backward(
+    kernels: Kernels, d: State, start: State, run: Operands, terms: Terms, sums: Sums
+) -> tuple[State, Tensor | None]:
+    """The gradients for the given splits, and through the outliers that for the data."""
+    found = _seen_through(kernels, start, run, terms)
+    d_direct, d_blurred = solve_backward(kernels, d, found, terms, sums)
+    if run.fit and run.fitted and d.fitted:
+        d_side = d_direct if d_blurred is None else d_blurred
+        d.fitted.target.addcmul_(run.fit.share, d_side)
+        if "fit_share" in sums.needed:
+            sums.add(fit_share=per_sample(total(d_side * run.fitted.target), d_side))
+    if run.box and d.boxed:
+        d.boxed.target.addcmul_(run.box.share, d_direct)
+    d_y = None
+    if run.outlier_limit is not None and "y" in sums.needed:
+        d_y = kernels.outliers_backward(d_direct, d.split, start.split.v)
+    sums.add(bias=d_direct)
+    return d, d_y
+
+
+def _data_gradients(kernels: Kernels, d_y: Tensor | None, run: Operands, sums: Sums) -> Named:
+    """Those for the data and for the fidelity's weight. ``d_y`` is what is known of the first."""
+    found, d_bias, through = {}, sums.found.get("bias"), sums.found.get("through")
+    if "shift" in sums.needed and through is not None and d_bias is not None:
+        found["shift"] = -total(through.addcmul_(d_bias, kernels.enter(run.y, run.entry), value=-1))
+    if "fit_share" in sums.needed and through is not None:
+        found["fit_share"] = sums.found["fit_share"] - per_sample(total(through), through)
+    if "y" in sums.needed:
+        if run.shift is not None and d_bias is not None:
+            shift = per_sample(run.shift, d_bias)
+            d_y = d_bias.mul_(shift) if d_y is None else d_y.addcmul_(d_bias, shift)
+        found["y"] = empty(run.y).zero_() if d_y is None else before_entry(d_y, run.entry)
+    return found

@@ -1,0 +1,113 @@
+"""The run of overlapping-group shrinkage."""
+
+from torch import Tensor
+
+from ..._terms.fields import absent, empty
+from ..._terms.normalisation import Normalisation
+from ..._terms.operands import Course
+from ..._terms.penalty import Penalty
+from .common import (
+    Grads,
+    Kernels,
+    Named,
+    Results,
+    Sums,
+    added,
+    before_entry,
+    before_exit,
+    empty_ending,
+    finished,
+    with_progress,
+)
+
+
+def run_mm(
+    y: Tensor,
+    entry: Normalisation | None,
+    exit: Normalisation | None,
+    start: Tensor | None,
+    penalty: Penalty,
+    count: int,
+    course: Course,
+    *,
+    kernels: Kernels,
+    tape: list[Tensor] | None = None,
+) -> Results:
+    """``count`` steps of MM from ``start``, or from the data. The state is the last iterate."""
+    if not course.keeps and takes_whole(kernels, y, entry, exit, start, penalty, count):
+        x, earlier = kernels.whole_runs.shrink(y, entry, penalty, count, course.window)
+        return *with_progress(kernels, x, earlier), absent(y)
+    y = kernels.enter(y, entry)
+    x, earlier = y if start is None else start, None
+    for step in range(count):
+        if step == count - course.window:
+            earlier = x
+        if tape is not None and step:
+            tape.append(x)
+        x = kernels.shrink(y, x, penalty)
+    return *finished(kernels, x, earlier, exit), x if course.keeps else absent(y)
+
+
+def run_mm_backward(
+    grads: Grads,
+    tape: list[Tensor],
+    needed: set[str],
+    y: Tensor,
+    entry: Normalisation | None,
+    exit: Normalisation | None,
+    start: Tensor | None,
+    penalty: Penalty,
+    count: int,
+    course: Course,
+    *,
+    kernels: Kernels,
+) -> Named:
+    grad, _, _, d_x = grads
+    if not course.keeps and takes_whole(kernels, y, entry, exit, start, penalty, count):
+        found: Named = kernels.whole_runs.shrink_backward(grad, y, entry, penalty, count)
+        return found
+    if not course.keeps:
+        tape, operands = [], (y, entry, None, start, penalty, count, Course(0, keeps=True))
+        last = run_mm(*operands, kernels=kernels, tape=tape)[-1]
+        tape.append(last)
+
+    iterates = [kernels.enter(y, entry) if start is None else start, *tape]
+    d_x = added(d_x, before_exit(grad, exit))
+    sums = Sums(needed)
+    for step in reversed(range(count)):
+        d_y, d_x, *rest = kernels.shrink_backward(d_x, iterates[step], iterates[step + 1], penalty)
+        sums.add(y=d_y, **dict(zip(("strength", "weight_map", "weights"), rest, strict=True)))
+    assert d_x is not None
+    sums.add(**{"y" if start is None else "start": d_x})
+    if "y" in needed:
+        before_entry(sums.found["y"], entry)
+    return sums.found
+
+
+def takes_whole(
+    kernels: Kernels,
+    y: Tensor,
+    entry: Normalisation | None,
+    exit: Normalisation | None,
+    start: Tensor | None,
+    penalty: Penalty,
+    count: int,
+    *_: object,
+) -> bool:
+    """Whether a kernel takes all the steps. An ``entry`` is always the ``exit`` too."""
+    cold = start is None and entry is not None and exit is not None
+    return cold and kernels.whole_runs is not None and kernels.whole_runs.fits(y, penalty, count)
+
+
+def empty_results(
+    y: Tensor,
+    entry: Normalisation | None,
+    exit: Normalisation | None,
+    start: Tensor | None,
+    penalty: Penalty,
+    count: int,
+    course: Course,
+) -> tuple[Results, list[Tensor]]:
+    """And an empty tape."""
+    state = empty(y) if course.keeps else absent(y)
+    return (*empty_ending(y, exit, course.window), state), [empty(y) for _ in range(count - 1)]

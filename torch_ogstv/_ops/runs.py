@@ -1,0 +1,237 @@
+"""The runs of `_kernels.loops`, each as one operator and one node of the graph.
+
+A run has two more operators, which only its rule calls. One returns the tape with the results, and
+the other goes back along that.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._kernels import portable
+from .._kernels.loops import admm, projection, shrinkage
+from .._terms.bundles import map_tensors, tensors
+from .._terms.fields import absent, empty
+from .._terms.operands import Course, Dual, Steps
+from .._terms.penalty import Penalty
+from . import admm as steps
+from . import modes
+from .operator import LIBRARY, Gradients, Needed, Rule, operator, save_operands
+from .schemas import Schema
+
+Results = tuple[Tensor, ...]
+
+AdmmOperands = admm.Operands
+Derivative = projection.Derivative
+
+_STATE = slice(3, None)  # of a run's results
+
+
+class _Run(NamedTuple):
+    """The functions of one algorithm. Each takes the run's operands last."""
+
+    forward: Callable[..., Results]
+    backward: Callable[..., dict[str, Tensor]]
+    takes_whole: Callable[..., bool]
+    empty_results: Callable[..., tuple[Results, list[Tensor]]]
+    recorded_state: Callable[..., Sequence[Tensor]]  # what the tape needs of the last state
+    definition: Callable[..., Results]
+    # From the names that need a gradient to the operands with which the tape is recorded.
+    adjusted: Callable[[Needed, Sequence[Any]], Sequence[Any]] = lambda needed, operands: operands
+
+
+def _register(run: _Run, schema: Schema, **options: Any) -> Callable[..., Results]:
+    recorded_op, backward_op = _recording(run, schema), _going_back(run, schema)
+    course_index = schema.parameter_index("course")
+
+    def forward(needed: Needed, *given: Any) -> tuple[Results, tuple[Any, ...]]:
+        operands = list(run.adjusted(needed, given))
+        y, course = operands[0], operands[course_index]
+        # A test on symbolic sizes would tie a compiled or exported program to one side of it.
+        known = not course.keeps and all(isinstance(n, int) for n in y.shape[1:])
+        if known and run.takes_whole(_kernels.for_device(y.device.type), *operands):
+            return call(*operands), ((), *operands)
+        operands[course_index] = course._replace(keeps=True)
+        *results, tape = modes.below_autograd(recorded_op, schema.flatten(operands))
+        tape = (*tape, *run.recorded_state(results[_STATE], *operands))
+        if not course.keeps:
+            results[_STATE] = [absent(y) for _ in results[_STATE]]
+        return tuple(results), (tape, *operands)
+
+    def backward(needed: Needed, *others: Any) -> Gradients:
+        grads, (tape, *operands) = others[: schema.results], others[schema.results :]
+        arguments = schema.flatten(operands)
+        wanted = [name for name in schema.names if name in needed]
+        if torch.is_grad_enabled() or not modes.ordinary(tensors(grads)):
+            found = _by_autograd(run.definition, schema, grads, wanted, arguments)
+        else:
+            found = modes.below_autograd(backward_op, (grads, tape, " ".join(wanted), *arguments))
+        return tuple(map(dict(zip(wanted, found, strict=True)).get, schema.names))
+
+    call = operator(
+        functools.partial(run.forward, kernels=portable),
+        lambda *operands: run.empty_results(*operands)[0],
+        Rule(save_operands, backward, forward, constants=[1, 2]),
+        differentiable=run.definition,
+        schema=schema,
+        kernel=run.forward,
+        **options,
+    )
+    return call
+
+
+def _recording(run: _Run, schema: Schema) -> Any:
+    def allocate(*arguments: Any) -> tuple[Any, ...]:
+        results, tape = run.empty_results(*schema.bundle(arguments))
+        return *results, tape
+
+    def record(y: Tensor, *others: Any) -> tuple[Any, ...]:
+        tape: list[Tensor] = []
+        kernels = _kernels.trusted(y.device)
+        return *run.forward(*schema.bundle((y, *others)), kernels=kernels, tape=tape), tape
+
+    results = ", ".join(["Tensor"] * schema.results)
+    return _define(
+        f"{schema.name}_recorded", schema.arguments, f"({results}, Tensor[])", record, allocate
+    )
+
+
+def _going_back(run: _Run, schema: Schema) -> Any:
+    def allocate(grads: Any, tape: Any, wanted: str, *arguments: Any) -> list[Tensor]:
+        return [empty(arguments[schema.names.index(name)]) for name in wanted.split()]
+
+    def go_back(grads: Any, tape: Any, wanted: str, *arguments: Any) -> list[Tensor]:
+        names, kernels = wanted.split(), _kernels.trusted(arguments[0].device)
+        found = run.backward(grads, tape, set(names), *schema.bundle(arguments), kernels=kernels)
+        return [found[name].contiguous() for name in names]
+
+    arguments = f"Tensor?[] grads, Tensor[] tape, str wanted, {schema.arguments}"
+    return _define(f"{schema.name}_backward", arguments, "Tensor[]", go_back, allocate)
+
+
+def _define(
+    name: str, arguments: str, results: str, kernel: Callable[..., Any], meta: Callable[..., Any]
+) -> Any:
+    LIBRARY.define(f"{name}({arguments}) -> {results}")
+    LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
+    LIBRARY.impl(name, meta, "Meta")
+    return getattr(torch.ops.torch_ogstv, name).default
+
+
+def _by_autograd(
+    definition: Callable[..., Results],
+    schema: Schema,
+    grads: Gradients,
+    wanted: Sequence[str],
+    arguments: Sequence[Any],
+) -> Sequence[Tensor]:
+    """The gradients of the definition, which can themselves be mapped over and differentiated."""
+    create_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # One tensor may be two arguments, or may have been computed from another.
+        pairs = zip(schema.names, arguments, strict=True)
+        named = {name: x.view_as(x) if name in wanted else x for name, x in pairs}
+        results = definition(*schema.bundle(list(named.values())))
+    used = [(x, grad) for x, grad in zip(results, grads, strict=True) if grad is not None]
+    outputs, seeds = zip(*used, strict=True)
+    inputs = [named[name] for name in wanted]
+    return torch.autograd.grad(outputs, inputs, seeds, create_graph=create_graph, allow_unused=True)
+
+
+# ---- ADMM
+
+
+def _group_step(x: Tensor, bias: Tensor | None, *others: Any) -> Results:
+    return steps.admm(x, torch.zeros_like(x) if bias is None else bias, *others)
+
+
+# Where only some operands need autograd to see inside, the other passes keep their kernels.
+STEP_OPERATORS = SimpleNamespace(**{name: getattr(portable, name) for name in portable.__all__})
+vars(STEP_OPERATORS).update(
+    admm=_group_step, pointwise=steps.pointwise, smooth=steps.smooth, circulant=steps.circulant
+)
+
+
+def _weighing(needed: Needed, operands: Sequence[Any]) -> Sequence[Any]:
+    return admm.Operands._make(operands)._replace(weighs=bool(needed & {"shift", "fit_share"}))
+
+
+def _blur_and_bounds_are_constant(*operands: Any) -> bool:
+    run = admm.Operands._make(operands)
+    return not modes.tracked(
+        tensors((run.entry, run.exit, run.outlier_limit, run.box, run.transfer))
+    )
+
+
+run_admm = _register(
+    _Run(
+        admm.run_admm,
+        admm.run_admm_backward,
+        admm.takes_whole,
+        admm.empty_results,
+        admm.recorded_state,
+        functools.partial(admm.run_admm, kernels=STEP_OPERATORS),
+        _weighing,
+    ),
+    Schema("run_admm", admm.Operands.__annotations__, results=11),
+    fits=_blur_and_bounds_are_constant,
+)
+
+# ---- Shrinkage
+
+run_mm = _register(
+    _Run(
+        shrinkage.run_mm,
+        shrinkage.run_mm_backward,
+        shrinkage.takes_whole,
+        shrinkage.empty_results,
+        lambda state, *operands: state,
+        functools.partial(shrinkage.run_mm, kernels=portable),
+    ),
+    Schema.of(shrinkage.run_mm, results=4),
+)
+
+# ---- Projection
+
+
+def _projected(*operands: Any) -> Results:
+    """A frozen run takes its values from the operator, and its derivatives from pinned steps."""
+    *leading, course, derivative = operands
+    if not derivative.frozen:
+        return projection.run_fista(*operands, kernels=portable)
+    constants = map_tensors(Tensor.detach, tuple(leading))
+    y, entry, _, start, penalty, axes, taken = constants
+    _, move, deviation, *state = run_fista(*constants, course._replace(keeps=True), derivative)
+
+    def fista(y: Tensor, dual: Dual, penalty: Penalty, more: Steps) -> Results:
+        return run_fista(y, entry, None, dual, penalty, axes, more, Course(0, True), Derivative())[
+            _STATE
+        ]
+
+    last = Dual(*state) if taken.length else start
+    p = projection.refined(SimpleNamespace(fista=fista), y, last, penalty, taken, derivative)
+    x, dual = projection.pinned_run(*operands, last=last, refined=p, kernels=portable)
+    return x, move, deviation, *(dual if course.keeps and taken.length else (absent(y), absent(y)))
+
+
+def _anchored(state: Sequence[Tensor], *operands: Any) -> Sequence[Tensor]:
+    return state if operands[-1].frozen else ()
+
+
+run_fista = _register(
+    _Run(
+        projection.run_fista,
+        projection.run_fista_backward,
+        projection.takes_whole,
+        projection.empty_results,
+        _anchored,
+        _projected,
+    ),
+    Schema.of(projection.run_fista, results=5),
+    inlines=lambda *operands: not operands[-1].frozen,
+)
