@@ -281,3 +281,15 @@ def test_the_command(flags, dtype, run):
         assert "on cpu" in run("in.tif", "cpu.tif", *flags.split())
         assert "on gpu" in run("in.tif", "gpu.tif", "--device", "gpu", *flags.split())
     assert np.std(tifffile.imread("gpu.tif") - tifffile.imread("cpu.tif")) < 0.05 * 0.05
+
+
+def test_the_search_for_a_trends_lam_is_handed_to_the_cpu(rules):
+    """On the portable kernels it would take many minutes."""
+    y = 0.1 * torch.randn(4, 400)
+    y[:, 200:210] += 5
+    expected = F.suggest_lam(F.trend1d, y, mask=y > -0.2)
+    with accelerator(**rules) as device:
+        found = F.suggest_lam(F.trend1d, y.to(GPU), mask=(y > -0.2).to(GPU))
+        assert found.device == GPU
+        assert device.reads < 5
+        assert_close(found.cpu(), expected)

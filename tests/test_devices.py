@@ -26,7 +26,7 @@ def on_the_stand_in(chosen):
 
 
 def test_a_stand_in_gpu():
-    on_the_stand_in("one_flag and (tv2d or shrink) or left_out")
+    on_the_stand_in("one_flag and (tv2d or shrink) or left_out or handed")
 
 
 @pytest.mark.slow

@@ -9,15 +9,27 @@ import functools
 import importlib
 import importlib.util
 import os
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from types import ModuleType
+from typing import TypeVar
 
 import torch
 
 from .._warning import warn
 from . import forks, portable, trial
 
-__all__ = ["for_device", "forks", "portable", "portable_forced", "portable_kernels", "trusted"]
+__all__ = [
+    "for_device",
+    "forks",
+    "portable",
+    "portable_forced",
+    "portable_kernels",
+    "served",
+    "trusted",
+]
+
+Result = TypeVar("Result")
 
 
 def _portable_requested() -> bool:
@@ -28,7 +40,9 @@ def _portable_requested() -> bool:
 
 
 # Not thread-local: CUDA runs the backward pass on threads of its own.
-_forced = _portable_requested()
+_always_portable = _portable_requested()
+_open_blocks = 0  # of `portable_kernels`, which threads may leave in any order
+_lock = threading.Lock()
 _trusted: dict[torch.device, ModuleType] = {}
 
 
@@ -45,56 +59,75 @@ def portable_kernels() -> Iterator[None]:
         ...     torch_ogstv.functional.tv1d(torch.tensor([0.0, 1.0]), 0.2)
         tensor([0.2000, 0.8000])
     """
-    global _forced
-    previous = _forced
-    _forced = True
+    global _open_blocks
+    with _lock:
+        _open_blocks += 1
     try:
         yield
     finally:
-        _forced = previous
+        with _lock:
+            _open_blocks -= 1
 
 
 def portable_forced() -> bool:
-    return _forced
+    return _always_portable or _open_blocks > 0
 
 
 def for_device(device_type: str) -> ModuleType:
     """The set of kernels that runs on this type of device."""
-    return portable if _forced else _fastest(device_type)
+    return portable if portable_forced() else _fastest(device_type)
 
 
 def trusted(device: torch.device) -> ModuleType:
-    """`for_device`, unless those kernels have failed their trial on this GPU."""
+    """`for_device`, unless those kernels have failed on this device, in use or in a GPU's trial."""
     kernels = for_device(device.type)
-    if kernels is portable or device.type != "cuda":
+    if kernels is portable or device in _trusted:
+        return portable if kernels is portable else _trusted[device]
+    if device.type != "cuda":
         return kernels
-    if device not in _trusted:
-        if torch.cuda.is_current_stream_capturing():  # A trial would read values back.
-            return portable
-        _trusted[device] = _after_trial(kernels, device)
-    return _trusted[device]
-
-
-def _after_trial(kernels: ModuleType, device: torch.device) -> ModuleType:
+    if torch.cuda.is_current_stream_capturing():  # A trial would read values back.
+        return portable
     fault = trial.fault_of(kernels, device)
-    if fault is None:
-        return kernels
-    warn(f"The Triton kernels do not work on {device}, so slower ones will serve: {fault}")
-    return portable
+    if fault is not None:
+        _give_up(device, fault)
+    return _trusted.setdefault(device, kernels)
+
+
+def served(device: torch.device, job: Callable[[ModuleType], Result]) -> Result:
+    """``job(kernels)``, which must leave its operands as they are, with the best that work."""
+    kernels = trusted(device)
+    try:
+        return job(kernels)
+    except Exception as error:  # Numba, Triton, their compilers and the driver each have their own.
+        if kernels is portable or isinstance(error, (MemoryError, torch.OutOfMemoryError)):
+            raise
+        fault = trial.described(error)
+    result = job(portable)  # If this fails too, the kernels were not to blame.
+    _give_up(device, fault)
+    return result
+
+
+def _give_up(device: torch.device, fault: str) -> None:
+    if _trusted.get(device) is not portable:
+        _trusted[device] = portable
+        _warn(device.type, f"do not work on {device}", fault)
+
+
+def _warn(device_type: str, what: str, fault: str) -> None:
+    message = f"{what}, so slower ones will serve: {fault}"
+    if "C compiler" in fault:
+        message += " Triton needs a C compiler, such as gcc; install one, or name it in CC."
+    warn(f"The {'Numba' if device_type == 'cpu' else 'Triton'} kernels {message}")
 
 
 @functools.cache
 def _fastest(device_type: str) -> ModuleType:
-    if device_type == "cpu":
-        available = not importlib.import_module("numba").config.DISABLE_JIT
-    else:
-        available = device_type == "cuda" and importlib.util.find_spec("triton") is not None
-    if not available:
-        return portable
     try:
-        return importlib.import_module(f"{__name__}.{device_type}")
-    except Exception as error:
         if device_type == "cpu":
-            raise
-        warn(f"The Triton kernels cannot be imported, so slower ones will serve: {error!r}")
+            available = not importlib.import_module("numba").config.DISABLE_JIT
+        else:
+            available = device_type == "cuda" and importlib.util.find_spec("triton") is not None
+        return importlib.import_module(f"{__name__}.{device_type}") if available else portable
+    except Exception as error:
+        _warn(device_type, "cannot be imported", trial.described(error))
         return portable

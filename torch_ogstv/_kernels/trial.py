@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from .._terms.bundles import map_tensors, tensors
-from .._terms.operands import Bands, Dual, Proximal, Split, Steps, Wanted
+from .._terms.normalisation import Normalisation
+from .._terms.operands import Bands, Dual, Proximal, Split, Steps, Units, Wanted
 from .._terms.penalty import Penalty, RowPenalty
+from .._terms.tuning import Sample, Tuning
 from .._terms.windows import Windows
 from . import portable
 
@@ -24,11 +26,15 @@ def fault_of(kernels: ModuleType, device: torch.device) -> str | None:
             found = getattr(kernels, name)(*map_tensors(lambda x: x.to(device), operands))
             found = [x.cpu() for x in tensors(found)]
         except Exception as error:  # Triton, its compilers and the driver each have their own.
-            reason = "".join(str(error).strip().splitlines()[:1])
-            return f"{name} failed with {type(error).__name__}: {reason}"
+            return f"{name} failed with {described(error)}"
         if not all(_agree(a, b) for a, b in zip(found, expected, strict=True)):
             return f"{name} gave a wrong result"
     return None
+
+
+def described(error: Exception) -> str:
+    """In one line."""
+    return f"{type(error).__name__}: {''.join(str(error).strip().splitlines()[:1])}"
 
 
 def _agree(found: Tensor, expected: Tensor) -> bool:
@@ -67,3 +73,15 @@ def _calls() -> Iterator[tuple[str, tuple[Any, ...]]]:
     fit = Proximal(c, d, strength.view(2, 1, 1, 1, 1), "l2")
     yield "pointwise", (a, None, Split(b, c), fit, 1.8)
     yield "pointwise_backward", (a, b, c, Split(d, a), fit, Wanted(True, True, True), 1.8)
+
+    units = Normalisation(draw(2, 1, 1, 1, 1), strength)
+    yield "measure", (x, None, 2, True)
+    mean = x.mean((2, 3, 4), keepdim=True)
+    yield "measure_backward", (strength, strength, x, mean, strength, strength, 2)
+    sample = (Sample(strength, strength, None, None, None, None, 3 * strength), Tuning("denoising"))
+    yield "prepare", sample
+    yield "prepare_backward", (strength, None, strength, None, *sample)
+    yield "enter", (x, units, strength)
+    yield "outliers", (x, units, strength, x, 2)
+    yield "finish", (x, 0.5 * x, units)
+    yield "convert", (a, b, Units(None, *(1 + draw(3, 2))), Units(None, *(1 + draw(3, 2))))

@@ -10,9 +10,11 @@ from .admm import admm, circulant, pointwise, smooth, weighted_circulant
 from .banks import filter_bank, mix_channels
 from .bypass import forked
 from .modes import (
+    check_compiler,
     compiling_to_run,
     differentiated,
     forward_mode,
+    has_fast_kernels,
     has_values,
     plain_inference,
     readable,
@@ -32,6 +34,7 @@ __all__ = [
     "AdmmOperands",
     "Derivative",
     "admm",
+    "check_compiler",
     "circulant",
     "compiling_to_run",
     "convert",
@@ -44,6 +47,7 @@ __all__ = [
     "forward_mode",
     "generalised",
     "gstv",
+    "has_fast_kernels",
     "has_values",
     "measure",
     "mix_channels",

@@ -11,9 +11,13 @@ from torch._subclasses.fake_tensor import is_fake
 from torch.autograd import forward_ad
 from torch.utils import _pytree
 
+from .. import _kernels
+from .._warning import warn
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PLAIN = (Tensor, torch.nn.Parameter)
+_TOO_OLD_TO_COMPILE = torch.__version__ < "2.11"
 
 # For an operator that reads values back.
 NOT_CAPTURABLE = tuple(
@@ -69,6 +73,10 @@ def compiling_to_run() -> bool:
     return not (transforming() or forward_mode())
 
 
+def has_fast_kernels(x: Tensor) -> bool:
+    return _kernels.trusted(x.device) is not _kernels.portable
+
+
 def constant_when_traced(function: Function) -> Function:
     """``torch.compiler.assume_constant_result``, which would import the compiler."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
@@ -79,6 +87,20 @@ def constant_when_traced(function: Function) -> Function:
 def _exporting() -> bool:
     """Were it traced, some versions would say so under ``torch.compile`` too."""
     return torch.compiler.is_exporting()
+
+
+def check_compiler() -> None:
+    if _TOO_OLD_TO_COMPILE and torch.compiler.is_compiling():
+        _warn_of_old_compiler()
+
+
+@constant_when_traced
+def _warn_of_old_compiler() -> None:
+    """An error would only make the compiler fall back, or be buried in one of its own."""
+    warn(
+        f"torch.compile and torch.export need PyTorch 2.11 for these layers, but this is "
+        f"{torch.__version__}; upgrade it, or leave the layers uncompiled."
+    )
 
 
 def _mapped_over(x: Tensor) -> bool:

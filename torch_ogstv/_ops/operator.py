@@ -142,12 +142,9 @@ def operator(
             return map_tensors(torch.zeros_like, allocate(*operands))
         if not fits(*operands):
             return transparent(*operands)
-        kernels = _kernels.trusted(first.device)
-        return (
-            getattr(kernels, name)(*operands)
-            if kernel is None
-            else kernel(*operands, kernels=kernels)
-        )
+        if kernel is None:
+            return _kernels.served(first.device, lambda kernels: getattr(kernels, name)(*operands))
+        return _kernels.served(first.device, lambda kernels: kernel(*operands, kernels=kernels))
 
     def differentiably(operands: Sequence[Any], arguments: Sequence[Any]) -> Any:
         if modes.has_tangent(arguments):

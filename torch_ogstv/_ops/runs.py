@@ -6,7 +6,7 @@ the other goes back along that.
 
 import functools
 from collections.abc import Callable, Sequence
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -90,10 +90,12 @@ def _recording(run: _Run, schema: Schema) -> Any:
         results, tape = run.empty_results(*schema.bundle(arguments))
         return *results, tape
 
-    def record(y: Tensor, *others: Any) -> tuple[Any, ...]:
-        tape: list[Tensor] = []
-        kernels = _kernels.trusted(y.device)
-        return *run.forward(*schema.bundle((y, *others)), kernels=kernels, tape=tape), tape
+    def record(*arguments: Any) -> tuple[Any, ...]:
+        def job(kernels: ModuleType) -> tuple[Any, ...]:
+            tape: list[Tensor] = []
+            return *run.forward(*schema.bundle(arguments), kernels=kernels, tape=tape), tape
+
+        return _kernels.served(arguments[0].device, job)
 
     results = ", ".join(["Tensor"] * schema.results)
     return _define(
@@ -106,9 +108,12 @@ def _going_back(run: _Run, schema: Schema) -> Any:
         return [empty(arguments[schema.names.index(name)]) for name in wanted.split()]
 
     def go_back(grads: Any, tape: Any, wanted: str, *arguments: Any) -> list[Tensor]:
-        names, kernels = wanted.split(), _kernels.trusted(arguments[0].device)
-        found = run.backward(grads, tape, set(names), *schema.bundle(arguments), kernels=kernels)
-        return [found[name].contiguous() for name in names]
+        def job(kernels: ModuleType) -> dict[str, Tensor]:
+            operands = (grads, tape, set(wanted.split()), *schema.bundle(arguments))
+            return run.backward(*operands, kernels=kernels)
+
+        found = _kernels.served(arguments[0].device, job)
+        return [found[name].contiguous() for name in wanted.split()]
 
     arguments = f"Tensor?[] grads, Tensor[] tape, str wanted, {schema.arguments}"
     return _define(f"{schema.name}_backward", arguments, "Tensor[]", go_back, allocate)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._ops import check_compiler
 from .._terms.windows import Windows
 from . import checks as check
 
@@ -37,6 +38,7 @@ class Layout:
         coupled: bool = False,
         complex_ok: bool = False,
     ) -> None:
+        check_compiler()
         check.data(y, "y", axes, complex_ok)
         check.flag(coupled, "couple_channels")
         if axes > 1:

@@ -11,13 +11,14 @@ from .._estimation.knots import lam_for_trend
 from .._estimation.noise import checked_noise, noise_level
 from .._estimation.rule import lam_by_rule
 from .._estimation.sure import Denoiser, factor_by_sure, factor_on_rule, unit_of_lam
-from .._ops import compiling_to_run, has_values, opaquely, readable
+from .._ops import compiling_to_run, has_fast_kernels, has_values, opaquely, readable
 from .._problems.base import Problem
 from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
 from .._problems.layout import Layout
 from .._problems.signals import GroupSparseProblem
 from .._problems.trend import TrendProblem
+from .._terms.bundles import map_tensors
 from .._warning import warn
 from ._registry import Layer, pose
 from ._signals import mtvd1d
@@ -110,6 +111,11 @@ def suggest_lam(
             "fitted on; check its lam by eye, as a smaller one may be better."
         )
         return lam
+    if isinstance(problem, TrendProblem) and not (y.is_cpu or has_fast_kernels(y)):
+        # The search takes thousands of exact TV solves, each thousands of portable operations.
+        y, sigma, args, items = map_tensors(Tensor.cpu, (y, sigma, args, tuple(kwargs.items())))
+        with torch.device("cpu"):
+            return suggest_lam(layer, y, *args, sigma=sigma, **dict(items)).to(lam.device)
     with torch.no_grad():
         factor = factor_on_rule(_denoiser(layer, problem, lam, args, kwargs), problem, suggestion)
     return lam * layout.unpack_parameter(torch.where(doubtful, factor, 1))
