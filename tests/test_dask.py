@@ -101,3 +101,23 @@ def test_refusals_come_before_any_work(layer, options, error, message):
 def test_a_wide_psf_needs_no_overlap_along_an_axis_that_is_whole():
     layer = T.TV2d(0.1, psf=torch.ones(21, 3) / 63, iters=2)
     assert map_layer(layer, da.ones((64, 64), chunks=(64, 32))).mean().compute() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("layer", [T.TV2d(0.08), T.OGSShrink2d(0.03), T.TV1d(0.1)], ids=repr)
+@pytest.mark.parametrize("masked", [False, True])
+def test_gaps_are_no_data_and_come_back_as_they_were(layer, masked):
+    y, gaps = blocks(60, 50), np.zeros((60, 50), bool)
+    gaps[10:14, 28:32] = True
+    values = np.where(gaps, -9999 if masked else np.nan, y.numpy())
+    array = da.from_array(np.ma.masked_array(values, gaps) if masked else values, 30)
+    found = map_layer(layer, array).compute(scheduler="sync")
+    np.testing.assert_array_equal(np.ma.getdata(found)[gaps], values[gaps])
+    np.testing.assert_array_equal(np.ma.getmaskarray(found), gaps & masked)
+    seen = torch.tensor(~gaps)
+    whole = layer(y, mask=seen) if hasattr(layer, "mask") else layer(y * seen)
+    assert np.std(np.ma.getdata(found)[~gaps] - whole.numpy()[~gaps]) < 0.01 * SIGMA
+
+
+def test_the_chunks_are_those_of_the_input():
+    array = da.zeros((3, 100, 100), chunks=(1, 32, 32))
+    assert map_layer(T.TV2d(0.1, couple_channels=True), array).chunks == array.chunks

@@ -37,12 +37,13 @@ def map_layer(
         layer: one of the denoising or restoring modules, as it is now. It says which axes are
             spatial. Channels that it couples are put in one chunk.
         array: a Dask array, or anything that ``dask.array.asarray`` takes, such as a Zarr array.
-            Integers become float32, with the same values.
+            Integers become float32, with the same values. NaN, infinity and masked values are gaps
+            in the data, and come back as they were.
         overlap: the width of the rim, or one for each spatial axis. A stronger ``lam`` needs more.
         device: where each chunk is solved; by default, where the layer is.
 
     Returns:
-        A lazy Dask array of the same shape.
+        A lazy Dask array of the same shape and the same chunks.
 
     >>> import dask.array
     >>> from torch_ogstv.adapters.dask import map_layer
@@ -58,7 +59,7 @@ def map_layer(
     if layer.lam is None:
         raise TypeError(f"lam is None; pass it to {type(layer).__name__}().")
     array = da.asarray(array)
-    spatial = _spatial_axes(layer, array.ndim)
+    spatial, chunks = _spatial_axes(layer, array.ndim), array.chunks
     array = array.rechunk(dict.fromkeys(_whole_axes(layer, array, spatial), -1))
     circular = getattr(layer, "boundary", None) == "circular"
     wraps = circular and any(array.numblocks[axis] > 1 for axis in spatial)
@@ -71,20 +72,35 @@ def map_layer(
     if wraps:  # The rims do the wrapping. A chunk's own edges are no neighbours.
         layer.boundary = inspect.signature(type(layer).function).parameters["boundary"].default
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "fc" else np.dtype(np.float32)
-    return da.map_overlap(
+    result = da.map_overlap(
         functools.partial(_solve, layer, device, dtype),
         array,
         depth={axis: min(widths[axis], array.shape[axis]) for axis in cut},
         boundary="periodic" if wraps else "none",
-        meta=np.empty((0,) * array.ndim, dtype),
+        meta=da.utils.meta_from_array(array, dtype=dtype),
         token="map_layer",
     )
+    return result.rechunk(chunks)  # Otherwise two tasks could write to one chunk of a store.
 
 
+@torch.no_grad()
 def _solve(layer: nn.Module, device: Any, dtype: Any, chunk: NDArray[Any]) -> NDArray[Any]:
-    y = torch.from_numpy(np.require(chunk, dtype, ["C", "W"])).to(device)
-    with torch.no_grad():  # Threads share the layer, so it is a copy that moves.
-        return (layer if y.is_cpu else copy.deepcopy(layer).to(device))(y).numpy(force=True)
+    y = torch.from_numpy(np.require(np.ma.getdata(chunk), dtype, ["C", "W"]))
+    seen = y.isfinite() & torch.from_numpy(~np.ma.getmaskarray(chunk))
+    has_gaps, y, seen = not seen.all(), y.to(device), seen.to(device)
+    layer = layer if y.is_cpu else copy.deepcopy(layer).to(device)  # Threads share the original.
+    x = torch.where(seen, _across_gaps(layer, y, seen), y) if has_gaps else layer(y)
+    values = x.numpy(force=True)
+    return np.ma.masked_array(values, chunk.mask) if np.ma.isMaskedArray(chunk) else values  # type: ignore[attr-defined]
+
+
+def _across_gaps(layer: Any, y: Tensor, seen: Tensor) -> Any:
+    if not hasattr(layer, "mask"):  # To shrinkage, a zero adds nothing to any group.
+        return layer(torch.where(seen, y, 0))
+    weights = layer.mask
+    if weights is not None and weights.ndim < y.ndim:
+        weights = weights[(None,) * (y.ndim - weights.ndim)].movedim(-1, getattr(layer, "dim", -1))
+    return layer(y, mask=seen if weights is None else weights * seen)
 
 
 def _spatial_axes(layer: Layer, rank: int) -> list[int]:
