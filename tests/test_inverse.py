@@ -384,3 +384,70 @@ def test_a_nearly_matched_adjoint_warns_once():
         first = F.solve(F.tv2d, y, 0.1, iters=2, **maps)
     with warnings.catch_warnings(action="error"):
         F.solve(F.tv2d, y, 0.1, iters=2, start=first, **maps)
+
+
+def masked_in_place(x):
+    x[..., ::3] = 0
+    return x
+
+
+def masked_into(buffer):
+    return lambda x: buffer.copy_(masked_in_place(x.clone()))
+
+
+@pytest.mark.parametrize("adjoint", [True, False])
+@pytest.mark.parametrize("written", [masked_in_place, masked_into(torch.empty(60))])
+def test_an_operator_may_work_in_place_or_into_a_buffer(written, adjoint):
+    y, seen = (torch.arange(60) > 20) + 0.1 * torch.randn(60), masked_in_place(torch.ones(60))
+    copy, options = y.clone(), {"start": 0 * y, "iters": 20}
+    found = F.solve(
+        F.tv1d, y, 0.05, operator=written, adjoint=written if adjoint else None, **options
+    )
+    assert_close(
+        found.x, F.solve(F.tv1d, y, 0.05, operator=seen.mul, adjoint=seen.mul, **options).x
+    )
+    assert torch.equal(y, copy)
+
+
+@pytest.mark.parametrize("name", ["operator", "adjoint"])
+@pytest.mark.parametrize("wrong", [lambda x: (x,), lambda x: x.numpy()])
+def test_a_result_that_is_no_tensor_is_refused_by_name(name, wrong):
+    maps = {"operator": torch.neg, "adjoint": torch.neg, name: wrong}
+    with pytest.raises(TypeError, match=f"{name} returns a (tuple|ndarray); pass"):
+        F.solve(F.tv1d, torch.rand(9), 0.1, **maps)
+
+
+@pytest.mark.parametrize("gain", [1e-12, 1e12])
+def test_any_gain_whose_square_float32_holds_cancels(gain):
+    matrix, clean = torch.randn(40, 60) / 6, (torch.arange(60) > 20).float()
+    found = F.solve(F.tv1d, gain * matrix @ clean, 0.02 * gain**2, **maps_of(gain * matrix, (60,)))
+    assert rms(found.x - clean) < 0.01
+
+
+def test_with_nothing_to_penalise_it_is_least_squares():
+    y, doubled = torch.tensor([1.0, 3.0]), lambda x: 2 * x
+    assert_close(F.solve(F.trend1d, y, 0.1, operator=doubled, adjoint=doubled).x, y / 2)
+
+
+def test_opponent_channels_scale_with_the_data():
+    y, matrix, shape = sensed(CONVEX["opponent"])
+    options = {"opponent": True, "iters": 20, **maps_of(matrix.float(), shape)}
+    small, large = (F.solve(F.tv2d, s * y.float(), s * 0.02, **options).x / s for s in (1, 2**16))
+    assert_close(large, small)
+
+
+def test_gaps_that_fill_slowly_are_not_called_converged():
+    """On a pedestal, each step into a gap is far shorter than what passes for the noise."""
+    y, seen = 1000 + cartoon((1, 16, 16)), torch.rand(16, 16) > 0.5
+    found = F.solve(F.tv2d, seen * y, 0.01, operator=seen.mul, adjoint=seen.mul, iters=50)
+    assert rms(found.x - y) > 100
+    assert not found.converged.any()
+
+
+def test_an_operator_that_changed_before_the_backward_pass_is_noticed():
+    gains, lam = 0.5 + torch.rand(30), torch.tensor(0.1, requires_grad=True)
+    x = F.solve(F.tv1d, torch.rand(30), lam, tol=1e-3, operator=gains.mul, adjoint=gains.mul).x
+    assert torch.autograd.grad(x.square().sum(), lam, retain_graph=True)[0] != 0
+    gains[:10] = 1
+    with pytest.raises(RuntimeError, match="operator has changed"):
+        x.square().sum().backward()

@@ -169,6 +169,10 @@ class Problem(ABC):
         noise = torch.maximum(statistics.noise, move.minimum(self.noise_per_contrast * contrast))
         return noise / statistics.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
 
+    def residual_limit(self) -> Tensor | None:
+        """If a small move need not mean that the minimiser is near, a limit on the residual."""
+        return None
+
     def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
         """For each sample, whether rounding would keep the steps from settling."""
         return statistics.outlier_ratio > _WIDEST_OUTLIER_RATIO

@@ -132,6 +132,7 @@ def _first_run(
     shortfall = test.shortfall_of_move(
         move.detach(), deviation.detach(), Steps(steps.stop - window, window)
     )
+    shortfall = test.with_residual(shortfall, state)
     return Outcome(x, state, torch.full_like(shortfall, steps.length, dtype=torch.int64), shortfall)
 
 
@@ -168,7 +169,9 @@ def _usual_steps(plan: Plan) -> int:
 def _noise_test(plan: Plan) -> WithinNoise:
     assert plan.settings.statistics is not None
     noise = plan.problem.noise(plan.settings.statistics)
-    return WithinNoise(noise, cast(Iteration, plan.algorithm).usual_steps)
+    return WithinNoise(
+        noise, cast(Iteration, plan.algorithm).usual_steps, plan.problem.residual_limit()
+    )
 
 
 def _cropped(plan: Plan, solution: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from .._terms.statistics import Statistics
 from .base import Functional, Problem
 from .linear import Operator
 
+_RESIDUAL_PER_LAM = 0.1  # The error of the prox alone can keep up a few hundredths.
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class InverseProblem(Problem):
@@ -73,11 +75,20 @@ class InverseProblem(Problem):
         """``Aᵀ`` may smooth the noise away, which then says nothing of the result's error."""
         return statistics.noise.maximum(self.noise_per_contrast * statistics.deviation)
 
+    def residual_limit(self) -> Tensor:
+        """On the RMS of ``prox(w − Aᵀ(Aw − y)) − w``, in the solver's units, as ``(1,)``.
+
+        Where ``A`` sees nothing, a step is about as long as ``lam``, however far there is to go. At
+        the minimiser the penalty's forces cancel. Without a penalty, nothing moves there at all.
+        """
+        force = self.lam.detach().mean() / scale_of(as_one_sample(self.y))
+        return torch.where(force > 0, _RESIDUAL_PER_LAM * force, torch.inf)
+
     def fista(self, prox: Any) -> ProximalGradient:
         layout, denoising = self.layout, self.denoising
 
         def normal(x: Tensor) -> Tensor:
-            return layout.pack(self.operator.normal(layout.unpack(x))) / self.squared_norm
+            return layout.pack(self.operator.normal(layout.unpack_linearly(x))) / self.squared_norm
 
         def restrict(solution: Tensor) -> Tensor:
             return denoising.crop(denoising.as_latent(solution))

@@ -70,7 +70,11 @@ class Layout:
         return x if x.dtype == torch.float64 else x.float()
 
     def unpack(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """The inverse of `pack`, by default in the input's type."""
+        """The inverse of `pack`, by default in the input's type, for a field in its units."""
+        return self.unpack_linearly(field, dtype)
+
+    def unpack_linearly(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """The same for a field in any units."""
         if self.complex:
             field = torch.complex(field[:, ::2], field[:, 1::2])
         space = field.shape[-self.axes :]

@@ -28,7 +28,14 @@ class Operator(NamedTuple):
     adjoint: Linear
 
     def normal(self, x: Tensor) -> Tensor:
-        return self.adjoint(self.forward(x))
+        """The result may be a buffer that the next call overwrites."""
+        return self.adjoint(self.forward(x.clone()))  # Either may work in place.
+
+    def on_copies(self) -> "Operator":
+        """The same maps, with arguments and results that a later call cannot change."""
+        return Operator(
+            lambda x: self.forward(x.clone()).clone(), lambda v: self.adjoint(v.clone()).clone()
+        )
 
 
 def checked_operator(
@@ -46,7 +53,7 @@ def checked_operator(
         check.same_device(guess, "start", y)
 
     def forward(x: Tensor) -> Tensor:
-        result = operator(x)
+        result = _checked_result(operator(x), "operator")
         if result.shape != y.shape:
             raise ValueError(
                 f"operator gives the shape {tuple(result.shape)}; pass one that gives that of y, "
@@ -60,9 +67,32 @@ def checked_operator(
                 "operator is given alone, which leaves the shape of x open; pass adjoint, or a "
                 "first guess as start."
             )
-        adjoint = _adjoint_by_autograd(forward, guess)
-    backward = adjoint if guess is None else _into_the_space_of(guess, adjoint)
-    return Operator(forward, backward), backward(y)
+        adjoint = _adjoint_by_autograd(lambda x: forward(x.clone()).clone(), guess)
+
+    def backward(v: Tensor) -> Tensor:
+        return _checked_result(adjoint(v), "adjoint")
+
+    maps = Operator(forward, backward if guess is None else _into_the_space_of(guess, backward))
+    return maps, maps.on_copies().adjoint(y)
+
+
+def watch(operator: Operator, x: Tensor) -> None:
+    """The backward pass of the result ``x`` calls the operator again, so it must not change."""
+
+    @torch.no_grad()
+    def response() -> Tensor:
+        return operator.normal(_probe(like.expand(shape)) - 0.5).clone()
+
+    def compare(grad: Tensor) -> None:
+        if _length(response() - before) > _DOUBTFUL * _length(before):
+            raise RuntimeError(
+                "operator has changed since the forward pass, but this backward pass has to call "
+                "it again; pass one that holds its own copy of what changes, or pass iters= alone."
+            )
+
+    like, shape = x.new_empty(()), x.shape  # A hook that held x would keep its graph alive.
+    before = response()
+    x.register_hook(compare)
 
 
 def squared_norm(operator: Operator, y: Tensor, back: Tensor, known: Tensor | None) -> Tensor:
@@ -70,7 +100,7 @@ def squared_norm(operator: Operator, y: Tensor, back: Tensor, known: Tensor | No
 
     It is rounded up, so it is piecewise constant and needs no gradient.
     """
-    if back.numel() == 0:
+    if back.numel() == 0 or y.numel() == 0:
         return back.real.new_ones(())
     with torch.no_grad():
         # This bound costs nothing, and follows an operator that has grown since it was known.
@@ -85,7 +115,7 @@ def check_adjoint(operator: Operator, y: Tensor, back: Tensor) -> None:
     """``⟨Au, v⟩ = ⟨u, Aᵀv⟩``, for two pairs whose products are large. ``back`` is ``Aᵀy``."""
     if back.numel() == 0:
         return
-    probe = _probe(back) - 0.5
+    operator, probe = operator.on_copies(), _probe(back) - 0.5
     response = operator.forward(probe)
     size = back.abs().amax()
     pairs = [
@@ -102,6 +132,14 @@ def check_adjoint(operator: Operator, y: Tensor, back: Tensor) -> None:
         raise ValueError(message)
     if mismatch > _DOUBTFUL:
         warn(message)
+
+
+def _checked_result(result: object, name: str) -> Tensor:
+    if not isinstance(result, Tensor):
+        raise TypeError(
+            f"{name} returns a {type(result).__name__}; pass a function that returns one tensor."
+        )
+    return result
 
 
 def _lanczos(operator: Operator, like: Tensor) -> Tensor:
@@ -188,7 +226,11 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _length(x: Tensor) -> Tensor:
-    return _dot(x, x).sqrt()
+    """Its square need not be in range."""
+    size = x.abs().amax().clamp(min=torch.finfo(x.dtype).tiny)
+    return size * torch.linalg.vector_norm(
+        x / size, dtype=torch.promote_types(x.dtype, torch.float32)
+    )
 
 
 def _largest_eigenvalue(diagonal: Tensor, beside: Tensor) -> Tensor:

@@ -24,10 +24,14 @@ class OpponentLayout(Layout):
 
     def unpack(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """Where it can, it adds the change to the input, which spares that a rounding."""
-        change = field if self.input is None else field - self.field
-        x = super().unpack(change, torch.promote_types(self.dtype, torch.float32))
-        x = from_opponent(x, -self.axes - 1)
-        return (x if self.input is None else self.input + x).to(dtype or self.dtype)
+        if self.input is None:
+            return self.unpack_linearly(field, dtype)
+        change = self.unpack_linearly(field - self.field, self._working_type(self.input))
+        return (self.input + change).to(dtype or self.dtype)
+
+    def unpack_linearly(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        x = super().unpack_linearly(field, torch.promote_types(self.dtype, torch.float32))
+        return from_opponent(x, -self.axes - 1).to(dtype or self.dtype)
 
     def unpack_totals(self, totals: Tensor, combine: Combine = torch.sum) -> Tensor:
         totals = super().unpack_totals(totals)

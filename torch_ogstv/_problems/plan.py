@@ -197,6 +197,8 @@ def _measured(
 
 def _fista(problem: InverseProblem, settings: Settings) -> Resumable:
     denoising = problem.denoising
+    if denoising.trivial():
+        return problem.fista(Direct.of(denoising, lambda unpenalised: unpenalised.y))
     prox = plan(denoising, Stopping(PROX_STEPS, settings.tol), Start(denoising.y))
     if isinstance(prox.algorithm, Formula):
         return problem.fista(Direct.of(denoising, prox.algorithm.evaluate))

@@ -32,6 +32,7 @@ PROX_STEPS = 5
 _HALVINGS = 3
 _GROWTH = 4 / 3  # of a step. The steps of an exact prox seldom grow so much.
 _LIMIT_MOMENTUM = 1 / 3  # The adjoint has no restarts, and this much is safe with any prox.
+_ROUNDINGS = 2
 
 Map = Callable[[Tensor], Tensor]
 
@@ -49,6 +50,7 @@ class Momentum(NamedTuple):
 
     factor: Tensor  # k / (k + 3), at k steps from the last restart
     shortest: Tensor  # of the steps from w to x since then
+    last: Tensor  # the RMS of the last of them, which is zero at the minimiser
 
     def after(self, step: Tensor, move: Tensor) -> "Momentum":
         """``move`` is the step with the momentum that went before it."""
@@ -58,11 +60,12 @@ class Momentum(NamedTuple):
         return Momentum(
             torch.where(restarts, 0, (1 + 2 * factor) / (4 - factor)),
             torch.where(restarts, length, length.minimum(shortest)),
+            length,
         )
 
     def held(self) -> "Momentum":
-        """The products keep both in the graph, as the adjoint needs all of a state to be."""
-        return Momentum(0 * self.factor + _LIMIT_MOMENTUM, 0 * self.shortest)
+        """The products keep all three in the graph, as the adjoint needs all of a state to be."""
+        return Momentum(0 * self.factor + _LIMIT_MOMENTUM, 0 * self.shortest, 0 * self.last)
 
 
 class State(NamedTuple):
@@ -70,6 +73,11 @@ class State(NamedTuple):
     w: Tensor
     momentum: Momentum
     prox: Any
+
+    def residual(self) -> Tensor:
+        """The RMS of the last step from ``w``, beyond what rounding keeps up, as ``(1,)``."""
+        rounding = _ROUNDINGS * torch.finfo(self.x.dtype).eps * rms(self.x.detach())
+        return rms(self.momentum.last.detach()[None]) - rounding
 
 
 class ProximalGradient(NamedTuple):
@@ -93,11 +101,11 @@ class ProximalGradient(NamedTuple):
         prox = self.prox.start_at(self.maps.extend(x))
         zeros = x.new_zeros(x.shape[0])
         x = self.normalisation.enter(as_one_sample(x))
-        return State(x, x, Momentum(zeros, zeros), prox)
+        return State(x, x, Momentum(zeros, zeros, zeros), prox)
 
     def units(self) -> tuple[Any, ...]:
         own = self.normalisation
-        return own, own, (None, own), self.prox.units()
+        return own, own, (None, own, own), self.prox.units()
 
     def advance(self, state: State, steps: Steps) -> State:
         for number in steps.numbers():

@@ -34,9 +34,16 @@ class WithinNoise(NamedTuple):
 
     noise: Tensor  # (B,), in the units of x
     usual_steps: int
+    residual_limit: Tensor | None = None  # for a state whose own `residual` has to be small too
 
     def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
-        return self.shortfall_of_move(*_ops.progress(after.x.detach(), before.x.detach()), steps)
+        move, deviation = _ops.progress(after.x.detach(), before.x.detach())
+        return self.with_residual(self.shortfall_of_move(move, deviation, steps), after.state)
+
+    def with_residual(self, shortfall: Tensor, state: Any) -> Tensor:
+        if self.residual_limit is None:
+            return shortfall
+        return torch.maximum(shortfall, state.residual() - self.residual_limit)
 
     def shortfall_of_move(self, move: Tensor, deviation: Tensor, steps: Steps) -> Tensor:
         """``deviation`` is the result's. The move of too few steps is extrapolated."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._docstrings import described
 from .._docstrings.glossaries import ON_A_LAYER, SOLVING
-from .._ops import compiling_to_run, has_values, opaquely, readable
+from .._ops import compiling_to_run, has_values, opaquely, readable, transforming
 from .._problems import checks as check
 from .._problems import linear, runner
 from .._problems.base import Stopping
@@ -93,6 +93,9 @@ def solve(
     else:
         result, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
     x, state = problem.layout.in_memory_format(result.x), (result.state, survey, norm)
+    calls_again = norm is not None and result.has_read and not result.easy  # in the backward pass
+    if calls_again and x.requires_grad and not transforming():
+        linear.watch(maps, x)
     verdict = (result.steps, result.converged)
     return Solution(x, *verdict, result.algorithm, State(state, signature, result.taken))
 
