@@ -166,3 +166,12 @@ def test_choices_refuse_data_that_says_nothing():
     y[3, 4] = torch.nan
     with pytest.raises(ValueError, match="NaN"):
         F.sure_lam(F.tv2d, y)
+
+
+@pytest.mark.parametrize(("layer", "shape"), [(F.tv1d, (1000,)), (F.tv2d, (60, 60))])
+@pytest.mark.parametrize("sigma", [0.22, 0.3])
+def test_a_sensor_that_rounds_still_has_its_flicker_removed(layer, shape, sigma):
+    clean = (20 + 3.0 * (torch.arange(shape[-1]) >= shape[-1] // 2)).expand(shape)
+    y = (clean + sigma * torch.randn(shape)).round()
+    assert (layer(y, F.suggest_lam(layer, y)) - clean).norm() < 0.6 * (y - clean).norm()
+    assert not F.suggest_lam(layer, clean).any()

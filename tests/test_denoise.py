@@ -186,3 +186,9 @@ def test_it_has_a_gradient_and_draws_no_random_numbers():
 def test_the_transform_calls_it():
     y = (SOFT + camera_noise(SOFT, 0.03))[:, :96, :96]
     assert torch.equal(Restore()(y), F.denoise(y))
+
+
+@pytest.mark.parametrize("shape", [(1, 64, 64), (3, 64, 64), (2, 3, 130, 70)], ids=str)
+def test_a_blank_frame_comes_back_as_it_is(shape):
+    y = torch.full(shape, 0.5)
+    assert torch.equal(F.denoise(y), y)

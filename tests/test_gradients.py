@@ -174,3 +174,19 @@ def test_implicit_mode_refuses_what_it_cannot_do(layer, device):
         layer(torch.autograd.forward_ad.make_dual(y.detach(), y.detach()), tol=1e-3)
     total = layer(y, tol=1e-6).square().sum()
     assert torch.equal(*(torch.autograd.grad(total, y, retain_graph=True)[0] for _ in range(2)))
+
+
+@pytest.mark.parametrize("loss", [F.tv2d_penalty, F.ogstv2d_penalty])
+def test_the_second_derivative_of_a_loss_on_a_softmax(loss):
+    """Its differences span thirty orders of magnitude."""
+    logits = 12 * torch.nn.functional.interpolate(torch.randn(2, 5, 8, 8), size=32, mode="bilinear")
+
+    def second(z):
+        total = loss(z.requires_grad_().softmax(1)).sum()
+        (slope,) = torch.autograd.grad(total, z, create_graph=True)
+        return torch.autograd.grad(slope.square().sum(), z)[0]
+
+    assert second(logits.clone()).isfinite().all()
+    tangent = torch.ones_like(logits).tril()
+    slope = torch.func.grad(lambda z: loss(z.softmax(1)).sum())
+    assert torch.func.vjp(slope, logits)[1](tangent)[0].isfinite().all()

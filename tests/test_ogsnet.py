@@ -184,3 +184,13 @@ def test_bad_input(net):
         net(torch.rand(1, net.channels, 8, 8), torch.rand(1, 1, 4, 4))
     with pytest.raises(ValueError, match="name is 'gray'"):
         OGSNet.pretrained("gray")
+
+
+@pytest.mark.parametrize("sigma", [None, 0.1])
+@pytest.mark.parametrize("name", ["small", "grey"])
+def test_a_nan_stays_in_its_sample(name, sigma):
+    y, net = torch.rand(2, 1, 40, 40), OGSNet.pretrained(name)
+    y[1, 0, 3, 3] = torch.nan
+    x = net(y, sigma)
+    torch.testing.assert_close(x[:1], net(y[:1], sigma))
+    assert x[1].isnan().all()

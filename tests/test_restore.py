@@ -15,6 +15,7 @@ from benchmarks.unphotographic import cartoon
 from torch_ogstv._terms.blur import transfer_function
 from torch_ogstv.models import OGSNet
 from torch_ogstv.models._data_step import Sensing
+from torch_ogstv.models._restoration import Degraded
 
 from layers import psnr, rms
 
@@ -266,3 +267,12 @@ def test_refusals():
     }.items():
         with pytest.raises(ValueError, match=name):
             net.restore(y, **{"psf": SHAKE} | {name: value})
+
+
+def test_the_noise_is_estimated_where_the_weight_is_one():
+    y, seen = 0.02 * torch.randn(1, 1, 96, 96), torch.rand(96, 96) > 0.2
+    uneven = torch.ones(96, 96).index_fill(1, torch.arange(40), 1 / 25)
+    for weights in (255.0 * seen, uneven, 9 * uneven.flip(1) * seen):
+        noisy = y / weights.clamp(min=1e-3).sqrt()
+        found = Degraded.of(noisy, None, weights, circular=False).estimated_noise()
+        assert found.item() == pytest.approx(0.02, rel=0.1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._ops import readable
-from .._terms.fields import SPACE
+from .._terms.fields import SPACE, per_sample, total
 from .background import noisy_part
 from .scattered import Fits, local_fits
 
@@ -15,6 +15,7 @@ _MEDIAN_OF_NORMAL = 0.6745  # of the absolute value
 _BLOCK = 4  # on a side
 _LEAST_WHOLE_SHARE = 0.1  # With less of the data in whole blocks, it counts as scattered.
 _LEAST_WHOLE_BLOCKS = 16
+_FEWEST_FLICKERS = 3  # each way
 _WORTH_A_CALL = 256  # values, from which selecting a median by itself beats sorting them all
 
 
@@ -28,8 +29,40 @@ def noise_level(field: Tensor) -> Tensor:
     field = field.detach()
     if field.numel() == 0 or math.prod(field.shape[2:]) == 1:
         return field.new_zeros(len(field))
-    noisy = noisy_part(field)
-    if field.shape[2:4] == (1, 1):
+    return torch.maximum(_level_of_medians(noisy_part(field)), _flicker(field))
+
+
+def _flicker(field: Tensor) -> Tensor:
+    """The RMS of the lone values that are one least step from neighbours that all agree.
+
+    Below half a step, noise leaves most rounded values as they are, and medians read it as zero.
+    """
+    axes = [axis for axis in SPACE if field.shape[axis] > 2]
+    if not axes:
+        return field.new_zeros(len(field))
+
+    def inner(along: int = 0, shift: int = 0) -> Tensor:
+        part = field
+        for axis in axes:
+            part = part.narrow(axis, 1 + shift * (axis == along), field.shape[axis] - 2)
+        return part
+
+    around = inner(axes[-1], 1)
+    sizes = (inner() - around).abs().nan_to_num(0, 0, 0)
+    step = torch.where(sizes > 0, sizes, torch.inf).flatten(1).amin(1)
+    lone = (sizes > 0) & (sizes < per_sample(1.5 * step, sizes))
+    for axis in axes:
+        lone &= (inner(axis, -1) == around) & (inner(axis, 1) == around)
+    up, down = (total(lone & side) for side in (inner() > around, inner() < around))
+    # Noise goes both ways from more than one level, unlike spikes or the dots of a halftone.
+    values = field.flatten(1)
+    span = values.nan_to_num(-torch.inf).amax(1) - values.nan_to_num(torch.inf).amin(1)
+    flickers = (torch.minimum(up, down) >= _FEWEST_FLICKERS) & (span > 1.5 * step)
+    return torch.where(flickers, step * ((up + down) / sizes[0].numel()).sqrt(), 0)
+
+
+def _level_of_medians(noisy: Tensor) -> Tensor:
+    if noisy.shape[2:4] == (1, 1):
         return _level_of_fits(local_fits(noisy))
     spectra = _block_spectra(noisy)
     level = _level(spectra)

@@ -45,8 +45,8 @@ def rms(x: Tensor) -> Tensor:
 
 
 def root(x: Tensor) -> Tensor:
-    """The square root, with a gradient of zero at zero."""
-    zero = x == 0
+    """The square root, with a gradient of zero at zero, and where a second one overflows."""
+    zero = x < torch.finfo(x.dtype).tiny ** 0.9
     return torch.where(zero, 1, x).sqrt() * ~zero
 
 

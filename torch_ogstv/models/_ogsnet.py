@@ -98,12 +98,16 @@ class OGSNet(nn.Module):
         self._check_images(y)
         design = _DESIGNS[self.name]
         data = y.to(torch.promote_types(y.dtype, torch.float32))
+        # The stages would hand a NaN on as their lam, which a layer refuses for the whole batch.
+        finite = per_sample(data.isfinite().flatten(1).all(1), data)
+        data = torch.where(finite, data, 0)
         sigma = design.estimate(data) if sigma is None else self._checked(sigma, data)
         if y.numel() == 0:
             return y.clone()
         least = _LEAST_SIGMA * scale_of(data).clamp(min=1)
         sigma = sigma.clamp(min=per_sample(least, sigma))
-        x = design.denoise(self.stages, data.contiguous(), sigma).to(y.dtype)
+        x = design.denoise(self.stages, data.contiguous(), sigma)
+        x = torch.where(finite, x, torch.nan).to(y.dtype)
         return channels_last(x) if is_channels_last(y) else x
 
     @described()

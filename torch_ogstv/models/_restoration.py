@@ -13,11 +13,12 @@ from torch.nn.functional import pad
 
 from .. import functional as F
 from .._estimation.blind.holes import wide_holes
+from .._estimation.noise import median
 from .._problems.layout import Layout
 from .._problems.observation import Margins, observe
 from .._terms.blur import convolve, transfer_function
 from .._terms.differences import laplacian_spectrum
-from .._terms.fields import beside, constant
+from .._terms.fields import beside, constant, per_sample
 from .._terms.normalisation import scale_of
 from ._data_step import AXES, Sensing
 from ._filler import relief_of
@@ -76,9 +77,14 @@ class Degraded(NamedTuple):
         )
 
     def estimated_noise(self) -> Tensor:
-        y = self.y.detach()
-        y = y if self.mask is None else y.masked_fill(self.mask == 0, torch.nan)
-        return F.estimate_noise(y).nanmean(1, keepdim=True).nan_to_num()
+        """Where the weight is one. It is read from the pixels whose weights are near the median."""
+        y, weight = self.y.detach(), self.y.new_ones(())
+        if self.mask is not None:
+            weights = self.mask.detach().masked_fill(self.mask == 0, torch.nan)
+            alike = (weights / per_sample(median(weights.flatten(1)), y)).log2().abs() <= 1
+            y, weights = (x.masked_fill(~alike, torch.nan) for x in (y, weights))
+            weight = weights.reciprocal().nanmean((1, 2, 3), keepdim=True).reciprocal()
+        return (weight**0.5 * F.estimate_noise(y).nanmean(1, keepdim=True)).nan_to_num()
 
 
 def restored(

@@ -37,7 +37,7 @@ def _tempered(noise_model: NoiseModel, span: Tensor) -> NoiseModel:
     trust = (noise_model.purity[0] - _DOUBTFUL) / (_CERTAIN - _DOUBTFUL)
     fine_power = noise_model.powers[:, :2].mean()  # The strength follows both of the finest bands.
     harmless = (_HARMLESS * span).square() / fine_power
-    if trust >= 1 or harmless >= 1:
+    if trust >= 1 or harmless >= 1 or fine_power == 0:
         return noise_model
     share = harmless + trust.clamp(min=0) * (1 - harmless)
     return noise_model._replace(powers=share * noise_model.powers)

@@ -32,6 +32,8 @@ def penalise_with_gradients(
         if smoothing is not None:
             energy = energy + (smoothing / per_sample(scale, v)).square()
         flat = energy == 0
+        # A second derivative cubes the inverse norm, which for so small a group would overflow.
+        energy = torch.where(energy < torch.finfo(v.dtype).tiny ** 0.6, energy.detach(), energy)
         inverse_norms = torch.where(flat, 1, energy).rsqrt() * ~flat
         slopes = weight_map * v * penalty.share(penalty.windows.spread(inverse_norms))
     slopes = per_sample(penalty.strength, v) * penalty.mask(slopes)  # for the weighted entries
