@@ -1,8 +1,10 @@
 """Blurs, noise and scores that the benchmarks share."""
 
 import math
+from typing import Any
 
 import scipy.ndimage
+import skimage.data
 import torch
 from torch import Tensor
 
@@ -86,6 +88,25 @@ def depth_maps(count: int, side: int) -> Tensor:
         surfaces = 0.5 + 0.15 * (basis @ torch.randn(6, count)).movedim(-1, 0)[:, None]
         scenes = torch.where(torch.hypot(i - top, j - left) < radius, surfaces, scenes)
     return scenes
+
+
+def photograph() -> Tensor:
+    return torch.tensor(skimage.data.camera() / 255).float()[None, None]
+
+
+def phantom(side: int) -> Tensor:
+    """Overlapping balls, with values from 0 to 1."""
+    grid = torch.stack(torch.meshgrid(*[torch.linspace(0, 1, side)] * 3, indexing="ij"), -1)
+    volume = torch.zeros(side, side, side)
+    for *centre, size, level in torch.rand(30, 5).tolist():
+        volume[(grid - torch.tensor(centre)).norm(dim=-1) < 0.05 + 0.2 * size] = level
+    return volume
+
+
+def gap(a: Any, b: Any) -> float:
+    return rms(
+        torch.as_tensor(a).detach().cpu().flatten() - torch.as_tensor(b).detach().cpu().flatten()
+    )
 
 
 def row(*cells: object) -> None:

@@ -20,8 +20,8 @@ from torch_ogstv._terms.operands import Bands, Dual, Smoother, Split, Steps
 from torch_ogstv._terms.penalty import Penalty, RowPenalty
 from torch_ogstv._terms.windows import Windows
 
-from .degrade import header, noisy, row
-from .races import photograph, steps_signal
+from .degrade import header, noisy, photograph, row
+from .races import steps_signal
 from .timing import Job, measure, seconds
 
 

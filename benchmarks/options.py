@@ -12,9 +12,9 @@ from torch import Tensor
 import torch_ogstv.functional as F
 from torch_ogstv import OGSTV2dLoss, TV2dLoss
 
-from .degrade import gaussian, header, noisy, row
-from .races import COLUMNS, fewest_steps, gap, photograph, race
-from .timing import measure, require
+from .degrade import gap, gaussian, header, noisy, phantom, photograph, row
+from .races import COLUMNS, race
+from .timing import fewest_steps, measure, require
 
 _STEPS = 30
 _PHOTONS = 30
@@ -41,15 +41,6 @@ def losses(device: torch.device) -> None:
         theirs, *mine = measure(partial(gradient, peer, x), *jobs)
         ratios = (f"{time}, **{theirs.median / time.median:.1f}×**" for time in mine)
         row("×".join(map(str, shape)), theirs, *ratios)
-
-
-def phantom(side: int) -> Tensor:
-    """Overlapping balls, with values from 0 to 1."""
-    grid = torch.stack(torch.meshgrid(*[torch.linspace(0, 1, side)] * 3, indexing="ij"), -1)
-    volume = torch.zeros(side, side, side)
-    for *centre, size, level in torch.rand(30, 5).tolist():
-        volume[(grid - torch.tensor(centre)).norm(dim=-1) < 0.05 + 0.2 * size] = level
-    return volume
 
 
 def options(device: torch.device) -> None:

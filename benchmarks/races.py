@@ -17,27 +17,27 @@ import torch_ogstv
 import torch_ogstv.functional as F
 from torch_ogstv._terms.blur import transfer_function
 
-from . import peers
-from .degrade import blur, gaussian, header, noisy, rms, row, salt_and_pepper, trends
-from .timing import Job, measure, once, require
+from . import peers, published
+from .degrade import (
+    blur,
+    gap,
+    gaussian,
+    header,
+    noisy,
+    photograph,
+    row,
+    salt_and_pepper,
+    trends,
+)
+from .timing import Job, fewest_steps, measure, once, require
 
 COLUMNS = ("work", "against", "ours", "theirs", "ratio")
-
-
-def photograph() -> Tensor:
-    return torch.tensor(skimage.data.camera() / 255).float()[None, None]
 
 
 def steps_signal(*shape: int) -> Tensor:
     """Levels of unit variance that last about 50 samples, in noise of 0.5."""
     segment = (torch.rand(shape) < 0.02).cumsum(-1)
     return noisy(torch.randn(shape, dtype=torch.float64).gather(-1, segment), 0.5)
-
-
-def gap(a: Any, b: Any) -> float:
-    return rms(
-        torch.as_tensor(a).detach().cpu().flatten() - torch.as_tensor(b).detach().cpu().flatten()
-    )
 
 
 def race(work: str, against: str, ours: Job, theirs: Job, limit: float | None = None) -> None:
@@ -82,29 +82,6 @@ def signals(device: torch.device) -> None:
     ours = partial(F.mtvd1d, y.to(device), 1.0, iters=10)
     theirs = partial(peers.mtvd_rows, y.numpy(), 1.0, 0.7, 10)
     race("`mtvd1d`, 512×1024 float64, 10 steps", "FBS on prox_tv (one core)", ours, theirs, 1e-9)
-
-
-def fewest_steps(
-    solve: Callable[[int], Any], minimiser: Tensor, start: int, curve: list[tuple[float, float]]
-) -> Job:
-    """The shortest run, to within 5%, that ends at an RMS of 1e-3 from the minimiser."""
-
-    def close(steps: int) -> bool:
-        results = []
-        time = once(lambda: results.append(solve(steps)))
-        curve.append((time, gap(results[0], minimiser)))
-        return curve[-1][1] <= 1e-3
-
-    for steps in (1, 16):  # Short and long runs load different kernels.
-        solve(steps)
-    low, high = 0, start
-    while not close(high):
-        low, high = high, 2 * high
-        require(high, 1 << 13, "A solver's count of steps")
-    while high - low > max(high // 20, 1):
-        middle = (low + high) // 2
-        low, high = (low, middle) if close(middle) else (middle, high)
-    return partial(solve, high)
 
 
 def total_variation(device: torch.device, plot: Path) -> None:
@@ -179,7 +156,7 @@ def groups(device: torch.device) -> None:
         race(work, eager, partial(solve, iters=steps), theirs)
 
     y = noisy(clean, 0.1).to(device)
-    no_worse("`ogstv2d`, 512², 30 steps", y, 0.015, 30, partial(peers.ogstv, y, 0.015, 1.0, 30))
+    no_worse("`ogstv2d`, 512², 30 steps", y, 0.015, 30, partial(published.ogstv, y, 0.015, 1.0, 30))
 
     patches = y[0, 0, :384, :384].unfold(0, 96, 96).unfold(1, 96, 96).reshape(16, 1, 96, 96)
     inputs = patches.requires_grad_(), y.new_tensor(0.015).requires_grad_()
@@ -188,17 +165,17 @@ def groups(device: torch.device) -> None:
         return torch.autograd.grad(layer(*inputs).square().sum() / 2, inputs)[0]
 
     ours = partial(gradient, partial(F.ogstv2d, boundary="circular", iters=20))
-    theirs = partial(gradient, partial(peers.ogstv, rho=1.0, steps=20))
+    theirs = partial(gradient, partial(published.ogstv, rho=1.0, steps=20))
     race(
         "`ogstv2d` and its gradient, 16×96², 20 steps", "autograd through that", ours, theirs, 1e-2
     )
 
     transfer = transfer_function(psf.to(device), y, 2)
     data = noisy(blur(clean, psf), 0.005).to(device)
-    theirs = partial(peers.ogstv, data, 5e-5, 4e-3, 30, transfer)
+    theirs = partial(published.ogstv, data, 5e-5, 4e-3, 30, transfer)
     no_worse("deblurring, 512², 30 steps", data, 5e-5, 30, theirs, psf=psf.to(device))
     data = salt_and_pepper(blur(clean, psf), 0.3).to(device)
-    theirs = partial(peers.ogstv, data, 0.01, 0.3, 30, transfer, 15.0)
+    theirs = partial(published.ogstv, data, 0.01, 0.3, 30, transfer, 15.0)
     no_worse(
         "L1 deblurring, 512², 30 steps", data, 0.01, 30, theirs, psf=psf.to(device), fidelity="l1"
     )
@@ -208,7 +185,7 @@ def groups(device: torch.device) -> None:
         "`ogs_shrink2d`, 512², 30 steps",
         "the same MM, eager",
         ours,
-        partial(peers.shrink, y - 0.5, 0.02, 30),
+        partial(published.shrink, y - 0.5, 0.02, 30),
         1e-6,
     )
 

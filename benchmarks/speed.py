@@ -30,6 +30,9 @@ def main() -> None:
     given = parser.parse_args()
 
     torch.set_num_threads(given.threads)
+    # Once a large block has been freed, as any batch of images is, glibc keeps smaller ones.
+    # Without this, both sides' times would depend on which section came before.
+    torch.empty(31 << 20, dtype=torch.uint8)
     print(describe_machine(given.device))
     runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits) | vars(options)
     runners |= {

@@ -10,8 +10,7 @@ import torch
 import torch_ogstv.functional as F
 from torch_ogstv._kernels.cpu import launch
 
-from .degrade import header, noisy, row
-from .races import photograph
+from .degrade import header, noisy, photograph, row
 from .timing import Job, measure
 
 _MANY = 32

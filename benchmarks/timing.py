@@ -4,11 +4,15 @@ import platform
 import statistics
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
+
+from .degrade import gap
 
 Job = Callable[[], object]
 
@@ -56,6 +60,29 @@ def require(error: float, limit: float, what: str) -> None:
         raise SystemExit(f"{what} is off by {error:.2g}, over the limit of {limit:.2g}.")
 
 
+def fewest_steps(
+    solve: Callable[[int], Any], minimiser: Tensor, start: int, curve: list[tuple[float, float]]
+) -> Job:
+    """The shortest run, to within 5%, that ends at an RMS of 1e-3 from the minimiser."""
+
+    def close(steps: int) -> bool:
+        results = []
+        time = once(lambda: results.append(solve(steps)))
+        curve.append((time, gap(results[0], minimiser)))
+        return curve[-1][1] <= 1e-3
+
+    for steps in (1, 16):  # Short and long runs load different kernels.
+        solve(steps)
+    low, high = 0, start
+    while not close(high):
+        low, high = high, 2 * high
+        require(high, 1 << 13, "A solver's count of steps")
+    while high - low > max(high // 20, 1):
+        middle = (low + high) // 2
+        low, high = (low, middle) if close(middle) else (middle, high)
+    return partial(solve, high)
+
+
 def describe_machine(device: torch.device) -> str:
     name, info = platform.processor(), Path("/proc/cpuinfo")
     if device.type == "cuda":
@@ -64,6 +91,9 @@ def describe_machine(device: torch.device) -> str:
         lines = (line for line in info.read_text().splitlines() if line.startswith("model name"))
         name = next(lines, f":{name}").split(":")[1].strip()
     packages = ("torch", "numba", "numpy", "scipy", "scikit-image", "deepinv", "prox-tv")
-    versions = ", ".join(f"{package} {metadata.version(package)}" for package in packages)
+    installed = {
+        package.name.replace("_", "-"): package.version for package in metadata.distributions()
+    }
+    versions = ", ".join(f"{name} {installed[name]}" for name in packages if name in installed)
     threads, python = torch.get_num_threads(), platform.python_version()
     return f"{name}, {threads} threads; Python {python}, {versions}."
