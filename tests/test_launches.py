@@ -25,17 +25,17 @@ COSTS = {
     "`OGSShrink2d` on 56²": (137, 274),
     "`TV1d` on 1024": (24, 28),
     "`GSTV1d` on 1024": (46, 88),
-    "`MTVD1d` on 1024": (408, 634),
+    "`MTVD1d` on 1024": (274, 556),
     "`TV2dLoss`": (6, 8),
-    "eight stages with a `psf`": (1153, 2187),
+    "eight stages with a `psf`": (1160, 2187),
     "`tv2d`, 40 steps": (19, 107),
     "`ogs_shrink2d`": (96, 187),
     "`ogstv2d`": (196, 789),
     "with a `psf` and `bounds`": (419, 1996),
     "`tgv2d`": (3393, 10015),
     "`ogstv3d`": (196, 1050),
-    "MRI, 25 steps": (1926, 8358),
-    "`OGSNet`": (824, 2725),
+    "MRI, 25 steps": (2014, 8503),
+    "`OGSNet`": (833, 2736),
 }
 
 # Those of a call, and of a stage, each without a gradient and with one.
@@ -44,7 +44,7 @@ OUTSIDE_THE_STEPS = {
     "`ogstv2d`": (15, 43, 24, 57),
     "`ogs_shrink2d`": (6, 12, 18, 29),
     "`gstv1d`": (17, 41, 59, 94),
-    "`mtvd1d`": (17, 34, 46, 56),
+    "`mtvd1d`": (17, 30, 44, 59),
     "`ogstv2d` with a `psf`": (42, 78, 52, 88),
 }
 

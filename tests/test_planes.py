@@ -106,7 +106,10 @@ def test_a_start_from_outliers_matches_the_portable_kernels():
     call, grad = arguments("ogstv2d", y, mapped=False), torch.randn_like(y)
     found = result_and_gradients(*call, grad)
     with torch_ogstv.portable_kernels():
-        operands.assert_agree(found, result_and_gradients(*call, grad))
+        expected = result_and_gradients(*call, grad)
+    operands.assert_agree(found[:2], expected[:2])
+    # Through rho, the gradient for lam holds y − x, and so the rounding of the outlier.
+    assert_close(found[2], expected[2], rtol=1e5 * 1e-14, atol=0)
 
 
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, 1e30])

@@ -13,6 +13,7 @@ import torch_ogstv.functional as F
 from benchmarks.unphotographic import INPUTS
 from torch_ogstv import _kernels, _ops
 from torch_ogstv._kernels import portable
+from torch_ogstv._terms.normalisation import Normalisation
 from torch_ogstv._terms.tuning import Sample, Tuning
 
 import operands
@@ -139,6 +140,7 @@ STAGES = {
     "projection": (F.tv2d, {}),
     "long projection": (F.tv2d, {"iters": 12}),
     "shrinkage": (F.ogs_shrink2d, {}),
+    "splitting": (F.mtvd1d, {}),
     "denoising": (F.ogstv2d, {}),
     "bounds": (F.tv2d, {"bounds": (0.2, 0.8)}),
     "blur and bounds": (F.ogstv2d, {"psf": PSF, "bounds": (0.2, 0.8)}),
@@ -190,7 +192,7 @@ def test_the_operators_of_a_training_step_pass_opcheck(name):
         torch.library.opcheck(function, args, test_utils=("test_schema", "test_faketensor"))
 
 
-@pytest.mark.parametrize("layer", [F.tv2d, F.ogstv2d, F.ogs_shrink2d])
+@pytest.mark.parametrize("layer", [F.tv2d, F.ogstv2d, F.ogs_shrink2d, F.gstv1d, F.mtvd1d])
 def test_a_run_is_one_node_of_the_graph(layer):
     def nodes(iters):
         found, waiting = (
@@ -210,3 +212,19 @@ def test_a_profiler_sees_the_operators_that_run():
         F.ogstv2d(torch.rand(8, 8), 0.1, iters=2)
     names = {event.name for event in profile.events() if event.name.startswith("torch_ogstv")}
     assert names == {f"torch_ogstv::{name}" for name in ("measure", "prepare", "run_admm")}
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1, 1, 1), (3, 2, 1, 5, 7), (2, 2, 1, 95, 101)], ids=str)
+def test_the_first_pass_and_the_last(shape, fast):
+    draw, kernels = Draw(torch.float32, fast), operands.kernels_for(fast)
+    x, earlier = draw.normal(2, *shape)
+    units = Normalisation(
+        draw.normal(*shape[:2], 1, 1, 1), (4 * draw.normal(shape[0])).round().exp2()
+    )
+    for given in (units, units._replace(offset=None)):
+        assert_agree(
+            [kernels.enter(x, given, units.scale)], [portable.enter(x, given, units.scale)]
+        )
+        assert_agree(kernels.finish(x, earlier, given), portable.finish(x, earlier, given))
+    units.offset[0] = torch.inf
+    assert kernels.finish(x, earlier, units)[1].isnan().tolist() == [True] + [False] * (len(x) - 1)

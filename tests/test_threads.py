@@ -103,7 +103,7 @@ def test_a_design_for_32_cores(monkeypatch):
     monkeypatch.setattr(launch.Launcher, "__call__", record)
     for layer, x in zip(layers, expected, strict=True):
         assert torch.equal(layer(y, 0.02, iters=30), x)
-    assert sorted(ranges.values())[1] >= 16  # The survey of a sample is one task.
+    assert sorted(ranges.values())[2] >= 16  # To measure a sample is one task, as is to prepare it.
     assert max(ranges.values()) == 32
 
 

@@ -157,7 +157,7 @@ def test_a_wide_hole_fills():
 def test_ordinary_data_takes_the_usual_steps(layer):
     y = cartoon((1, 48, 48)).flatten(1) if len(layer.space) == 1 else cartoon((1, 48, 48))
     y = y + 0.1 * torch.randn(y.shape)
-    usual = {F.tv2d: 300, F.ogstv2d: 50}.get(layer.function, 40)
+    usual = {F.tv2d: 60, F.ogstv2d: 50}.get(layer.function, 40)
     assert_close(layer(y, layer.lam / 2), layer(y, layer.lam / 2, iters=usual))
 
 

@@ -1,8 +1,7 @@
 """What depends on shapes alone, made once for the fast kernels."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,31 +12,39 @@ from .portable import fields
 
 
 def laplacian_spectrum(like: Tensor, axes: int) -> Tensor:
-    return _constant(_spectrum, like, like.shape[2:], axes).expand(len(like), -1, -1, -1, -1)
+    return _constant(_spectrum, like, like.shape[2:], axes).expand(like.shape[0], -1, -1, -1, -1)
 
 
 def decays(steps: Steps, like: Tensor) -> Tensor:
     return _constant(_decays, like, steps)
 
 
-def _spectrum(like: Tensor, space: tuple[int, ...], axes: int) -> Tensor:
-    return differences.laplacian_spectrum(like.expand(1, 1, *space), axes)
+class _Place(NamedTuple):
+    """A stream makes its own constants, so that it never reads one that is still being made."""
+
+    dtype: torch.dtype
+    device: torch.device
+    stream: int | None
+
+    def like(self, *shape: int) -> Tensor:
+        return torch.empty((), dtype=self.dtype, device=self.device).expand(shape)
 
 
-def _decays(like: Tensor, steps: Steps) -> Tensor:
-    return fields.decays(steps, like)
+@functools.lru_cache(4)  # Each is half as large as a channel of its field.
+def _spectrum(place: _Place, space: tuple[int, ...], axes: int) -> Tensor:
+    return differences.laplacian_spectrum(place.like(1, 1, *space), axes)
 
 
-def _constant(make: Callable[..., Tensor], like: Tensor, *sizes: Any) -> Tensor:
-    """A CUDA graph must own what it reads, and each stream must make its own."""
+@functools.lru_cache(256)
+def _decays(place: _Place, steps: Steps) -> Tensor:
+    return fields.decays(steps, place.like())
+
+
+def _constant(make: Any, like: Tensor, *sizes: Any) -> Tensor:
+    stream = None
     if like.is_cuda and torch.cuda.is_current_stream_capturing():
-        return make(like.new_empty(()), *sizes)
-    stream = torch.cuda.current_stream(like.device).stream_id if like.is_cuda else None
-    return _remembered(make, like.dtype, like.device, stream, *sizes)
-
-
-@functools.lru_cache(16)
-def _remembered(
-    make: Callable[..., Tensor], dtype: torch.dtype, device: torch.device, _: object, *sizes: Any
-) -> Tensor:
-    return make(torch.empty((), dtype=dtype, device=device), *sizes)
+        make = make.__wrapped__  # A graph has to own what it reads.
+    elif like.is_cuda:
+        stream = torch.cuda.current_stream(like.device).stream_id
+    constant: Tensor = make(_Place(like.dtype, like.device, stream), *sizes)
+    return constant

@@ -26,9 +26,9 @@ from .modes import (
 from .opaque import opaquely
 from .penalties import penalise
 from .prepare import convert, measure, prepare, progress, remeasured, span
-from .runs import AdmmOperands, Derivative, run_admm, run_fista, run_mm
+from .runs import AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_mm
 from .second_order import elimination, generalised, stencil, threshold
-from .signals import diffuse, gstv, moreau, segment_mean, tridiagonal, tv, weighted_jumps
+from .signals import diffuse, gstv, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
     "AdmmOperands",
@@ -51,7 +51,6 @@ __all__ = [
     "has_values",
     "measure",
     "mix_channels",
-    "moreau",
     "opaquely",
     "penalise",
     "plain_inference",
@@ -65,6 +64,7 @@ __all__ = [
     "released",
     "remeasured",
     "run_admm",
+    "run_fbs",
     "run_fista",
     "run_mm",
     "segment_mean",

@@ -49,6 +49,11 @@ def readable(x: Tensor) -> bool:
     return has_values(x) and x.is_cpu and type(x) in _PLAIN
 
 
+def concrete(x: Tensor) -> bool:
+    """Whether this is a plain tensor, and not a compiler's stand-in for one."""
+    return type(x) in _PLAIN
+
+
 def eager() -> bool:
     """Whether no compiler, tracer or transform is at work."""
     return not (torch.compiler.is_compiling() or tracing() or transforming())

@@ -16,7 +16,7 @@ from .._terms.splitting import RELAXATION, count_axes
 from .admm import pointwise
 from .operator import composite
 from .prepare import measure
-from .runs import STEP_OPERATORS, AdmmOperands, Derivative, run_admm, run_fista, run_mm
+from .runs import STEP_OPERATORS, AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_mm
 
 Results = tuple[Tensor, ...]
 
@@ -36,6 +36,11 @@ def rescale(split: Split, factor: Tensor) -> Tensor:
 @composite
 def shrink(u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
     return run_mm(u, None, None, v, penalty._replace(coupled=v.shape[1]), 1, _STATE)[-1].clone()
+
+
+@composite
+def moreau(y: Tensor, x: Tensor, lam: Tensor, nonconvexity: Tensor, count: int) -> Tensor:
+    return run_fbs(y, None, x, lam, nonconvexity, count, _STATE)[-1]
 
 
 @composite

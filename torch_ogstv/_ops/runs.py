@@ -14,13 +14,14 @@ from torch import Tensor
 
 from .. import _kernels
 from .._kernels import portable
-from .._kernels.loops import admm, projection, shrinkage
+from .._kernels.loops import admm, moreau, projection, shrinkage
+from .._kernels.portable.moreau import stepping
 from .._terms.bundles import map_tensors, tensors
 from .._terms.fields import absent, empty
 from .._terms.operands import Course, Dual, Steps
 from .._terms.penalty import Penalty
 from . import admm as steps
-from . import modes
+from . import modes, signals
 from .operator import LIBRARY, Gradients, Needed, Rule, operator, save_operands
 from .schemas import Schema
 
@@ -30,6 +31,7 @@ AdmmOperands = admm.Operands
 Derivative = projection.Derivative
 
 _STATE = slice(3, None)  # of a run's results
+_MOST_TAPED_IN_A_GRAPH = 10  # steps. Each adds nodes, and so to the time that it takes to compile.
 
 
 class _Run(NamedTuple):
@@ -40,6 +42,7 @@ class _Run(NamedTuple):
     takes_whole: Callable[..., bool]
     empty_results: Callable[..., tuple[Results, list[Tensor]]]
     recorded_state: Callable[..., Sequence[Tensor]]  # what the tape needs of the last state
+    taped_steps: Callable[..., int]
     definition: Callable[..., Results]
     # From the names that need a gradient to the operands with which the tape is recorded.
     adjusted: Callable[[Needed, Sequence[Any]], Sequence[Any]] = lambda needed, operands: operands
@@ -52,10 +55,10 @@ def _register(run: _Run, schema: Schema, **options: Any) -> Callable[..., Result
     def forward(needed: Needed, *given: Any) -> tuple[Results, tuple[Any, ...]]:
         operands = list(run.adjusted(needed, given))
         y, course = operands[0], operands[course_index]
-        # A test on symbolic sizes would tie a compiled or exported program to one side of it.
-        known = not course.keeps and all(isinstance(n, int) for n in y.shape[1:])
-        if known and run.takes_whole(_kernels.for_device(y.device.type), *operands):
-            return call(*operands), ((), *operands)
+        if _retraces(run, operands, course):
+            results = call(*operands)
+            operands[course_index] = course._replace(keeps=False)
+            return results, ((), *operands)
         operands[course_index] = course._replace(keeps=True)
         *results, tape = modes.below_autograd(recorded_op, schema.flatten(operands))
         tape = (*tape, *run.recorded_state(results[_STATE], *operands))
@@ -85,6 +88,16 @@ def _register(run: _Run, schema: Schema, **options: Any) -> Callable[..., Result
     return call
 
 
+def _retraces(run: _Run, operands: Sequence[Any], course: Course) -> bool:
+    """Whether the backward pass had better take the steps again than read a tape."""
+    y = operands[0]
+    if not modes.concrete(y) and run.taped_steps(*operands) > _MOST_TAPED_IN_A_GRAPH:
+        return True
+    # A test on symbolic sizes would tie a compiled or exported program to one side of it.
+    known = not course.keeps and all(isinstance(n, int) for n in y.shape[1:])
+    return known and run.takes_whole(_kernels.for_device(y.device.type), *operands)
+
+
 def _recording(run: _Run, schema: Schema) -> Any:
     def allocate(*arguments: Any) -> tuple[Any, ...]:
         results, tape = run.empty_results(*schema.bundle(arguments))
@@ -104,13 +117,21 @@ def _recording(run: _Run, schema: Schema) -> Any:
 
 
 def _going_back(run: _Run, schema: Schema) -> Any:
+    """A run that kept no state has no tape, and takes its steps again."""
+    index = schema.parameter_index("course")
+
     def allocate(grads: Any, tape: Any, wanted: str, *arguments: Any) -> list[Tensor]:
         return [empty(arguments[schema.names.index(name)]) for name in wanted.split()]
 
     def go_back(grads: Any, tape: Any, wanted: str, *arguments: Any) -> list[Tensor]:
         def job(kernels: ModuleType) -> dict[str, Tensor]:
-            operands = (grads, tape, set(wanted.split()), *schema.bundle(arguments))
-            return run.backward(*operands, kernels=kernels)
+            operands, recorded = schema.bundle(arguments), tape
+            stateless = all(grad is None for grad in grads[_STATE])
+            if not (operands[index].keeps or (stateless and run.takes_whole(kernels, *operands))):
+                operands[index], recorded = Course(window=0, keeps=True), []
+                state = run.forward(*operands, kernels=kernels, tape=recorded)[_STATE]
+                recorded += run.recorded_state(state, *operands)
+            return run.backward(grads, recorded, set(wanted.split()), *operands, kernels=kernels)
 
         found = _kernels.served(arguments[0].device, job)
         return [found[name].contiguous() for name in wanted.split()]
@@ -180,6 +201,7 @@ run_admm = _register(
         admm.takes_whole,
         admm.empty_results,
         admm.recorded_state,
+        lambda *operands: admm.Operands._make(operands).steps.length,
         functools.partial(admm.run_admm, kernels=STEP_OPERATORS),
         _weighing,
     ),
@@ -189,6 +211,12 @@ run_admm = _register(
 
 # ---- Shrinkage
 
+
+def _count(*operands: Any) -> int:
+    *_, count, _course = operands
+    return int(count)
+
+
 run_mm = _register(
     _Run(
         shrinkage.run_mm,
@@ -196,9 +224,28 @@ run_mm = _register(
         shrinkage.takes_whole,
         shrinkage.empty_results,
         lambda state, *operands: state,
+        _count,
         functools.partial(shrinkage.run_mm, kernels=portable),
     ),
     Schema.of(shrinkage.run_mm, results=4),
+)
+
+# ---- Forward-backward splitting
+
+# The portable exact TV takes thousands of operations, so autograd sees only inside its operator.
+_TV_OPERATOR = SimpleNamespace(tv=signals.tv, moreau=stepping(signals.tv), finish=portable.finish)
+
+run_fbs = _register(
+    _Run(
+        moreau.run_fbs,
+        moreau.run_fbs_backward,
+        lambda *operands: False,
+        moreau.empty_results,
+        lambda state, *operands: (),
+        _count,
+        functools.partial(moreau.run_fbs, kernels=_TV_OPERATOR),
+    ),
+    Schema.of(moreau.run_fbs, results=4),
 )
 
 # ---- Projection
@@ -235,6 +282,7 @@ run_fista = _register(
         projection.takes_whole,
         projection.empty_results,
         _anchored,
+        lambda *operands: 0,
         _projected,
     ),
     Schema.of(projection.run_fista, results=5),

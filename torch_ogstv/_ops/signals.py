@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._kernels import portable
-from .._kernels.portable.moreau import stepping
 from .._kernels.portable.tv import from_signs
 from .._terms.fields import empty
 from .._terms.jumps import cuts
@@ -125,16 +124,6 @@ def _signs_result(y: Tensor, weights: Tensor, lam: Tensor) -> Tensor:
 
 
 weighted_jumps = operator(portable.weighted_jumps, _signs_result)
-
-# ---- moreau
-
-
-def _moreau_result(y: Tensor, *_: Any) -> Tensor:
-    return empty(y)
-
-
-# With no rule of its own, it falls apart into single steps wherever a gradient is wanted.
-moreau = operator(portable.moreau, _moreau_result, differentiable=stepping(tv))
 
 # ---- gstv
 

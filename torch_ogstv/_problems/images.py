@@ -48,7 +48,6 @@ class ImageProblem(Problem):
             blurred=self.observation.psf is not None,
             masked=self.observation.data is not None,
             threshold=self.windows.single and by_channel and self.axis_factors is None,
-            second_order=self.ratio is not None,
         )
 
     def convex_penalty(self) -> Functional:

@@ -176,7 +176,9 @@ def algorithm_for(
             return Formula("exact" if problem.thresholds() else "explicit", ShrinkProblem.explicit)
         return Iteration("mm", 40, ShrinkProblem.mm, convex, convex and problem.y.is_cpu)
     if isinstance(problem, TVProblem) and problem.method == "exact":
-        return Formula("exact", TVProblem.exact) if convex else Iteration("fbs", 25, TVProblem.fbs)
+        if convex:
+            return Formula("exact", TVProblem.exact)
+        return Iteration("fbs", 25, TVProblem.fbs, one_operator=problem.gaps is None)
     assert isinstance(problem, GroupSparseProblem)
     steps = 200 if problem.windows.single else 40
     return Iteration("mm", steps, GroupSparseProblem.mm, convex and problem.gaps is None)

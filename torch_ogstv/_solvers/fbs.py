@@ -7,7 +7,8 @@ from torch import Tensor
 from .. import _ops
 from .._terms.fields import as_field
 from .._terms.normalisation import Normalisation
-from .._terms.operands import Steps
+from .._terms.operands import Course, Steps
+from .protocol import Run, run_in_parts
 from .weighted import WeightedTV
 
 
@@ -32,9 +33,17 @@ class MoreauTV(NamedTuple):
     def units(self) -> Normalisation:
         return self.normalisation
 
+    def run(self, x: Tensor | None, steps: Steps, course: Course) -> Run:
+        if isinstance(self.tv, WeightedTV):
+            return run_in_parts(self, x, steps, course)
+        operands = (self.data, self.normalisation, x, self.tv, self.nonconvexity, steps.length)
+        result, move, deviation, state = _ops.run_fbs(*operands, course)
+        return Run(result, move, deviation, state if course.keeps else None)
+
     def advance(self, x: Tensor, steps: Steps) -> Tensor:
         if not isinstance(self.tv, WeightedTV):
-            return _ops.moreau(self.data, x, self.tv, self.nonconvexity, steps.length)
+            operands = (self.data, None, x, self.tv, self.nonconvexity, steps.length)
+            return _ops.run_fbs(*operands, Course(0, keeps=True))[-1]
         for _ in steps.numbers():
             scaled = self.nonconvexity * x
             x = self.tv.prox(self.data + (scaled - self.tv.prox(scaled)))

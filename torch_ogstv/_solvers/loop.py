@@ -12,6 +12,7 @@ from .._terms.bundles import Outline, select, tensors
 from .._terms.fields import rms
 from .._terms.operands import Course, Steps
 from .._warning import warn
+from .fista import DualProjection
 from .protocol import Solver, run
 from .proximal import ProximalGradient
 from .recompute import saving_little
@@ -133,6 +134,8 @@ def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tupl
     stage = max(taken // (2 * _STAGES), _SHORTEST_STAGE)
     stages = _STAGES if isinstance(solver, Scheduled) else -(-(taken // 2) // stage)
     length = min(stages * stage, rule.most - taken)
+    if isinstance(solver, DualProjection):  # It saves no step in any case.
+        return solver.advance(state, Steps(taken, length)), Steps(taken, length)
     ends = [taken + length * index // stages for index in range(stages + 1)]
     for index, (first, stop) in enumerate(itertools.pairwise(ends)):
         steps = Steps(first, stop - first)

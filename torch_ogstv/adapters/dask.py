@@ -91,7 +91,7 @@ def _solve(layer: nn.Module, device: Any, dtype: Any, chunk: NDArray[Any]) -> ND
     layer = layer if y.is_cpu else copy.deepcopy(layer).to(device)  # Threads share the original.
     x = torch.where(seen, _across_gaps(layer, y, seen), y) if has_gaps else layer(y)
     values = x.numpy(force=True)
-    return np.ma.masked_array(values, chunk.mask) if np.ma.isMaskedArray(chunk) else values  # type: ignore[attr-defined]
+    return np.ma.masked_array(values, chunk.mask) if np.ma.isMaskedArray(chunk) else values
 
 
 def _across_gaps(layer: Any, y: Tensor, seen: Tensor) -> Any:

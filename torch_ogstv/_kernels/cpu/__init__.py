@@ -1,14 +1,15 @@
 """Numba kernels for the CPU."""
 
 from ..constants import decays, laplacian_spectrum
-from ..portable import enter, outliers, outliers_backward, quickest_system
+from ..portable import outliers, outliers_backward, quickest_system
 from .admm import steps_in_place as admm_steps
 from .bank import correlate
 from .convert import convert, convert_backward
 from .diffusion import diffuse
+from .fields import enter, finish
 from .generalised import generalised
 from .gstv import gstv, gstv_backward
-from .measure import finish, measure, measure_backward, progress, span
+from .measure import measure, measure_backward, progress, span
 from .mixing import mix
 from .penalties import penalise, penalise_with_gradients
 from .planes import calls as whole_runs

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._terms.fields import empty
+from ..._terms.normalisation import Span
 from ..._terms.statistics import (
     MOST_OUTLIER_RATIO,
     NOISE_PER_MEAN,
@@ -14,13 +15,15 @@ from ..._terms.statistics import (
     OUTLIER,
     RULING,
 )
-from ..portable.measure import empty_statistics, finishing
+from ..portable.measure import empty_statistics
 from . import simd
 from .bits import octave
 from .jit import kernel, rolled_kernel, routine, subroutine
 from .launch import Array, array, flat, launch
 from .registers import WIDTH, full, load
 from .vectors import head, if_negative, largest, magnitude, store, total
+
+_LARGEST_SAMPLE = 1 << 17  # Beyond this, PyTorch's reductions gain by sharing one between threads.
 
 
 class _Field(NamedTuple):
@@ -39,7 +42,9 @@ class _Sums(NamedTuple):
     octaves: float  # of those
 
 
-def span(y: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+def span(y: Tensor, centred: bool) -> tuple[Tensor, ...]:
+    if math.prod(y.shape[1:]) > _LARGEST_SAMPLE:
+        return Span.of(y, centred)
     origin, reach = y.new_empty(*y.shape[:2], 1, 1, 1), y.new_empty(len(y))
     launch(_span, len(y), y.numel() // 4, flat(y, y), centred, flat(origin, y), flat(reach, y))
     return origin, reach
@@ -74,9 +79,6 @@ def progress(x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
     fields = (flat(x, x), flat(earlier, x))
     launch(_progress, 2 * len(x), x.numel(), *fields, array(move), array(deviation))
     return move, deviation
-
-
-finish = finishing(progress)
 
 
 @kernel

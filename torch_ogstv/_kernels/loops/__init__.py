@@ -6,8 +6,8 @@ the result, its `progress` over a `Course`'s window as two tensors, and then its
 Whatever it does not form is `absent`.
 
 Given a ``tape``, a run appends what its gradient needs besides its operands and its last state. The
-gradient takes the steps again if the run kept no state. It returns a tensor for each ``needed``
-name in the operator's schema.
+gradient returns a tensor for each ``needed`` name in the operator's schema.
 
 A set of kernels may have ``whole_runs``, which take small samples through all the steps in cache.
+Only for those is a gradient asked of a run that keeps no state.
 """

@@ -109,12 +109,8 @@ def run_admm_backward(
     run = Operands._make(operands)
     grad, _, _, *d_fields = grads
     if not run.course.keeps:
-        if takes_whole(kernels, *run):
-            found: Named = kernels.whole_runs.denoise_backward(grad, *_plain(run))
-            return found
-        tape, again = [], run._replace(exit=None, course=Course(0, keeps=True))
-        last = state_of(list(run_admm(*again, kernels=kernels, tape=tape)[3:]))
-        tape += recorded_state(fields_of(last), *run)
+        found: Named = kernels.whole_runs.denoise_backward(grad, *_plain(run))
+        return found
 
     states = _states(tape, run)
     terms, epsilons = _terms(kernels, run, None), _epsilons(kernels, run)

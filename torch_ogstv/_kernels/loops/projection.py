@@ -1,5 +1,6 @@
 """The run of dual projection."""
 
+import functools
 from typing import NamedTuple
 
 from torch import Tensor
@@ -117,8 +118,7 @@ def run_fista_backward(
 ) -> Named:
     """The tape is the last state, which only a frozen derivative needs."""
     grad, _, _, d_p, d_q = grads
-    operands = (y, entry, exit, start, penalty, axes, steps, course, derivative)
-    if not course.keeps and takes_whole(kernels, *operands):
+    if not course.keeps:
         found: Named = kernels.whole_runs.project_backward(grad, y, entry, penalty, steps.length)
         return found
     y, grad = kernels.enter(y, entry), before_exit(grad, exit)
@@ -134,13 +134,11 @@ def run_fista_backward(
             return {"y": before_entry(d_y, entry), "strength": rest[0], "weight_map": rest[1]}
         anchor = anchor_of(y, p, penalty)
 
-    zero = (
-        _zero(y, axes) if start is None or d_q is None or (d_p is None and grad is None) else start
-    )
+    zero = functools.cache(lambda: _zero(y, axes))
     if grad is not None:
         d_p = kernels.differenced(grad, axes, -1.0, d_p)
-    d_p, d_q = zero.p if d_p is None else d_p, zero.q if d_q is None else d_q
-    d_y, *rest = kernels.fista_backward(d_p, d_q, y, start or zero, penalty, steps, anchor)
+    d_p, d_q = (zero().p if d is None else d for d in (d_p, d_q))
+    d_y, *rest = kernels.fista_backward(d_p, d_q, y, start or zero(), penalty, steps, anchor)
     names = ("y", "start_p", "start_q", "strength", "weight_map")
     return dict(
         zip(

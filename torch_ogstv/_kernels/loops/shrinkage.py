@@ -63,13 +63,9 @@ def run_mm_backward(
     kernels: Kernels,
 ) -> Named:
     grad, _, _, d_x = grads
-    if not course.keeps and takes_whole(kernels, y, entry, exit, start, penalty, count):
+    if not course.keeps:
         found: Named = kernels.whole_runs.shrink_backward(grad, y, entry, penalty, count)
         return found
-    if not course.keeps:
-        tape, operands = [], (y, entry, None, start, penalty, count, Course(0, keeps=True))
-        last = run_mm(*operands, kernels=kernels, tape=tape)[-1]
-        tape.append(last)
 
     iterates = [kernels.enter(y, entry) if start is None else start, *tape]
     d_x = added(d_x, before_exit(grad, exit))

@@ -5,7 +5,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._terms.operands import Filter, Proximal, Smoother, Split, Wanted
@@ -125,11 +124,11 @@ def step_backward(
 def zeros_for(grads: list[Tensor | None], state: State) -> State:
     """The gradients for a state's eight fields, with one tensor of zeros for those not given."""
     fields = fields_of(state)
-    missing = [x for x, grad in zip(fields, grads, strict=True) if x is not None and grad is None]
-    zeros = state.x.new_zeros(max(x.numel() for x in missing)) if missing else torch.empty(0)
+    pairs = list(zip(fields, grads, strict=True))
+    zeros = state.x.new_zeros(max(x.numel() * (grad is None) for x, grad in pairs if x is not None))
     filled = [
         x if x is None else zeros[: x.numel()].view(x.shape) if grad is None else grad
-        for x, grad in zip(fields, grads, strict=True)
+        for x, grad in pairs
     ]
     return state_of(filled)
 

@@ -1,13 +1,12 @@
 """Measuring each sample."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..._terms.differences import differences, differences_transposed, inside_extent
-from ..._terms.fields import SPACE, per_sample, rms
+from ..._terms.fields import SPACE, per_sample, rms, total
 from ..._terms.normalisation import Normalisation, Span, normalise
 from ..._terms.statistics import Statistics, statistics_of
 
@@ -53,23 +52,13 @@ def progress(x: Tensor, earlier: Tensor) -> tuple[Tensor, Tensor]:
     return scale * rms(change), size * values.flatten(1).std(1, correction=0)
 
 
-def finishing(progress: Callable[..., tuple[Tensor, Tensor]]) -> Callable[..., tuple[Tensor, ...]]:
-    """`finish`, made from any kernel for `progress`."""
+def finish(x: Tensor, earlier: Tensor, exit: Normalisation) -> tuple[Tensor, ...]:
+    """The normalised ``x`` and its `progress`, in the units of the problem.
 
-    def finish(x: Tensor, earlier: Tensor, exit: Normalisation) -> tuple[Tensor, ...]:
-        """The normalised ``x`` and its `progress`, in the units of the problem.
-
-        Where the result overflows, the move is NaN, so that the sample has not converged.
-        """
-        result, (move, deviation) = exit.leave(x), progress(x, earlier)
-        values = result.detach().flatten(1)
-        extreme = torch.maximum(values.amax(1), -values.amin(1))
-        return result, exit.scale * move + 0 * extreme, exit.scale * deviation
-
-    return finish
-
-
-finish = finishing(progress)
+    Where the result overflows, the move is NaN, so that the sample has not converged.
+    """
+    result, (move, deviation) = exit.leave(x), progress(x, earlier)
+    return result, exit.scale * move + total(0 * result.detach()), exit.scale * deviation
 
 
 def empty_statistics(y: Tensor) -> Statistics:

@@ -1,4 +1,4 @@
-"""Steps of Moreau-enhanced TV: an operator of their own, so that a short signal needs one call."""
+"""Steps of Moreau-enhanced TV: a kernel of their own, so that a short signal needs one call."""
 
 from collections.abc import Callable
 

@@ -26,7 +26,6 @@ class Kind(NamedTuple):
     blurred: bool
     masked: bool  # by the user, rather than by the margin of a free boundary
     threshold: bool  # whether the group step is an exact soft threshold
-    second_order: bool = False
 
     @property
     def denoises(self) -> bool:
