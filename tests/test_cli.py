@@ -1,5 +1,6 @@
 """The command, on files as people have them."""
 
+import signal
 import struct
 import sys
 import zlib
@@ -392,6 +393,42 @@ def test_a_folder_goes_on_past_a_bad_file(run):
     assert "b.jpg: unsupported" in complaints
     assert "3/3" not in complaints  # A progress bar is for a terminal.
     assert sorted(path.name for path in Path("out").iterdir()) == ["a.png", "c.TIF"]
+
+
+@pytest.mark.parametrize(
+    ("failure", "cause"),
+    [
+        (lambda: torch.empty(1 << 60, dtype=torch.uint8), "out of memory"),
+        (lambda: np.empty(1 << 60, np.uint8), "out of memory"),
+        (lambda: [][0], "IndexError"),
+    ],
+)
+def test_a_folder_goes_on_past_any_failure(failure, cause, run, monkeypatch):
+    monkeypatch.setattr(F, "denoise", lambda y, *_, **__: y if len(y) == 3 else failure())
+    Path("in").mkdir()
+    save("in/a.png", noisy(clean=CLEAN[..., 1]))
+    save("in/b.png", noisy())
+    (line,) = run("in", "out", status=1).splitlines()
+    assert f"a.png: {cause}" in line
+    assert [path.name for path in Path("out").iterdir()] == ["b.png"]
+
+
+def test_being_terminated_leaves_nothing_behind(run, monkeypatch):
+    monkeypatch.setattr(F, "denoise", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+    save("a.png", noisy())
+    handler = signal.getsignal(signal.SIGTERM)
+    with pytest.raises(SystemExit, match="143"):
+        run("a.png", "out/")
+    assert not list(Path("out").iterdir())
+    assert signal.getsignal(signal.SIGTERM) == handler
+
+
+def test_a_note_advises_no_argument_that_the_command_lacks(run, monkeypatch):
+    monkeypatch.setattr(F, "ogstv2d", lambda y, *_, **__: F.tv2d(y, 0.1, iters=1, tol=1e-6))
+    save("a.png", noisy())
+    said = run("a.png", "b.png", "--lam", 0.1)
+    assert "did not reach" in said
+    assert "pass" not in said
 
 
 def test_a_missing_extra_names_its_command(run, monkeypatch):

@@ -258,6 +258,9 @@ def test_deep_pnm(channels, run):
     [
         ("IM0001", bytes(128) + b"DICM", "DICOM; convert"),
         ("a.dat", b"SIMPLE  =  T", "FITS; convert"),
+        ("a.map", bytes(208) + b"MAP ", "MRC; convert"),
+        ("a.h5", b"\x89HDF", "HDF5; convert"),
+        ("a.czi", b"ZISRAW", "own; export"),
         ("a.nii.gz", b"\x1f\x8b", "NIfTI; convert"),
         ("a.jpg", b"\0\0\0\x18ftypheic", "HEIF; convert"),
         ("a.NEF", b"MM\0*", "camera raw; convert"),

@@ -229,6 +229,19 @@ def test_exif_changes_in_its_orientation_alone(order, target, run):
         assert (image.size, image.info["exif"]) == ((20, 30), exif_block(order, 1))
 
 
+@pytest.mark.parametrize("orientation", [3, 6, 8])
+def test_exif_states_the_dimensions_of_the_upright_picture(orientation, run):
+    tags = Image.Exif()
+    tags.update({0x112: orientation, 0x100: 30, 0x101: 20, 0x11A: 300.0, 0x11B: 150.0})
+    tags[0x8769] = {0xA002: 30, 0xA003: 20}
+    Image.fromarray(pixels(20, 30, 3)).save("a.jpg", exif=tags)
+    run("a.jpg", "b.jpg", "--lam", 0)
+    with Image.open("b.jpg") as image:
+        tags, details = image.getexif(), image.getexif().get_ifd(0x8769)
+        assert (tags[0x100], tags[0x101]) == (details[0xA002], details[0xA003]) == image.size
+        assert (tags[0x11A], tags[0x11B]) == ((300, 150) if orientation == 3 else (150, 300))
+
+
 def test_a_thumbnail_and_damaged_exif_are_named(run):
     Image.fromarray(pixels(20, 30)).save("a.jpg", exif=exif_block("<", 1, b"the old picture"))
     assert "not kept: the thumbnail" in run("a.jpg", "b.jpg")

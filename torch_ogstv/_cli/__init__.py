@@ -1,6 +1,7 @@
 """The ``torch-ogstv`` command."""
 
 import io
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -19,8 +20,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ModuleNotFoundError as error:
         print(f"torch-ogstv: {error}", file=sys.stderr)
         return 1
+    # Python would die of this signal without removing a partial file.
+    handler = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         _interrupts.restore()
         return run(options)
     except KeyboardInterrupt:
         return _interrupts.STATUS
+    finally:
+        signal.signal(signal.SIGTERM, handler)

@@ -28,12 +28,9 @@ def run(options: argparse.Namespace) -> int:
         try:
             report = _restore(restorer, source, target, options)
             tqdm.write(f"{source} -> {target}: {report}")
-        except Refusal as error:
+        except Exception as error:  # Whatever it is, the other files still get done.
             failures += 1
-            _complain(f"{source}: {error}")
-        except (MemoryError, torch.OutOfMemoryError):
-            failures += 1
-            _complain(f"{source}: out of memory on {restorer.device}")
+            _complain(f"{source}: {_cause(error, restorer.device)}")
     return int(failures > 0)
 
 
@@ -46,6 +43,15 @@ def _restore(restorer: Restorer, source: Path, target: Path, options: argparse.N
     with writing(target, picture, source):
         choices = restorer.restore(picture, holds_floats=holds(target, "float32"))
     return "; ".join([choices, *picture.notes])
+
+
+def _cause(error: Exception, device: torch.device) -> str:
+    if isinstance(error, Refusal):
+        return str(error)
+    # On a CPU, PyTorch's allocator raises a plain RuntimeError.
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "allocate memory" in str(error):
+        return f"out of memory on {device}"
+    return f"{type(error).__name__}: {error}"
 
 
 def _complain(message: object) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._terms.blur import convolve, transfer_function
-from .operands import read_grey
+from .operands import read_kernel
 from .picture import Refusal
 
 _WIDEST = 501
@@ -18,22 +18,22 @@ _MOST_NOISE = 2  # times the estimated variance
 _LARGEST_SAMPLE = 1024  # pixels a side
 
 
-def blur_kernel(options: argparse.Namespace) -> Tensor | None:
+def blur_kernel(options: argparse.Namespace) -> tuple[Tensor | None, list[str]]:
+    """And what was done to a file's."""
+    said: list[str] = []
     size = options.box or 2 * math.ceil(4 * (options.gaussian or 0)) + 1
     if size > _WIDEST:
         raise Refusal(f"the blur is {size} pixels wide, over the limit of {_WIDEST}")
     if options.psf is not None:
-        psf = read_grey(options.psf)
-        if psf.sum() <= 1e-6 * psf.abs().sum():
-            raise Refusal(f"{options.psf}: a blur kernel must have a positive sum")
+        psf, said = read_kernel(options.psf)
     elif options.gaussian is not None:
         bell = torch.exp(-0.5 * ((torch.arange(size) - size // 2) / options.gaussian) ** 2)
         psf = torch.outer(bell, bell)
     elif options.box is not None:
         psf = torch.ones(size, size)
     else:
-        return None
-    return psf / psf.sum()
+        return None, said
+    return psf / psf.sum(), said
 
 
 def doubt(y: Tensor, psf: Tensor) -> float:

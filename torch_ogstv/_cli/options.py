@@ -28,7 +28,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     restore.add_argument("output", help="a file, whose extension picks the format, or a folder")
     blur = restore.add_mutually_exclusive_group()
     blur.add_argument(
-        "--psf", type=Path, metavar="FILE", help="undo the blur kernel in this image or .npy"
+        "--psf", type=Path, metavar="FILE", help="undo the blur kernel in this image or table"
     )
     blur.add_argument(
         "--gaussian", type=_positive(float), metavar="STD", help="undo a Gaussian blur, in pixels"
@@ -41,6 +41,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     restore.add_argument(
         "--mask", type=Path, metavar="FILE", help="fill in where this image is black"
+    )
+    restore.add_argument(
+        "--invert-mask", action="store_true", help="fill in where the mask is white instead"
     )
     restore.add_argument(
         "--sigma", type=_positive(float), help="the noise's deviation (default: estimated)"
@@ -66,6 +69,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for name in ("lam", "group_size"):
         if options.network and getattr(options, name) is not None:
             restore.error(f"--{name.replace('_', '-')} is for total variation, not for --network")
+    if options.invert_mask and options.mask is None:
+        restore.error("--invert-mask needs a --mask")
     options.group_size = options.group_size or 3
     return options
 

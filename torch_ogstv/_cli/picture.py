@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 MAX_PIXELS = 500_000_000
+SIDEWAYS = (5, 6, 7, 8)  # the EXIF orientations that exchange the axes
 
 _FEWEST_TIES = 0.5  # among the neighbours in a plane of alpha
 
@@ -104,7 +105,7 @@ class Frame:
         metadata = self.metadata
         if VALID in metadata:
             metadata[VALID] = _upright(metadata[VALID], orientation)
-        if RESOLUTION in metadata and orientation in _SIDEWAYS:
+        if RESOLUTION in metadata and orientation in SIDEWAYS:
             across, down, unit = metadata[RESOLUTION]
             metadata[RESOLUTION] = Resolution(down, across, unit)
         if XMP in metadata:
@@ -152,11 +153,8 @@ def check_size(shape: Sequence[int]) -> None:
         raise Refusal("the image is empty")
 
 
-_SIDEWAYS = (5, 6, 7, 8)
-
-
 def _upright(pixels: Array, orientation: int) -> Array:
-    if orientation in _SIDEWAYS:
+    if orientation in SIDEWAYS:
         pixels = pixels.swapaxes(0, 1)
     if orientation in (3, 4, 7, 8):
         pixels = pixels[::-1]

@@ -16,13 +16,14 @@ from .._problems import pieces
 from .blur import blur_kernel, doubt, unblurred_share, weakened
 from .impulses import SPARSE, Impulses, find_impulses, outliers
 from .networks import Networks, restore_with
-from .operands import read_grey
+from .operands import read_mask
 from .picture import Refusal
 
 Outcome = tuple[Tensor, list[str]]  # the result, and what was chosen
 
 _LEAST_NOISE = 2e-3  # over the contrast, where a penalty is needed even without noise
 _GRAIN = 0.012  # of the range
+_MOSTLY_KEPT = 0.9  # the mean of a mask that leaves enough whole patches to read any noise from
 
 # For L1, lam times the group size, at these densities of the impulses that no mask has found.
 # A lone pixel goes from 0.1, a curved stroke from about 0.2, and a ruled line from 0.36.
@@ -40,10 +41,10 @@ class Recipes:
     def __init__(self, options: argparse.Namespace, device: torch.device) -> None:
         self.options = options
         self.device = device
-        self.psf = blur_kernel(options)
-        self.mask = None if options.mask is None else read_grey(options.mask).clamp(min=0)
-        if self.mask is not None and not self.mask.any():
-            raise Refusal(f"{options.mask}: the mask is all black, which hides the whole image")
+        self.psf, self.about_psf = blur_kernel(options)
+        self.mask, self.about_mask = (
+            (None, []) if options.mask is None else read_mask(options.mask, options.invert_mask)
+        )
         self.networks = Networks(device) if options.network else None
 
     def restore(self, y: Tensor, step: float) -> Outcome:
@@ -51,15 +52,23 @@ class Recipes:
         options = self.options
         if y.isnan().all():
             raise Refusal("the image holds no finite values")
-        if options.impulse or any(x is not None for x in (options.lam, self.psf, self.mask)):
+        if options.impulse or options.lam is not None or self.psf is not None:
             return self._as_stated(y, step)
-        if self.networks is None:
+        if self.mask is None:
             return self._blindly(y)
-        x, name = self.networks.denoise(y, options.sigma)
-        return x, [self._any_noise(y), f"OGSNet {name}"]
+        x, said = self._as_stated(y, step)
+        if options.sigma is None and self.mask.mean() > _MOSTLY_KEPT:
+            # An estimate of white noise takes texture for noise, where the blind one holds back.
+            kept, blind = self._blindly(_seen(y, self.mask[None]))
+            x = torch.where(self.mask == 1, kept, x)
+            said = [*blind, f"and for the gaps {', '.join(said)}"]
+        return x, said
 
     def _blindly(self, y: Tensor) -> Outcome:
         options = self.options
+        if self.networks is not None:
+            x, name = self.networks.denoise(y, options.sigma)
+            return x, [self._any_noise(y), f"OGSNet {name}"]
         y = y.to(self.device)
         x = F.denoise(y, options.sigma, group_size=options.group_size)
         lam = "lam for each scale and brightness" if options.sigma is None else "lam from that"
@@ -78,7 +87,7 @@ class Recipes:
             x, said = self._without_impulses(y, mask, step, impulses)
         if mask is not None and (self.mask is not None or options.impulse):
             said.append(f"{float((mask == 0).float().mean()):.1%} filled in")
-        return x, said
+        return x, [*said, *self.about_mask]
 
     def _without_impulses(self, y: Tensor, mask: Tensor, step: float, found: Impulses) -> Outcome:
         """``mask`` hides those that were found. L1 withstands the others, and so shows them."""
@@ -136,7 +145,8 @@ class Recipes:
         if self.psf is None:
             return []
         weakening = f"weakened by {passed:.0%} since the image is sharper than that"
-        return [f"blur {self.psf.shape[1]}x{self.psf.shape[0]}", *[weakening] * (passed > 0)]
+        size = f"blur {self.psf.shape[1]}x{self.psf.shape[0]}"
+        return [size, *self.about_psf, *[weakening] * (passed > 0)]
 
     def _any_noise(self, y: Tensor) -> str:
         """The noisiest channel is named, as others may be empty."""
@@ -166,7 +176,7 @@ class Recipes:
             height, width = self.mask.shape
             rows, columns = y.shape[1:]
             raise Refusal(f"the mask is {width}x{height}, but the image is {columns}x{rows}")
-        mask = None if self.mask is None else (self.mask / self.mask.max()).to(y.dtype)[None]
+        mask = None if self.mask is None else self.mask.to(y.dtype)[None]
         if not (finite := y.isfinite()).all():
             mask = finite.to(y.dtype) * (1 if mask is None else mask)
             if not mask.any():

@@ -52,7 +52,8 @@ class Restorer:
 
 
 def _for_the_command(warning: Warning | str) -> str:
-    text = str(warning).rstrip(".").replace("sigma=", "--sigma")
+    """Of the arguments that the library advises, the command has only ``sigma``."""
+    text = str(warning).partition("; pass ")[0].rstrip(".").replace("sigma=", "--sigma")
     return text[:1].lower() + text[1:]
 
 

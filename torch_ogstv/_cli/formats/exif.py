@@ -3,6 +3,8 @@
 import struct
 from typing import NamedTuple
 
+from ..picture import SIDEWAYS
+
 PREFIX = b"Exif\0\0"
 
 _SHORT = 3
@@ -10,6 +12,9 @@ _ENTRY = 12  # bytes
 _ORIENTATION = 0x0112
 _THUMBNAIL = (0x0201, 0x0202)  # its offset, and its length
 RESOLUTION = 0x011A
+_DETAILS = 0x8769  # the offset of the camera's directory
+# Tags for across and for down: the size, the resolution, the size again, and the sensor's pitch.
+_PAIRS = ((0x0100, 0x0101), (RESOLUTION, 0x011B), (0xA002, 0xA003), (0xA20E, 0xA20F))
 
 
 class Exif(NamedTuple):
@@ -37,6 +42,10 @@ def read(data: bytes) -> Exif:
 
     main = _directory(block, order, struct.unpack_from(word, block, 4)[0])
     orientation = exchange(*main.values[_ORIENTATION], 1) if _ORIENTATION in main.values else None
+    if orientation in SIDEWAYS:
+        values = main.values | _details(block, order, main)
+        for across, down in (map(values.__getitem__, x) for x in _PAIRS if set(x) <= set(values)):
+            exchange(*across, exchange(*down, *struct.unpack_from(across[0], block, across[1])))
     following = exchange(word, main.link, 0) if main.link + 4 <= len(block) else 0
     if following:
         _blank_thumbnail(block, order, following)
@@ -51,6 +60,14 @@ def _directory(block: bytearray, order: str, start: int) -> _Directory:
         tag, kind = struct.unpack_from(order + "HH8x", block, at)
         values[tag] = (order + ("H" if kind == _SHORT else "I"), at + 8)
     return _Directory(values, link)
+
+
+def _details(block: bytearray, order: str, main: _Directory) -> dict[int, tuple[str, int]]:
+    try:
+        form, at = main.values[_DETAILS]
+        return _directory(block, order, struct.unpack_from(form, block, at)[0]).values
+    except (struct.error, KeyError):
+        return {}
 
 
 def _blank_thumbnail(block: bytearray, order: str, directory: int) -> None:

@@ -46,6 +46,11 @@ _KINDS = (
         (".heic", ".heif", ".avif"),
         "convert it to PNG or TIFF, as libheif can",
     ),
+    Foreign("MRC", ((208, b"MAP "),), (".mrc", ".mrcs"), "convert it to .npy, as mrcfile can"),
+    Foreign("HDF5", ((0, b"\x89HDF"),), (".h5", ".hdf5"), "convert it to .npy, as h5py can"),
+    Foreign(
+        "a microscope's own", (), (".czi", ".nd2", ".lif", ".ims"), "export a TIFF, as Fiji can"
+    ),
     RAW,
 )
 _OTHER_PICTURES = (".gif", ".jp2", ".jxl", ".exr", ".hdr", ".psd", ".tga", ".pcx")
