@@ -8,7 +8,7 @@ from .._kernels.portable import decays
 from . import released
 from .admm import admm, circulant, pointwise, smooth, weighted_circulant
 from .banks import filter_bank, mix_channels
-from .bypass import forked
+from .detour import forked
 from .modes import (
     check_compiler,
     compiling_to_run,
