@@ -88,11 +88,12 @@ def test_cutting_a_run_into_short_launches_changes_nothing(layer, monkeypatch):
 
 def test_a_design_for_32_cores(monkeypatch):
     ranges = {}
-    run = launch.Launcher.__call__
+    make = launch.Launcher.__init__
 
-    def record(launcher, *args):
-        ranges[launcher.kernel] = launcher.threads
-        run(launcher, *args)
+    def record(launcher, kernel, tasks, work):
+        make(launcher, kernel, tasks, work)
+        if work > 1000:  # The others handle a few numbers for each sample.
+            ranges[kernel] = launcher.threads
 
     y = torch.rand(512, 512)
     layers = (F.tv2d, F.ogstv2d, F.ogs_shrink2d)
@@ -100,10 +101,10 @@ def test_a_design_for_32_cores(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 32)
     monkeypatch.setattr(launch, "_openmp", lambda: None)
     monkeypatch.setattr(launch, "_WORK_PER_POOLED_THREAD", launch._WORK_PER_THREAD)
-    monkeypatch.setattr(launch.Launcher, "__call__", record)
+    monkeypatch.setattr(launch.Launcher, "__init__", record)
     for layer, x in zip(layers, expected, strict=True):
         assert torch.equal(layer(y, 0.02, iters=30), x)
-    assert sorted(ranges.values())[2] >= 16  # To measure a sample is one task, as is to prepare it.
+    assert sorted(ranges.values())[1] >= 16  # To measure a sample is one task.
     assert max(ranges.values()) == 32
 
 

@@ -36,7 +36,7 @@ def enter(y: Tensor, entry: Normalisation | None, factor: Tensor | None = None) 
         return y.contiguous()
     out, planes = empty(y), _Planes.of(y, entry)
     tasks = y.shape[0] * planes.channels * planes.chunks
-    launch(_enter, tasks, y.numel() // 4, planes, flat(y, y), flat(factor, y), flat(out, y))
+    launch(_enter, tasks, y.numel(), planes, flat(y, y), flat(factor, y), flat(out, y))
     return out
 
 
@@ -44,7 +44,7 @@ def finish(x: Tensor, earlier: Tensor, exit: Normalisation) -> tuple[Tensor, ...
     out, planes, batch = empty(x), _Planes.of(x, exit), x.shape[0]
     sums = np.empty((batch, planes.channels * planes.chunks, 3))
     fields = (flat(field, x) for field in (x, earlier, out))
-    launch(_finish, sums.size // 3, x.numel() // 2, planes, *fields, sums.ravel())
+    launch(_finish, sums.size // 3, x.numel(), planes, *fields, sums.ravel())
     move, deviation = x.new_empty(batch), x.new_empty(batch)
     launch(_summarise, batch, sums.size, planes, sums, flat(move, x), flat(deviation, x))
     return out, move, deviation
