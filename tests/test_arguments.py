@@ -253,6 +253,7 @@ FLAGS = {
     "box": ["--box", 3],
     "impulse": ["--impulse"],
     "mask": ["--mask", "mask.npy"],
+    "invert_mask": ["--mask", "mask.npy", "--invert-mask"],
     "sigma": ["--sigma", 0.1],
     "lam": ["--lam", 0.1],
     "group_size": ["--group-size", 1],
@@ -269,6 +270,6 @@ def test_the_command(name, run):
     np.save("a.npy", NOISY[0, :32, :32].numpy())
     np.save("psf.npy", np.ones((1, 2)))
     np.save("mask.npy", 1 - np.eye(32))
-    run("a.npy", "usual.npy")
+    run("a.npy", "usual.npy", *(FLAGS["mask"] if name == "invert_mask" else []))
     run("a.npy", "changed.npy", *FLAGS[name])
     assert_differs(*(torch.tensor(np.load(file)).float() for file in ("changed.npy", "usual.npy")))

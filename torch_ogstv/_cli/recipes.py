@@ -42,9 +42,10 @@ class Recipes:
         self.options = options
         self.device = device
         self.psf, self.about_psf = blur_kernel(options)
-        self.mask, self.about_mask = (
-            (None, []) if options.mask is None else read_mask(options.mask, options.invert_mask)
-        )
+        self.mask: Tensor | None = None
+        self.about_mask: list[str] = []
+        if options.mask is not None:
+            self.mask, self.about_mask = read_mask(options.mask, options.invert_mask)
         self.networks = Networks(device) if options.network else None
 
     def restore(self, y: Tensor, step: float) -> Outcome:
