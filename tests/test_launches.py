@@ -3,10 +3,12 @@
 import os
 
 import pytest
+import torch
 
 pytest.importorskip("triton")
 
-from benchmarks.launches import CALLS, LAYERS, cost, outside_the_steps
+import torch_ogstv.functional as F
+from benchmarks.launches import CALLS, LAYERS, cost, counted, outside_the_steps
 from torch_ogstv._kernels.cuda.launch import LONG_ROWS
 
 pytestmark = [
@@ -60,3 +62,40 @@ def test_launches_outside_the_steps(name):
     ways = [(stage, trained) for stage in (False, True) for trained in (False, True)]
     found = [outside_the_steps(name, *way) for way in ways]
     assert all(n <= most for n, most in zip(found, OUTSIDE_THE_STEPS[name], strict=True)), found
+
+
+def launches(layer, shape, **options):
+    """Without a gradient, and with those of ``y`` and ``lam``."""
+    y, lam = torch.rand(shape, requires_grad=True), torch.tensor(0.1, requires_grad=True)
+
+    def train():
+        x = layer(y, lam, **options)
+        torch.autograd.grad(x, (y, lam), x)
+
+    jobs = (lambda: layer(y.detach(), lam.detach(), **options), train)
+    return [counted(job).launches for job in jobs]
+
+
+@pytest.mark.parametrize(
+    ("layer", "shape", "options", "limits"),
+    [
+        (F.tv2d, (512, 512), {"iters": 300}, (200, 400)),
+        (F.tv2d, (8, 16, 32, 32), {"iters": 10}, (40, 100)),
+        (F.tv2d, (8, 16, 32, 32), {"iters": 20}, (40, 200)),
+        (F.gstv1d, (64, 4096), {"iters": 40}, (60, 120)),
+        (F.tv1d, (64, 4096), {}, (20, 80)),
+        (F.tv1d, (1, 10**6), {}, (300, 300)),
+        (F.ogstv2d, (512, 512), {"iters": 50, "fidelity": "poisson"}, (455, 1690)),
+        (F.tv2d_penalty, (16, 3, 256, 256), {}, (8, 8)),
+        (F.ogstv3d_penalty, (2, 32, 32, 32), {}, (8, 8)),
+    ],
+)
+def test_long_runs_and_losses_take_few_launches(layer, shape, options, limits):
+    found = launches(layer, shape, **options)
+    assert all(n <= most for n, most in zip(found, limits, strict=True)), found
+
+
+def test_bounds_add_few_launches():
+    plain = launches(F.ogstv2d, (512, 512), iters=50)
+    found = launches(F.ogstv2d, (512, 512), iters=50, bounds=(0, 1))
+    assert all(n <= 1.3 * base for n, base in zip(found, plain, strict=True)), (found, plain)

@@ -39,12 +39,13 @@ def fast(request, monkeypatch):
         yield torch.device("cuda" if on_gpu else "cpu")
 
 
-@pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+@pytest.mark.parametrize("axes", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3))])
 @pytest.mark.parametrize("kind", [kind for kind in INPUTS if kind != "gaps"])
-def test_statistics(kind, scale, fast):
-    y = scale * INPUTS[kind]((2, 2, 1, 18, 35)).y.to(fast)
+def test_statistics(kind, axes, scale, fast):
+    y = scale * INPUTS[kind]((3, 2, 4, 18, 35)).y.to(fast)
     for field in (y, y[..., :1, :2], torch.ones_like(y)):
-        found, expected = (f(field, None, 2, True) for f in (_ops.measure, portable.measure))
+        found, expected = (f(field, None, axes, True) for f in (_ops.measure, portable.measure))
         assert_close(found[:-1], expected[:-1], rtol=0.02, atol=0)
         assert_close(found[-1], expected[-1], rtol=0, atol=1e-5 * field.abs().max().item())
         assert_close(_ops.span(field, True), portable.span(field, True), rtol=1e-6, atol=0)
