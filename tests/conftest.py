@@ -1,9 +1,12 @@
 import contextlib
+import importlib
+import os
 
 import pytest
 import torch
 
 import torch_ogstv
+from torch_ogstv import _kernels
 from torch_ogstv._cli import main
 
 import samples
@@ -46,6 +49,25 @@ def kernels(request):
     portable = request.param == "portable"
     with torch_ogstv.portable_kernels() if portable else contextlib.nullcontext():
         yield request.param
+
+
+@pytest.fixture
+def triton_kernels(monkeypatch):
+    """Send every operator to the Triton kernels."""
+    pytest.importorskip("triton", minversion="3.4")
+    kernels = importlib.import_module("torch_ogstv._kernels.cuda")
+    monkeypatch.setattr(_kernels, "_fastest", lambda device_type: kernels)
+    return kernels
+
+
+@pytest.fixture
+def cuda(triton_kernels):
+    """The device on which they run: a GPU, or the CPU under the emulator or the interpreter."""
+    interpreted = os.environ.get("TRITON_INTERPRET")
+    on_gpu = torch.cuda.is_available() and not interpreted
+    emulating = importlib.import_module("emulator.driver").emulating
+    with contextlib.nullcontext() if on_gpu or interpreted else emulating():
+        yield torch.device("cuda" if on_gpu else "cpu")
 
 
 @pytest.fixture

@@ -216,6 +216,16 @@ def steps_of_projection(y, dual, penalty, steps):
     return _ops.run_fista(y, None, None, dual, penalty, axes, steps, *course)[3:]
 
 
+def from_a_valid_dual(steps):
+    """A dual is zero across a free boundary, so its gradient there has no meaning."""
+
+    def run(y, dual, penalty, *others):
+        masked = penalty.on_differences(dual.p, dual.p.shape[1] // y.shape[1])
+        return steps(y, Dual(*map(masked.mask, dual)), penalty, *others)
+
+    return run
+
+
 def operator_for(make):
     """Some passes are reached through their runs."""
     runs = {shrink: one_step_of_shrinkage, fista: steps_of_projection}
@@ -277,7 +287,8 @@ def assert_penalty_matches_portable(sizes, dtype, device):
 def assert_matches_portable(case, dtype, device, reference_dtype=None):
     make, sizes = case
     args = make(Draw(dtype, device), *sizes)
-    found = results_and_gradients(operator_for(make), args)
+    wrapped = from_a_valid_dual if make is fista else lambda operator: operator
+    found = results_and_gradients(wrapped(operator_for(make)), args)
     args = converted(args, reference_dtype or dtype)
-    expected = results_and_gradients(getattr(portable, make.__name__), args)
+    expected = results_and_gradients(wrapped(getattr(portable, make.__name__)), args)
     assert_agree(found, converted(tuple(expected), dtype))

@@ -5,49 +5,47 @@ import os
 import pytest
 import torch
 
-pytest.importorskip("triton")
+pytest.importorskip("triton", minversion="3.4")
 
 import torch_ogstv.functional as F
 from benchmarks.launches import CALLS, LAYERS, cost, counted, outside_the_steps
-from torch_ogstv._kernels.cuda.launch import LONG_ROWS
 
 pytestmark = [
     pytest.mark.triton,
     pytest.mark.filterwarnings("ignore::torch_ogstv.ConvergenceWarning"),  # No kernel runs.
     pytest.mark.skipif(bool(os.environ.get("TRITON_INTERPRET")), reason="needs Triton's compiler"),
-    pytest.mark.skipif(not LONG_ROWS, reason="Triton 3.3 takes long rows in several launches"),
 ]
 
 # The most launches, and the most traffic in sizes of the input.
 COSTS = {
-    "`TV2d` on 56²": (35, 191),
-    "`TV2d` on 14²": (29, 103),
-    "`OGSTV2d` on 56²": (238, 853),
-    "`OGSTV2d` on 14²": (238, 903),
-    "`OGSShrink2d` on 56²": (137, 274),
-    "`TV1d` on 1024": (24, 28),
-    "`GSTV1d` on 1024": (46, 88),
-    "`MTVD1d` on 1024": (274, 556),
+    "`TV2d` on 56²": (12, 47),
+    "`TV2d` on 14²": (12, 47),
+    "`OGSTV2d` on 56²": (115, 464),
+    "`OGSTV2d` on 14²": (15, 109),
+    "`OGSShrink2d` on 56²": (12, 28),
+    "`TV1d` on 1024": (9, 9),
+    "`GSTV1d` on 1024": (12, 29),
+    "`MTVD1d` on 1024": (22, 53),
     "`TV2dLoss`": (6, 8),
-    "eight stages with a `psf`": (1160, 2187),
-    "`tv2d`, 40 steps": (19, 107),
-    "`ogs_shrink2d`": (96, 187),
-    "`ogstv2d`": (196, 789),
-    "with a `psf` and `bounds`": (419, 1996),
-    "`tgv2d`": (3393, 10015),
-    "`ogstv3d`": (196, 1050),
-    "MRI, 25 steps": (2014, 8503),
-    "`OGSNet`": (833, 2736),
+    "eight stages with a `psf`": (928, 1647),
+    "`tv2d`, 40 steps": (9, 41),
+    "`ogs_shrink2d`": (12, 26),
+    "`ogstv2d`": (131, 529),
+    "with a `psf` and `bounds`": (199, 1390),
+    "`tgv2d`": (1150, 2773),
+    "`ogstv3d`": (131, 653),
+    "MRI, 25 steps": (1814, 7866),
+    "`OGSNet`": (721, 2041),
 }
 
 # Those of a call, and of a stage, each without a gradient and with one.
 OUTSIDE_THE_STEPS = {
-    "`tv2d`": (8, 21, 22, 41),
-    "`ogstv2d`": (15, 43, 24, 57),
-    "`ogs_shrink2d`": (6, 12, 18, 29),
-    "`gstv1d`": (17, 41, 59, 94),
-    "`mtvd1d`": (17, 30, 44, 59),
-    "`ogstv2d` with a `psf`": (42, 78, 52, 88),
+    "`tv2d`": (5, 11, 20, 32),
+    "`ogstv2d`": (10, 34, 19, 48),
+    "`ogs_shrink2d`": (5, 11, 19, 32),
+    "`gstv1d`": (5, 11, 39, 51),
+    "`mtvd1d`": (13, 22, 46, 61),
+    "`ogstv2d` with a `psf`": (33, 66, 45, 80),
 }
 
 
@@ -85,7 +83,7 @@ def launches(layer, shape, **options):
         (F.gstv1d, (64, 4096), {"iters": 40}, (60, 120)),
         (F.tv1d, (64, 4096), {}, (20, 80)),
         (F.tv1d, (1, 10**6), {}, (300, 300)),
-        (F.ogstv2d, (512, 512), {"iters": 50, "fidelity": "poisson"}, (455, 1690)),
+        (F.ogstv2d, (512, 512), {"iters": 50, "fidelity": "poisson"}, (299, 834)),
         (F.tv2d_penalty, (16, 3, 256, 256), {}, (8, 8)),
         (F.ogstv3d_penalty, (2, 32, 32, 32), {}, (8, 8)),
     ],
@@ -95,7 +93,10 @@ def test_long_runs_and_losses_take_few_launches(layer, shape, options, limits):
     assert all(n <= most for n, most in zip(found, limits, strict=True)), found
 
 
-def test_bounds_add_few_launches():
-    plain = launches(F.ogstv2d, (512, 512), iters=50)
-    found = launches(F.ogstv2d, (512, 512), iters=50, bounds=(0, 1))
-    assert all(n <= 1.3 * base for n, base in zip(found, plain, strict=True)), (found, plain)
+@pytest.mark.parametrize("options", [{"bounds": (0, 1)}, {"fidelity": "poisson"}], ids=str)
+def test_bounds_and_counts_add_no_launch_to_a_step(options):
+    def ten_more_steps(**options):
+        few, many = (launches(F.ogstv2d, (64, 64), iters=n, **options) for n in (10, 20))
+        return [after - before for before, after in zip(few, many, strict=True)]
+
+    assert ten_more_steps(**options) == ten_more_steps() == [40, 80]

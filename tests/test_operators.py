@@ -15,7 +15,7 @@ from torch_ogstv._terms import bundles
 from torch_ogstv._terms.blur import half_spectrum
 from torch_ogstv._terms.differences import laplacian_spectrum
 from torch_ogstv._terms.fidelities import FIDELITIES
-from torch_ogstv._terms.operands import Filter, Smoother, Split
+from torch_ogstv._terms.operands import Filter, Smoother, Split, Steps
 
 import operands
 from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagonal, tv
@@ -216,20 +216,20 @@ def assert_run_in_place_equals_single_steps(case, terms, count, device):
     draw = Draw(torch.float64, device)
     x, bias, split, penalty, epsilon, relaxation = admm(draw, *case[1])
     axes = split.v.shape[1] // x.shape[1]
-    epsilons = None if epsilon is None else draw.positive(count, len(x))
     kind = next((kind for kind in ("l2", "l1", "poisson") if kind in terms), None)
     fit = kind and operands.proximal(draw, x.shape, kind)
     box = operands.proximal(draw, x.shape, "box") if "box" in terms else None
     fitted, boxed = (term and Split(*draw.normal(2, *x.shape)) for term in (fit, box))
     blurred = draw.normal(*x.shape) if fit and "blur" in terms else None
-    system = Smoother(draw.positive(len(x)), laplacian_spectrum(x, axes))
-    if "blur" in terms:
-        system = random_filter(draw, x, axes, 1, with_transfer=fit is not None)
-    given = Terms(None if fit else bias, penalty, fit, box, system, axes, relaxation)
-    args = (State(x, blurred, split, fitted, boxed), given, epsilons, count)
-    tensors = bundles.tensors(args)
+    transfer = random_filter(draw, x, axes, 1, True).transfer if "blur" in terms else None
+    weight = fit.share if fit else draw.positive(len(x), 1, 1, 1, 1)
+    constants = (axes, epsilon is None, relaxation, Steps(1, count))
+    given = Terms(None if fit else bias, penalty, fit, box, weight, transfer, *constants)
+    state = State(x, blurred, split, fitted, boxed)
+    tensors = bundles.tensors((state, given))
     copies = [tensor.clone() for tensor in tensors]
-    found, expected = (k.admm_steps(k, *args) for k in (operands.kernels_for(device), portable))
+    both = (operands.kernels_for(device), portable)
+    found, expected = (k.Stepper(k, given, x).advance(state, range(count)) for k in both)
     operands.assert_agree(bundles.tensors(found), bundles.tensors(expected))
     torch.testing.assert_close(tensors, copies, rtol=0, atol=0)
 

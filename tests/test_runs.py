@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib
 
 import pytest
 import torch
@@ -11,7 +10,7 @@ from torch.testing import assert_close
 import torch_ogstv
 import torch_ogstv.functional as F
 from benchmarks.unphotographic import INPUTS
-from torch_ogstv import _kernels, _ops
+from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
 from torch_ogstv._terms.normalisation import Normalisation
 from torch_ogstv._terms.tuning import Sample, Tuning
@@ -22,21 +21,9 @@ from operands import Draw, assert_agree, results_and_gradients
 
 
 @pytest.fixture(params=["numba", pytest.param("triton", marks=pytest.mark.triton)])
-def fast(request, monkeypatch):
+def fast(request):
     """The device of a set of fast kernels."""
-    if request.param == "numba":
-        yield torch.device("cpu")
-        return
-    pytest.importorskip("triton")
-    kernels = importlib.import_module("torch_ogstv._kernels.cuda")
-    monkeypatch.setattr(_kernels, "_fastest", lambda device_type: kernels)
-    on_gpu = torch.cuda.is_available()
-    with (
-        contextlib.nullcontext()
-        if on_gpu
-        else importlib.import_module("emulator.driver").emulating()
-    ):
-        yield torch.device("cuda" if on_gpu else "cpu")
+    return torch.device("cpu") if request.param == "numba" else request.getfixturevalue("cuda")
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
@@ -141,6 +128,7 @@ STAGES = {
     "projection": (F.tv2d, {}),
     "long projection": (F.tv2d, {"iters": 12}),
     "shrinkage": (F.ogs_shrink2d, {}),
+    "group-sparse": (F.gstv1d, {}),
     "splitting": (F.mtvd1d, {}),
     "denoising": (F.ogstv2d, {}),
     "bounds": (F.tv2d, {"bounds": (0.2, 0.8)}),

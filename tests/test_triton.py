@@ -3,13 +3,13 @@
 With ``TRITON_INTERPRET=1`` they run under Triton's own interpreter instead.
 """
 
-import contextlib
 import functools
 import importlib
 import os
 import re
 import subprocess
 import types
+import warnings
 from pathlib import Path
 
 import pytest
@@ -22,13 +22,11 @@ from torch_ogstv._kernels import portable, trial
 from torch_ogstv._terms.operands import Bands
 
 import operands
-from layers import LAYERS, each
+from layers import LAYERS, PSF, each
 from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagonal, tv
 from processes import python
 
-triton = pytest.importorskip("triton")
-
-from torch_ogstv._kernels.cuda.launch import LONG_ROWS  # noqa: E402
+triton = pytest.importorskip("triton", minversion="3.4")
 
 from emulator.driver import emulating  # noqa: E402
 
@@ -39,11 +37,10 @@ pytestmark = [
 
 INTERPRETED = bool(os.environ.get("TRITON_INTERPRET"))
 compiled = pytest.mark.skipif(INTERPRETED, reason="needs Triton's compiler")
-recent = pytest.mark.skipif(not LONG_ROWS, reason="Triton 3.3 gathers badly, and spills")
 
-# Blocks hold 256 or 1024 places, or 32 rows, and a tile 24 pixels a side within its rim.
+# Blocks hold 256 or 1024 places, or 32 rows, and a tile 16, 32 or 64 pixels a side.
 EDGES = [
-    *[(fista, ((1, 1, 2, n), True, n == 33, True, 6)) for n in (32, 33, 49)],
+    *[(fista, ((1, 1, 2, n), True, n == 33, True, 6)) for n in (32, 33, 65)],
     (fista, ((1, 3, 35, 3), False, False, False, 5)),
     *[(tridiagonal, size) for size in [(31, 32), (33, 33), (1, 256), (1, 257), (1, 514)]],
     *[(diffuse, (2, n)) for n in (33, 256)],
@@ -59,27 +56,12 @@ def module(name):
 
 
 @pytest.fixture
-def triton_kernels(monkeypatch):
-    """Send every operator to the Triton kernels."""
-    kernels = importlib.import_module("torch_ogstv._kernels.cuda")
-    monkeypatch.setattr(_kernels, "_fastest", lambda device_type: kernels)
-    return kernels
-
-
-@pytest.fixture
-def cuda(triton_kernels):
-    on_gpu = torch.cuda.is_available() and not INTERPRETED
-    with contextlib.nullcontext() if on_gpu or INTERPRETED else emulating():
-        yield torch.device("cuda" if on_gpu else "cpu")
-
-
-@pytest.fixture
 def rare_paths(monkeypatch):
-    """Small inputs take the paths of very many rows, and of very long ones."""
+    """Small inputs take the paths of very many rows, or of very long and hard ones."""
 
     def choose(many):
-        for name in ("tv", "tridiagonal"):
-            monkeypatch.setattr(module(name), "MANY", 1 if many else 2048)
+        monkeypatch.setattr(module("tridiagonal"), "MANY", 1 if many else 2048)
+        monkeypatch.setattr(module("active_sets"), "MOST_ROUNDS", 512 if many else 1)
         monkeypatch.setattr(module("bisection"), "LONG", 100)
         for name in ("bisection", "segments"):
             monkeypatch.setattr(module(name), "BLOCK", 64)
@@ -196,8 +178,8 @@ def test_twice_the_threads_as_with_64_lanes(many, cuda, rare_paths, monkeypatch)
     def wider(kernel, programs, /, num_warps=8, **arguments):
         launch(kernel, programs, num_warps=2 * num_warps, **arguments)
 
-    fields = ("steps", "fista", "penalties", "pointwise", "fields", "measure", "prepare")
-    for name in (*fields, "gstv", "tridiagonal", "programme", "bisection", "segments"):
+    fields = ("tiles", "penalties", "spectral", "measure", "prepare")
+    for name in (*fields, "gstv", "tridiagonal", "tv", "bisection", "segments"):
         monkeypatch.setattr(module(name), "launch", wider)
     cases = [(tv, (2, 9, True)), (tridiagonal, (3, 7))]
     if not many:
@@ -225,7 +207,6 @@ def portable_solve(compliance, rhs):
 
 @pytest.mark.slow
 @compiled
-@recent
 def test_windows_under_the_interpreter():
     """It refuses some arithmetic on constants that the compiler allows. The scans take it long."""
     chosen = [__file__, "-m", "", "-k", "match_the_portable and (shrink or admm)"]
@@ -235,9 +216,10 @@ def test_windows_under_the_interpreter():
 
 @compiled
 def test_image_sizes_share_their_binaries(triton_kernels):
+    """Only planes of up to 16² and 32² have tiles of their own."""
     with emulating(runs=False) as driver:
         counts = []
-        for shape in [(40, 50), (1, 33), (64, 64), (17, 48), (16, 1), (2, 7)]:
+        for shape in [(40, 50), (1, 33), (64, 64), (17, 48), (130, 2), (70, 100)]:
             for layer in (F.tv2d, F.ogstv2d, F.ogs_shrink2d, F.gstv1d, F.tv1d):
                 y = torch.rand(3, *shape, requires_grad=True)
                 layer(y, 0.1, iters=2).sum().backward()
@@ -248,23 +230,23 @@ def test_image_sizes_share_their_binaries(triton_kernels):
 @pytest.mark.slow
 @compiled
 @pytest.mark.parametrize("capability", [80, 90])
-@recent
 def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_path):
     """A row of 4,096 does spill a few registers, which is far cheaper than more launches."""
-    cases = [
-        (fista, ((1, 2, 40, 40), True, False, True)),
-        (gstv, (1, 1024, 3, True)),
-        (diffuse, (1, 1024)),
-        (tv, (1, 2000, True)),
-        (admm, ((2, 1, 1, 5, 6), (1, 3, 3), False, (1, 5, 6), True)),
-        (operands.penalise, ((2, 1, 1, 5, 6), 2, (1, 3, 3), 1, False, "map")),
-        (operands.pointwise, ((2, 1, 1, 5, 6), "poisson")),
-        (fista, ((1, 1, 3, 5, 6), True)),
+    images = [(F.tv2d, {}), (F.ogstv2d, {}), (F.ogs_shrink2d, {})]
+    calls = [(layer, (n, n), options) for layer, options in images for n in (14, 28, 56)]
+    calls += [(layer, (1024,), {}) for layer in (F.tv1d, F.gstv1d, F.mtvd1d, F.trend1d)]
+    calls += [
+        (F.tv2d, (200, 200), {"iters": 30}),
+        (F.tv2d, (3, 200, 200), {"couple_channels": True}),
+        (F.ogstv2d, (70, 70), {"psf": PSF, "bounds": (0, 1), "fidelity": "poisson"}),
+        (F.ogstv3d, (20, 20, 20), {}),
     ]
-    with emulating(capability, runs=False) as driver:
-        for make, sizes in cases:
-            arguments = make(Draw(torch.float32, "cpu"), *sizes)
-            operands.results_and_gradients(operands.operator_for(make), arguments)
+    with emulating(capability, runs=False) as driver, warnings.catch_warnings(action="ignore"):
+        for layer, shape, options in calls:
+            y, lam = torch.rand(shape).requires_grad_(), torch.tensor(0.1).requires_grad_()
+            layer(y, lam, **{"iters": 10} | options).sum().backward()
+        F.ogstv2d_penalty(torch.rand(70, 70).requires_grad_(), torch.rand(70, 70)).backward()
+        F.tv3d(torch.rand(20, 20, 20), 0.1)
     spills = {}
     for binary in driver.binaries.values():
         (path := tmp_path / "kernel.cubin").write_bytes(binary.cubin)
@@ -275,8 +257,8 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
         ]
         usage = subprocess.check_output(command, text=True)
         if any(int(size) for size in re.findall(r"(?:STACK|LOCAL):(\d+)", usage)):
-            spills[binary.name] = re.search(r"REG.*", usage)[0]
-    assert len(driver.binaries) > len(cases)
+            spills[binary.name, len(spills)] = re.search(r"REG.*", usage)[0]
+    assert len(driver.binaries) > len(calls)
     assert spills == {}
 
 

@@ -245,6 +245,9 @@ class Translation:
             return self.result(op, f"rough_root({self.sources(op)[0]})")
         return self.call(op, "sqrt")
 
+    def _rsqrt(self, op):
+        return self.result(op, f"roughly(1 / rough_root({self.sources(op)[0]}))")
+
     def _neg(self, op):
         return self.result(op, f"-{self.wrapping(op)[0]}")
 

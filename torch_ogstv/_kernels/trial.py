@@ -63,7 +63,8 @@ def _calls() -> Iterator[tuple[str, tuple[Any, ...]]]:
     balls = Penalty(strength, None, Windows((1, 1, 1), None, circular=False), coupled=2)
     projection = (x, Dual(0 * a, 0 * b), balls, Steps(0, 5))
     yield "fista", projection
-    yield "fista_backward", (a, b, *projection)
+    around = balls._replace(windows=balls.windows._replace(circular=True))
+    yield "fista_backward", (a, b, x, Dual(c, d), around, Steps(0, 5))
     dual = Dual(*torch.zeros(2, 2, 3, 3, 3, 40, dtype=torch.float32, device="cpu"))
     yield "fista", (x.view(2, 1, 3, 3, 40), dual, balls._replace(coupled=3), Steps(0, 2))
     groups = Penalty(strength, None, Windows((1, 3, 3), None, circular=False), 1, (1, 9, 40))

@@ -248,6 +248,8 @@ class Layer(nn.Module):
             raise TypeError(f"lam is None; pass it to {type(self).__name__}() or to the call.")
         if self.channels is not None and given.get("lam") is None:
             arguments["lam"] = self._along_channels(arguments["lam"], y, arguments.get("dim", -1))
+        if "lam" in self.learn and given.get("lam") is None:
+            check.vouch_positive(arguments["lam"])  # That spares the samples whose lam is zero.
         return arguments
 
     def _along_channels(self, lam: Tensor, y: Tensor, dim: int) -> Tensor:

@@ -13,6 +13,7 @@ from .modes import (
     check_compiler,
     compiling_to_run,
     differentiated,
+    eager,
     forward_mode,
     has_fast_kernels,
     has_values,
@@ -26,7 +27,7 @@ from .modes import (
 from .opaque import opaquely
 from .penalties import penalise
 from .prepare import convert, measure, prepare, progress, remeasured, span
-from .runs import AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_mm
+from .runs import AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_gstv, run_mm
 from .second_order import elimination, generalised, stencil, threshold
 from .signals import diffuse, gstv, segment_mean, tridiagonal, tv, weighted_jumps
 
@@ -41,6 +42,7 @@ __all__ = [
     "decays",
     "differentiated",
     "diffuse",
+    "eager",
     "elimination",
     "filter_bank",
     "forked",
@@ -66,6 +68,7 @@ __all__ = [
     "run_admm",
     "run_fbs",
     "run_fista",
+    "run_gstv",
     "run_mm",
     "segment_mean",
     "smooth",

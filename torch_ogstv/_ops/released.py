@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import portable
-from .._kernels.loops.steps import State, Terms, fields_of, steps
+from .._kernels.loops.steps import State, Stepper, Terms, fields_of
 from .._terms.fields import absent, per_sample
 from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.normalisation import Normalisation
@@ -110,10 +110,12 @@ def iterate(
     relaxation: float,
     count: int,
 ) -> Results:
-    system, rows = smoother or factors, None if epsilons is None else epsilons.T
-    assert system is not None
-    terms = Terms(bias, penalty, fit, box, system, count_axes(split.v, x), relaxation)
-    last = steps(STEP_OPERATORS, State(x, blurred, split, fitted, boxed), terms, rows, count)
+    constants = (count_axes(split.v, x), epsilons is None, relaxation, Steps(0, count))
+    stepper = Stepper(STEP_OPERATORS, Terms(bias, penalty, fit, box, x, None, *constants), x)
+    # These programs hold what a stepper would find from its terms.
+    rows = None if epsilons is None else epsilons.T
+    vars(stepper).update(system=smoother or factors, epsilons=rows)
+    last = stepper.advance(State(x, blurred, split, fitted, boxed), range(count))
     return tuple(absent(x) if field is None else field for field in fields_of(last))
 
 

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .. import _kernels
 from .._kernels import portable
-from .._kernels.loops import admm, moreau, projection, shrinkage
+from .._kernels.loops import admm, gstv, moreau, projection, shrinkage
+from .._kernels.loops.common import WholeRun
 from .._kernels.portable.moreau import stepping
 from .._terms.bundles import map_tensors, tensors
 from .._terms.fields import absent, empty
@@ -39,13 +40,14 @@ class _Run(NamedTuple):
 
     forward: Callable[..., Results]
     backward: Callable[..., dict[str, Tensor]]
-    takes_whole: Callable[..., bool]
     empty_results: Callable[..., tuple[Results, list[Tensor]]]
     recorded_state: Callable[..., Sequence[Tensor]]  # what the tape needs of the last state
     taped_steps: Callable[..., int]
     definition: Callable[..., Results]
     # From the names that need a gradient to the operands with which the tape is recorded.
     adjusted: Callable[[Needed, Sequence[Any]], Sequence[Any]] = lambda needed, operands: operands
+    # Whether the gradient has to know where the run ended, so that no `WholeRun` can form it.
+    anchored: Callable[..., bool] = lambda *operands: False
 
 
 def _register(run: _Run, schema: Schema, **options: Any) -> Callable[..., Results]:
@@ -55,7 +57,7 @@ def _register(run: _Run, schema: Schema, **options: Any) -> Callable[..., Result
     def forward(needed: Needed, *given: Any) -> tuple[Results, tuple[Any, ...]]:
         operands = list(run.adjusted(needed, given))
         y, course = operands[0], operands[course_index]
-        if _retraces(run, operands, course):
+        if _retraces(run, schema.name, operands):
             results = call(*operands)
             operands[course_index] = course._replace(keeps=False)
             return results, ((), *operands)
@@ -76,26 +78,39 @@ def _register(run: _Run, schema: Schema, **options: Any) -> Callable[..., Result
             found = modes.below_autograd(backward_op, (grads, tape, " ".join(wanted), *arguments))
         return tuple(map(dict(zip(wanted, found, strict=True)).get, schema.names))
 
+    def kernel(*operands: Any, kernels: ModuleType) -> Results:
+        whole = _whole(kernels, schema.name, operands)
+        return whole.forward(*operands) if whole else run.forward(*operands, kernels=kernels)
+
     call = operator(
         functools.partial(run.forward, kernels=portable),
         lambda *operands: run.empty_results(*operands)[0],
         Rule(save_operands, backward, forward, constants=[1, 2]),
         differentiable=run.definition,
         schema=schema,
-        kernel=run.forward,
+        kernel=kernel,
         **options,
     )
     return call
 
 
-def _retraces(run: _Run, operands: Sequence[Any], course: Course) -> bool:
+def _whole(kernels: ModuleType, name: str, operands: Sequence[Any]) -> WholeRun | None:
+    whole: WholeRun | None = kernels.whole_runs.get(name)
+    return whole if whole and whole.fits(*operands) else None
+
+
+def _retraces(run: _Run, name: str, operands: Sequence[Any]) -> bool:
     """Whether the backward pass had better take the steps again than read a tape."""
     y = operands[0]
     if not modes.concrete(y) and run.taped_steps(*operands) > _MOST_TAPED_IN_A_GRAPH:
         return True
+    if run.anchored(*operands):
+        return False
+    whole = _kernels.for_device(y.device.type).whole_runs.get(name)
     # A test on symbolic sizes would tie a compiled or exported program to one side of it.
-    known = not course.keeps and all(isinstance(n, int) for n in y.shape[1:])
-    return known and run.takes_whole(_kernels.for_device(y.device.type), *operands)
+    if not all(isinstance(n, int) for n in y.shape[1:]):
+        return whole is not None and whole.resumes
+    return whole is not None and whole.fits(*operands)
 
 
 def _recording(run: _Run, schema: Schema) -> Any:
@@ -125,13 +140,15 @@ def _going_back(run: _Run, schema: Schema) -> Any:
 
     def go_back(grads: Any, tape: Any, wanted: str, *arguments: Any) -> list[Tensor]:
         def job(kernels: ModuleType) -> dict[str, Tensor]:
-            operands, recorded = schema.bundle(arguments), tape
-            stateless = all(grad is None for grad in grads[_STATE])
-            if not (operands[index].keeps or (stateless and run.takes_whole(kernels, *operands))):
+            operands, recorded, needed = schema.bundle(arguments), tape, set(wanted.split())
+            if not operands[index].keeps:
+                whole = _whole(kernels, schema.name, operands)
+                if whole and (whole.resumes or all(grad is None for grad in grads[_STATE])):
+                    return whole.backward(grads, needed, *operands)
                 operands[index], recorded = Course(window=0, keeps=True), []
                 state = run.forward(*operands, kernels=kernels, tape=recorded)[_STATE]
                 recorded += run.recorded_state(state, *operands)
-            return run.backward(grads, recorded, set(wanted.split()), *operands, kernels=kernels)
+            return run.backward(grads, recorded, needed, *operands, kernels=kernels)
 
         found = _kernels.served(arguments[0].device, job)
         return [found[name].contiguous() for name in wanted.split()]
@@ -198,7 +215,6 @@ run_admm = _register(
     _Run(
         admm.run_admm,
         admm.run_admm_backward,
-        admm.takes_whole,
         admm.empty_results,
         admm.recorded_state,
         lambda *operands: admm.Operands._make(operands).steps.length,
@@ -221,13 +237,26 @@ run_mm = _register(
     _Run(
         shrinkage.run_mm,
         shrinkage.run_mm_backward,
-        shrinkage.takes_whole,
         shrinkage.empty_results,
         lambda state, *operands: state,
         _count,
         functools.partial(shrinkage.run_mm, kernels=portable),
     ),
-    Schema.of(shrinkage.run_mm, results=4),
+    Schema("run_mm", shrinkage.Operands.__annotations__, results=4),
+)
+
+# ---- Group-sparse TV
+
+run_gstv = _register(
+    _Run(
+        gstv.run_gstv,
+        gstv.run_gstv_backward,
+        gstv.empty_results,
+        lambda state, *operands: (),
+        lambda *operands: 0,
+        functools.partial(gstv.run_gstv, kernels=portable),
+    ),
+    Schema("run_gstv", gstv.Operands.__annotations__, results=5),
 )
 
 # ---- Forward-backward splitting
@@ -239,13 +268,12 @@ run_fbs = _register(
     _Run(
         moreau.run_fbs,
         moreau.run_fbs_backward,
-        lambda *operands: False,
         moreau.empty_results,
         lambda state, *operands: (),
         _count,
         functools.partial(moreau.run_fbs, kernels=_TV_OPERATOR),
     ),
-    Schema.of(moreau.run_fbs, results=4),
+    Schema("run_fbs", moreau.Operands.__annotations__, results=4),
 )
 
 # ---- Projection
@@ -279,12 +307,12 @@ run_fista = _register(
     _Run(
         projection.run_fista,
         projection.run_fista_backward,
-        projection.takes_whole,
         projection.empty_results,
         _anchored,
         lambda *operands: 0,
         _projected,
+        anchored=lambda *operands: operands[-1].frozen,
     ),
-    Schema.of(projection.run_fista, results=5),
+    Schema("run_fista", projection.Operands.__annotations__, results=5),
     inlines=lambda *operands: not operands[-1].frozen,
 )

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .._kernels import portable
-from .._kernels.portable.tv import from_signs
+from .._kernels.portable.tv import averaging, from_signs
 from .._terms.fields import empty
-from .._terms.jumps import cuts
 from .._terms.operands import Bands
 from .._terms.penalty import RowPenalty
 from .operator import Gradients, Needed, Rule, operator
 from .results import empty_gradients
+from .schemas import Schema
 
 # ---- tridiagonal
 
@@ -99,12 +99,9 @@ def _save_jumps(results: tuple[Tensor, Tensor], y: Tensor, lam: Tensor) -> tuple
 
 
 def _tv_backward(
-    needed: Needed, grad: Tensor, d_signs: Tensor, lam: Tensor, signs: Tensor
+    needed: Needed, grad: Tensor, d_signs: None, lam: Tensor, signs: Tensor
 ) -> Gradients:
-    # While the jumps stay where they are, x = segment_mean(y − Dᵀ(lam ∘ signs)) is linear.
-    means = segment_mean(grad, cuts(lam, signs))
-    d_lam = (-means.diff() * signs).sum_to_size(lam.shape) if "lam" in needed else None
-    return means, d_lam
+    return tv_backward(grad, lam, signs, "lam" in needed)
 
 
 def _tv_differentiable(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
@@ -112,8 +109,17 @@ def _tv_differentiable(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
     return from_signs(y, lam, signs), signs
 
 
+tv_backward = operator(
+    portable.tv_backward,
+    lambda grad, lam, signs, for_lam: empty_gradients(grad, lam if for_lam else None),
+    differentiable=averaging(segment_mean),
+    schema=Schema.of(portable.tv_backward, results=2),
+)
 tv = operator(
-    portable.tv, _tv_results, Rule(_save_jumps, _tv_backward), differentiable=_tv_differentiable
+    portable.tv,
+    _tv_results,
+    Rule(_save_jumps, _tv_backward, constants=[1]),
+    differentiable=_tv_differentiable,
 )
 
 # ---- weighted_jumps

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._ops import readable
+from .._ops import eager, readable
 from .._terms.fields import constant
 from .._warning import warn
 
@@ -17,6 +17,9 @@ Size = int | Sequence[int]
 Weights = Tensor | Sequence[Any]
 AxisWeights = Tensor | Sequence[Scalar]
 Bounds = tuple[float | None, float | None]
+
+
+_VOUCHED = "_known_to_be_positive"
 
 
 class _Interval(NamedTuple):
@@ -163,8 +166,16 @@ def is_zero(value: object) -> bool:
     return _is_number(value) and value == 0
 
 
+def vouch_positive(value: Tensor) -> None:
+    """For a tensor that no one else holds, and that is positive by construction."""
+    if eager():
+        vars(value)[_VOUCHED] = True
+
+
 def is_positive(value: object) -> bool:
-    """Whether it is a plain number that stays above zero in float32."""
+    """Whether it is known, without reading a tensor, to stay above zero in float32."""
+    if isinstance(value, Tensor):
+        return eager() and _VOUCHED in vars(value)
     return _is_number(value) and value > 1e-30  # type: ignore[operator]
 
 

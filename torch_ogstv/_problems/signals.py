@@ -12,7 +12,7 @@ from .._solvers.enhanced import Enhanced
 from .._solvers.fbs import MoreauTV
 from .._solvers.mm import GroupSparseTV, mm_step
 from .._solvers.moduli import Moduli
-from .._solvers.protocol import Resumable
+from .._solvers.protocol import Resumable, entered
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fields import as_field, padded, total
 from .._terms.normalisation import Span, scale_of
@@ -103,7 +103,7 @@ class GroupSparseProblem(SignalProblem):
     def convex_residual(self, x: Tensor) -> Tensor:
         if self.layout.complex:
             return self._coupled_mm_step(x) - x
-        solver = self._convex_mm(tol=None, span=None)
+        solver = entered(self._convex_mm(tol=None, span=None))
         return mm_step(solver, solver.start_at(x)) - x
 
     def admm(self, settings: Settings) -> Resumable:
@@ -121,6 +121,7 @@ class GroupSparseProblem(SignalProblem):
     def _enhanced(self, solver: GroupSparseTV | WeightedGroupSparseTV | Moduli) -> Resumable:
         if self.nonconvexity is None:
             return solver
+        solver = entered(solver)
         return Enhanced(
             solver, solver.without_data(), self.nonconvexity, solver.normalisation.scale
         )

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import _ops
-from .._terms.fields import as_field, within
+from .._terms.fields import absent, as_field, within
 from .._terms.jumps import divergence
 from .._terms.normalisation import Normalisation, Span
-from .._terms.operands import Course, Steps
+from .._terms.operands import Course, Jumps, Steps
 from .._terms.penalty import Penalty, RowPenalty
 from .protocol import LIMIT_STEP, Run, Solver
 from .units import of_order_one, without_offset
@@ -25,42 +25,48 @@ def mm_step(solver: Solver, state: Any) -> Tensor:
     return solver.solution(solver.advance(state, LIMIT_STEP))
 
 
-class Differences(NamedTuple):
-    v: Tensor  # Dx
-    z: Tensor  # the dual variable: x = y − Dᵀz
-
-
 class GroupSparseTV(NamedTuple):
     """Selesnick and Chen's iteration, on rows ``y (B, n)``."""
 
     y: Tensor
+    entry: Normalisation | None  # if y has yet to be normalised
     normalisation: Normalisation
     penalty: RowPenalty
-    dy: Tensor
+    dy: Tensor  # once it has been
 
     @staticmethod
     def of(y: Tensor, penalty: Penalty, span: Span | None) -> "GroupSparseTV":
-        normalisation, penalty = of_order_one(y, penalty, span, centred=True)
-        rows = normalisation.enter(y).flatten(1)
-        return GroupSparseTV(rows, normalisation, RowPenalty.of(penalty), rows.diff())
+        units, penalty = of_order_one(y, penalty, span, centred=True)
+        return GroupSparseTV(y.flatten(1), units, units, RowPenalty.of(penalty), absent(y))
 
-    def start(self) -> Differences:
+    def entered(self) -> "GroupSparseTV":
+        if self.entry is None:
+            return self
+        rows = self.entry.enter(as_field(self.y)).flatten(1)
+        return self._replace(y=rows, entry=None, dy=rows.diff())
+
+    def run(self, state: Jumps | None, steps: Steps, course: Course) -> Run:
+        operands = (as_field(self.y), self.entry, self.normalisation, state, self.penalty)
+        x, move, deviation, *found = _ops.run_gstv(*operands, steps, course)
+        return Run(x, move, deviation, Jumps(*found) if course.keeps else None)
+
+    def start(self) -> Jumps:
         return _without_dual(self.dy)
 
-    def start_at(self, x: Tensor) -> Differences:
+    def start_at(self, x: Tensor) -> Jumps:
         return _without_dual(self.normalisation.enter(x).flatten(1).diff())
 
     def units(self) -> tuple[Normalisation, ...]:
-        return (without_offset(self.normalisation),) * len(Differences._fields)
+        return (without_offset(self.normalisation),) * len(Jumps._fields)
 
-    def advance(self, state: Differences, steps: Steps) -> Differences:
+    def advance(self, state: Jumps, steps: Steps) -> Jumps:
         epsilons = epsilons_of(self.penalty.strength, steps)
-        return Differences(*_ops.gstv(self.dy, state.v, self.penalty, epsilons))
+        return Jumps(*_ops.gstv(self.dy, state.v, self.penalty, epsilons))
 
-    def estimate(self, state: Differences) -> Tensor:
+    def estimate(self, state: Jumps) -> Tensor:
         return self.y + divergence(state.z)
 
-    def solution(self, state: Differences) -> Tensor:
+    def solution(self, state: Jumps) -> Tensor:
         return self.normalisation.leave(as_field(self.estimate(state)))
 
     def shifted(self, change: Tensor) -> "GroupSparseTV":
@@ -69,7 +75,7 @@ class GroupSparseTV(NamedTuple):
     def without_data(self) -> "GroupSparseTV":
         return self._replace(y=torch.zeros_like(self.y), dy=torch.zeros_like(self.dy))
 
-    def linearised(self, state: Differences) -> tuple["GroupSparseTV", Differences]:
+    def linearised(self, state: Jumps) -> tuple["GroupSparseTV", Jumps]:
         """With the ``dy`` for which the next step lets no entry of ``v`` grow."""
         held = within(self.advance(state, LIMIT_STEP).v, state.v)
         z = held * self.penalty.on_fields().majoriser_weights(as_field(state.v)).flatten(1)
@@ -77,9 +83,9 @@ class GroupSparseTV(NamedTuple):
         return self._replace(dy=dy), state
 
 
-def _without_dual(v: Tensor) -> Differences:
+def _without_dual(v: Tensor) -> Jumps:
     """A step does not read ``z``."""
-    return Differences(v, z=v.new_zeros(()).expand_as(v))
+    return Jumps(v, z=v.new_zeros(()).expand_as(v))
 
 
 class Shrinkage(NamedTuple):

@@ -23,6 +23,13 @@ class Dual(NamedTuple):
     q: Tensor  # p, run on by the momentum
 
 
+class Jumps(NamedTuple):
+    """The state of group-sparse TV."""
+
+    v: Tensor  # Dx
+    z: Tensor  # the dual variable: x = y − Dᵀz
+
+
 class Steps(NamedTuple):
     """The steps numbered ``first`` to ``first + length - 1``."""
 

@@ -7,6 +7,7 @@ from torch.nn.functional import pixel_unshuffle
 from .. import functional as F
 from .._modules.layers import OGSShrink2d
 from .._modules.storage import assign
+from .._problems.checks import vouch_positive
 from ._cosines import SIDE, cosine_patches
 
 PHASES = 4  # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
@@ -66,9 +67,10 @@ class FilterBank(nn.Module):
 
     def change(self, coefficients: Tensor, features: Tensor, noise: Tensor | None) -> Tensor:
         """What shrinking adds to the phases, at a ``lam`` that is read from the ``features``."""
-        lam = self.to_lam(features, top=_LARGEST_LAM)
+        lam = self.to_lam(features, top=_LARGEST_LAM)[:, :, None]
+        vouch_positive(lam)
         groups = coefficients.unflatten(1, (-1, self.members))
-        change = self.shrink(groups, lam[:, :, None]).flatten(1, 2).sub_(coefficients)
+        change = self.shrink(groups, lam).flatten(1, 2).sub_(coefficients)
         if noise is not None:
             change = change * noise
         filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS

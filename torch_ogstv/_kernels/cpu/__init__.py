@@ -1,8 +1,9 @@
 """Numba kernels for the CPU."""
 
 from ..constants import decays, laplacian_spectrum
-from ..portable import outliers, outliers_backward, quickest_system
-from .admm import steps_in_place as admm_steps
+from ..portable import outliers, outliers_backward
+from ..portable.tv import averaging
+from .admm import Stepper
 from .bank import correlate
 from .convert import convert, convert_backward
 from .diffusion import diffuse
@@ -12,7 +13,7 @@ from .gstv import gstv, gstv_backward
 from .measure import measure, measure_backward, progress, span
 from .mixing import mix
 from .penalties import penalise, penalise_with_gradients
-from .planes import calls as whole_runs
+from .planes.calls import whole_runs
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
 from .second_order import threshold, threshold_backward
@@ -22,6 +23,7 @@ from .steps import NumbaSteps, differenced
 from .tridiagonal import tridiagonal
 from .tv import moreau, segment_mean, tv, weighted_jumps
 
+tv_backward = averaging(segment_mean)
 _steps = NumbaSteps()
 admm = _steps.admm
 admm_backward = _steps.admm_backward
@@ -33,9 +35,9 @@ fista_backward = _steps.fista_backward
 fista_linear = _steps.fista_linear
 
 __all__ = [
+    "Stepper",
     "admm",
     "admm_backward",
-    "admm_steps",
     "circulant",
     "convert",
     "convert_backward",
@@ -66,7 +68,6 @@ __all__ = [
     "prepare_backward",
     "primal",
     "progress",
-    "quickest_system",
     "segment_mean",
     "shrink",
     "shrink_backward",
@@ -77,6 +78,7 @@ __all__ = [
     "threshold_backward",
     "tridiagonal",
     "tv",
+    "tv_backward",
     "weighted_jumps",
     "whole_runs",
 ]

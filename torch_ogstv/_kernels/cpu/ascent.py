@@ -10,7 +10,7 @@ from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
-from ..fused import Geometry
+from ..geometry import Geometry
 from ..portable.fista import momentum, step_size
 from . import wavefront
 from .launch import flat, launch, threads_for

@@ -25,7 +25,8 @@ def _digest_of_sources() -> str:
     digest = hashlib.sha256()
     for room in ("_kernels", "_terms"):
         for path in sorted((_PACKAGE / room).rglob("*.py")):
-            digest.update(path.read_bytes())
+            if path.parent.name != "cuda":
+                digest.update(path.read_bytes())
     return digest.hexdigest()
 
 

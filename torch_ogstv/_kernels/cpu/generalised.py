@@ -7,14 +7,13 @@ from ..._terms.operands import Inside, SecondOrder, Smoother, Split
 from ..._terms.penalty import Penalty
 from ..._terms.stencils import STENCILS
 from ..._terms.strain import AXES, strain_penalty
-from ..fused import Groups, Step
 from ..portable.generalised import Elimination
 from .launch import flat
 from .planes.calls import fits_solve
 from .second_order import threshold
 from .spectral.calls import Transform, smooth, transformable
 from .stencil import apply, job_of, stencil
-from .steps import NumbaSteps
+from .steps import Groups, NumbaSteps, Step
 
 _steps = NumbaSteps()
 _by_parts = Elimination(_steps.admm, smooth, stencil, threshold).generalised

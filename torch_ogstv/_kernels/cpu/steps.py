@@ -4,6 +4,7 @@ import functools
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._terms.fields import absent, empty
@@ -12,7 +13,7 @@ from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
 from ..._terms.stencils import Stencil, gradient
-from ..fused import FusedSteps, Geometry, Groups, Step
+from ..geometry import Geometry
 from ..portable.fista import momentum, retrace, step_size
 from ..portable.gradients import Gradients, fold_weight_map
 from . import projection, shrinkage, stencil
@@ -20,6 +21,40 @@ from .ascent import ascend
 from .jit import Kernel
 from .launch import Array, Launcher, array, flat, launch
 from .tiles import Grid, make_grid
+
+# At this relaxation, the input of a step does not depend on the old v, as in plain shrinkage.
+_NO_MEMORY = 2.0
+
+
+class Groups(NamedTuple):
+    """A penalty as the passes take it: its shapes, and its tensors."""
+
+    geometry: Geometry
+    strength: Tensor
+    weight_map: Tensor | None
+    weights: Tensor | None
+    epsilon: Tensor | None  # None for the soft threshold
+
+    @staticmethod
+    def of(v: Tensor, penalty: Penalty, axes: int, epsilon: Tensor | None) -> "Groups":
+        geometry = Geometry.of(v, penalty, axes)
+        return Groups(
+            geometry, penalty.strength, penalty.weight_map, penalty.windows.weights, epsilon
+        )
+
+
+class Step(NamedTuple):
+    """The fields of one step, or their gradients, with that of the solve's right side for ``x``.
+
+    Plain shrinkage has no ``x`` and no ``target_out``, and ``target`` is its input.
+    """
+
+    x: Tensor | None
+    target: Tensor
+    v: Tensor
+    target_out: Tensor | None
+    v_out: Tensor
+    relaxation: float
 
 
 class Ascent(NamedTuple):
@@ -35,7 +70,70 @@ class Ascent(NamedTuple):
     d_weight_map: Tensor  # filled for each component
 
 
-class NumbaSteps(FusedSteps):
+class NumbaSteps:
+    def primal(self, y: Tensor, p: Tensor) -> Tensor:
+        x = empty(y)
+        geometry = Geometry.of_differences(p.shape[1], tuple(p.shape[2:]), count_axes(p, y))
+        self.transposed(geometry, p, -1.0, y, x)
+        return x
+
+    def shrink(self, u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
+        groups = Groups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
+        step = Step(x=None, target=u, v=v, target_out=None, v_out=empty(v), relaxation=_NO_MEMORY)
+        self.step(groups, step)
+        return step.v_out
+
+    def shrink_backward(
+        self, grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty
+    ) -> tuple[Tensor, ...]:
+        groups = Groups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
+        d = Step(
+            x=None, target=empty(v), v=empty(v), target_out=None, v_out=grad, relaxation=_NO_MEMORY
+        )
+        grads = self.step_backward(groups, v, out, d)
+        return d.target, d.v, grads.strength, grads.weight_map, grads.weights
+
+    def admm(
+        self,
+        x: Tensor,
+        bias: Tensor | None,
+        split: Split,
+        penalty: Penalty,
+        epsilon: Tensor | None,
+        relaxation: float,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        groups = Groups.of(split.v, penalty, count_axes(split.v, x), epsilon)
+        rhs = empty(x)
+        new = Split(target=empty(split.v), v=empty(split.v))
+        self.step(groups, Step(x, split.target, split.v, new.target, new.v, relaxation))
+        self.transposed(groups.geometry, new.target, 1.0, bias, rhs)
+        return rhs, new.target, new.v
+
+    def admm_backward(
+        self,
+        d_rhs: Tensor,
+        d_target: Tensor,
+        d_out: Tensor,
+        v: Tensor,
+        out: Tensor,
+        penalty: Penalty,
+        epsilon: Tensor | None,
+        relaxation: float,
+    ) -> tuple[Tensor, ...]:
+        groups = Groups.of(v, penalty, count_axes(v, d_rhs), epsilon)
+        d_x = empty(d_rhs)
+        d = Step(
+            x=d_rhs,
+            target=empty(v),
+            v=empty(v),
+            target_out=d_target,
+            v_out=d_out,
+            relaxation=relaxation,
+        )
+        grads = self.step_backward(groups, v, out, d)
+        self.transposed(groups.geometry, d.target, -relaxation, None, d_x)
+        return d_x, d.target, d.v, *grads
+
     def step(self, groups: Groups, step: Step) -> None:
         kernel = shrinkage.threshold if groups.epsilon is None else shrinkage.majorise
         _run(kernel, make_grid(groups.geometry), step.v, _penalty(groups), _arrays(step))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fused import Geometry
+from ..geometry import Geometry
 from .jit import routine
 from .launch import Array
 from .registers import WIDTH, get

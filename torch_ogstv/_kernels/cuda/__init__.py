@@ -2,44 +2,47 @@
 
 from ..constants import decays, laplacian_spectrum
 from ..portable import (
-    admm_steps,
     correlate,
+    differenced,
     mix,
-    smooth,
-    stencil,
-    threshold,
-    threshold_backward,
-    whole_runs,
+    primal,
+    shrink,
+    shrink_backward,
 )
 from ..portable.generalised import Elimination
 from ..portable.moreau import stepping
+from . import gstv as _gstv
+from . import moreau as _moreau
+from . import planes, projection, shrinkage
+from .admm import Stepper, admm, admm_backward
 from .convert import convert, convert_backward
-from .fields import differenced, enter, outliers, outliers_backward
-from .fista import fista, fista_backward, fista_linear
-from .gstv import gstv, gstv_backward
+from .fields import enter, outliers, outliers_backward
 from .measure import finish, measure, measure_backward, progress, span
 from .penalties import penalise, penalise_with_gradients
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
+from .projection import fista, fista_backward, fista_linear
+from .second_order import stencil, threshold, threshold_backward
 from .segments import segment_mean
-from .spectral import circulant, quickest_system
-from .steps import TritonSteps
+from .spectral import circulant, smooth
 from .tridiagonal import diffuse, tridiagonal
-from .tv import tv, weighted_jumps
+from .tv import tv, tv_backward, weighted_jumps
 
-_steps = TritonSteps()
-admm = _steps.admm
-admm_backward = _steps.admm_backward
-primal = _steps.primal
-shrink = _steps.shrink
-shrink_backward = _steps.shrink_backward
+whole_runs = {
+    "run_admm": planes.whole_run,
+    "run_fbs": _moreau.whole_run,
+    "run_fista": projection.whole_run,
+    "run_gstv": _gstv.whole_run,
+    "run_mm": shrinkage.whole_run,
+}
+gstv, gstv_backward = _gstv.gstv, _gstv.gstv_backward
 generalised = Elimination(admm, smooth, stencil, threshold).generalised
 moreau = stepping(tv)
 
 __all__ = [
+    "Stepper",
     "admm",
     "admm_backward",
-    "admm_steps",
     "circulant",
     "convert",
     "convert_backward",
@@ -70,7 +73,6 @@ __all__ = [
     "prepare_backward",
     "primal",
     "progress",
-    "quickest_system",
     "segment_mean",
     "shrink",
     "shrink_backward",
@@ -81,6 +83,7 @@ __all__ = [
     "threshold_backward",
     "tridiagonal",
     "tv",
+    "tv_backward",
     "weighted_jumps",
     "whole_runs",
 ]

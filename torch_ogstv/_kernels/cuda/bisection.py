@@ -18,7 +18,7 @@ BLOCK = 256
 LONG = 1 << 16
 
 # Those for float32 resolve the rest of a row beside an outlier that is a million times as large.
-_ROUNDS = {torch.float32: 44, torch.float64: 54}
+ROUNDS = {torch.float32: 44, torch.float64: 54}
 
 # A sample's verdict: its level is below or above the trial, or as its right neighbour's.
 UNDECIDED = tl.constexpr(0)
@@ -62,32 +62,32 @@ def jump_signs(y: Tensor, weights: Tensor | None, lam: Tensor) -> Tensor:
     if n == 1:
         return signs
     if n <= LONG:
-        launch(_all_rounds, rows, rounds=_ROUNDS[y.dtype], **shared)
+        launch(_all_rounds, rows, rounds=ROUNDS[y.dtype], **shared)
         return signs
     programs = rows * blocks(n, BLOCK)
     shared["maps"] = y.new_empty(programs, 3, dtype=torch.float64)
     shared["firsts"] = y.new_empty(programs, dtype=torch.int8)
-    for round in range(_ROUNDS[y.dtype]):
+    for round in range(ROUNDS[y.dtype]):
         for phase in range(3):
             launch(_one_phase, programs, round=round, PHASE=phase, **shared)
     return signs
 
 
 @triton.jit
-def _row(
+def row_of(
     index: Integer,
     y: Pointer,
     lam: Pointer,
-    low: Pointer,
-    high: Pointer,
+    low: Block,
+    high: Block,
     signs: Pointer,
     levels: Pointer,
     verdicts: Pointer,
     n: Integer,
     lam_count: Integer,
 ) -> _Row:
-    least = tl.load(low + index).to(tl.float64) / 2
-    most = tl.load(high + index).to(tl.float64) / 2
+    least = low.to(tl.float64) / 2
+    most = high.to(tl.float64) / 2
     start = index * n
     return _Row(
         y + start,
@@ -202,8 +202,25 @@ def _all_rounds(
     BLOCK: tl.constexpr,
 ) -> None:
     index = tl.program_id(0).to(tl.int64)
-    row = _row(index, y, lam, low, high, signs, levels, verdicts, n, lam_count)
-    count = tl.cdiv(n, BLOCK)
+    row = row_of(
+        index,
+        y,
+        lam,
+        tl.load(low + index),
+        tl.load(high + index),
+        signs,
+        levels,
+        verdicts,
+        n,
+        lam_count,
+    )
+    bisect(row, weights, rounds, BLOCK)
+
+
+@triton.jit
+def bisect(row: _Row, weights: Pointer, rounds: Integer, BLOCK: tl.constexpr) -> None:
+    """Fill the row's signs. They and its levels start at zero."""
+    count = tl.cdiv(row.n, BLOCK)
     for round in range(rounds):
         advantage = tl.zeros([], tl.float64)
         for block in range(count):
@@ -252,7 +269,18 @@ def _one_phase(
     count = tl.cdiv(n, BLOCK)
     index = (tl.program_id(0) // count).to(tl.int64)
     block = (tl.program_id(0) % count).to(tl.int64)
-    row = _row(index, y, lam, low, high, signs, levels, verdicts, n, lam_count)
+    row = row_of(
+        index,
+        y,
+        lam,
+        tl.load(low + index),
+        tl.load(high + index),
+        signs,
+        levels,
+        verdicts,
+        n,
+        lam_count,
+    )
     maps += 3 * index * count
     firsts += index * count
     place = tl.arange(0, BLOCK)

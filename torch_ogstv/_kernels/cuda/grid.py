@@ -11,7 +11,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from ..fused import Geometry
+from ..geometry import Geometry
 from .launch import BLOCK, Block, Integer, Pointer, blocks
 
 

@@ -14,22 +14,21 @@ from torch.torch_version import TorchVersion
 
 from ..notice import compiling
 
+if TorchVersion(triton.__version__) < "3.4":
+    raise ImportError(f"They need Triton 3.4, as in PyTorch 2.8, but this is {triton.__version__}.")
+
 # Inside a kernel these are all Triton tensors. An `int` annotation would pin one to 32 bits.
 Block: TypeAlias = tl.tensor
 Integer: TypeAlias = tl.tensor
 Pointer: TypeAlias = tl.tensor
+Blocks: TypeAlias = tl.tuple
+Grid: TypeAlias = tl.tuple  # see `tiles.locate`
 
 BLOCK = 256  # places of a field, in one program
 WARP = 32
-_WARPS = 8  # With no more, each thread may have all of 255 registers.
-# Left to itself, NVIDIA's assembler may spill a register in order to stay below a round number.
-_REGISTERS = {} if torch.version.hip else {"maxnreg": 255}
-# Unless it is told, Triton 3.9 warns that it will stop fusing products with sums.
-_OPTIONS = {"enable_fp_fusion": True, **_REGISTERS}
-# Triton 3.3 gathers by a shuffle for each pair of registers, and takes minutes to build a long row.
-LONG_ROWS = TorchVersion(triton.__version__) >= "3.4"
-# They are few, so that a new length seldom compiles anything.
-_ROW_BLOCKS = (256, 1024, 4096) if LONG_ROWS else (256,)
+_WARPS = 8
+_REGISTERS = 65536  # of one multiprocessor
+_ROW_BLOCKS = (256, 1024, 4096)  # They are few, so that a new length seldom compiles anything.
 
 _launched: set[int] = set()  # by identity, because a kernel's own hash is slow
 
@@ -37,22 +36,39 @@ _launched: set[int] = set()  # by identity, because a kernel's own hash is slow
 def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
     """Launch on the current stream of the first argument's device, with contiguous tensors.
 
-    Beside the kernel's own arguments there may be ``num_warps``.
+    An argument that is left out is ``None``. Beside the kernel's own there may be ``num_warps``.
     """
-    given = map(arguments.__getitem__, kernel.arg_names)
-    ordered = [x.contiguous() if isinstance(x, Tensor) else x for x in given]
+    ordered = [_contiguous(arguments.get(name)) for name in kernel.arg_names]
     warps = arguments.get("num_warps", _WARPS)
-    with torch.cuda.device_of(ordered[0]):
+    # Unless it is told, Triton 3.9 warns that it will stop fusing products with sums.
+    options = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
+    if not torch.version.hip:  # NVIDIA's assembler may spill in order to stay below a round number.
+        options["maxnreg"] = min(255, _REGISTERS // (WARP * warps))
+    first = ordered[0][0] if isinstance(ordered[0], tuple) else ordered[0]
+    with torch.cuda.device_of(first):
         if id(kernel) in _launched:
-            kernel.run(*ordered, grid=(programs,), warmup=False, num_warps=warps, **_OPTIONS)
+            kernel.run(*ordered, grid=(programs,), warmup=False, **options)
             return
         _launched.add(id(kernel))
         with compiling("its Triton kernels"):
             launch(kernel, programs, **arguments)
 
 
+def _contiguous(argument: Any) -> Any:
+    if isinstance(argument, Tensor):
+        return argument.contiguous()
+    if isinstance(argument, tuple) and hasattr(argument, "_fields"):
+        return type(argument)(*map(_contiguous, argument))
+    return argument
+
+
 def blocks(n: int, size: int) -> int:
     return -(-n // size)
+
+
+def warps_for(places: int) -> int:
+    """Each thread holds four places, or up to eight in the largest blocks."""
+    return min(max(places // (4 * WARP), 2), 16)
 
 
 def largest_block(dtype: torch.dtype) -> int:

@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor, float64
 
 from ..._terms import statistics
-from ..._terms.fields import empty
+from ..._terms.fields import absent, empty
 from ..._terms.normalisation import Normalisation
 from ..portable.measure import empty_statistics
 from .launch import BLOCK, Block, Integer, Pointer, blocks, launch
@@ -56,6 +56,15 @@ def progress(x: Tensor, earlier: Tensor) -> tuple[Tensor, ...]:
 def finish(x: Tensor, earlier: Tensor, exit: Normalisation) -> tuple[Tensor, ...]:
     out = empty(x)
     return out, *_watched(x, earlier, **exit._asdict(), out=out)
+
+
+def ending(
+    y: Tensor, x: Tensor | None, earlier: Tensor | None, exit: Normalisation | None
+) -> tuple[Tensor, ...]:
+    """The first three results of a whole run. Without ``earlier``, ``x`` has left its units."""
+    if x is None or earlier is None or exit is None:
+        return absent(y) if x is None else x, absent(y), absent(y)
+    return finish(x, earlier, exit)
 
 
 def _watched(x: Tensor, earlier: Tensor, **exit: Tensor | None) -> tuple[Tensor, ...]:

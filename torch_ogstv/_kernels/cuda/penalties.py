@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._terms.fields import absent, empty
 from ..._terms.penalty import Penalty
-from ..fused import Geometry
+from ..geometry import Geometry
 from ..portable.gradients import fold_weight_map
 from .grid import (
     Grid,

@@ -1,7 +1,7 @@
-"""`portable.pointwise` and its gradient. A program takes a block of places in one channel."""
+"""`portable.pointwise` and its gradient, on tiles: alone, or within a step of ADMM."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
@@ -9,30 +9,74 @@ from torch import Tensor
 
 from ..._terms.fidelities import STEEPEST
 from ..._terms.fields import absent, empty
-from ..._terms.limits import norm_floor
 from ..._terms.operands import Proximal, Split, Wanted
 from ..portable.gradients import folded_to
-from .launch import BLOCK, Block, Integer, Pointer, blocks, launch
+from .groups import summed
+from .launch import Block, Grid, Integer, Pointer
+from .tiles import Tile, Tiling, add_to, add_to_sum, flat_tiling, load, locate, store, total
 
-_SIZES = [
-    "channels",
-    "volume",
-    "first_channels",
-    "first_volume",
-    "second_channels",
-    "second_volume",
-]
 _STEEPEST = tl.constexpr(STEEPEST)
+
+
+class Operand(NamedTuple):
+    """One of a `Proximal`'s two, with the axes along which it varies."""
+
+    field: Any
+    by_channel: tl.constexpr
+    by_place: tl.constexpr
+
+    @staticmethod
+    def of(x: Tensor) -> "Operand":
+        varies = (x.shape[1] > 1, math.prod(x.shape[2:]) > 1)
+        return Operand(x.contiguous(), *map(tl.constexpr, varies))
+
+
+class Function(NamedTuple):
+    """A `Proximal`, as the kernels take it."""
+
+    first: Operand
+    second: Operand
+    share: Any
+    kind: tl.constexpr
+
+    @staticmethod
+    def of(function: Proximal) -> "Function":
+        first, second, share, kind = function
+        return Function(
+            Operand.of(first), Operand.of(second), share.contiguous(), tl.constexpr(kind)
+        )
+
+
+class Slopes(NamedTuple):
+    """The gradients for a `Proximal` that are wanted: two whole fields, and `Tiling.sums`."""
+
+    first: Any = None
+    second: Any = None
+    share: Any = None
+
+    @staticmethod
+    def zeros(like: Tensor, tiling: Tiling, wanted: Wanted) -> "Slopes":
+        first, second = (like.new_zeros(like.shape) if want else None for want in wanted[:2])
+        return Slopes(first, second, tiling.sums(like) if wanted.for_share else None)
+
+    def totals(self, function: Proximal) -> tuple[Tensor, ...]:
+        share = function.share
+        d_share = absent(share) if self.share is None else summed(self.share).view(share.shape)
+        return (
+            folded_to(self.first, function.first),
+            folded_to(self.second, function.second),
+            d_share,
+        )
 
 
 def pointwise(
     ax: Tensor, onto: Tensor | None, split: Split, function: Proximal, relaxation: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    rhs, target, v = empty(ax), empty(ax), empty(ax)
-    results = {"rhs": rhs, "target_out": target, "v_out": v}
-    shared = _operands(split, function, relaxation)
-    launch(_step, len(ax) * _programs(ax), ax=ax, onto=onto, **results, **shared)
-    return rhs, target, v
+    rhs, new = empty(ax), Split(empty(ax), empty(ax))
+    fields = {"ax": ax, "onto": onto, "split": split, "new": new, "rhs": rhs}
+    shared = {"function": Function.of(function), "RELAXATION": relaxation}
+    flat_tiling(ax).launch(_step, len(ax), **fields, **shared)
+    return rhs, *new
 
 
 def pointwise_backward(
@@ -44,87 +88,47 @@ def pointwise_backward(
     wanted: Wanted,
     relaxation: float,
 ) -> tuple[Tensor, ...]:
-    like = split.v
-    d_inputs = {name: empty(like) for name in ("d_ax", "d_old_target", "d_old_v")}
-    d_first, d_second = (empty(like) if want else None for want in wanted[:2])
-    d_shares = like.new_empty(len(like), _programs(like))
-    launch(
-        _step_backward,
-        d_shares.numel(),
-        d_rhs=d_rhs,
-        d_target=d_target,
-        d_v=d_v,
-        d_first=d_first,
-        d_second=d_second,
-        d_shares=d_shares,
-        **d_inputs,
-        **_operands(split, function, relaxation),
+    like, tiles = split.v, flat_tiling(split.v)
+    d_ax, d_old = empty(like), Split(empty(like), empty(like))
+    slopes = Slopes.zeros(like, tiles, wanted)
+    given = {"d_rhs": d_rhs, "d_new": Split(d_target, d_v), "new": split}
+    shared = {"function": Function.of(function), "RELAXATION": relaxation}
+    tiles.launch(
+        _step_backward, len(like), d_ax=d_ax, d_old=d_old, slopes=slopes, **given, **shared
     )
-    d_share = d_shares.sum(1).view(function.share.shape) if wanted.for_share else absent(like)
-    d_function = folded_to(d_first, function.first), folded_to(d_second, function.second), d_share
-    return *d_inputs.values(), *d_function
-
-
-def _programs(like: Tensor) -> int:
-    """For each sample."""
-    return like.shape[1] * blocks(math.prod(like.shape[2:]), BLOCK)
-
-
-def _operands(split: Split, function: Proximal, relaxation: float) -> dict[str, Any]:
-    fields = (split.v, function.first, function.second)
-    sizes = [size for x in fields for size in (x.shape[1], math.prod(x.shape[2:]))]
-    return {
-        **split._asdict(),
-        **function._asdict(),
-        **dict(zip(_SIZES, sizes, strict=True)),
-        "KIND": function.kind,
-        "RELAXATION": relaxation,
-        "TINY": norm_floor(split.v.dtype),
-        "BLOCK": BLOCK,
-    }
+    return d_ax, *d_old, *slopes.totals(function)
 
 
 @triton.jit
-def _locate(volume: Integer, BLOCK: tl.constexpr) -> tuple[Integer, Block, Block]:
-    """This program's plane, its places in that, and which of them exist."""
-    program = tl.program_id(0).to(tl.int64)
-    per_plane = tl.cdiv(volume, BLOCK)
-    place = program % per_plane * BLOCK + tl.arange(0, BLOCK)
-    return program // per_plane, place, place < volume
-
-
-@triton.jit
-def _broadcast(
-    operand: Pointer,
-    its_channels: Integer,
-    its_volume: Integer,
-    plane: Integer,
-    channels: Integer,
-    place: Block,
-    live: Block,
-) -> Block:
-    its_plane = plane // channels * its_channels + plane % its_channels
-    return tl.load(operand + its_plane * its_volume + tl.where(its_volume > 1, place, 0), live, 0)
+def _value_of(operand: Operand, tile: Tile, channel: Integer, FORM: tl.constexpr) -> Block:
+    plane = tile.sample * FORM.channels + channel if operand.by_channel else tile.sample
+    if operand.by_place:
+        value = tl.load(operand.field + plane * tile.volume + tile.place)
+    else:
+        value = tl.load(operand.field + plane) + tl.zeros([FORM.cells], tl.float32)
+    return value
 
 
 @triton.jit
 def _prox(
-    u: Block, first: Block, second: Block, KIND: tl.constexpr, TINY: tl.constexpr
+    u: Block, function: Function, tile: Tile, channel: Integer, FORM: tl.constexpr
 ) -> tuple[Block, Block, Block, Block]:
     """Its value, and its derivatives for ``u`` and the two operands."""
+    first = _value_of(function.first, tile, channel, FORM)
+    second = _value_of(function.second, tile, channel, FORM)
     y = first
     weights = second
-    if KIND == "box":
+    if function.kind == "box":
         by_first = (u < first).to(u.dtype)
         by_second = (u > second).to(u.dtype)
         by_u = 1 - by_first - by_second
         v = tl.where(u > second, second, tl.where(u < first, first, u))
-    elif KIND == "l2":
+    elif function.kind == "l2":
         by_u = 1 / (1 + weights)
         by_first = weights * by_u
         by_second = (y - u) * by_u * by_u
         v = u + by_first * (y - u)
-    elif KIND == "l1":
+    elif function.kind == "l1":
         sign = (u > y).to(u.dtype) - (u < y).to(u.dtype)
         reaches = tl.abs(u - y) < weights
         by_first = reaches.to(u.dtype)
@@ -133,7 +137,7 @@ def _prox(
         v = u - tl.where(reaches, u - y, weights * sign)
     else:  # See `PhotonNoise.prox`.
         middle = u - weights
-        root = tl.sqrt(middle * middle + 4 * weights * y + TINY)
+        root = tl.sqrt(middle * middle + 4 * weights * y + FORM.tiny)
         larger = 0.5 * (root + tl.abs(middle))
         z = tl.where(middle > 0, larger, weights * y / larger)
         constrained = (weights > 0) | (u > 0)
@@ -146,89 +150,95 @@ def _prox(
     return v, by_u, by_first, by_second
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit
+def stepped(
+    ax: Block,
+    function: Function,
+    split: Split,
+    new: Split,
+    tile: Tile,
+    channel: Integer,
+    RELAXATION: tl.constexpr,
+    FORM: tl.constexpr,
+) -> Block:
+    """Store one channel of the ``new`` split, and return what it adds to the right side."""
+    u = RELAXATION * ax + (2 - RELAXATION) * load(split.v, tile, channel, FORM.channels)
+    u -= load(split.target, tile, channel, FORM.channels)
+    v, _by_u, _by_first, _by_second = _prox(u, function, tile, channel, FORM)
+    target = v + (v - u)
+    store(new.target, tile, channel, FORM.channels, target)
+    store(new.v, tile, channel, FORM.channels, v)
+    return tl.load(function.share + tile.sample) * target
+
+
+@triton.jit
+def pulled_back(
+    d_side: Block,
+    function: Function,
+    new: Split,
+    d_new: Split,
+    d_old: Split,
+    slopes: Slopes,
+    tile: Tile,
+    channel: Integer,
+    RELAXATION: tl.constexpr,
+    FORM: tl.constexpr,
+) -> Block:
+    """Back through `stepped`. It returns the gradient for ``ax``, and adds to any ``slopes``."""
+    target = load(new.target, tile, channel, FORM.channels)
+    v = load(new.v, tile, channel, FORM.channels)
+    _v, by_u, by_first, by_second = _prox(v + (v - target), function, tile, channel, FORM)
+    d_target = load(d_new.target, tile, channel, FORM.channels)
+    d_target += tl.load(function.share + tile.sample) * d_side
+    d_v = load(d_new.v, tile, channel, FORM.channels) + 2 * d_target
+    d_u = by_u * d_v - d_target
+    store(d_old.target, tile, channel, FORM.channels, -d_u)
+    store(d_old.v, tile, channel, FORM.channels, (2 - RELAXATION) * d_u)
+    if slopes is not None:
+        add_to(slopes.first, tile, channel, FORM.channels, by_first * d_v)
+        add_to(slopes.second, tile, channel, FORM.channels, by_second * d_v)
+        add_to_sum(slopes.share, total(d_side * target, tile))
+    return RELAXATION * d_u
+
+
+@triton.jit
 def _step(
     ax: Pointer,
     onto: Pointer,
-    target: Pointer,
-    v: Pointer,
-    first: Pointer,
-    second: Pointer,
-    share: Pointer,
+    function: Function,
+    split: Split,
+    new: Split,
     rhs: Pointer,
-    target_out: Pointer,
-    v_out: Pointer,
-    channels: Integer,
-    volume: Integer,
-    first_channels: Integer,
-    first_volume: Integer,
-    second_channels: Integer,
-    second_volume: Integer,
-    KIND: tl.constexpr,
+    grid: Grid,
     RELAXATION: tl.constexpr,
-    TINY: tl.constexpr,
-    BLOCK: tl.constexpr,
+    FORM: tl.constexpr,
 ) -> None:
-    plane, place, live = _locate(volume, BLOCK)
-    at = plane * volume + place
-    u = RELAXATION * tl.load(ax + at, live, 0) + (2 - RELAXATION) * tl.load(v + at, live, 0)
-    u -= tl.load(target + at, live, 0)
-    a = _broadcast(first, first_channels, first_volume, plane, channels, place, live)
-    b = _broadcast(second, second_channels, second_volume, plane, channels, place, live)
-    out, _by_u, _by_first, _by_second = _prox(u, a, b, KIND, TINY)
-    reflected = out + (out - u)
-    sums = tl.load(share + plane // channels) * reflected
-    if onto is not None:
-        sums += tl.load(onto + at, live, 0)
-    tl.store(rhs + at, sums, live)
-    tl.store(target_out + at, reflected, live)
-    tl.store(v_out + at, out, live)
+    tile = locate(grid, FORM)
+    for channel in range(FORM.channels):
+        seen = load(ax, tile, channel, FORM.channels)
+        side = stepped(seen, function, split, new, tile, channel, RELAXATION, FORM)
+        if onto is not None:
+            side += load(onto, tile, channel, FORM.channels)
+        store(rhs, tile, channel, FORM.channels, side)
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@triton.jit
 def _step_backward(
     d_rhs: Pointer,
-    d_target: Pointer,
-    d_v: Pointer,
-    target: Pointer,
-    v: Pointer,
-    first: Pointer,
-    second: Pointer,
-    share: Pointer,
+    function: Function,
+    new: Split,
+    d_new: Split,
+    d_old: Split,
     d_ax: Pointer,
-    d_old_target: Pointer,
-    d_old_v: Pointer,
-    d_first: Pointer,
-    d_second: Pointer,
-    d_shares: Pointer,
-    channels: Integer,
-    volume: Integer,
-    first_channels: Integer,
-    first_volume: Integer,
-    second_channels: Integer,
-    second_volume: Integer,
-    KIND: tl.constexpr,
+    slopes: Slopes,
+    grid: Grid,
     RELAXATION: tl.constexpr,
-    TINY: tl.constexpr,
-    BLOCK: tl.constexpr,
+    FORM: tl.constexpr,
 ) -> None:
-    """``d_shares`` gets a sum from each program."""
-    plane, place, live = _locate(volume, BLOCK)
-    at = plane * volume + place
-    reflected = tl.load(target + at, live, 0)
-    out = tl.load(v + at, live, 0)
-    a = _broadcast(first, first_channels, first_volume, plane, channels, place, live)
-    b = _broadcast(second, second_channels, second_volume, plane, channels, place, live)
-    _out, by_u, by_first, by_second = _prox(out + (out - reflected), a, b, KIND, TINY)
-    d_sums = tl.load(d_rhs + at, live, 0)
-    d_reflected = tl.load(d_target + at, live, 0) + tl.load(share + plane // channels) * d_sums
-    d_out = tl.load(d_v + at, live, 0) + 2 * d_reflected
-    d_u = by_u * d_out - d_reflected
-    tl.store(d_ax + at, RELAXATION * d_u, live)
-    tl.store(d_old_target + at, -d_u, live)
-    tl.store(d_old_v + at, (2 - RELAXATION) * d_u, live)
-    if d_first is not None:
-        tl.store(d_first + at, by_first * d_out, live)
-    if d_second is not None:
-        tl.store(d_second + at, by_second * d_out, live)
-    tl.store(d_shares + tl.program_id(0), tl.sum(d_sums * reflected))
+    tile = locate(grid, FORM)
+    for channel in range(FORM.channels):
+        d_side = load(d_rhs, tile, channel, FORM.channels)
+        d_seen = pulled_back(
+            d_side, function, new, d_new, d_old, slopes, tile, channel, RELAXATION, FORM
+        )
+        store(d_ax, tile, channel, FORM.channels, d_seen)

@@ -24,7 +24,7 @@ def octave(x: Block) -> Block:
 
 
 @triton.jit
-def _whole_power(exponent: Block) -> Block:
+def whole_power(exponent: Block) -> Block:
     return ((exponent.to(tl.int64) + 1023) << 52).to(tl.float64, bitcast=True)
 
 
@@ -32,7 +32,7 @@ def _whole_power(exponent: Block) -> Block:
 def power_of_two(size: Block) -> Block:
     """`normalisation.power_of_two`, of a float64."""
     exponent = tl.maximum(octave(size * _ROOT_OF_TWO), -_WIDEST_EXPONENT)
-    return tl.where(size > 0, _whole_power(tl.minimum(exponent, _WIDEST_EXPONENT)), 1.0)
+    return tl.where(size > 0, whole_power(tl.minimum(exponent, _WIDEST_EXPONENT)), 1.0)
 
 
 @triton.jit
@@ -43,4 +43,4 @@ def two_to(x: Block) -> Block:
     series = 1 + 0 * rest
     for term in range(_TERMS):
         series = 1 + series * rest / (_TERMS - term)
-    return series * _whole_power(whole)
+    return series * whole_power(whole)

@@ -1,311 +1,418 @@
-"""Several steps of `portable.fista` in one launch, and their gradient.
+"""Dual projection on tiles: several steps of `portable.fista` in a launch, and their gradient.
 
-A program keeps a square tile in registers, a channel after another. A step spoils one more ring of
-its cells, so a tile with a rim of ``halo`` can take that many. A plane that fits in one tile needs
-no rim, and takes any number. Tiles wrap around the image, as differences do.
-
-Blocks have one axis. With two, Triton would gather within each warp, by thousands of shuffles.
+An image is a tuple of blocks, one for each channel, and a dual has one for each component.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from .launch import Block, Integer, Pointer
+from ..._terms.fields import absent, empty
+from ..._terms.normalisation import Normalisation
+from ..._terms.operands import Course, Dual, Steps
+from ..._terms.penalty import Penalty
+from ..._terms.splitting import count_axes
+from .. import portable
+from ..geometry import Geometry
+from ..loops.common import Grads, Named, Results, WholeRun
+from ..loops.projection import Operands
+from ..portable.fista import DAMPING
+from .groups import Lam, inverse_root
+from .launch import Block, Blocks, Grid, Integer, Pointer
+from .measure import ending
+from .tiles import (
+    Reach,
+    Tile,
+    Tiling,
+    add_to,
+    add_to_sum,
+    afresh,
+    along_differences,
+    difference,
+    entered,
+    leave,
+    load,
+    locate,
+    scale_of,
+    store,
+    tiling,
+    total,
+    transposed,
+)
 
-_SIZES = ["channels", "height", "width", "halo", "first", "count", "pitch"]
+_DAMPING = tl.constexpr(DAMPING)
+_MOST_CELLS = 4096  # over all the channels
 
 
-class _Tile(NamedTuple):
-    sample: Integer
-    plane: Block  # offsets into a field with one channel,
-    image: Block  # with C, which are also those of the vertical differences,
-    across: Block  # and to the horizontal ones
-    live: Block  # the channels that exist
-    owned: Block  # what this program writes
-    has_below: Block  # where each difference is penalised
-    has_right: Block
-    above: Block  # the index of each cell's neighbour
-    below: Block
-    left: Block
-    right: Block
-
-
-class _Pair(NamedTuple):
-    """A value for the differences along each axis."""
-
-    down: Block
-    across: Block
-
-
-@triton.jit
-def _locate(
-    channels: Integer,
-    height: Integer,
-    width: Integer,
-    halo: Integer,
-    CHANNELS: tl.constexpr,
-    SIDE: tl.constexpr,
-    CIRCULAR: tl.constexpr,
-) -> _Tile:
-    core = SIDE - 2 * halo
-    per_row = tl.cdiv(width, core)
-    per_sample = per_row * tl.cdiv(height, core)
-    sample = (tl.program_id(0) // per_sample).to(tl.int64)
-    index = tl.program_id(0) % per_sample
-    cell = tl.arange(0, CHANNELS * SIDE * SIDE)
-    channel = cell // (SIDE * SIDE)
-    i = cell // SIDE % SIDE
-    j = cell % SIDE
-    row = index // per_row * core + i - halo
-    column = index % per_row * core + j - halo
-    live = channel < channels
-    owned = live & (i >= halo) & (i < SIDE - halo) & (row < height)
-    owned &= (j >= halo) & (j < SIDE - halo) & (column < width)
-
-    # Triton's remainder keeps the sign, so whole turns are added first.
-    row = (row + halo * height) % height
-    column = (column + halo * width) % width
-    pixel = row * width + column
-    area = height * width
-    rows = tl.where(halo > 0, SIDE, height)
-    columns = tl.where(halo > 0, SIDE, width)
-    return _Tile(
-        sample,
-        pixel,
-        channel * area + pixel,
-        (channels + channel) * area + pixel,
-        live,
-        owned,
-        live if CIRCULAR else live & (row < height - 1),
-        live if CIRCULAR else live & (column < width - 1),
-        cell + tl.where(i > 0, -1, rows - 1) * SIDE,
-        cell + tl.where(i + 1 < rows, 1, -i) * SIDE,
-        cell + tl.where(j > 0, -1, columns - 1),
-        cell + tl.where(j + 1 < columns, 1, -j),
+def _tiling(
+    y: Tensor, penalty: Penalty, axes: int, count: int, anchored: bool = False, **once: Any
+) -> Tiling | None:
+    """``None`` if so many channels are coupled that no tile holds them."""
+    reach, cells = (
+        Reach(along_differences(axes), **once),
+        _MOST_CELLS // ((1 + anchored) * y.shape[1]),
     )
+    return tiling(Geometry.of_image(y, penalty, axes), y.dtype, reach, count, cells)
+
+
+def _ascended(
+    y: Tensor,
+    dual: Dual | None,
+    penalty: Penalty,
+    axes: int,
+    steps: Steps,
+    keeps: bool = True,
+    x: Tensor | None = None,
+    history: Tensor | None = None,
+    **others: Any,
+) -> Dual | None:
+    """It fills any ``x`` with the last image, and any ``history`` with what each step projects."""
+    y, lam, first = y.contiguous(), Lam.of(penalty), steps.first
+    shape = (y.shape[0], axes * y.shape[1], *y.shape[2:])
+    while True:
+        tiles = _tiling(y, penalty, axes, steps.stop - first, "anchor" in others)
+        assert tiles is not None
+        last = first + tiles.steps == steps.stop
+        if last and x is not None:  # The image needs one more ring of cells.
+            tiles = _tiling(y, penalty, axes, tiles.steps, before=1)
+            assert tiles is not None
+        new = Dual(y.new_empty(shape), y.new_empty(shape)) if keeps or not last else None
+        part = None if history is None else history[first - steps.first :]
+        fields = {"y": y, "lam": lam, "dual": dual, "new": new, "x": x if last else None}
+        run = {"first": first, "count": tiles.steps, "history": part, "pitch": axes * y.numel()}
+        tiles.launch(_ascend, len(y), **fields, **run, **others)
+        dual, first = new, first + tiles.steps
+        if last:
+            return dual
+
+
+def _pulled_back(
+    grad: Tensor | None, d_dual: Dual | None, anchor: Tensor | None, needed: set[str], run: Operands
+) -> Named:
+    y, lam, steps = run.y, Lam.of(run.penalty), run.steps
+    shape = (y.shape[0], run.axes * y.shape[1], *y.shape[2:])
+    history = anchor
+    if anchor is None:
+        history = y.new_empty(steps.length, *shape)
+        operands = (y, run.start, run.penalty, run.axes, steps)
+        _ascended(*operands, keeps=False, history=history, entry=run.entry)
+    assert history is not None
+    tiles = _tiling(y, run.penalty, run.axes, steps.length, after=1)
+    assert tiles is not None
+    d_y, d_lam = empty(y), lam.zeros(tiles, needed, fresh=True)
+    for first in reversed(range(0, steps.length, tiles.steps)):
+        count = min(tiles.steps, steps.length - first)
+        wanted = first or needed & {"start_p", "start_q"}
+        d_old = Dual(y.new_empty(shape), y.new_empty(shape)) if wanted else None
+        tiles.launch(
+            _ascend_backward,
+            len(y),
+            history=history[first:] if anchor is None else anchor,
+            pitch=run.axes * y.numel() if anchor is None else 0,
+            grad=grad,
+            entry=run.entry,
+            exit=run.exit,
+            lam=lam,
+            d_new=d_dual,
+            d_old=d_old,
+            d_y=d_y,
+            d_lam=d_lam,
+            first=steps.first + first,
+            count=count,
+            FRESH=first + count == steps.length,
+        )
+        grad, d_dual = None, d_old
+    d_start = {} if d_dual is None else {"start_p": d_dual.p, "start_q": d_dual.q}
+    return {"y": d_y, **d_start, **d_lam.totals()}
+
+
+# ---- The whole run
+
+
+def _fits(*operands: Any) -> bool:
+    run = Operands._make(operands)
+    return _tiling(run.y, run.penalty, run.axes, 1, anchored=True, before=1, after=1) is not None
+
+
+def _forward(*operands: Any) -> Results:
+    y, entry, exit, dual, penalty, axes, steps, (window, keeps), _ = operands
+    x, earlier = None if exit is None else empty(y), empty(y) if window else None
+    if window:
+        head, steps = Steps(steps.first, steps.length - window), Steps(steps.stop - window, window)
+        dual = _ascended(y, dual, penalty, axes, head, x=earlier, entry=entry)
+    keeps, units = keeps and steps.length > 0, {"entry": entry, "exit": None if window else exit}
+    dual = _ascended(y, dual, penalty, axes, steps, keeps, x, **units)
+    return *ending(y, x, earlier, exit), *(dual or (absent(y), absent(y)))
+
+
+def _backward(grads: Grads, needed: set[str], *operands: Any) -> Named:
+    grad, _, _, d_p, d_q = grads
+    return _pulled_back(grad, Dual(d_p, d_q), None, needed, Operands._make(operands))  # type: ignore[arg-type]
+
+
+whole_run = WholeRun(_fits, _forward, _backward, resumes=True)
+
+# ---- The passes of a run whose derivative is frozen
+
+
+def fista(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps, spare: bool = False) -> Any:
+    axes = count_axes(dual.p, y)
+    if not _fits(*_plain(y, dual, penalty, steps)):
+        return portable.fista(y, dual, penalty, steps)
+    return _ascended(y, dual, penalty, axes, steps)
+
+
+def fista_linear(y: Tensor, dual: Dual, anchor: Tensor, penalty: Penalty, steps: Steps) -> Any:
+    if not _fits(*_plain(y, dual, penalty, steps)):
+        return portable.fista_linear(y, dual, anchor, penalty, steps)
+    return _ascended(y, dual, penalty, count_axes(dual.p, y), steps, anchor=anchor)
+
+
+def fista_backward(
+    d_p: Tensor,
+    d_q: Tensor,
+    y: Tensor,
+    dual: Dual,
+    penalty: Penalty,
+    steps: Steps,
+    anchor: Tensor | None = None,
+) -> tuple[Tensor, ...]:
+    run, names = _plain(y, dual, penalty, steps), ("y", "start_p", "start_q", *Lam._fields[:2])
+    if not (_fits(*run) and steps.length):
+        return portable.fista_backward(d_p, d_q, y, dual, penalty, steps, anchor)
+    found = _pulled_back(None, Dual(d_p, d_q), anchor, set(names), run)
+    return tuple(found.get(name, absent(y)) for name in names)
+
+
+def _plain(y: Tensor, dual: Dual, penalty: Penalty, steps: Steps) -> Operands:
+    course: Any = (Course(0, keeps=True), None)
+    return Operands(y, None, None, dual, penalty, count_axes(dual.p, y), steps, *course)
+
+
+# ---- Kernels
 
 
 @triton.jit
-def _load(field: Pointer, tile: _Tile) -> _Pair:
-    return _Pair(
-        tl.load(field + tile.image, tile.live, 0), tl.load(field + tile.across, tile.live, 0)
-    )
+def _load(field: Pointer, like: Block, tile: Tile, FORM: tl.constexpr) -> Blocks:
+    """A dual, which is zero if it is absent."""
+    v: Blocks = ()
+    for k in tl.static_range(FORM.components):
+        if field is None:
+            v += (tl.zeros_like(like),)
+        else:
+            v += (
+                tl.where(tile.inside[k // FORM.channels], load(field, tile, k, FORM.components), 0),
+            )
+    return v
 
 
 @triton.jit
-def _store(field: Pointer, tile: _Tile, value: _Pair) -> None:
-    tl.store(field + tile.image, value.down, tile.owned)
-    tl.store(field + tile.across, value.across, tile.owned)
+def _store(field: Pointer, v: Blocks, tile: Tile, FORM: tl.constexpr) -> None:
+    for k in tl.static_range(FORM.components):
+        store(field, tile, k, FORM.components, v[k])
 
 
 @triton.jit
-def _combined(a: Block, x: _Pair, b: Block, y: _Pair) -> _Pair:
-    return _Pair(a * x.down + b * y.down, a * x.across + b * y.across)
+def _scaled(a: Block, x: Blocks) -> Blocks:
+    products: Blocks = ()
+    for k in tl.static_range(len(x)):
+        products += (a * x[k],)
+    return products
 
 
 @triton.jit
-def _masked(value: _Pair, tile: _Tile) -> _Pair:
-    return _Pair(tl.where(tile.has_below, value.down, 0), tl.where(tile.has_right, value.across, 0))
+def _combined(a: Block, x: Blocks, b: Block, y: Blocks) -> Blocks:
+    sums: Blocks = ()
+    for k in tl.static_range(len(x)):
+        sums += (a * x[k] + b * y[k],)
+    return sums
 
 
 @triton.jit
-def _differences(x: Block, tile: _Tile) -> _Pair:
-    return _Pair(tl.gather(x, tile.below, 0) - x, tl.gather(x, tile.right, 0) - x)
+def _plus_differences(
+    v: Blocks, factor: Block, x: Blocks, tile: Tile, FORM: tl.constexpr
+) -> Blocks:
+    """``v + factor·Dx``, where that is penalised."""
+    sums: Blocks = ()
+    for k in tl.static_range(FORM.components):
+        change = factor * difference(x[k % FORM.channels], k // FORM.channels, FORM)
+        sums += (tl.where(tile.inside[k // FORM.channels], v[k] + change, 0),)
+    return sums
 
 
 @triton.jit
-def _transposed(v: _Pair, tile: _Tile) -> Block:
-    vertical = tl.gather(v.down, tile.above, 0) - v.down
-    return vertical + (tl.gather(v.across, tile.left, 0) - v.across)
+def _transposed(v: Blocks, FORM: tl.constexpr) -> Blocks:
+    image: Blocks = ()
+    for channel in tl.static_range(FORM.channels):
+        sums = transposed(v[channel], 0, FORM)
+        for part in tl.static_range(1, FORM.axes):
+            sums += transposed(v[part * FORM.channels + channel], part, FORM)
+        image += (sums,)
+    return image
 
 
 @triton.jit
-def _over_channels(x: Block, CHANNELS: tl.constexpr) -> Block:
-    """The sum, in every channel."""
-    if CHANNELS > 1:
-        planes = tl.reshape(x, (CHANNELS, x.shape[0] // CHANNELS))
-        sums = tl.broadcast_to(tl.sum(planes, 0, keep_dims=True), planes.shape)
-        x = tl.reshape(sums, x.shape)
-    return x
+def _product(a: Blocks, b: Blocks, FIRST: tl.constexpr, COUNT: tl.constexpr) -> Block:
+    sums = a[FIRST] * b[FIRST]
+    for k in tl.static_range(FIRST + 1, FIRST + COUNT):
+        sums += a[k] * b[k]
+    return sums
 
 
 @triton.jit
-def _products(a: _Pair, b: _Pair, CHANNELS: tl.constexpr, ISOTROPIC: tl.constexpr) -> _Pair:
-    """Summed over each set of coupled components."""
-    down = a.down * b.down
-    across = a.across * b.across
-    if ISOTROPIC:
-        down = _over_channels(down + across, CHANNELS)
-        across = down
-    else:
-        down = _over_channels(down, CHANNELS)
-        across = _over_channels(across, CHANNELS)
-    return _Pair(down, across)
-
-
-@triton.jit
-def _inverse_lengths(
-    u: _Pair, CHANNELS: tl.constexpr, ISOTROPIC: tl.constexpr, TINY: tl.constexpr
-) -> _Pair:
-    energy = _products(u, u, CHANNELS, ISOTROPIC)
-    return _Pair(1 / tl.sqrt(energy.down + TINY), 1 / tl.sqrt(energy.across + TINY))
-
-
-@triton.jit
-def _shortened(u: Block, gain: Block) -> Block:
-    return u * tl.where(gain > 1, 1, gain)
-
-
-@triton.jit
-def _turned(
-    grad: Block, u: Block, along: Block, inverse: Block, radius: Block
-) -> tuple[Block, Block]:
-    gain = radius * inverse
-    along = tl.where(gain < 1, along * inverse, 0)
-    return _shortened(grad - u * inverse * along, gain), along
+def _projected(u: Blocks, radius: Block, FORM: tl.constexpr) -> Blocks:
+    p: Blocks = ()
+    for first in tl.static_range(0, FORM.components, FORM.coupled):
+        gain = radius * inverse_root(_product(u, u, first, FORM.coupled) + FORM.tiny)
+        for k in tl.static_range(first, first + FORM.coupled):
+            p += (u[k] * tl.where(gain > 1, 1, gain),)
+    return p
 
 
 @triton.jit
 def _through_jacobian(
-    grad: _Pair,
-    u: _Pair,
-    radius: Block,
-    CHANNELS: tl.constexpr,
-    ISOTROPIC: tl.constexpr,
-    TINY: tl.constexpr,
-) -> tuple[_Pair, Block]:
+    grad: Blocks, u: Blocks, radius: Block, FORM: tl.constexpr
+) -> tuple[Blocks, Block]:
     """`portable.gradients.project_backward`: the gradients for ``u`` and for the radius."""
-    inverse = _inverse_lengths(u, CHANNELS, ISOTROPIC, TINY)
-    along = _products(u, grad, CHANNELS, ISOTROPIC)
-    down, d_radius = _turned(grad.down, u.down, along.down, inverse.down, radius)
-    across, other = _turned(grad.across, u.across, along.across, inverse.across, radius)
-    return _Pair(down, across), d_radius if ISOTROPIC else d_radius + other
+    d_u: Blocks = ()
+    d_radius = tl.zeros_like(u[0])
+    for first in tl.static_range(0, FORM.components, FORM.coupled):
+        inverse = inverse_root(_product(u, u, first, FORM.coupled) + FORM.tiny)
+        gain = radius * inverse
+        along = tl.where(gain < 1, _product(u, grad, first, FORM.coupled) * inverse, 0)
+        d_radius += along
+        for k in tl.static_range(first, first + FORM.coupled):
+            d_u += ((grad[k] - u[k] * inverse * along) * tl.where(gain > 1, 1, gain),)
+    return d_u, d_radius
 
 
 @triton.jit
-def _radius(strength: Pointer, weight_map: Pointer, tile: _Tile, area: Integer) -> Block:
-    radius = tl.load(strength + tile.sample)
-    if weight_map is not None:
-        radius *= tl.load(weight_map + tile.sample * area + tile.plane)
+def _radius(lam: Lam, tile: Tile) -> Block:
+    radius = tl.load(lam.strength + tile.sample)
+    if lam.weight_map is not None:
+        radius *= load(lam.weight_map, tile, 0, 1)
     return radius
 
 
 @triton.jit
-def _momentum(step: Integer, like: Pointer, DAMPING: tl.constexpr) -> Block:
-    step = (step + tl.zeros([], tl.int32)).to(like.dtype.element_ty)
-    return step / (step + DAMPING)
+def _momentum(step: Integer, like: Block) -> Block:
+    step = (step + tl.zeros([], tl.int32)).to(like.dtype)
+    return step / (step + _DAMPING)
 
 
-@triton.jit(do_not_specialize=_SIZES)
-def ascend(
+@triton.jit(do_not_specialize=["pitch", "first", "count"])
+def _ascend(
     y: Pointer,
-    p: Pointer,
-    q: Pointer,
+    entry: Normalisation,
+    exit: Normalisation,
+    lam: Lam,
+    dual: Dual,
     anchor: Pointer,
-    strength: Pointer,
-    weight_map: Pointer,
-    p_out: Pointer,
-    q_out: Pointer,
+    new: Dual,
+    x: Pointer,
     history: Pointer,
-    channels: Integer,
-    height: Integer,
-    width: Integer,
-    halo: Integer,
+    pitch: Integer,
     first: Integer,
     count: Integer,
-    pitch: Integer,
-    CHANNELS: tl.constexpr,
-    SIDE: tl.constexpr,
-    CIRCULAR: tl.constexpr,
-    ISOTROPIC: tl.constexpr,
-    STEP: tl.constexpr,
-    DAMPING: tl.constexpr,
-    TINY: tl.constexpr,
+    grid: Grid,
+    FORM: tl.constexpr,
 ) -> None:
-    """With an ``anchor``, these are steps of `portable.fista_linear`.
-
-    ``history`` gets what each step projects, a ``pitch`` apart.
-    """
-    tile = _locate(channels, height, width, halo, CHANNELS, SIDE, CIRCULAR)
-    image = tile.sample * channels * height * width
-    data = tl.load(y + image + tile.image, tile.live, 0)
-    radius = _radius(strength, weight_map, tile, height * width)
-    last = _load(p + 2 * image, tile)
-    ahead = _load(q + 2 * image, tile)
-    if anchor is not None:
-        normal = _masked(_load(anchor + 2 * image, tile), tile)
+    """With an ``anchor``, these are steps of `portable.fista_linear`."""
+    tile = locate(grid, FORM)
+    data: Blocks = ()
+    for channel in tl.static_range(FORM.channels):
+        data += (entered(y, entry, tile, channel, FORM),)
+    radius = _radius(lam, tile)
+    p = _load(None if dual is None else dual.p, data[0], tile, FORM)
+    q = _load(None if dual is None else dual.q, data[0], tile, FORM)
+    normal = _load(anchor, data[0], tile, FORM)
     for step in range(first, first + count):
-        x = data - _transposed(ahead, tile)
-        u = _masked(_combined(1, ahead, STEP, _differences(x, tile)), tile)
+        image = _combined(1, data, -1, _transposed(q, FORM))
+        u = _plus_differences(q, tl.full([], 0.25 / FORM.axes, data[0].dtype), image, tile, FORM)
         if history is not None:
-            _store(history + 2 * image, tile, u)
+            _store(history, u, afresh(tile, step - first, count), FORM)
             history += pitch
         if anchor is None:
-            inverse = _inverse_lengths(u, CHANNELS, ISOTROPIC, TINY)
-            down = _shortened(u.down, radius * inverse.down)
-            new = _Pair(down, _shortened(u.across, radius * inverse.across))
+            u = _projected(u, radius, FORM)
         else:
-            new, _d_radius = _through_jacobian(u, normal, radius, CHANNELS, ISOTROPIC, TINY)
-        ahead = _combined(1, new, _momentum(step, y, DAMPING), _combined(1, new, -1, last))
-        last = new
-    _store(p_out + 2 * image, tile, last)
-    _store(q_out + 2 * image, tile, ahead)
+            u, _d_radius = _through_jacobian(u, normal, radius, FORM)
+        q = _combined(1, u, _momentum(step, data[0]), _combined(1, u, -1, p))
+        p = u
+    if new is not None:
+        _store(new.p, p, tile, FORM)
+        _store(new.q, q, tile, FORM)
+    if x is not None:
+        result = _combined(1, data, -1, _transposed(p, FORM))
+        for channel in tl.static_range(FORM.channels):
+            leave(x, result[channel], exit, tile, channel, FORM)
 
 
-@triton.jit(do_not_specialize=_SIZES)
-def ascend_backward(
-    d_p: Pointer,
-    d_q: Pointer,
+@triton.jit(do_not_specialize=["pitch", "first", "count"])
+def _ascend_backward(
     history: Pointer,
-    strength: Pointer,
-    weight_map: Pointer,
-    d_p_out: Pointer,
-    d_q_out: Pointer,
+    grad: Pointer,
+    entry: Normalisation,
+    exit: Normalisation,
+    lam: Lam,
+    d_new: Dual,
+    d_old: Dual,
     d_y: Pointer,
-    d_radius: Pointer,
-    channels: Integer,
-    height: Integer,
-    width: Integer,
-    halo: Integer,
+    d_lam: Lam,
+    pitch: Integer,
     first: Integer,
     count: Integer,
-    pitch: Integer,
-    CHANNELS: tl.constexpr,
-    SIDE: tl.constexpr,
-    CIRCULAR: tl.constexpr,
-    ISOTROPIC: tl.constexpr,
-    STEP: tl.constexpr,
-    DAMPING: tl.constexpr,
-    TINY: tl.constexpr,
+    grid: Grid,
+    FRESH: tl.constexpr,
+    FORM: tl.constexpr,
 ) -> None:
-    """Back through the steps whose ``history`` this is. It adds to ``d_y`` and ``d_radius``."""
-    tile = _locate(channels, height, width, halo, CHANNELS, SIDE, CIRCULAR)
-    image = tile.sample * channels * height * width
-    radius = _radius(strength, weight_map, tile, height * width)
-    d_last = _load(d_p + 2 * image, tile)
-    d_ahead = _load(d_q + 2 * image, tile)
-    at_y = d_y + image + tile.image
-    at_radius = d_radius + tile.sample * height * width + tile.plane
-    in_first_channel = tile.owned & (tile.image == tile.plane)
-    for_y = tl.load(at_y, tile.owned, 0)
-    for_radius = tl.load(at_radius, in_first_channel, 0)
-    history += count.to(tl.int64) * pitch + 2 * image
+    """Back through the steps whose ``history`` this is. Unless it is ``FRESH``, it adds to d_y."""
+    tile = locate(grid, FORM)
+    radius = _radius(lam, tile)
+    d_radius = tl.zeros([FORM.cells], radius.dtype)
+    d_p = _load(d_new.p, d_radius, tile, FORM)
+    d_q = _load(d_new.q, d_radius, tile, FORM)
+    d_data: Blocks = ()
+    for channel in tl.static_range(FORM.channels):
+        if grad is None:
+            d_data += (d_radius,)
+        else:
+            d_data += (scale_of(exit, tile) * load(grad, tile, channel, FORM.channels),)
+    if grad is not None:
+        d_p = _plus_differences(d_p, -1, d_data, tile, FORM)
+
+    step_size = tl.full([], 0.25 / FORM.axes, radius.dtype)
+    d_strength = tl.zeros([], radius.dtype)
+    history += count.to(tl.int64) * pitch
     for back in range(count):
         history -= pitch
-        beta = _momentum(first + count - 1 - back, d_y, DAMPING)
-        grad = _masked(_combined(1, d_last, 1 + beta, d_ahead), tile)
-        d_u, along = _through_jacobian(
-            grad, _load(history, tile), radius, CHANNELS, ISOTROPIC, TINY
-        )
-        d_x = STEP * _transposed(d_u, tile)
-        d_last = _Pair(-beta * d_ahead.down, -beta * d_ahead.across)
-        d_ahead = _combined(1, d_u, -1, _differences(d_x, tile))
-        for_y += d_x
-        for_radius += along
-    _store(d_p_out + 2 * image, tile, d_last)
-    _store(d_q_out + 2 * image, tile, d_ahead)
-    tl.debug_barrier()
-    tl.store(at_y, for_y, tile.owned)
-    tl.store(at_radius, for_radius, in_first_channel)
+        beta = _momentum(first + count - 1 - back, radius)
+        u: Blocks = ()
+        for k in tl.static_range(FORM.components):
+            u += (load(history, afresh(tile, back, count), k, FORM.components),)
+        d_u, along = _through_jacobian(_combined(1, d_p, 1 + beta, d_q), u, radius, FORM)
+        d_image = _transposed(d_u, FORM)
+        d_p = _scaled(-beta, d_q)
+        d_q = _plus_differences(d_u, -step_size, d_image, tile, FORM)
+        d_data = _combined(1, d_data, step_size, d_image)
+        if d_lam.weight_map is None:
+            d_strength += total(
+                along if lam.weight_map is None else along * load(lam.weight_map, tile, 0, 1), tile
+            )
+        else:
+            d_radius += along
+
+    tile = afresh(tile, first, first + count)
+    if d_old is not None:
+        _store(d_old.p, d_p, tile, FORM)
+        _store(d_old.q, d_q, tile, FORM)
+    for channel in tl.static_range(FORM.channels):
+        if FRESH:
+            store(d_y, tile, channel, FORM.channels, d_data[channel] / scale_of(entry, tile))
+        else:
+            add_to(d_y, tile, channel, FORM.channels, d_data[channel] / scale_of(entry, tile))
+    if d_lam.weight_map is not None:
+        add_to(d_lam.weight_map, tile, 0, 1, tl.load(lam.strength + tile.sample) * d_radius)
+        d_strength = total(d_radius * load(lam.weight_map, tile, 0, 1), tile)
+    add_to_sum(d_lam.strength, d_strength, FRESH)

@@ -1,28 +1,143 @@
-"""ADMM's solve, by cuFFT, with the products in place."""
+"""ADMM's solve: cuFFT's transforms, and between them one launch that forms its own divisor."""
 
 import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
+import triton
+import triton.language as tl
 from torch import Tensor
 
-from ..._terms.fields import absent, last_axes, per_sample
+from ..._terms.fields import absent, last_axes
 from ..._terms.operands import Filter, Smoother
+from ..constants import axis_spectra
+from .launch import Block, Integer, Pointer, blocks, launch
+
+_BLOCK = 1024
 
 
-def quickest_system(smoother: Smoother, like: Tensor) -> Filter:
-    """With the gain found once, a solve adds just one product to its FFTs."""
-    eigenvalues = per_sample(smoother.shift, like) + smoother.laplacian
-    return Filter(eigenvalues.mul_(math.prod(like.shape[2:])).reciprocal_(), None)
+class Matrix(NamedTuple):
+    """``DᵀD + weight·|transfer|² + rest``, unless its inverse is given as the ``gain``."""
+
+    gain: Any
+    weight: Any = None  # (B,)
+    rest: Any = None  # (B,)
+    transfer: Any = None  # as pairs of reals
+
+
+def smooth(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
+    return solved([rhs], Matrix(None, smoother.shift), axes)[0]
 
 
 def circulant(
     direct: Tensor, blurred: Tensor | None, factors: Filter, axes: int
 ) -> tuple[Tensor, Tensor]:
-    dims, size, transfer = last_axes(axes), direct.shape[-axes:], factors.transfer
-    spectrum = torch.fft.rfftn(direct, dim=dims)
-    if blurred is not None and transfer is not None:
-        spectrum.addcmul_(torch.fft.rfftn(blurred, dim=dims), transfer.conj())
-    x = torch.fft.irfftn(spectrum.mul_(factors.gain), size, norm="forward").contiguous()
-    if transfer is None:
-        return x, absent(x)
-    return x, torch.fft.irfftn(spectrum.mul_(transfer), size, norm="forward").contiguous()
+    if factors.transfer is None:
+        return solved([direct], Matrix(factors.gain), axes)[0], absent(direct)
+    matrix = Matrix(factors.gain, transfer=torch.view_as_real(factors.transfer.resolve_conj()))
+    x, seen = solved(
+        [direct, torch.zeros_like(direct) if blurred is None else blurred], matrix, axes
+    )
+    assert seen is not None
+    return x, seen
+
+
+def solved(
+    sides: Tensor | Sequence[Tensor], matrix: Matrix, axes: int
+) -> tuple[Tensor, Tensor | None]:
+    """``x`` for the direct right side; and if there is a blurred one too, the blur of ``x``."""
+    dims, (batch, channels, *space) = last_axes(axes), sides[0].shape
+    if isinstance(sides, Tensor):
+        spectra = list(torch.fft.rfftn(sides, dim=dims).contiguous())
+    else:
+        spectra = [torch.fft.rfftn(side, dim=dims).contiguous() for side in sides]
+    direct, blurred = (*map(torch.view_as_real, spectra), None)[:2]
+    size = math.prod(spectra[0].shape[2:])
+    gains, transfers = (1 if x is None else x.shape[1] for x in (matrix.gain, matrix.transfer))
+    launch(
+        _divide,
+        batch * channels * blocks(size, _BLOCK),
+        direct=direct,
+        blurred=blurred,
+        direct_out=direct,
+        blurred_out=blurred,
+        matrix=matrix,
+        waves=axis_spectra(sides[0], axes) if matrix.gain is None else None,
+        size=size,
+        rows=space[1],
+        columns=spectra[0].shape[-1],
+        volume=math.prod(space),
+        CHANNELS=channels,
+        GAINS=gains,
+        TRANSFERS=transfers,
+        BLOCK=_BLOCK,
+    )
+    x, *seen = (torch.fft.irfftn(z, space[-axes:], norm="forward").contiguous() for z in spectra)
+    return x, seen[0] if seen else None
+
+
+@triton.jit
+def _pairs(spectrum: Pointer, at: Block) -> Pointer:
+    return spectrum + 2 * at[:, None] + tl.arange(0, 2)
+
+
+@triton.jit
+def _load(spectrum: Pointer, at: Block, live: Block) -> tuple[Block, Block]:
+    real, imaginary = tl.split(tl.load(_pairs(spectrum, at), live[:, None], 0))
+    return real, imaginary
+
+
+@triton.jit(do_not_specialize=["size", "rows", "columns", "volume"])
+def _divide(
+    direct: Pointer,
+    blurred: Pointer,
+    direct_out: Pointer,
+    blurred_out: Pointer,
+    matrix: Matrix,
+    waves: Pointer,
+    size: Integer,
+    rows: Integer,
+    columns: Integer,
+    volume: Integer,
+    CHANNELS: tl.constexpr,
+    GAINS: tl.constexpr,
+    TRANSFERS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """A program takes a block of frequencies in one channel. The results may be the operands."""
+    program = tl.program_id(0).to(tl.int64)
+    plane = program // tl.cdiv(size, BLOCK)
+    sample = plane // CHANNELS
+    frequency = (program % tl.cdiv(size, BLOCK)).to(size.dtype) * BLOCK + tl.arange(0, BLOCK)
+    live = frequency < size
+    at = plane * size + frequency
+    real, imaginary = _load(direct, at, live)
+    if matrix.transfer is not None:
+        cosine, sine = _load(
+            matrix.transfer, (sample * TRANSFERS + plane % TRANSFERS) * size + frequency, live
+        )
+    if blurred is not None:
+        other_real, other_imaginary = _load(blurred, at, live)
+        real += cosine * other_real + sine * other_imaginary
+        imaginary += cosine * other_imaginary - sine * other_real
+
+    if matrix.gain is None:
+        eigenvalue = tl.load(matrix.weight + sample)
+        if matrix.transfer is not None:
+            eigenvalue *= cosine * cosine + sine * sine
+        if matrix.rest is not None:
+            eigenvalue += tl.load(matrix.rest + sample)
+        line = frequency // columns
+        depth = size // columns // rows
+        eigenvalue += tl.load(waves + line // rows, live, 1) + tl.load(waves + depth + line % rows)
+        gain = 1 / ((eigenvalue + tl.load(waves + depth + rows + frequency % columns)) * volume)
+    else:
+        gain = tl.load(matrix.gain + (sample * GAINS + plane % GAINS) * size + frequency, live, 0)
+    real *= gain
+    imaginary *= gain
+    tl.debug_barrier()
+    tl.store(_pairs(direct_out, at), tl.join(real, imaginary), live[:, None])
+    if blurred is not None:
+        seen = tl.join(cosine * real - sine * imaginary, cosine * imaginary + sine * real)
+        tl.store(_pairs(blurred_out, at), seen, live[:, None])

@@ -8,6 +8,6 @@ Whatever it does not form is `absent`.
 Given a ``tape``, a run appends what its gradient needs besides its operands and its last state. The
 gradient returns a tensor for each ``needed`` name in the operator's schema.
 
-A set of kernels may have ``whole_runs``, which take small samples through all the steps in cache.
-Only for those is a gradient asked of a run that keeps no state.
+A set of kernels may also have ``whole_runs``: by the name of a run, a `WholeRun` that stands in for
+its loop.
 """

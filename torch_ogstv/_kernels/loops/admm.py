@@ -3,14 +3,12 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..._terms.blur import power_of
 from ..._terms.fields import absent, empty, per_sample, total
-from ..._terms.limits import STAND_IN_STRENGTH
 from ..._terms.normalisation import Normalisation
-from ..._terms.operands import Course, Filter, Proximal, Smoother, Split, Steps
+from ..._terms.operands import Course, Filter, Proximal, Split, Steps
 from ..._terms.penalty import Penalty
 from .common import (
     Grads,
@@ -23,19 +21,8 @@ from .common import (
     before_exit,
     empty_ending,
     finished,
-    with_progress,
 )
-from .steps import (
-    State,
-    Terms,
-    fields_of,
-    solve,
-    solve_backward,
-    state_of,
-    step,
-    step_backward,
-    zeros_for,
-)
+from .steps import State, Stepper, Terms, fields_of, state_of, zeros_for
 
 # The names of a state's fields in the schema.
 _START = ["x", "blurred"]
@@ -76,29 +63,32 @@ class Operands(NamedTuple):
     steps: Steps
     course: Course
 
+    @property
+    def denoises_from_cold(self) -> bool:
+        """Whether it is a plain call's whole run, whose ``entry`` is also its ``exit``."""
+        cold = self.x is None and self.steps.first == 0
+        plain = self.fit is None and self.box is None and self.transfer is None
+        return cold and plain and self.entry is not None and self.exit is not None
+
 
 def run_admm(*operands: object, kernels: Kernels, tape: list[Tensor] | None = None) -> Results:
     """The state is the eight `fields_of` a `State`."""
     run = Operands._make(operands)
     y, (window, keeps), count = run.y, run.course, run.steps.length
-    if not keeps and takes_whole(kernels, *run):
-        x, earlier = kernels.whole_runs.denoise(*_plain(run), window)
-        return *with_progress(kernels, x, earlier), *[absent(y) for _ in _START]
     bias = None if run.shift is None else kernels.enter(y, run.entry, run.shift)
-    terms, epsilons = _terms(kernels, run, bias), _epsilons(kernels, run)
-    state, earlier = _start(kernels, run, terms), None
+    stepper = _stepper(kernels, run, bias)
+    state, earlier = _start(stepper, run), None
     if tape is None:
-        for part in (slice(0, count - window), slice(count - window, count)):
-            if part.stop > part.start:
-                earlier = state.x if part.start == count - window else None
-                some = None if epsilons is None else epsilons[part]
-                state = kernels.admm_steps(kernels, state, terms, some, part.stop - part.start)
+        if count > window:
+            state = stepper.advance(state, range(count - window))
+        if window:
+            earlier, state = state.x, stepper.advance(state, range(count - window, count))
     else:
         for index in range(count):
             earlier = state.x if index == count - window else earlier
             if index or run.x is None:
                 tape += [x for x in _taped(state, run, index) if x is not None]
-            state = step(kernels, state, terms, None if epsilons is None else epsilons[index])
+            state = stepper.step(state, index)
     fields = [x if keeps and x is not None else absent(y) for x in fields_of(state)]
     return *finished(kernels, state.x, earlier, run.exit), *fields
 
@@ -108,46 +98,19 @@ def run_admm_backward(
 ) -> Named:
     run = Operands._make(operands)
     grad, _, _, *d_fields = grads
-    if not run.course.keeps:
-        found: Named = kernels.whole_runs.denoise_backward(grad, *_plain(run))
-        return found
-
-    states = _states(tape, run)
-    terms, epsilons = _terms(kernels, run, None), _epsilons(kernels, run)
+    states, stepper = _states(tape, run), _stepper(kernels, run, None)
     d_fields[0] = added(d_fields[0], before_exit(grad, run.exit))
     d = zeros_for(d_fields, _last_shapes(states[-1], run))
     own = {"through"} if run.weighs else set()
     own |= {"bias"} if run.shift is not None and needed & {"y", "shift"} else set()
-    sums, d_epsilons = Sums(needed | own), []
+    sums, d_y = Sums(needed | own), None
     for index in reversed(range(run.steps.length)):
-        new, epsilon = states[index + 1], None if epsilons is None else epsilons[index]
-        sides = solve_backward(kernels, d, _seen_through(kernels, new, run, terms), terms, sums)
-        old_v = states[index].split.v
-        d, d_epsilon = step_backward(kernels, d, sides, old_v, new, terms, epsilon, sums)
-        sums.add(bias=sides[0])
-        d_epsilons.append(d_epsilon)
-
-    if (
-        epsilons is not None and "strength" in needed
-    ):  # Each ε is in proportion to it, if it is set.
-        by_base = (torch.stack(d_epsilons[::-1]) * kernels.decays(run.steps, run.y)).sum(0)
-        sums.found["strength"].addcmul_(by_base, run.penalty.strength > 0)
-    d_y = None
+        new = _seen_through(kernels, states[index + 1], run)
+        d = stepper.step_backward(d, states[index].split.v, new, index, sums)
     if run.x is None:
-        d, d_y = _start_backward(kernels, d, states[0], run, terms, sums)
+        d, d_y = _start_backward(stepper, d, states[0], run, sums)
     found = {name: x for name, x in zip(_START, fields_of(d), strict=True) if x is not None}
     return sums.found | found | _data_gradients(kernels, d_y, run, sums)
-
-
-def takes_whole(kernels: Kernels, *operands: object) -> bool:
-    """Whether a kernel takes all the steps. An ``entry`` is always the ``exit`` too."""
-    run, whole_runs = Operands._make(operands), kernels.whole_runs
-    cold = run.x is None and run.steps.first == 0 and run.entry is not None and run.exit is not None
-    plain = run.fit is None and run.box is None and run.transfer is None and not run.exact
-    if whole_runs is None or not (cold and plain):
-        return False
-    fits: bool = whole_runs.fits(run.y, run.penalty, run.steps.length)
-    return fits and whole_runs.fits_solve(run.y, run.axes)
 
 
 def empty_results(*operands: object) -> tuple[Results, list[Tensor]]:
@@ -208,37 +171,18 @@ def _empty_differences(run: Operands) -> Tensor:
 # ---- Before the steps
 
 
-def _plain(run: Operands) -> tuple[object, ...]:
-    return run.y, run.entry, run.penalty, run.shift, run.outlier_limit, run.steps.length
+def _stepper(kernels: Kernels, run: Operands, bias: Tensor | None) -> Stepper:
+    weight = run.fit.share if run.fit else per_sample(run.shift, run.y)  # type: ignore[arg-type]
+    constants = (run.axes, run.exact, run.relaxation, run.steps)
+    terms = Terms(bias, run.penalty, run.fit, run.box, weight, run.transfer, *constants)
+    stepper: Stepper = kernels.Stepper(kernels, terms, run.y)
+    return stepper
 
 
-def _terms(kernels: Kernels, run: Operands, bias: Tensor | None) -> Terms:
-    """The matrix of the solve is ``DᵀD + weight·psfᵀpsf``, and the identity for any bounds."""
-    y, fit, box = run.y, run.fit, run.box
-    weight = fit.share if fit else per_sample(run.shift, y)  # type: ignore[arg-type]
-    laplacian = kernels.laplacian_spectrum(y, run.axes)
-    system: Smoother | Filter
-    if run.transfer is None:
-        smoother = Smoother((weight + box.share if box else weight).flatten(), laplacian)
-        system = kernels.quickest_system(smoother, y)
-    else:
-        rest = laplacian + box.share if box else laplacian
-        eigenvalues = torch.addcmul(rest, weight, power_of(run.transfer))
-        system = Filter((1 / math.prod(y.shape[2:])) / eigenvalues, run.transfer if fit else None)
-    return Terms(bias, run.penalty, fit, box, system, run.axes, run.relaxation)
-
-
-def _epsilons(kernels: Kernels, run: Operands) -> Tensor | None:
-    if run.exact:
-        return None
-    decays: Tensor = kernels.decays(run.steps, run.y)
-    return decays * torch.threshold(run.penalty.strength, 0, STAND_IN_STRENGTH)
-
-
-def _start(kernels: Kernels, run: Operands, terms: Terms) -> State:
+def _start(stepper: Stepper, run: Operands) -> State:
     if run.x is not None and run.split is not None:
         return State(run.x, run.blurred, run.split, run.fitted, run.boxed)
-    direct, blurred = terms.bias, None
+    kernels, direct, blurred = stepper.kernels, stepper.terms.bias, None
     if run.fit and run.fitted:
         side = run.fit.share * run.fitted.target
         direct, blurred = (side, None) if run.transfer is None else (None, side)
@@ -249,13 +193,13 @@ def _start(kernels: Kernels, run: Operands, terms: Terms) -> State:
         direct = v[:, : run.y.shape[1]] if direct is None else direct
     else:
         v, direct = kernels.outliers(run.y, run.entry, run.outlier_limit, direct, run.axes)
-    return State(*solve(kernels, direct, blurred, terms), Split(v, v), run.fitted, run.boxed)
+    return State(*stepper.solve(direct, blurred), Split(v, v), run.fitted, run.boxed)
 
 
 # ---- After the way back
 
 
-def _seen_through(kernels: Kernels, state: State, run: Operands, terms: Terms) -> State:
+def _seen_through(kernels: Kernels, state: State, run: Operands) -> State:
     """Under a blur with no split, the weight's part of the matrix is applied to ``x`` here."""
     if not run.weighs or run.transfer is None or run.fit is not None:
         return state
@@ -264,11 +208,11 @@ def _seen_through(kernels: Kernels, state: State, run: Operands, terms: Terms) -
 
 
 def _start_backward(
-    kernels: Kernels, d: State, start: State, run: Operands, terms: Terms, sums: Sums
+    stepper: Stepper, d: State, start: State, run: Operands, sums: Sums
 ) -> tuple[State, Tensor | None]:
     """The gradients for the given splits, and through the outliers that for the data."""
-    found = _seen_through(kernels, start, run, terms)
-    d_direct, d_blurred = solve_backward(kernels, d, found, terms, sums)
+    kernels = stepper.kernels
+    d_direct, d_blurred = stepper.solve_backward(d, _seen_through(kernels, start, run), sums)
     if run.fit and run.fitted and d.fitted:
         d_side = d_direct if d_blurred is None else d_blurred
         d.fitted.target.addcmul_(run.fit.share, d_side)

@@ -1,6 +1,7 @@
 """What the runs share."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -13,6 +14,15 @@ Grads = list[Tensor | None]
 Named = dict[str, Tensor]
 
 
+class WholeRun(NamedTuple):
+    """A backend's own form of a run. It keeps no tape, since its gradient takes the steps again."""
+
+    fits: Callable[..., bool]  # whether it takes these operands
+    forward: Callable[..., Results]
+    backward: Callable[..., Named]  # from the results' gradients, the needed names and the operands
+    resumes: bool  # whether that takes the gradients for a state too
+
+
 def finished(
     kernels: Kernels, x: Tensor, earlier: Tensor | None, exit: Normalisation | None
 ) -> Results:
@@ -23,11 +33,6 @@ def finished(
         return exit.leave(x), absent(x), absent(x)
     results: Results = kernels.finish(x, earlier, exit)
     return results
-
-
-def with_progress(kernels: Kernels, x: Tensor, earlier: Tensor | None) -> Results:
-    """The same, from an ``x`` that has already left its units."""
-    return x, *((absent(x), absent(x)) if earlier is None else kernels.progress(x, earlier))
 
 
 def empty_ending(y: Tensor, exit: Normalisation | None, window: int) -> Results:

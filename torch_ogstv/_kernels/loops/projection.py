@@ -19,7 +19,6 @@ from .common import (
     before_exit,
     empty_ending,
     finished,
-    with_progress,
 )
 
 
@@ -37,25 +36,23 @@ class Derivative(NamedTuple):
     settled: int = 0
 
 
-def run_fista(
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Dual | None,
-    penalty: Penalty,
-    axes: int,
-    steps: Steps,
-    course: Course,
-    derivative: Derivative,
-    *,
-    kernels: Kernels,
-    tape: list[Tensor] | None = None,
-) -> Results:
+class Operands(NamedTuple):
+    """Those of `run_fista`."""
+
+    y: Tensor
+    entry: Normalisation | None
+    exit: Normalisation | None
+    start: Dual | None
+    penalty: Penalty
+    axes: int
+    steps: Steps
+    course: Course
+    derivative: Derivative
+
+
+def run_fista(*operands: object, kernels: Kernels, tape: list[Tensor] | None = None) -> Results:
     """The steps of `portable.fista` from ``start``, or from zero. The state is the `Dual`."""
-    operands = (y, entry, exit, start, penalty, axes, steps, course, derivative)
-    if not course.keeps and takes_whole(kernels, *operands):
-        x = kernels.whole_runs.project(y, entry, penalty, steps.length)
-        return *with_progress(kernels, x, None), absent(y), absent(y)
+    y, entry, exit, start, penalty, axes, steps, course, derivative = Operands._make(operands)
     y = kernels.enter(y, entry)
     dual, earlier = start or _zero(y, axes), None
     first, window = steps.length - course.window, course.window
@@ -74,24 +71,13 @@ def run_fista(
 
 
 def pinned_run(
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Dual | None,
-    penalty: Penalty,
-    axes: int,
-    steps: Steps,
-    course: Course,
-    derivative: Derivative,
-    *,
-    last: Dual,
-    refined: Tensor,
-    kernels: Kernels,
+    *operands: object, last: Dual, refined: Tensor, kernels: Kernels
 ) -> tuple[Tensor, Dual]:
     """The result and the state of a frozen run that ended at ``last``, for autograd to look into.
 
     ``refined`` is the dual at which the Jacobian is held.
     """
+    y, entry, exit, start, penalty, _, steps, _, derivative = Operands._make(operands)
     y = kernels.enter(y, entry)
     if derivative.settled:
         start, steps = None, Steps(0, derivative.settled)
@@ -101,26 +87,11 @@ def pinned_run(
 
 
 def run_fista_backward(
-    grads: Grads,
-    tape: list[Tensor],
-    needed: set[str],
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Dual | None,
-    penalty: Penalty,
-    axes: int,
-    steps: Steps,
-    course: Course,
-    derivative: Derivative,
-    *,
-    kernels: Kernels,
+    grads: Grads, tape: list[Tensor], needed: set[str], *operands: object, kernels: Kernels
 ) -> Named:
     """The tape is the last state, which only a frozen derivative needs."""
+    y, entry, exit, start, penalty, axes, steps, _, derivative = Operands._make(operands)
     grad, _, _, d_p, d_q = grads
-    if not course.keeps:
-        found: Named = kernels.whole_runs.project_backward(grad, y, entry, penalty, steps.length)
-        return found
     y, grad = kernels.enter(y, entry), before_exit(grad, exit)
     anchor = None
     if derivative.frozen:
@@ -158,37 +129,9 @@ def refined(
     return p
 
 
-def takes_whole(
-    kernels: Kernels,
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Dual | None,
-    penalty: Penalty,
-    axes: int,
-    steps: Steps,
-    course: Course,
-    derivative: Derivative,
-) -> bool:
-    """Whether a kernel takes all the steps. An ``entry`` is always the ``exit`` too."""
-    cold = start is None and steps.first == 0 and entry is not None and exit is not None
-    plain = cold and axes == 2 and not course.window and not derivative.frozen
-    whole_runs = kernels.whole_runs
-    return plain and whole_runs is not None and whole_runs.fits(y, penalty, steps.length)
-
-
-def empty_results(
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Dual | None,
-    penalty: Penalty,
-    axes: int,
-    steps: Steps,
-    course: Course,
-    derivative: Derivative,
-) -> tuple[Results, list[Tensor]]:
+def empty_results(*operands: object) -> tuple[Results, list[Tensor]]:
     """And an empty tape."""
+    y, _, exit, _, _, axes, steps, course, _ = Operands._make(operands)
     keeps = course.keeps and steps.length > 0
     state = [y.new_empty(_shape(y, axes)) if keeps else absent(y) for _ in Dual._fields]
     return (*empty_ending(y, exit, course.window), *state), []

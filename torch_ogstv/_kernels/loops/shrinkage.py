@@ -1,5 +1,7 @@
 """The run of overlapping-group shrinkage."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from ..._terms.fields import absent, empty
@@ -17,26 +19,24 @@ from .common import (
     before_exit,
     empty_ending,
     finished,
-    with_progress,
 )
 
 
-def run_mm(
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Tensor | None,
-    penalty: Penalty,
-    count: int,
-    course: Course,
-    *,
-    kernels: Kernels,
-    tape: list[Tensor] | None = None,
-) -> Results:
-    """``count`` steps of MM from ``start``, or from the data. The state is the last iterate."""
-    if not course.keeps and takes_whole(kernels, y, entry, exit, start, penalty, count):
-        x, earlier = kernels.whole_runs.shrink(y, entry, penalty, count, course.window)
-        return *with_progress(kernels, x, earlier), absent(y)
+class Operands(NamedTuple):
+    """Those of `run_mm`."""
+
+    y: Tensor
+    entry: Normalisation | None
+    exit: Normalisation | None
+    start: Tensor | None
+    penalty: Penalty
+    length: int  # in steps
+    course: Course
+
+
+def run_mm(*operands: object, kernels: Kernels, tape: list[Tensor] | None = None) -> Results:
+    """Steps of MM from ``start``, or from the data. The state is the last iterate."""
+    y, entry, exit, start, penalty, count, course = Operands._make(operands)
     y = kernels.enter(y, entry)
     x, earlier = y if start is None else start, None
     for step in range(count):
@@ -49,24 +49,10 @@ def run_mm(
 
 
 def run_mm_backward(
-    grads: Grads,
-    tape: list[Tensor],
-    needed: set[str],
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Tensor | None,
-    penalty: Penalty,
-    count: int,
-    course: Course,
-    *,
-    kernels: Kernels,
+    grads: Grads, tape: list[Tensor], needed: set[str], *operands: object, kernels: Kernels
 ) -> Named:
+    y, entry, exit, start, penalty, count, _ = Operands._make(operands)
     grad, _, _, d_x = grads
-    if not course.keeps:
-        found: Named = kernels.whole_runs.shrink_backward(grad, y, entry, penalty, count)
-        return found
-
     iterates = [kernels.enter(y, entry) if start is None else start, *tape]
     d_x = added(d_x, before_exit(grad, exit))
     sums = Sums(needed)
@@ -80,30 +66,8 @@ def run_mm_backward(
     return sums.found
 
 
-def takes_whole(
-    kernels: Kernels,
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Tensor | None,
-    penalty: Penalty,
-    count: int,
-    *_: object,
-) -> bool:
-    """Whether a kernel takes all the steps. An ``entry`` is always the ``exit`` too."""
-    cold = start is None and entry is not None and exit is not None
-    return cold and kernels.whole_runs is not None and kernels.whole_runs.fits(y, penalty, count)
-
-
-def empty_results(
-    y: Tensor,
-    entry: Normalisation | None,
-    exit: Normalisation | None,
-    start: Tensor | None,
-    penalty: Penalty,
-    count: int,
-    course: Course,
-) -> tuple[Results, list[Tensor]]:
+def empty_results(*operands: object) -> tuple[Results, list[Tensor]]:
     """And an empty tape."""
+    y, _, exit, _, _, count, course = Operands._make(operands)
     state = empty(y) if course.keeps else absent(y)
     return (*empty_ending(y, exit, course.window), state), [empty(y) for _ in range(count - 1)]

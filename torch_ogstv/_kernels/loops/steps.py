@@ -3,13 +3,20 @@
 `_solvers.admm.solver` states the iteration for any terms.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from ..._terms.operands import Filter, Proximal, Smoother, Split, Wanted
+from ..._terms.blur import power_of
+from ..._terms.limits import STAND_IN_STRENGTH
+from ..._terms.operands import Filter, Proximal, Smoother, Split, Steps, Wanted
 from ..._terms.penalty import Penalty
 from .common import Kernels, Sums
+
+FIT_OPERANDS = ("fit_first", "fit_second", "fit_share")  # their names in the schema
 
 
 class State(NamedTuple):
@@ -21,104 +28,121 @@ class State(NamedTuple):
 
 
 class Terms(NamedTuple):
+    """The matrix of the solve is ``DᵀD + weight·psfᵀpsf``, and the identity for any bounds."""
+
     bias: Tensor | None  # what a fidelity without a split adds to the solve's right side
     penalty: Penalty
     fit: Proximal | None
     box: Proximal | None
-    system: Smoother | Filter
+    weight: Tensor  # (B, 1, 1, 1, 1)
+    transfer: Tensor | None
     axes: int
+    exact: bool  # whether the shrinkage is a soft threshold, rather than a step of MM
     relaxation: float
+    steps: Steps
 
 
-def solve(
-    kernels: Kernels, direct: Tensor, blurred: Tensor | None, terms: Terms
-) -> tuple[Tensor, Tensor | None]:
-    """``x`` and its blur. As a map from both right sides to both results, it is symmetric."""
-    if isinstance(terms.system, Smoother):
-        return kernels.smooth(direct, terms.system, terms.axes), None
-    x, seen = kernels.circulant(direct, blurred, terms.system, terms.axes)
-    return x, None if blurred is None else seen
+class Stepper:
+    """The steps on the grid of ``like``, with a pass for each term. A backend may fuse them."""
 
+    def __init__(self, kernels: Kernels, terms: Terms, like: Tensor) -> None:
+        self.kernels, self.terms, self.like = kernels, terms, like
 
-def step(kernels: Kernels, state: State, terms: Terms, epsilon: Tensor | None) -> State:
-    """Each term takes its step and adds to the right side, and the solve follows.
+    @functools.cached_property
+    def system(self) -> Smoother | Filter:
+        _, _, fit, box, weight, transfer, axes, *_ = self.terms
+        laplacian = self.kernels.laplacian_spectrum(self.like, axes)
+        if transfer is None:
+            return Smoother((weight + box.share if box else weight).flatten(), laplacian)
+        rest = laplacian + box.share if box else laplacian
+        eigenvalues = torch.addcmul(rest, weight, power_of(transfer))
+        return Filter((1 / math.prod(self.like.shape[2:])) / eigenvalues, transfer if fit else None)
 
-    With an ``epsilon (B,)`` the shrinkage is a step of MM, and without one a soft threshold.
-    """
-    x, blurred, split, fitted, boxed = state
-    direct, penalty, fit, box, _, _, relaxation = terms
-    if fit is not None and blurred is not None:
-        blurred, target, v = kernels.pointwise(blurred, None, fitted, fit, relaxation)
-        fitted = Split(target, v)
-    elif fit is not None:
-        direct, target, v = kernels.pointwise(x, direct, fitted, fit, relaxation)
-        fitted = Split(target, v)
-    if box is not None:
-        direct, target, v = kernels.pointwise(x, direct, boxed, box, relaxation)
-        boxed = Split(target, v)
-    direct, target, v = kernels.admm(x, direct, split, penalty, epsilon, relaxation)
-    return State(*solve(kernels, direct, blurred, terms), Split(target, v), fitted, boxed)
+    @functools.cached_property
+    def epsilons(self) -> Tensor | None:
+        """``(steps, B)``."""
+        if self.terms.exact:
+            return None
+        decays: Tensor = self.kernels.decays(self.terms.steps, self.like)
+        return decays * torch.threshold(self.terms.penalty.strength, 0, STAND_IN_STRENGTH)
 
+    @functools.cached_property
+    def _epsilon_slopes(self) -> Tensor:
+        """Their derivatives for the strength."""
+        decays: Tensor = self.kernels.decays(self.terms.steps, self.like)
+        return decays * (self.terms.penalty.strength > 0)
 
-def steps(
-    kernels: Kernels, state: State, terms: Terms, epsilons: Tensor | None, count: int
-) -> State:
-    """``epsilons (count, B)`` has a row for each step."""
-    for epsilon in [None] * count if epsilons is None else epsilons.unbind():
-        state = step(kernels, state, terms, epsilon)
-    return state
+    def solve(self, direct: Tensor, blurred: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """``x`` and its blur. As a map from both right sides to both results, it is symmetric."""
+        if isinstance(self.system, Smoother):
+            return self.kernels.smooth(direct, self.system, self.terms.axes), None
+        x, seen = self.kernels.circulant(direct, blurred, self.system, self.terms.axes)
+        return x, None if blurred is None else seen
 
+    def step(self, state: State, index: int) -> State:
+        """Each term takes its step and adds to the right side, and the solve follows."""
+        x, blurred, split, fitted, boxed = state
+        (direct, penalty, fit, box, *_, relaxation, _), kernels = self.terms, self.kernels
+        if fit is not None and blurred is not None:
+            blurred, target, v = kernels.pointwise(blurred, None, fitted, fit, relaxation)
+            fitted = Split(target, v)
+        elif fit is not None:
+            direct, target, v = kernels.pointwise(x, direct, fitted, fit, relaxation)
+            fitted = Split(target, v)
+        if box is not None:
+            direct, target, v = kernels.pointwise(x, direct, boxed, box, relaxation)
+            boxed = Split(target, v)
+        epsilon = None if self.epsilons is None else self.epsilons[index]
+        direct, target, v = kernels.admm(x, direct, split, penalty, epsilon, relaxation)
+        return State(*self.solve(direct, blurred), Split(target, v), fitted, boxed)
 
-def solve_backward(
-    kernels: Kernels, d: State, found: State, terms: Terms, sums: Sums
-) -> tuple[Tensor, Tensor | None]:
-    """The gradients for the two right sides of the solve that ``found`` its ``x``.
+    def advance(self, state: State, indices: range) -> State:
+        """Steps with no gradient to come."""
+        for index in indices:
+            state = self.step(state, index)
+        return state
 
-    The sum ``"through"`` gets the field whose total is minus the gradient for the fidelity's weight
-    in the matrix.
-    """
-    adjoint, seen = solve(kernels, d.x, d.blurred, terms)
-    if seen is not None and found.blurred is not None:
-        sums.add_product("through", seen, found.blurred)
-    elif "through" in sums.needed:
-        sums.add_product("through", adjoint, found.x)
-    return adjoint, seen
+    def solve_backward(self, d: State, found: State, sums: Sums) -> tuple[Tensor, Tensor | None]:
+        """The gradients for the two right sides of the solve that ``found`` its ``x``.
 
+        The sum ``"through"`` gets the field whose total is minus the gradient for the fidelity's
+        weight in the matrix.
+        """
+        adjoint, seen = self.solve(d.x, d.blurred)
+        if seen is not None and found.blurred is not None:
+            sums.add_product("through", seen, found.blurred)
+        elif "through" in sums.needed:
+            sums.add_product("through", adjoint, found.x)
+        return adjoint, seen
 
-def step_backward(
-    kernels: Kernels,
-    d: State,
-    sides: tuple[Tensor, Tensor | None],
-    old_v: Tensor,
-    new: State,
-    terms: Terms,
-    epsilon: Tensor | None,
-    sums: Sums,
-) -> tuple[State, Tensor]:
-    """Back from the right ``sides`` to the old state. It also returns the gradient for ε."""
-    d_direct, d_blurred = sides
-    _, penalty, fit, box, _, _, relaxation = terms
-    d_x, d_target, d_v, d_strength, d_weight_map, d_weights, d_epsilon = kernels.admm_backward(
-        d_direct, *d.split, old_v, new.split.v, penalty, epsilon, relaxation
-    )
-    sums.add(strength=d_strength, weight_map=d_weight_map, weights=d_weights)
-    d_fitted, d_boxed = d.fitted, d.boxed
-    if box is not None and d_boxed is not None:
-        d_ax, *rest = kernels.pointwise_backward(
-            d_direct, *d_boxed, new.boxed, box, Wanted(False, False, False), relaxation
+    def step_backward(self, d: State, old_v: Tensor, new: State, index: int, sums: Sums) -> State:
+        """Back to the old state. It is called for each step, from the last."""
+        d_direct, d_blurred = self.solve_backward(d, new, sums)
+        (_, penalty, fit, box, *_, relaxation, _), kernels = self.terms, self.kernels
+        epsilon = None if self.epsilons is None else self.epsilons[index]
+        d_x, d_target, d_v, d_strength, d_weight_map, d_weights, d_epsilon = kernels.admm_backward(
+            d_direct, *d.split, old_v, new.split.v, penalty, epsilon, relaxation
         )
-        d_x, d_boxed = d_x.add_(d_ax), Split(*rest[:2])
-    if fit is not None and d_fitted is not None:
-        names = ("fit_first", "fit_second", "fit_share")
-        wanted = Wanted._make([name in sums.needed for name in names])
-        d_side = d_direct if d_blurred is None else d_blurred
-        d_ax, *rest = kernels.pointwise_backward(
-            d_side, *d_fitted, new.fitted, fit, wanted, relaxation
-        )
-        d_fitted = Split(*rest[:2])
-        sums.add(**dict(zip(names, rest[2:], strict=True)))
-        d_x, d_blurred = (d_x.add_(d_ax), None) if d_blurred is None else (d_x, d_ax)
-    return State(d_x, d_blurred, Split(d_target, d_v), d_fitted, d_boxed), d_epsilon
+        sums.add(strength=d_strength, weight_map=d_weight_map, weights=d_weights)
+        if epsilon is not None:
+            sums.add_product("strength", d_epsilon, self._epsilon_slopes[index])
+        d_fitted, d_boxed = d.fitted, d.boxed
+        if box is not None and d_boxed is not None:
+            d_ax, *rest = kernels.pointwise_backward(
+                d_direct, *d_boxed, new.boxed, box, Wanted(False, False, False), relaxation
+            )
+            d_x, d_boxed = d_x.add_(d_ax), Split(*rest[:2])
+        if fit is not None and d_fitted is not None:
+            wanted = Wanted._make([name in sums.needed for name in FIT_OPERANDS])
+            d_side = d_direct if d_blurred is None else d_blurred
+            d_ax, *rest = kernels.pointwise_backward(
+                d_side, *d_fitted, new.fitted, fit, wanted, relaxation
+            )
+            d_fitted = Split(*rest[:2])
+            sums.add(**dict(zip(FIT_OPERANDS, rest[2:], strict=True)))
+            d_x, d_blurred = (d_x.add_(d_ax), None) if d_blurred is None else (d_x, d_ax)
+        sums.add(bias=d_direct)
+        return State(d_x, d_blurred, Split(d_target, d_v), d_fitted, d_boxed)
 
 
 def zeros_for(grads: list[Tensor | None], state: State) -> State:

@@ -4,7 +4,8 @@ These run on any device, read nothing back, and can be differentiated by autogra
 """
 
 from ..._terms.differences import laplacian_spectrum
-from ..loops.steps import steps as admm_steps
+from ..loops.common import WholeRun
+from ..loops.steps import Stepper
 from .admm import admm, admm_backward
 from .bank import correlate
 from .circulant import circulant
@@ -22,16 +23,16 @@ from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
 from .second_order import stencil, threshold, threshold_backward
 from .shrink import shrink, shrink_backward
-from .smooth import quickest_system, smooth
+from .smooth import smooth
 from .tridiagonal import diffuse, tridiagonal
-from .tv import segment_mean, tv, weighted_jumps
+from .tv import segment_mean, tv, tv_backward, weighted_jumps
 
-whole_runs = None
+whole_runs: dict[str, WholeRun] = {}
 
 __all__ = [
+    "Stepper",
     "admm",
     "admm_backward",
-    "admm_steps",
     "circulant",
     "convert",
     "convert_backward",
@@ -62,7 +63,6 @@ __all__ = [
     "prepare_backward",
     "primal",
     "progress",
-    "quickest_system",
     "segment_mean",
     "shrink",
     "shrink_backward",
@@ -73,6 +73,7 @@ __all__ = [
     "threshold_backward",
     "tridiagonal",
     "tv",
+    "tv_backward",
     "weighted_jumps",
     "whole_runs",
 ]

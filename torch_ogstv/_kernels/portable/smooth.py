@@ -13,8 +13,3 @@ def smooth(rhs: Tensor, smoother: Smoother, axes: int) -> Tensor:
     eigenvalues = per_sample(smoother.shift, rhs) + smoother.laplacian
     parts = torch.view_as_real(half_spectrum(rhs, axes)) / eigenvalues[..., None]
     return torch.fft.irfftn(torch.view_as_complex(parts), rhs.shape[-axes:]).contiguous()
-
-
-def quickest_system(smoother: Smoother, like: Tensor) -> Smoother:
-    """The form in which these kernels solve most quickly on the grid of ``like``."""
-    return smoother

@@ -6,11 +6,13 @@ rounds as the type has bits. The jumps then give the values in closed form.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._terms.fields import absent
 from ..._terms.gaps import last_marked, next_marked
 from ..._terms.jumps import cuts, pull
 
@@ -44,6 +46,26 @@ def segment_mean(x: Tensor, ends: Tensor) -> Tensor:
     for shift in _doublings(n):
         x = x + torch.where(index - shift >= first, x.roll(shift, -1), 0)
     return x.gather(-1, last) / (last - first + 1)
+
+
+def averaging(
+    segment_mean: Callable[[Tensor, Tensor], Tensor],
+) -> Callable[[Tensor, Tensor, Tensor, bool], tuple[Tensor, Tensor]]:
+    """`tv_backward`, made from any kernel or operator for the means."""
+
+    def tv_backward(
+        grad: Tensor, lam: Tensor, signs: Tensor, for_lam: bool
+    ) -> tuple[Tensor, Tensor]:
+        """While the jumps stay where they are, `from_signs` is linear in ``y`` and in ``lam``."""
+        means = segment_mean(grad, cuts(lam, signs))
+        if not for_lam:
+            return means, absent(grad)
+        return means, ((means[:, :-1] - means[:, 1:]) * signs).sum_to_size(lam.shape)
+
+    return tv_backward
+
+
+tv_backward = averaging(segment_mean)
 
 
 def jump_signs(y: Tensor, lam: Tensor, weights: Tensor | None = None) -> Tensor:

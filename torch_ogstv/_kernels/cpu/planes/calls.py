@@ -8,16 +8,21 @@ from torch import Tensor
 from ...._terms.fields import absent, empty
 from ...._terms.limits import norm_floor
 from ...._terms.normalisation import Normalisation
-from ...._terms.operands import Smoother, Split
+from ...._terms.operands import Course, Smoother, Split
 from ...._terms.penalty import Penalty
 from ...._terms.windows import Windows
-from ...fused import Geometry
-from ...loops.common import Named
+from ...geometry import Geometry
+from ...loops import admm as admm_loop
+from ...loops import projection as projection_loop
+from ...loops import shrinkage as shrinkage_loop
+from ...loops.common import Grads, Named, Results, WholeRun
 from ...portable.gradients import fold_weight_map
 from ..launch import Array, flat, launch, short_runs
+from ..measure import progress
 from ..wavefront import Arrays
 from . import admm, denoising, projection, shrinkage
-from .operands import Images, Lam, Results, Run
+from .operands import Images, Lam, Run
+from .operands import Results as Iterates
 from .padded import PaddedPlane, padded_plane
 from .solve import make_basis
 from .steps import System
@@ -88,74 +93,89 @@ def advance(
 # ---- Whole runs
 
 
-def project(y: Tensor, units: Normalisation, penalty: Penalty, count: int) -> Tensor:
-    x = empty(y)
-    operands = _projection_operands(y, units, penalty, count)
-    launch(projection.run, len(y), count * y.numel(), *operands, flat(x, y))
-    return x
+def _projects(*operands: object) -> bool:
+    y, entry, exit, start, penalty, axes, steps, course, derivative = (
+        projection_loop.Operands._make(operands)
+    )
+    cold = start is None and steps.first == 0 and entry is not None and exit is not None
+    plain = cold and axes == 2 and course == (0, False) and not derivative.frozen
+    return plain and fits(y, penalty, steps.length)
 
 
-def project_backward(
-    grad: Tensor, y: Tensor, units: Normalisation, penalty: Penalty, count: int
-) -> Named:
-    d = _Gradients.empty(y, penalty, weight_maps=1)
-    operands = (*_projection_operands(y, units, penalty, count), flat(grad, y), *d.flat())
-    launch(projection.run_backward, len(y), 3 * count * y.numel(), *operands)
-    return d.named(penalty)
+def _project(y: Tensor, *others: Any) -> Results:
+    x, operands = empty(y), _projection_operands(projection_loop.Operands(y, *others))
+    launch(projection.run, len(y), operands[3] * y.numel(), *operands, flat(x, y))
+    return _results(x, None, states=2)
 
 
-def shrink(
-    y: Tensor, units: Normalisation, penalty: Penalty, count: int, window: int
-) -> tuple[Tensor, Tensor | None]:
+def _project_backward(grads: Grads, needed: set[str], *operands: object) -> Named:
+    run = projection_loop.Operands._make(operands)
+    y, d = run.y, _Gradients.empty(run.y, run.penalty, weight_maps=1)
+    arrays = (*_projection_operands(run), flat(grads[0], y), *d.flat())
+    launch(projection.run_backward, len(y), 3 * run.steps.length * y.numel(), *arrays)
+    return d.named(run.penalty)
+
+
+def _shrinks(*operands: object) -> bool:
+    y, entry, exit, start, penalty, count, course = shrinkage_loop.Operands._make(operands)
+    cold = start is None and entry is not None and exit is not None
+    return cold and not course.keeps and fits(y, penalty, count)
+
+
+def _shrink(*operands: Any) -> Results:
+    y, units, _, _, penalty, count, (window, _) = operands
     x, earlier = empty(y), empty(y) if window else None
-    operands = _operands(y, units, penalty, count, window, axes=0)
-    results = Results(flat(x, y), flat(earlier, y))
-    launch(shrinkage.run, len(y), count * y.numel(), *operands, results)
-    return x, earlier
+    arrays = _operands(y, units, penalty, count, window, axes=0)
+    launch(
+        shrinkage.run, len(y), count * y.numel(), *arrays, Iterates(flat(x, y), flat(earlier, y))
+    )
+    return _results(x, earlier, states=1)
 
 
-def shrink_backward(
-    grad: Tensor, y: Tensor, units: Normalisation, penalty: Penalty, count: int
-) -> Named:
+def _shrink_backward(grads: Grads, needed: set[str], *operands: Any) -> Named:
+    y, units, _, _, penalty, count, _ = operands
     d = _Gradients.empty(y, penalty, weight_maps=y.shape[1])
-    operands = (*_operands(y, units, penalty, count, 0, axes=0), flat(grad, y), *d.flat())
-    launch(shrinkage.run_backward, len(y), 3 * count * y.numel(), *operands)
+    arrays = (*_operands(y, units, penalty, count, 0, axes=0), flat(grads[0], y), *d.flat())
+    launch(shrinkage.run_backward, len(y), 3 * count * y.numel(), *arrays)
     return d.named(penalty)
 
 
-def denoise(
-    y: Tensor,
-    units: Normalisation,
-    penalty: Penalty,
-    shift: Tensor,
-    limit: Tensor | None,
-    count: int,
-    window: int,
-) -> tuple[Tensor, Tensor | None]:
-    x, earlier, none = empty(y), empty(y) if window else None, flat(None, y)
-    padded, *operands = _operands(y, units, penalty, count, window, axes=2)
-    operands += [_system(shift, padded), flat(limit, y), Results(flat(x, y), flat(earlier, y))]
+def _denoises(*operands: object) -> bool:
+    run = admm_loop.Operands._make(operands)
+    plain = run.denoises_from_cold and not (run.exact or run.course.keeps)
+    return plain and fits(run.y, run.penalty, run.steps.length) and fits_solve(run.y, run.axes)
+
+
+def _denoise(*operands: object) -> Results:
+    run = admm_loop.Operands._make(operands)
+    y, none = run.y, flat(None, run.y)
+    x, earlier = empty(y), empty(y) if run.course.window else None
+    arrays = (*_denoising_operands(run), Iterates(flat(x, y), flat(earlier, y)))
     no_gradients = denoising.Gradients(none, none, Lam(none, none, none), none)
-    launch(denoising.run, len(y), 4 * count * y.numel(), padded, *operands, no_gradients)
-    return x, earlier
+    launch(denoising.run, len(y), 4 * run.steps.length * y.numel(), *arrays, no_gradients)
+    return _results(x, earlier, states=8)
 
 
-def denoise_backward(
-    grad: Tensor,
-    y: Tensor,
-    units: Normalisation,
-    penalty: Penalty,
-    shift: Tensor,
-    limit: Tensor | None,
-    count: int,
-) -> Named:
-    d = _Gradients.empty(y, penalty, weight_maps=2 * y.shape[1])
-    d_shift, none = empty(shift), flat(None, y)
-    padded, *operands = _operands(y, units, penalty, count, 0, axes=2)
-    operands += [_system(shift, padded), flat(limit, y), Results(none, none)]
-    grads = denoising.Gradients(flat(grad, y), *d.flat(), flat(d_shift, y))
-    launch(denoising.run, len(y), 10 * count * y.numel(), padded, *operands, grads)
-    return d.named(penalty) | {"shift": d_shift}
+def _denoise_backward(grads: Grads, needed: set[str], *operands: object) -> Named:
+    run = admm_loop.Operands._make(operands)._replace(course=Course(0, keeps=False))
+    y, none = run.y, flat(None, run.y)
+    d, d_shift = _Gradients.empty(y, run.penalty, 2 * y.shape[1]), y.new_empty(len(y))
+    found = denoising.Gradients(flat(grads[0], y), *d.flat(), flat(d_shift, y))
+    arrays = (*_denoising_operands(run), Iterates(none, none), found)
+    launch(denoising.run, len(y), 10 * run.steps.length * y.numel(), *arrays)
+    return d.named(run.penalty) | {"shift": d_shift}
+
+
+whole_runs = {
+    "run_fista": WholeRun(_projects, _project, _project_backward, resumes=False),
+    "run_mm": WholeRun(_shrinks, _shrink, _shrink_backward, resumes=False),
+    "run_admm": WholeRun(_denoises, _denoise, _denoise_backward, resumes=False),
+}
+
+
+def _results(x: Tensor, earlier: Tensor | None, states: int) -> Results:
+    moved = (absent(x), absent(x)) if earlier is None else progress(x, earlier)
+    return x, *moved, *[absent(x) for _ in range(states)]
 
 
 class _Gradients(NamedTuple):
@@ -189,11 +209,15 @@ class _Gradients(NamedTuple):
         return named
 
 
-def _projection_operands(
-    y: Tensor, normalisation: Normalisation, penalty: Penalty, count: int
-) -> tuple[object, ...]:
+def _projection_operands(run: Any) -> tuple[Any, ...]:
+    y, penalty = run.y, run.penalty
     padded = _padded_plane(y, penalty, axes=2, wraps=penalty.windows.circular)
-    return padded, _images(y, normalisation), _lam(penalty), count, norm_floor(y.dtype)
+    return padded, _images(y, run.entry), _lam(penalty), run.steps.length, norm_floor(y.dtype)
+
+
+def _denoising_operands(run: Any) -> list[Any]:
+    shared = _operands(run.y, run.entry, run.penalty, run.steps.length, run.course.window, axes=2)
+    return [*shared, _system(run.shift, shared[0]), flat(run.outlier_limit, run.y)]
 
 
 def _operands(

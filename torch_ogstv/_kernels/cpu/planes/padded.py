@@ -11,7 +11,7 @@ A group of buffers is `Rows`, with one for each channel or component.
 import functools
 from typing import NamedTuple
 
-from ...fused import Geometry
+from ...geometry import Geometry
 from ..jit import allocator, routine, subroutine
 from ..launch import Array
 from ..registers import WIDTH, add_to, full, get, load, put
