@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 import torch_ogstv.functional as F
-from benchmarks import scientific
+from benchmarks import harm, scientific
 from torch_ogstv.models import OGSNet
 
 from layers import psnr, rms
@@ -100,7 +100,6 @@ def test_a_small_halftone_in_colour():
     assert least_gain([F.denoise], small_crops("a halftone in colour")) > -0.5
 
 
-@pytest.mark.xfail(strict=True, reason="A Gaussian texture has the statistics of a camera's noise.")
 def test_a_gaussian_texture_with_faint_noise(methods):
     texture = scipy.ndimage.gaussian_filter(rng.standard_normal((192, 192)), 0.7)
     assert least_gain(methods, [noisy(texture, 0.01)]) > -0.5
@@ -159,3 +158,13 @@ def test_dots_on_a_grid_are_not_photons():
     dots[:, ::3, ::3] = torch.rand(64, 64) < 0.7
     with warnings.catch_warnings(action="ignore"):
         assert rms(F.denoise(dots) - dots) < 0.02
+
+
+def test_crops_of_photographs_with_faint_noise_are_seldom_harmed():
+    names = ("camera", "coins", "brick", "grass", "gravel", "text", "moon", "page")
+    pictures = [torch.tensor(getattr(skimage.data, name)() / 255).float()[None] for name in names]
+    halves = [half for picture in pictures for half in picture.chunk(2, -1)]
+    gains = [
+        g for side in (32, 64) for level in (2, 5, 15) for g in harm.gains(halves, side, level)
+    ]
+    assert np.mean(np.less(gains, harm.HARM)) <= 0.05

@@ -35,8 +35,8 @@ def scene(source: Photograph, side: int, grey: bool) -> Tensor:
     if chance(0.08):
         return _page(side).expand(1 if grey else 3, -1, -1)
     if chance(0.12):
-        texture = _texture(source.original, side)
-        return texture.mean(0, keepdim=True) if grey else texture
+        pattern = texture(source.original, side)
+        return pattern.mean(0, keepdim=True) if grey else pattern
     zoom = random.choice([1, 1, between(0.6, 1), between(1, 4), between(1.5, 4)])
     photograph = source.without_grain if zoom > 1 or chance(0.3) else source.original
     span = min(round(side / zoom), *photograph.shape[1:])
@@ -61,7 +61,7 @@ def quiet_roughness(x: Tensor) -> float:
     return float(cells.quantile(0.1))
 
 
-def _texture(photograph: Tensor, side: int) -> Tensor:
+def texture(photograph: Tensor, side: int) -> Tensor:
     """Photographs seldom lack a quiet corner. An estimator that saw only them would need one."""
     x = _leaves(photograph, side) if chance(0.5) else _mirrored_patch(photograph, side)
     contrast = between(0.07, 0.22) / (x.std() + 1e-3)

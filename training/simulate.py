@@ -46,7 +46,7 @@ def _counted(clean: Tensor) -> Tensor:
     noise = noise + between(0.0005, 0.03) * torch.randn_like(clean)
     if chance(0.6):
         across = between(0.3, 1.1)
-        smeared = _blurred(noise, random.choice([0, across, across * random.random()]), across)
+        smeared = blurred(noise, random.choice([0, across, across * random.random()]), across)
         noise = smeared * noise.std() / smeared.std()
     return clean + noise * _patchiness(clean, 0.15)
 
@@ -57,8 +57,8 @@ def _processed_noise(like: Tensor) -> Tensor:
     for index in range(len(like)):
         white = torch.randn_like(like[:1])
         width = between(0.35, 1.5) if index == 0 or chance(0.2) else between(0.7, 4)
-        noise = _blurred(white, width, width)
-        wider = _blurred(white, 2.5 * width, 2.5 * width)
+        noise = blurred(white, width, width)
+        wider = blurred(white, 2.5 * width, 2.5 * width)
         noise = noise + random.choice([0, -random.random(), 2 * random.random()]) * wider
         noise = noise + random.choice([0, 0, 0.15 * random.random()]) * noise.std() * white
         if chance(0.4):  # Noise reduction leaves the peaks.
@@ -82,7 +82,7 @@ def _dependence(clean: Tensor) -> Tensor:
     return torch.exp(-random.uniform(0, 0.45) * distance.square())
 
 
-def _blurred(x: Tensor, down: float, across: float) -> Tensor:
+def blurred(x: Tensor, down: float, across: float) -> Tensor:
     """By a Gaussian of these deviations, around the edges."""
     rows = torch.fft.fftfreq(x.shape[1])[:, None]
     columns = torch.fft.rfftfreq(x.shape[2])

@@ -20,6 +20,7 @@ GRAINS = 3
 
 _CELL = 12  # pixels a side
 _FEWEST_CELLS = 24
+_FEWEST_ALONG = 5  # An image with too few cells has at least this many smaller ones on each axis.
 _NARROWEST = 3  # pixels, for a second difference
 _LEAST_NOISY = 0.75  # of a cell that counts
 _CORNER_GAIN = 18  # of second differences in both directions over first ones, for white noise
@@ -40,6 +41,7 @@ class Roughness(NamedTuple):
     bins: list[Tensor]  # the indices of each one's cells
     coverage: float  # the share of the whole cells that count
     ties: float  # the share of equal neighbours in those, which a drawing has many of
+    cell_size: float  # the pixels in a cell, over those in a usual one; at most one
 
 
 def cell_powers(plane: Tensor) -> Tensor:
@@ -77,6 +79,7 @@ def roughness_of(
         bins=bins,
         coverage=len(cells) / int(whole.sum()),
         ties=float(_cell_means((plane.diff() == 0).to(plane), grid).flatten()[cells].mean()),
+        cell_size=min(plane.numel() / (math.prod(grid) * _CELL**2), 1),
     )
 
 
@@ -114,7 +117,10 @@ def _cell_means(plane: Tensor, grid: tuple[int, int]) -> Tensor:
 
 def _grid(plane: Tensor) -> tuple[int, int]:
     _, height, width = plane.shape
-    return max(height // _CELL, 1), max(width // _CELL, 1)
+    rows, columns = max(height // _CELL, 1), max(width // _CELL, 1)
+    if rows * columns >= _FEWEST_CELLS:
+        return rows, columns
+    return max(rows, _FEWEST_ALONG), max(columns, _FEWEST_ALONG)
 
 
 def _quantiles(powers: Tensor, shares: tuple[float, ...]) -> Tensor:

@@ -55,8 +55,11 @@ def components_of(y: Tensor) -> Components:
 
 
 def mixed(matrix: Tensor, planes: Tensor) -> Tensor:
-    with torch.autocast(planes.device.type, enabled=False):
-        return torch.tensordot(matrix, planes, 1)
+    """A matrix product might round to TF32 or a half type, which is coarser than weak noise."""
+    result = matrix[:, 0, None, None] * planes[0]
+    for column, plane in zip(matrix.T[1:], planes[1:], strict=True):
+        result.addcmul_(column[:, None, None], plane)
+    return result
 
 
 def _principal_axes(x: Tensor) -> Tensor:

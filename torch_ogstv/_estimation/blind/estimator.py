@@ -3,12 +3,17 @@
 No one sign tells them apart. Noise is as strong in every cell, flattens out toward low frequencies,
 is as strong in the colours as in the brightness, and follows the brightness smoothly. The weights
 come from ``python -m training.noise``, on simulated noise alone.
+
+Too high an estimate costs far more than too low a one, and few cells or a busy picture leave room
+for doubt. So one more perceptron, from ``python -m training.noise_trust``, sees the same evidence
+beside the estimate, and says how much of that to trust.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.resources import files
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +23,11 @@ from .bands import BANDS, BIN_SHARES, BINS, GRAINS, SHARES, Roughness
 ENSEMBLE = 4  # perceptrons, whose mean counts: each alone has a few pictures that it gets wrong
 
 _FEATURES = BINS * (BANDS * len(BIN_SHARES) + GRAINS + 1) + 2 * BANDS * len(SHARES) + 6
+_CLAIM_FEATURES = (BINS + 1) * BANDS + 2
 _WIDTH = 192
+_CAUTION = 3  # The judge has learned on Wiener's filter, which is kinder to detail than TV is.
+_JUDGE_WIDTH = 128
+_FULL_TRUST = 0.9  # Beyond this output, an estimate is taken just as it is.
 _DROPOUT = 0.2
 _WIDEST_LOG = 12  # of a ratio of powers
 _TINY = 1e-30
@@ -40,14 +49,38 @@ def ensemble() -> nn.ModuleList:
     return nn.ModuleList(perceptron() for _ in range(ENSEMBLE))
 
 
+def judge() -> nn.Module:
+    return nn.Sequential(
+        nn.Linear(_FEATURES + _CLAIM_FEATURES, _JUDGE_WIDTH),
+        nn.SiLU(),
+        nn.Linear(_JUDGE_WIDTH, _JUDGE_WIDTH),
+        nn.SiLU(),
+        nn.Linear(_JUDGE_WIDTH, 1),
+        nn.Sigmoid(),
+    )
+
+
+def trust(evidence: Tensor) -> float:
+    """The share of an estimated deviation to go by, from the `features` and the `claim`."""
+    with torch.autocast("cpu", enabled=False):
+        return min(float(_trained(judge)(evidence.cpu().float())) / _FULL_TRUST, 1) ** _CAUTION
+
+
 def noise_powers(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tensor:
     """The noise ``(BINS, BANDS)`` in one component, as variances of white noise."""
     with torch.autocast("cpu", enabled=False):
         evidence = features(plane, others, first).cpu().float()
-        logarithms = torch.stack([network(evidence) for network in _trained()])
+        logarithms = torch.stack([network(evidence) for network in _trained(ensemble)])
     shares = logarithms.mean(0).view(BINS, BANDS).exp()
     powers = shares.to(plane.overall) * baseline(plane)
     return torch.minimum(powers, _MOST_NOISE * plane.by_bin[..., -1])
+
+
+def claim(plane: Roughness, powers: Tensor, white: bool) -> Tensor:
+    """The features of an estimate ``(BINS, BANDS)``, beside the power that is there."""
+    beside_cells = (powers / (plane.by_bin[..., 0] + _TINY)).log().clamp(-_WIDEST_LOG, _WIDEST_LOG)
+    kind = powers.new_tensor([white, math.log(plane.cell_size)])
+    return torch.cat([beside_cells.flatten(), beside_cells.mean(0), kind])
 
 
 def baseline(plane: Roughness) -> Tensor:
@@ -83,10 +116,11 @@ def features(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tens
 
 
 @functools.cache
-def _trained() -> nn.ModuleList:
-    with (files(__package__) / "estimator.pt").open("rb") as file:
+def _trained(make: Callable[[], Any]) -> Any:
+    name = "estimator.pt" if make is ensemble else "trust.pt"
+    with (files(__package__) / name).open("rb") as file:
         state = torch.load(file, map_location="cpu", weights_only=True)
     with torch.device("meta"):  # This draws no random numbers.
-        networks = ensemble()
+        networks = make()
     networks.load_state_dict(state, assign=True)
     return networks.requires_grad_(False).eval()

@@ -9,7 +9,7 @@ from torch.nn.functional import max_pool2d
 from ..noise import noise_level
 from .bands import BANDS, BINS, WHITE_VARIANCES, Roughness, roughness_of
 from .components import Components
-from .estimator import noise_powers
+from .estimator import claim, features, noise_powers, trust
 
 Reading = tuple[Roughness, list[Roughness], bool]  # as the estimator takes it
 
@@ -27,6 +27,7 @@ class NoiseModel(NamedTuple):
     powers: Tensor  # (BINS, BANDS): the variance of white noise that is as strong in that band
     brightness: Tensor | None  # (BINS,), rising; None if the noise is white and even
     purity: Tensor  # (BANDS,): the share of the noise in the power of a typical cell
+    trust: float = 1.0  # the share of its deviation that the evidence bears out
 
     @staticmethod
     def white(deviation: Tensor) -> "NoiseModel":
@@ -35,6 +36,9 @@ class NoiseModel(NamedTuple):
     def variances(self) -> Tensor:
         """At a pixel, for each bin."""
         return self.powers @ self.powers.new_tensor(WHITE_VARIANCES) / sum(WHITE_VARIANCES)
+
+    def trusted(self) -> "NoiseModel":
+        return self._replace(powers=self.trust**2 * self.powers, trust=1.0)
 
     def at(self, variances: Tensor, brightness: Tensor) -> Tensor:
         """``variances (BINS,)`` as a map: straight between the bins, and on past the last."""
@@ -51,15 +55,25 @@ class NoiseModel(NamedTuple):
 
 @torch.no_grad()
 def noise_models_of(components: Components) -> list[NoiseModel]:
-    readings = enumerate(read_planes(components))
-    return [_noise_model(components, index, reading) for index, reading in readings]
+    noise_models = []
+    for index, reading in enumerate(read_planes(components)):
+        noise_model = estimated(components, index, reading)
+        if reading is not None and noise_model.powers.any():
+            noise_model = noise_model._replace(trust=trust(evidence_for(noise_model, reading)))
+        noise_models.append(noise_model)
+    return noise_models
 
 
-def _noise_model(components: Components, index: int, reading: Reading | None) -> NoiseModel:
+def evidence_for(noise_model: NoiseModel, reading: Reading) -> Tensor:
+    white = noise_model.brightness is None
+    return torch.cat([features(*reading), claim(reading[0], noise_model.powers, white)])
+
+
+def estimated(components: Components, index: int, reading: Reading | None) -> NoiseModel:
     """If the noise is white, or there is too little to read, a median measures it best."""
-    if reading is None and _drawn(components, index):
+    if (reading is None or reading[0].cell_size < 1) and _drawn(components, index):
         return NoiseModel.white(components.planes.new_zeros(()))
-    if reading is None or _only_noise(reading[0]):
+    if reading is None or reading[0].cell_size < 1 or _only_noise(reading[0]):
         return NoiseModel.white(_white_level(components, index))
     roughness = reading[0]
     powers = noise_powers(*reading)

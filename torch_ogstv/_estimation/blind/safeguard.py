@@ -21,9 +21,6 @@ _SMALLEST_TILE = 16
 _MOST_TILES = 36
 _GROUP_SIZE = 3
 _FEWEST_UNCLIPPED = 0.1
-_LEAST_REMOVED = 0.39  # of the noise
-_LEAST_PURITY = 0.15
-_EVEN = 0.12
 _CONFIRMED = 1.15  # The floor confirms an estimate that is up to this factor above it.
 _WORTH_SAYING = 1.5  # the factor by which an estimate is lowered
 _TINY = 1e-20
@@ -44,7 +41,7 @@ def safe_noise_models(y: Tensor, components: Components) -> list[NoiseModel]:
     noise_models = noise_models_of(components)
     tile = min(_TILE, min(y.shape[1:]) // 8 * 8)
     if tile < _SMALLEST_TILE:
-        return noise_models
+        return [noise_model.trusted() for noise_model in noise_models]
     sample = _sample(components._replace(noisy=_unclipped(y, components.noisy)), tile)
     trials = [_trial(sample, index, each, tile) for index, each in enumerate(noise_models)]
     verdicts = list(map(_verdict, noise_models, trials))
@@ -74,29 +71,17 @@ def _trial(sample: Components, index: int, noise_model: NoiseModel, tile: int) -
 
 def _verdict(noise_model: NoiseModel, trial: _Trial | None) -> tuple[NoiseModel, str | None]:
     """The model to go by, and the fault for which that is much weaker than this one."""
-    if trial is None:
-        return noise_model, None
-    removal, claimed, fault = trial
-    if fault is None and not _is_a_guess(noise_model, removal):
-        return noise_model, None
-
+    if trial is None or trial.fault is None:
+        return noise_model.trusted(), None
+    removal, claimed, fault = trial.removal, trial.claimed, trial.fault
+    # Under a spectrum that keeps falling, the noise lies lower still.
     floor = noise_floor(removal.data.masked_fill(~removal.counted, torch.nan))
-    if fault is not None:  # Under a spectrum that keeps falling, the noise lies lower still.
-        floor *= removal.further_fall()
+    floor *= removal.further_fall()
     # The further detail stands above the floor, the less there is to gain beneath it.
     share = 1.0 if claimed < _CONFIRMED * floor else floor / claimed
-    safe = claimed * (share**2 if fault is None else share**3 * math.sqrt(fault.noise_share))
+    safe = claimed * min(share**3 * math.sqrt(fault.noise_share), noise_model.trust)
     held = NoiseModel.white(noise_model.powers.new_tensor(safe))._replace(purity=noise_model.purity)
-    return held, fault.name if fault is not None and claimed > _WORTH_SAYING * safe else None
-
-
-def _is_a_guess(noise_model: NoiseModel, removal: Removal) -> bool:
-    """Whether detail is everywhere, so that no quiet place has shown the noise."""
-    if noise_model.brightness is None:  # White noise is measured.
-        return False
-    if removal.removed[removal.counted].std() <= _LEAST_REMOVED:
-        return True
-    return bool(noise_model.purity[0] < _LEAST_PURITY) and removal.unevenness() < _EVEN
+    return held, fault.name if claimed > _WORTH_SAYING * safe else None
 
 
 def _unclipped(y: Tensor, noisy: Tensor) -> Tensor:
