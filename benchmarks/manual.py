@@ -15,9 +15,10 @@ def source_of(name: str, page: str) -> str:
 
 
 def function_of(name: str, page: str) -> Callable[..., Any]:
-    """A function that a page defines, with the imports that the page makes."""
+    """A function that a page defines, with the imports and the other functions of that page."""
     text = (_DOCS / page).read_text(encoding="utf-8")
     imports = re.findall(r"^(?:import [\w. ]+|from [\w.]+ import .*)$", text, re.MULTILINE)
     names: dict[str, Callable[..., Any]] = {}
-    exec("\n".join([*imports, source_of(name, page)]), names)
+    defined = re.findall(r"^def (\w+)\(", text, re.MULTILINE)
+    exec("\n".join([*imports, *(source_of(each, page) for each in defined)]), names)
     return names[name]

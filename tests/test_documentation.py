@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+import scipy.signal
 import torch
 from PIL import Image
 
@@ -44,7 +45,24 @@ def test_the_recipe_for_change_points(n, stretch, height, records):
 def test_the_recipe_for_change_points_finds_none_in_noise_and_is_the_examples():
     assert len(manual.function_of("change_points", "choosing.md")(torch.randn(100_000))) == 0
     example = (ROOT / "examples/change_points.py").read_text(encoding="utf-8")
-    assert manual.source_of("change_points", "choosing.md") in example
+    for name in ("change_points", "stretches"):
+        assert manual.source_of(name, "choosing.md") in example
+
+
+@pytest.mark.parametrize("correlation", [0.5, 0.9, 0.98])
+def test_the_recipe_for_change_points_allows_for_correlated_noise(correlation):
+    recipe = manual.function_of("change_points", "choosing.md")
+    noise = torch.tensor(scipy.signal.lfilter([1], [1, -correlation], torch.randn(2000).numpy()))
+    y = noise / noise.std() + 4 * (torch.arange(2000) // 500 % 2)
+    assert len(recipe(noise)) == 0
+    torch.testing.assert_close(recipe(y), torch.tensor([500, 1000, 1500]), rtol=0, atol=5)
+    assert len(recipe(y, sigma=0.3)) > 3
+
+
+@pytest.mark.parametrize("noise", [0, 0.1, 0.2, 0.3])
+def test_the_recipe_for_change_points_on_a_rounded_sensor(noise):
+    y = (20 + 3 * (torch.arange(1000) >= 500) + noise * torch.randn(1000)).round()
+    assert manual.function_of("change_points", "choosing.md")(y).tolist() == [500]
 
 
 @pytest.mark.slow
