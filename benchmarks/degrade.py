@@ -104,9 +104,8 @@ def phantom(side: int) -> Tensor:
 
 
 def gap(a: Any, b: Any) -> float:
-    return rms(
-        torch.as_tensor(a).detach().cpu().flatten() - torch.as_tensor(b).detach().cpu().flatten()
-    )
+    a, b = (torch.as_tensor(x).detach().flatten() for x in (a, b))
+    return rms(a.to(b.device) - b)
 
 
 def row(*cells: object) -> None:

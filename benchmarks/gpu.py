@@ -61,11 +61,16 @@ def _cucim(y: Tensor, lam: float) -> Callable[[int], Any]:
 
 
 def _plain_tv(work: str, layer: Callable[..., Tensor], y: Tensor, lam: float) -> Race:
-    """Each side takes the fewest steps that come within 1% of the noise of the minimiser."""
-    minimiser = layer(y, lam, iters=1500 if y.ndim == 4 else 400)
+    """Each side takes the fewest steps that come within 1% of the noise of the minimiser.
+
+    That is judged away from the edges, where ToMoBAR has another boundary condition.
+    """
+    space, inner = y.shape[2:], (slice(8, -8),) * (y.ndim - 2)
+    minimiser = layer(y, lam, iters=1500 if y.ndim == 4 else 400).view(space)[inner]
 
     def shortest(solver: Callable[[Tensor, float], Callable[[int], Any]]) -> Job:
-        return fewest_steps(solver(y, lam), minimiser, 16, [])
+        solve = solver(y, lam)
+        return fewest_steps(lambda steps: solve(steps).reshape(space)[inner], minimiser, 16, [])
 
     ours = shortest(lambda y, lam: lambda steps: layer(y, lam, iters=steps))
     peers = {"ToMoBAR": _tomobar, "cuCIM": _cucim}
@@ -85,6 +90,14 @@ def _images(inputs: Inputs) -> Iterator[Race]:
     minimiser = solve(iters=300)
     require(gap(ours(), minimiser), gap(theirs(), minimiser), "`ogstv2d`")
     yield Race(f"`ogstv2d`, {y.shape[-1]}², 30 steps", ours, {"the published ADMM": lambda: theirs})
+
+
+def _replayed(job: Job) -> Job:
+    """The ``job`` has to outlive the result, since it owns what the graph reads."""
+    job()
+    with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+        job()
+    return graph.replay
 
 
 def _deepinv(y: Tensor) -> Job:
@@ -136,17 +149,27 @@ def _signals(inputs: Inputs) -> Iterator[Race]:
         yield Race(f"`solve_tridiagonal`, {rows:,}×1024", ours, {"cuSPARSE": theirs})
 
 
-def report(race: Race) -> None:
+def report(race: Race, graphs: bool) -> None:
+    """With ``graphs``, the last column is our time when a CUDA graph replays the launches."""
     race.ours()
+    replayed = measure(_replayed(race.ours))[0] if graphs else ""
     for name, make in race.peers.items():
         try:
             theirs = make()
         except ImportError:
-            row(race.work, name, *measure(race.ours), "not installed", "")
+            row(race.work, name, *measure(race.ours), "not installed", "", replayed)
             continue
         theirs()
         ours, peer = measure(race.ours, theirs)
-        row(race.work, name, ours, peer, f"**{peer.median / ours.median:.2g}×**")
+        ratio = peer.median / ours.median
+        row(
+            race.work,
+            name,
+            ours,
+            peer,
+            f"**{ratio:.{0 if ratio > 10 else 1 if ratio > 1 else 2}f}×**",
+            replayed,
+        )
 
 
 def main() -> None:
@@ -159,11 +182,11 @@ def main() -> None:
     given = parser.parse_args()
 
     print(describe_machine(given.device))
-    header("work", "against", "ours", "theirs", "ratio")
+    header("work", "against", "ours", "theirs", "ratio", "ours, replayed")
     for section in given.only:
         torch.manual_seed(0)
         for race in sections[section](Inputs(given.device)):
-            report(race)
+            report(race, given.device.type == "cuda")
 
 
 if __name__ == "__main__":

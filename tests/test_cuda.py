@@ -18,7 +18,8 @@ def value_and_grad(layer, y):
 
 @each(LAYERS)
 def test_agrees_with_the_cpu_on_the_last_gpu(layer):
-    y = layer.resized([70] * len(layer.space)).data(3)
+    layer = layer.resized([70] * len(layer.space))
+    y = layer.data(3)
     module, gpu = layer.build(iters=5), torch.device("cuda", torch.cuda.device_count() - 1)
     expected = value_and_grad(module, y)
     torch.testing.assert_close(

@@ -152,7 +152,7 @@ def test_every_parameter_has_a_gradient_under_autocast(net, clean, device):
 
 
 @two_scales
-def test_the_gradient_is_that_of_finite_differences(net, device):
+def test_the_gradient_is_that_of_finite_differences(net, device, repeatable):
     y = torch.rand(1, net.channels, 6, 7, dtype=torch.float64, device=device)
     sigma = 0.1 + 0.1 * torch.rand_like(y)
     assert torch.autograd.gradcheck(

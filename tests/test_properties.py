@@ -101,7 +101,7 @@ def test_tiny_and_empty_inputs(layer, size, kernels, device):
         x = layer(y, lam, iters=3)
         assert x.shape == y.shape
         assert all(grad.isfinite().all() for grad in torch.autograd.grad(x.sum(), (y, lam)))
-        assert F.cost(layer.function, x, y, lam, **layer.options).shape == (batch,)
+        assert F.cost(layer.function, x, y, lam, **layer.held(device)).shape == (batch,)
 
 
 @each(LAYERS)

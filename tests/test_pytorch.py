@@ -127,7 +127,7 @@ def test_function_transforms(layer, device):
 
 @pytest.mark.slow
 @each(LAYERS)
-def test_double_backward(layer, device):
+def test_double_backward(layer, device, repeatable):
     y = layer.data(2, device=device).requires_grad_()
     lam = y.new_tensor(layer.lam).requires_grad_()
     assert torch.autograd.gradgradcheck(
@@ -137,7 +137,7 @@ def test_double_backward(layer, device):
 
 @pytest.mark.slow
 @each(LAYERS)
-def test_modes(layer, device):
+def test_modes(layer, device, repeatable):
     module = layer.build(iters=3, learn=("lam",)).to(device)
     y = layer.data(2, dtype=torch.float32, device=device)
     expected = value_and_grads(module, module, y)

@@ -128,3 +128,17 @@ def test_active_sets_in_float32_are_exact_to_its_rounding(name, cuda):
     torch.testing.assert_close(
         F.tv1d(y.to(cuda), lam.to(cuda)).cpu(), expected, rtol=3e-7, atol=2e-6
     )
+
+
+def test_a_second_derivative_through_the_state_of_a_run(cuda):
+    y = torch.rand(1, 4, 5, dtype=torch.float64, device=cuda, requires_grad=True)
+    assert torch.autograd.gradgradcheck(
+        lambda y: F.ogs_shrink2d(y, 0.05, nonconvexity=0.3, iters=2), y, fast_mode=True
+    )
+
+
+@pytest.mark.slow
+def test_a_trend_across_a_long_gap_stays_finite_in_float32(cuda):
+    y, mask = torch.rand(1000), torch.arange(1000) < 2
+    x = F.trend1d(y.to(cuda), 0.3, mask=mask.to(cuda), iters=150).cpu()
+    torch.testing.assert_close(x[:2], y[:2], rtol=0, atol=0.01)

@@ -33,7 +33,9 @@ def fault_of(kernels: ModuleType, device: torch.device) -> str | None:
 
 
 def described(error: Exception) -> str:
-    """In one line."""
+    """In one line. Triton wraps a compiler's error once for each function that led to it."""
+    while isinstance(error.__cause__, Exception):
+        error = error.__cause__
     return f"{type(error).__name__}: {''.join(str(error).strip().splitlines()[:1])}"
 
 

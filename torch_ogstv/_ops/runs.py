@@ -70,11 +70,13 @@ def _register(run: _Run, schema: Schema, **options: Any) -> Callable[..., Result
 
     def backward(needed: Needed, *others: Any) -> Gradients:
         grads, (tape, *operands) = others[: schema.results], others[schema.results :]
-        arguments = schema.flatten(operands)
         wanted = [name for name in schema.names if name in needed]
         if torch.is_grad_enabled() or not modes.ordinary(tensors(grads)):
-            found = _by_autograd(run.definition, schema, grads, wanted, arguments)
+            # The state may have a gradient, also if the run has kept no tape.
+            operands[course_index] = operands[course_index]._replace(keeps=True)
+            found = _by_autograd(run.definition, schema, grads, wanted, schema.flatten(operands))
         else:
+            arguments = schema.flatten(operands)
             found = modes.below_autograd(backward_op, (grads, tape, " ".join(wanted), *arguments))
         return tuple(map(dict(zip(wanted, found, strict=True)).get, schema.names))
 

@@ -187,7 +187,7 @@ class Schema:
                 extent = (extent or ()) if self.traceable else extent
                 flat += (strength, weight_map, weights, size, coupled, circular, extent)
             else:
-                flat += operand or [None] * len(fields)
+                flat.extend(operand or [None] * len(fields))
         return flat if self._to_schema is None else [flat[index] for index in self._to_schema]
 
     def bundle(self, arguments: Sequence[Any]) -> list[Any]:

@@ -4,7 +4,7 @@ A signal is a field with ``Z = H = 1``, and an image one with ``Z = 1``. Samples
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,12 +12,16 @@ from torch.nn.functional import pad
 
 SPACE = (2, 3, 4)
 
+Values = TypeVar("Values", bound=Tensor | float)
+
 _SAFE_WITHOUT_WAITING = ("cuda", "xpu", "meta")  # MPS may copy a temporary after it is freed.
 
 
-def per_sample(values: Tensor, like: Tensor) -> Tensor:
-    """Shape ``values (B,)`` to broadcast against ``like (B, ...)``."""
-    return values.reshape(values.shape[0], *[1] * (like.ndim - 1))
+def per_sample(values: Values, like: Tensor) -> Values:
+    """Shape ``values (B,)`` to broadcast against ``like (B, ...)``. A number already does."""
+    if not isinstance(values, Tensor):
+        return values
+    return values.reshape(values.shape[0], *[1] * (like.ndim - 1))  # type: ignore[return-value]
 
 
 def as_field(rows: Tensor) -> Tensor:
@@ -102,4 +106,12 @@ def widened(x: Tensor) -> Tensor:
 
 def constant(values: Sequence[Any], like: Tensor) -> Tensor:
     """Numbers as a tensor of the type and on the device of ``like``."""
-    return beside(torch.tensor(values, dtype=like.dtype, device="cpu"), like, like.dtype)
+    numbers = torch.tensor(values, dtype=like.dtype, device="cpu")
+    if not torch.compiler.is_compiling() and like.is_cuda and _capturing():
+        entries = [like.new_full((), number) for number in numbers.flatten().tolist()]
+        return torch.stack(entries).view(numbers.shape)  # A graph cannot copy from the host.
+    return beside(numbers, like, like.dtype)
+
+
+def _capturing() -> bool:
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()

@@ -20,29 +20,25 @@ from ..loops.common import Sums
 from ..loops.steps import FIT_OPERANDS, State
 from .groups import Lam, summed
 from .launch import Grid, Integer, Pointer
-from .pointwise import Function, Slopes
+from .pointwise import Function, Kind, Slopes
 from .spectral import Matrix, solved
 from .splitting import Terms, Totals, step, step_backward
 from .tiles import Reach, Tiling, along_differences, locate, tiling
 
-
-_NARROW_RIMS = 8  # cells, over all the axes, as for groups of 3×3
+_NARROW_RIMS = 4  # cells, over all the axes, as for groups of 3×3
 
 
 def tiling_for(x: Tensor, penalty: Penalty, axes: int, backward: bool) -> Tiling | None:
-    """The way back sums over the windows twice as often, and holds twice as much.
+    """Small tiles share a multiprocessor, so they serve unless they would be mostly rim.
 
-    It takes smaller tiles, unless those would be mostly rim.
+    The way back sums over the windows twice as often, which doubles its rim.
     """
     pairs = zip(penalty.windows.size, along_differences(axes), strict=True)
     per_step = tuple(max((1 + backward) * (k - 1), least) for k, least in pairs)
     reach = Reach(per_step, before=int(not backward), seam=True)
-    return tiling(
-        Geometry.of_image(x, penalty, axes),
-        x.dtype,
-        reach,
-        most_cells=2048 if backward and sum(per_step) <= _NARROW_RIMS else 4096,
-    )
+    narrow = (backward or axes < 3) and sum(per_step) <= (1 + backward) * _NARROW_RIMS
+    most_cells = 1024 * (1 + backward) if narrow else 4096
+    return tiling(Geometry.of_image(x, penalty, axes), x.dtype, reach, most_cells=most_cells)
 
 
 class Stepper(steps.Stepper):
@@ -63,7 +59,10 @@ class Stepper(steps.Stepper):
         splits = map_tensors(empty, state[2:])
         new = State(sides[0], None if state.blurred is None else sides[1], *splits)
         fields = {"old": state, "new": new, "terms": self._terms}
-        tiles.launch(_step, len(state.x), number=terms.steps.first + index, **fields)
+        crowded = tiles.light and tiles.form.cells.value <= 1024
+        tiles.launch(
+            _step, len(state.x), crowded=crowded, number=terms.steps.first + index, **fields
+        )
         x, blurred = solved(sides, self._matrix, terms.axes)
         return new._replace(x=x, blurred=blurred)
 
@@ -87,18 +86,23 @@ class Stepper(steps.Stepper):
         return found
 
     def _zeros(self, tiles: Tiling, like: Tensor, sums: Sums) -> Totals:
-        fields = {name: like.new_zeros(like.shape) for name in sums.needed & {"bias", "through"}}
+        fields: dict[str, Any] = {
+            name: like.new_zeros(like.shape) for name in sums.needed & {"bias", "through"}
+        }
         sums.add(**fields)
         wanted = Wanted._make([name in sums.needed for name in FIT_OPERANDS])
-        fit = None if self.terms.fit is None else Slopes.zeros(like, tiles, wanted)
+        fit = Slopes() if self.terms.fit is None else Slopes.zeros(like, tiles, wanted)
         return Totals(self._terms.lam.zeros(tiles, sums.needed), fit=fit, **fields)
 
     @functools.cached_property
     def _terms(self) -> Terms:
         terms = self.terms
-        fit, box = (None if each is None else Function.of(each) for each in (terms.fit, terms.box))
+        fit, box = (
+            (None, None) if each is None else (Function.of(each), tl.constexpr(Kind.of(each)))
+            for each in (terms.fit, terms.box)
+        )
         constants = tl.constexpr(terms.exact), tl.constexpr(terms.relaxation)
-        return Terms(Lam.of(terms.penalty), *constants, None, terms.bias, fit, box)
+        return Terms(Lam.of(terms.penalty), *constants, None, terms.bias, *fit, *box)
 
     @functools.cached_property
     def _matrix(self) -> Matrix:

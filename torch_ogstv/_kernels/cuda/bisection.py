@@ -2,7 +2,7 @@
 
 A round halves the interval in which each sample's level lies. It sweeps forward to find each
 sample's advantage, and backward to find its label. One program takes all the rounds of a row, a
-block at a time. A very long row has a program for each block, and three launches for each round.
+block at a time. A very long row has a program for each block, and five launches for each round.
 """
 
 from typing import NamedTuple
@@ -68,8 +68,11 @@ def jump_signs(y: Tensor, weights: Tensor | None, lam: Tensor) -> Tensor:
     shared["maps"] = y.new_empty(programs, 3, dtype=torch.float64)
     shared["firsts"] = y.new_empty(programs, dtype=torch.int8)
     for round in range(ROUNDS[y.dtype]):
-        for phase in range(3):
-            launch(_one_phase, programs, round=round, PHASE=phase, **shared)
+        launch(_one_phase, programs, round=round, PHASE=0, **shared)
+        launch(_chain_maps, rows, **shared)
+        launch(_one_phase, programs, round=round, PHASE=1, **shared)
+        launch(_chain_verdicts, rows, **shared)
+        launch(_one_phase, programs, round=round, PHASE=2, **shared)
     return signs
 
 
@@ -234,17 +237,34 @@ def bisect(row: _Row, weights: Pointer, rounds: Integer, BLOCK: tl.constexpr) ->
         tl.debug_barrier()
 
 
-@triton.jit
-def _entering(maps: Pointer, block: Integer) -> Block:
-    """The advantage before this block. The maps before it soon compose to a constant."""
-    shift = tl.zeros([], tl.float64)
-    low = shift - float("inf")
-    high = shift + float("inf")
-    while (block > 0) & (low < high):
-        block -= 1
-        at = maps + 3 * block
-        shift, low, high = compose(tl.load(at), tl.load(at + 1), tl.load(at + 2), shift, low, high)
-    return _clamp(shift, low, high)
+@triton.jit(do_not_specialize=["n"])
+def _chain_maps(maps: Pointer, n: Integer, BLOCK: tl.constexpr) -> None:
+    """Put the advantage at the end of each of a row's blocks in the place of that block's shift."""
+    count = tl.cdiv(n, BLOCK)
+    entering = tl.zeros([], tl.float64)
+    for start in range(0, count, BLOCK):
+        block = start + tl.arange(0, BLOCK)
+        live = block < count
+        at = maps + 3 * (tl.program_id(0).to(tl.int64) * count + block)
+        own = (tl.load(at, live, 0), tl.load(at + 1, live, 0), tl.load(at + 2, live, 0))
+        shift, low, high = tl.associative_scan(own, 0, compose)
+        advantage = _clamp(entering + shift, low, high)
+        entering = _last(advantage)
+        tl.store(at, advantage, live)
+
+
+@triton.jit(do_not_specialize=["n"])
+def _chain_verdicts(firsts: Pointer, n: Integer, BLOCK: tl.constexpr) -> None:
+    """Give each of a row's blocks that has no verdict the next one after it."""
+    count = tl.cdiv(n, BLOCK)
+    beyond = tl.zeros([], tl.int32)
+    for back in range(0, count, BLOCK):
+        block = count - 1 - back - tl.arange(0, BLOCK)
+        at = firsts + tl.program_id(0).to(tl.int64) * count + block
+        own = tl.load(at, block >= 0, 0).to(tl.int32)
+        verdicts = _nearest(beyond, tl.associative_scan(own, 0, _nearest))
+        beyond = _last(verdicts)
+        tl.store(at, verdicts.to(tl.int8), block >= 0)
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -290,13 +310,10 @@ def _one_phase(
         tl.store(maps + 3 * block + 1, _last(least))
         tl.store(maps + 3 * block + 2, _last(most))
     elif PHASE == 1:
-        verdict, _advantage = _decide(row, weights, block * BLOCK + place, _entering(maps, block))
+        entering = tl.load(maps + 3 * (block - 1), block > 0, 0)
+        verdict, _advantage = _decide(row, weights, block * BLOCK + place, entering)
         first = tl.min(tl.where(verdict == UNDECIDED, 4 * BLOCK, 4 * place + verdict)) % 4
         tl.store(firsts + block, first.to(tl.int8))
     else:
-        beyond = tl.zeros([], tl.int32)
-        later = block + 1
-        while (later < count) & (beyond == UNDECIDED):
-            beyond = tl.load(firsts + later).to(tl.int32)
-            later += 1
+        beyond = tl.load(firsts + block + 1, block + 1 < count, 0).to(tl.int32)
         _halve(row, block * BLOCK, beyond, _step(round), BLOCK)

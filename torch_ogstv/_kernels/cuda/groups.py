@@ -82,6 +82,12 @@ def _cells_to(tap: Integer, FORM: tl.constexpr) -> Integer:
 
 
 @triton.jit
+def from_last_place(windows: Block, FORM: tl.constexpr) -> Block:
+    """Move each window's value from the cell where it ends to that where it begins."""
+    return moved(windows, _cells_to(FORM.taps - 1, FORM))
+
+
+@triton.jit
 def _summed(x: Block, lam: Lam, tile: Tile, WAY: tl.constexpr, FORM: tl.constexpr) -> Block:
     if lam.weights is None:  # A box is summed one axis at a time.
         for axis in tl.static_range(3):

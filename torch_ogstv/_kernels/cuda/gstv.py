@@ -135,7 +135,7 @@ def _solve_dual(compliance: Block, rhs: Block, n: Integer) -> Block:
     i = tl.arange(0, rhs.shape[0])
     before = ((i > 0) & (i < n)).to(rhs.dtype)
     after = (i < n - 1).to(rhs.dtype)
-    return reduced(before, compliance + (2 - before - after), after, rhs, n)
+    return reduced(before, compliance + (2 - before - after), after, rhs, i, n)
 
 
 @triton.jit

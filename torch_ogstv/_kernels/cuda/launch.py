@@ -4,6 +4,7 @@ A GPU with wider warps has more threads than a block has places, and then severa
 place. So a kernel that updates memory in place has a barrier between its loads and its stores.
 """
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import torch
@@ -29,6 +30,7 @@ WARP = 32
 _WARPS = 8
 _REGISTERS = 65536  # of one multiprocessor
 _ROW_BLOCKS = (256, 1024, 4096)  # They are few, so that a new length seldom compiles anything.
+_WITHOUT_TENSORS = {type(None), bool, int, float, tuple, tl.constexpr}
 
 _launched: set[int] = set()  # by identity, because a kernel's own hash is slow
 
@@ -36,16 +38,20 @@ _launched: set[int] = set()  # by identity, because a kernel's own hash is slow
 def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
     """Launch on the current stream of the first argument's device, with contiguous tensors.
 
-    An argument that is left out is ``None``. Beside the kernel's own there may be ``num_warps``.
+    An argument that is left out is ``None``. Beside the kernel's own there may be ``num_warps``,
+    and ``crowded`` for a kernel that gains more from further programs on its multiprocessor, which
+    hide its waits at barriers, than it loses by spilling a few registers.
     """
-    ordered = [_contiguous(arguments.get(name)) for name in kernel.arg_names]
+    ordered = _contiguous(map(arguments.get, kernel.arg_names))
     warps = arguments.get("num_warps", _WARPS)
     # Unless it is told, Triton 3.9 warns that it will stop fusing products with sums.
     options = {"num_warps": warps, "num_stages": 1, "enable_fp_fusion": True}
     if not torch.version.hip:  # NVIDIA's assembler may spill in order to stay below a round number.
-        options["maxnreg"] = min(255, _REGISTERS // (WARP * warps))
+        options["maxnreg"] = min(
+            64 if arguments.get("crowded") else 255, _REGISTERS // (WARP * warps)
+        )
     first = ordered[0][0] if isinstance(ordered[0], tuple) else ordered[0]
-    with torch.cuda.device_of(first):
+    with torch.cuda.device(first.get_device()):
         if id(kernel) in _launched:
             kernel.run(*ordered, grid=(programs,), warmup=False, **options)
             return
@@ -54,21 +60,25 @@ def launch(kernel: Any, programs: int, /, **arguments: Any) -> None:
             launch(kernel, programs, **arguments)
 
 
-def _contiguous(argument: Any) -> Any:
-    if isinstance(argument, Tensor):
-        return argument.contiguous()
-    if isinstance(argument, tuple) and hasattr(argument, "_fields"):
-        return type(argument)(*map(_contiguous, argument))
-    return argument
+def _contiguous(arguments: Iterable[Any]) -> list[Any]:
+    found = list(arguments)
+    for index, x in enumerate(found):
+        if type(x) in _WITHOUT_TENSORS:
+            continue
+        if isinstance(x, tuple):
+            found[index] = tuple.__new__(type(x), _contiguous(x))
+        elif isinstance(x, Tensor):
+            found[index] = x.contiguous()
+    return found
 
 
 def blocks(n: int, size: int) -> int:
     return -(-n // size)
 
 
-def warps_for(places: int) -> int:
-    """Each thread holds four places, or up to eight in the largest blocks."""
-    return min(max(places // (4 * WARP), 2), 16)
+def warps_for(places: int, per_thread: int = 4) -> int:
+    """In the largest blocks, each thread holds up to eight places."""
+    return min(max(places // (per_thread * WARP), 2), 16)
 
 
 def largest_block(dtype: torch.dtype) -> int:

@@ -55,8 +55,9 @@ def _shared(run: Operands, backward: bool) -> tuple[Tiling, dict[str, Any]]:
     side = _LONGEST_SIDE if max(height, width) > _LONGEST_SIDE // 2 else _LONGEST_SIDE // 2
     constants = tl.constexpr(run.exact), tl.constexpr(run.relaxation)
     return tiles, {
+        "per_thread": 8,
         "y": y,
-        "units": run.entry,
+        "entry": run.entry,
         "shift": run.shift,
         "limit": run.outlier_limit,
         "terms": Terms(Lam.of(run.penalty), *constants, bias=None if backward else empty(y)),
@@ -151,7 +152,7 @@ def _split_in(fields: _Fields, index: Integer, slots: Integer, pitch: Integer) -
 @triton.jit(do_not_specialize=_SIZES)
 def _denoise(
     y: Pointer,
-    units: Normalisation,
+    entry: Normalisation,
     shift: Pointer,
     limit: Pointer,
     terms: Terms,
@@ -174,7 +175,7 @@ def _denoise(
     weight = tl.load(shift + tile.sample)
     bound = float("inf") if limit is None else tl.load(limit + tile.sample)
     for channel in range(FORM.channels):
-        data = entered(y, units, tile, channel, FORM)
+        data = entered(y, entry, tile, channel, FORM)
         side = split_outliers(data, bound, Split(fields.target, fields.v), tile, channel, FORM)
         store(terms.bias, tile, channel, FORM.channels, weight * data)
         store(fields.side, tile, channel, FORM.channels, weight * data + side)
@@ -196,13 +197,13 @@ def _denoise(
                 image += pitch
     if x is not None:
         for channel in range(FORM.channels):
-            leave(x, load(image, tile, channel, FORM.channels), units, tile, channel, FORM)
+            leave(x, load(image, tile, channel, FORM.channels), entry, tile, channel, FORM)
 
 
 @triton.jit(do_not_specialize=_SIZES[:4])
 def _denoise_backward(
     y: Pointer,
-    units: Normalisation,
+    entry: Normalisation,
     shift: Pointer,
     limit: Pointer,
     terms: Terms,
@@ -227,7 +228,7 @@ def _denoise_backward(
     weight = tl.load(shift + tile.sample)
     zero = tl.zeros([FORM.cells], weight.dtype)
     for channel in range(FORM.channels):
-        seed = scale_of(units, tile) * load(grad, tile, channel, FORM.channels)
+        seed = scale_of(entry, tile) * load(grad, tile, channel, FORM.channels)
         store(d.x, tile, channel, FORM.channels, seed)
         store(totals.bias, tile, channel, FORM.channels, zero)
         store(totals.through, tile, channel, FORM.channels, zero)
@@ -254,11 +255,11 @@ def _denoise_backward(
         d_bias = adjoint + load(totals.bias, tile, channel, FORM.channels)
         through = adjoint * load(x, tile, channel, FORM.channels)
         through += load(totals.through, tile, channel, FORM.channels)
-        for_shift += d_bias * entered(y, units, tile, channel, FORM) - through
+        for_shift += d_bias * entered(y, entry, tile, channel, FORM) - through
         d_data = weight * d_bias
         if limit is not None:
             d_data += through_outliers(
                 adjoint, _split_in(d, count, 2, pitch), v, tile, channel, FORM
             )
-        store(d_y, tile, channel, FORM.channels, d_data / scale_of(units, tile))
+        store(d_y, tile, channel, FORM.channels, d_data / scale_of(entry, tile))
     tl.store(d_shift + tile.sample, total(for_shift, tile))

@@ -1,6 +1,7 @@
 """`portable.pointwise` and its gradient, on tiles: alone, or within a step of ADMM."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import triton
@@ -18,33 +19,34 @@ from .tiles import Tile, Tiling, add_to, add_to_sum, flat_tiling, load, locate, 
 _STEEPEST = tl.constexpr(STEEPEST)
 
 
-class Operand(NamedTuple):
-    """One of a `Proximal`'s two, with the axes along which it varies."""
+@dataclass(frozen=True)
+class Kind:
+    """What a `Proximal` is compiled for: its function, and the axes along which its operands vary.
 
-    field: Any
-    by_channel: tl.constexpr
-    by_place: tl.constexpr
+    It travels apart from the tensors, because Triton 3.6 loses the constants in a nested tuple.
+    """
+
+    name: str
+    by_channel: tuple[bool, ...]
+    by_place: tuple[bool, ...]
 
     @staticmethod
-    def of(x: Tensor) -> "Operand":
-        varies = (x.shape[1] > 1, math.prod(x.shape[2:]) > 1)
-        return Operand(x.contiguous(), *map(tl.constexpr, varies))
+    def of(function: Proximal) -> "Kind":
+        shapes = (function.first.shape, function.second.shape)
+        by_channel = tuple(shape[1] > 1 for shape in shapes)
+        return Kind(function.kind, by_channel, tuple(math.prod(shape[2:]) > 1 for shape in shapes))
 
 
 class Function(NamedTuple):
-    """A `Proximal`, as the kernels take it."""
+    """A `Proximal`'s tensors."""
 
-    first: Operand
-    second: Operand
+    first: Any
+    second: Any
     share: Any
-    kind: tl.constexpr
 
     @staticmethod
     def of(function: Proximal) -> "Function":
-        first, second, share, kind = function
-        return Function(
-            Operand.of(first), Operand.of(second), share.contiguous(), tl.constexpr(kind)
-        )
+        return Function._make([x.contiguous() for x in function[:3]])
 
 
 class Slopes(NamedTuple):
@@ -74,7 +76,11 @@ def pointwise(
 ) -> tuple[Tensor, Tensor, Tensor]:
     rhs, new = empty(ax), Split(empty(ax), empty(ax))
     fields = {"ax": ax, "onto": onto, "split": split, "new": new, "rhs": rhs}
-    shared = {"function": Function.of(function), "RELAXATION": relaxation}
+    shared = {
+        "function": Function.of(function),
+        "KIND": Kind.of(function),
+        "RELAXATION": relaxation,
+    }
     flat_tiling(ax).launch(_step, len(ax), **fields, **shared)
     return rhs, *new
 
@@ -92,7 +98,11 @@ def pointwise_backward(
     d_ax, d_old = empty(like), Split(empty(like), empty(like))
     slopes = Slopes.zeros(like, tiles, wanted)
     given = {"d_rhs": d_rhs, "d_new": Split(d_target, d_v), "new": split}
-    shared = {"function": Function.of(function), "RELAXATION": relaxation}
+    shared = {
+        "function": Function.of(function),
+        "KIND": Kind.of(function),
+        "RELAXATION": relaxation,
+    }
     tiles.launch(
         _step_backward, len(like), d_ax=d_ax, d_old=d_old, slopes=slopes, **given, **shared
     )
@@ -100,35 +110,47 @@ def pointwise_backward(
 
 
 @triton.jit
-def _value_of(operand: Operand, tile: Tile, channel: Integer, FORM: tl.constexpr) -> Block:
-    plane = tile.sample * FORM.channels + channel if operand.by_channel else tile.sample
-    if operand.by_place:
-        value = tl.load(operand.field + plane * tile.volume + tile.place)
+def _operand(
+    function: Function,
+    tile: Tile,
+    channel: Integer,
+    WHICH: tl.constexpr,
+    KIND: tl.constexpr,
+    FORM: tl.constexpr,
+) -> Block:
+    plane = tile.sample * FORM.channels + channel if KIND.by_channel[WHICH] else tile.sample
+    if KIND.by_place[WHICH]:
+        value = tl.load(function[WHICH] + plane * tile.volume + tile.place)
     else:
-        value = tl.load(operand.field + plane) + tl.zeros([FORM.cells], tl.float32)
+        value = tl.load(function[WHICH] + plane) + tl.zeros([FORM.cells], tl.float32)
     return value
 
 
 @triton.jit
 def _prox(
-    u: Block, function: Function, tile: Tile, channel: Integer, FORM: tl.constexpr
+    u: Block,
+    function: Function,
+    tile: Tile,
+    channel: Integer,
+    KIND: tl.constexpr,
+    FORM: tl.constexpr,
 ) -> tuple[Block, Block, Block, Block]:
     """Its value, and its derivatives for ``u`` and the two operands."""
-    first = _value_of(function.first, tile, channel, FORM)
-    second = _value_of(function.second, tile, channel, FORM)
+    first = _operand(function, tile, channel, 0, KIND, FORM)
+    second = _operand(function, tile, channel, 1, KIND, FORM)
     y = first
     weights = second
-    if function.kind == "box":
+    if KIND.name == "box":
         by_first = (u < first).to(u.dtype)
         by_second = (u > second).to(u.dtype)
         by_u = 1 - by_first - by_second
         v = tl.where(u > second, second, tl.where(u < first, first, u))
-    elif function.kind == "l2":
+    elif KIND.name == "l2":
         by_u = 1 / (1 + weights)
         by_first = weights * by_u
         by_second = (y - u) * by_u * by_u
         v = u + by_first * (y - u)
-    elif function.kind == "l1":
+    elif KIND.name == "l1":
         sign = (u > y).to(u.dtype) - (u < y).to(u.dtype)
         reaches = tl.abs(u - y) < weights
         by_first = reaches.to(u.dtype)
@@ -158,13 +180,14 @@ def stepped(
     new: Split,
     tile: Tile,
     channel: Integer,
+    KIND: tl.constexpr,
     RELAXATION: tl.constexpr,
     FORM: tl.constexpr,
 ) -> Block:
     """Store one channel of the ``new`` split, and return what it adds to the right side."""
     u = RELAXATION * ax + (2 - RELAXATION) * load(split.v, tile, channel, FORM.channels)
     u -= load(split.target, tile, channel, FORM.channels)
-    v, _by_u, _by_first, _by_second = _prox(u, function, tile, channel, FORM)
+    v, _by_u, _by_first, _by_second = _prox(u, function, tile, channel, KIND, FORM)
     target = v + (v - u)
     store(new.target, tile, channel, FORM.channels, target)
     store(new.v, tile, channel, FORM.channels, v)
@@ -181,23 +204,23 @@ def pulled_back(
     slopes: Slopes,
     tile: Tile,
     channel: Integer,
+    KIND: tl.constexpr,
     RELAXATION: tl.constexpr,
     FORM: tl.constexpr,
 ) -> Block:
     """Back through `stepped`. It returns the gradient for ``ax``, and adds to any ``slopes``."""
     target = load(new.target, tile, channel, FORM.channels)
     v = load(new.v, tile, channel, FORM.channels)
-    _v, by_u, by_first, by_second = _prox(v + (v - target), function, tile, channel, FORM)
+    _v, by_u, by_first, by_second = _prox(v + (v - target), function, tile, channel, KIND, FORM)
     d_target = load(d_new.target, tile, channel, FORM.channels)
     d_target += tl.load(function.share + tile.sample) * d_side
     d_v = load(d_new.v, tile, channel, FORM.channels) + 2 * d_target
     d_u = by_u * d_v - d_target
     store(d_old.target, tile, channel, FORM.channels, -d_u)
     store(d_old.v, tile, channel, FORM.channels, (2 - RELAXATION) * d_u)
-    if slopes is not None:
-        add_to(slopes.first, tile, channel, FORM.channels, by_first * d_v)
-        add_to(slopes.second, tile, channel, FORM.channels, by_second * d_v)
-        add_to_sum(slopes.share, total(d_side * target, tile))
+    add_to(slopes.first, tile, channel, FORM.channels, by_first * d_v)
+    add_to(slopes.second, tile, channel, FORM.channels, by_second * d_v)
+    add_to_sum(slopes.share, total(d_side * target, tile))
     return RELAXATION * d_u
 
 
@@ -210,13 +233,14 @@ def _step(
     new: Split,
     rhs: Pointer,
     grid: Grid,
+    KIND: tl.constexpr,
     RELAXATION: tl.constexpr,
     FORM: tl.constexpr,
 ) -> None:
     tile = locate(grid, FORM)
     for channel in range(FORM.channels):
         seen = load(ax, tile, channel, FORM.channels)
-        side = stepped(seen, function, split, new, tile, channel, RELAXATION, FORM)
+        side = stepped(seen, function, split, new, tile, channel, KIND, RELAXATION, FORM)
         if onto is not None:
             side += load(onto, tile, channel, FORM.channels)
         store(rhs, tile, channel, FORM.channels, side)
@@ -232,6 +256,7 @@ def _step_backward(
     d_ax: Pointer,
     slopes: Slopes,
     grid: Grid,
+    KIND: tl.constexpr,
     RELAXATION: tl.constexpr,
     FORM: tl.constexpr,
 ) -> None:
@@ -239,6 +264,6 @@ def _step_backward(
     for channel in range(FORM.channels):
         d_side = load(d_rhs, tile, channel, FORM.channels)
         d_seen = pulled_back(
-            d_side, function, new, d_new, d_old, slopes, tile, channel, RELAXATION, FORM
+            d_side, function, new, d_new, d_old, slopes, tile, channel, KIND, RELAXATION, FORM
         )
         store(d_ax, tile, channel, FORM.channels, d_seen)

@@ -80,9 +80,12 @@ def _ascended(
             assert tiles is not None
         new = Dual(y.new_empty(shape), y.new_empty(shape)) if keeps or not last else None
         part = None if history is None else history[first - steps.first :]
-        fields = {"y": y, "lam": lam, "dual": dual, "new": new, "x": x if last else None}
+        fields = {"y": y, "lam": lam, "x": x if last else None}
         run = {"first": first, "count": tiles.steps, "history": part, "pitch": axes * y.numel()}
-        tiles.launch(_ascend, len(y), **fields, **run, **others)
+        crowded = tiles.light and history is None and "anchor" not in others
+        tiles.launch(
+            _ascend, len(y), crowded=crowded, dual=dual, new=new, **fields, **run, **others
+        )
         dual, first = new, first + tiles.steps
         if last:
             return dual
@@ -109,6 +112,7 @@ def _pulled_back(
         tiles.launch(
             _ascend_backward,
             len(y),
+            crowded=tiles.light,
             history=history[first:] if anchor is None else anchor,
             pitch=run.axes * y.numel() if anchor is None else 0,
             grad=grad,
@@ -139,11 +143,19 @@ def _fits(*operands: Any) -> bool:
 def _forward(*operands: Any) -> Results:
     y, entry, exit, dual, penalty, axes, steps, (window, keeps), _ = operands
     x, earlier = None if exit is None else empty(y), empty(y) if window else None
-    if window:
-        head, steps = Steps(steps.first, steps.length - window), Steps(steps.stop - window, window)
-        dual = _ascended(y, dual, penalty, axes, head, x=earlier, entry=entry)
-    keeps, units = keeps and steps.length > 0, {"entry": entry, "exit": None if window else exit}
-    dual = _ascended(y, dual, penalty, axes, steps, keeps, x, **units)
+    head = Steps(steps.first, steps.length - window)
+    # The dual between the two parts has no name here, so that its memory serves the next.
+    dual = _ascended(
+        y,
+        _ascended(y, dual, penalty, axes, head, x=earlier, entry=entry) if window else dual,
+        penalty,
+        axes,
+        Steps(head.stop, window) if window else steps,
+        keeps and steps.length > 0,
+        x,
+        entry=entry,
+        exit=None if window else exit,
+    )
     return *ending(y, x, earlier, exit), *(dual or (absent(y), absent(y)))
 
 

@@ -1,52 +1,60 @@
-"""Parallel cyclic reduction of one row that lies in a program's registers."""
+"""Parallel cyclic reduction of rows that lie in a program's registers."""
 
 import triton
 import triton.language as tl
 
-from .launch import Block, Integer, Pointer
+from .launch import Block, Integer
+from .tiles import moved
+
+
+@triton.jit
+def _within(x: Block, offset: Integer, i: Block, n: Integer) -> Block:
+    """``x[i + offset]`` in each row of ``n`` places, or zero beyond that row."""
+    return tl.where((i + offset >= 0) & (i + offset < n), moved(x, offset), 0)
 
 
 @triton.jit
 def nearby(x: Block, offset: Integer) -> Block:
     """``x[i + offset]``, or zero beyond the block."""
-    index = tl.arange(0, x.shape[0]) + offset
-    exists = (index >= 0) & (index < x.shape[0])
-    return tl.where(exists, tl.gather(x, tl.where(exists, index, 0), 0), 0)
+    return _within(x, offset, tl.arange(0, x.shape[0]), x.shape[0])
 
 
 @triton.jit
-def reduced(before: Block, sums: Block, after: Block, rhs: Block, n: Integer) -> Block:
-    """Solve a system of ``n`` rows with these sums, and with ``−before`` and ``−after`` as bands.
+def guarded(middle: Block, fill: Block, size: Block, LIMIT: tl.constexpr) -> Block:
+    """Eliminate ``fill``. Growth that only pivoting could avoid turns into NaN."""
+    return tl.where(tl.abs(fill) > LIMIT * size, float("nan"), middle - fill)
 
-    All three are positive or zero, so nothing cancels. Each round doubles an equation's reach.
+
+@triton.jit
+def reduced(
+    before: Block,
+    middle: Block,
+    after: Block,
+    rhs: Block,
+    i: Block,
+    n: Integer,
+    ROW_SUMS: tl.constexpr = True,
+    LIMIT: tl.constexpr = None,
+) -> Block:
+    """Solve systems of ``n`` equations, numbered ``i``, with ``−before`` and ``−after`` as bands.
+
+    With ``ROW_SUMS`` in the ``middle``, all three are positive or zero, so nothing cancels. Each
+    round doubles an equation's reach.
     """
-    inverse = 1 / (sums + before + after)
-    before *= inverse
-    sums *= inverse
-    after *= inverse
-    rhs *= inverse
     reach = tl.full([], 1, tl.int32)
     while reach < n:
-        sums += before * nearby(sums, -reach) + after * nearby(sums, reach)
-        rhs += before * nearby(rhs, -reach) + after * nearby(rhs, reach)
-        before *= nearby(before, -reach)
-        after *= nearby(after, reach)
-        inverse = 1 / (sums + before + after)
+        inverse = 1 / (middle + before + after if ROW_SUMS else middle)
         before *= inverse
-        sums *= inverse
         after *= inverse
         rhs *= inverse
+        if ROW_SUMS:
+            middle *= inverse
+            middle += before * _within(middle, -reach, i, n) + after * _within(middle, reach, i, n)
+        else:
+            fill = before * _within(after, -reach, i, n) + after * _within(before, reach, i, n)
+            middle = guarded(1, fill, 1 + tl.abs(before) + tl.abs(after), LIMIT)
+        rhs += before * _within(rhs, -reach, i, n) + after * _within(rhs, reach, i, n)
+        before *= _within(before, -reach, i, n)
+        after *= _within(after, reach, i, n)
         reach *= 2
-    return rhs
-
-
-@triton.jit(do_not_specialize=["band", "n"])
-def solve_rows(bands: Pointer, x: Pointer, band: Integer, n: Integer, BLOCK: tl.constexpr) -> None:
-    """``bands`` are as `tridiagonal` lays them out, with row sums."""
-    i = tl.arange(0, BLOCK)
-    at = tl.program_id(0).to(tl.int64) * n + i
-    before = -tl.load(bands + at, i < n, 0)
-    sums = tl.load(bands + at + band, i < n, 1)
-    after = -tl.load(bands + at + band + band, i < n, 0)
-    rhs = tl.load(bands + at + band + band + band, i < n, 0)
-    tl.store(x + at, reduced(before, sums, after, rhs, n), i < n)
+    return rhs / middle

@@ -1,6 +1,7 @@
 """The passes of `portable.second_order`, on tiles."""
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import triton
@@ -14,7 +15,7 @@ from ..._terms.stencils import STENCILS
 from ..._terms.strain import AXES, COMPONENTS
 from ..geometry import Geometry
 from .groups import Lam, inverse_root
-from .launch import Block, Blocks, Grid, Integer, Pointer
+from .launch import Block, Grid, Integer, Pointer
 from .tiles import (
     Reach,
     Tile,
@@ -36,7 +37,7 @@ def stencil(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str)
     table = STENCILS[name]
     channels = field.shape[1] // table.sources
     out = field.new_empty(len(field), channels * table.outputs, *field.shape[2:])
-    fields = {"field": field, "onto": onto, "scale": scale, "out": out, "table": _table(name)}
+    fields = {"field": field, "onto": onto, "scale": scale, "out": out, "TABLE": _table(name)}
     sizes = {"SOURCES": table.sources, "OUTPUTS": table.outputs}
     _tiling(field, channels).launch(_stencil, len(field), **fields, **sizes)
     return out
@@ -46,7 +47,7 @@ def threshold(
     w: Tensor, scale: Tensor, split: Split, penalty: Penalty, inside: Inside, relaxation: float
 ) -> tuple[Tensor, Tensor]:
     new, (tiles, shared) = Split(*map(empty, split)), _shared(split.v, penalty, inside, relaxation)
-    fields = {"w": w, "scale": scale, "split": split, "new": new, "table": _table("E")}
+    fields = {"w": w, "scale": scale, "split": split, "new": new, "TABLE": _table("E")}
     tiles.launch(_threshold, len(w), **fields, **shared)
     return new
 
@@ -63,9 +64,16 @@ def threshold_backward(
     return d_strain, *d_old, found["strength"], found.get("weight_map", absent(v))
 
 
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """A stencil's differences, which Triton takes as one constant."""
+
+    rows: tuple[tuple[Any, ...], ...]
+
+
 @functools.cache
-def _table(name: str) -> tuple[tuple[Any, ...], ...]:
-    return tuple(tuple(map(tl.constexpr, each)) for each in STENCILS[name].differences)
+def _table(name: str) -> _Table:
+    return _Table(tuple(tuple(map(tl.constexpr, each)) for each in STENCILS[name].differences))
 
 
 def _tiling(field: Tensor, channels: int) -> Tiling:
@@ -84,19 +92,21 @@ def _shared(v: Tensor, penalty: Penalty, inside: Inside, relaxation: float) -> t
 @triton.jit
 def _mapped(
     field: Pointer,
-    table: Blocks,
+    TABLE: tl.constexpr,
     OUTPUT: tl.constexpr,
     SOURCES: tl.constexpr,
     tile: Tile,
     channel: Integer,
     FORM: tl.constexpr,
 ) -> Block:
-    """One part of a stencil's result. The rows of its ``table`` are `stencils.Difference`."""
+    """One part of a stencil's result. The rows of its ``TABLE`` are `stencils.Difference`."""
     sums = tl.zeros([FORM.cells], field.dtype.element_ty)
-    for row in tl.static_range(len(table)):
-        if table[row][0] == OUTPUT:
-            x = load(field, tile, table[row][1] * FORM.channels + channel, SOURCES * FORM.channels)
-            sums += table[row][4] * (moved(x, table[row][3] * FORM.strides[3 + table[row][2]]) - x)
+    for row in tl.static_range(len(TABLE.rows)):
+        if TABLE.rows[row][0] == OUTPUT:
+            source = TABLE.rows[row][1] * FORM.channels + channel
+            x = load(field, tile, source, SOURCES * FORM.channels)
+            cells = TABLE.rows[row][3] * FORM.strides[3 + TABLE.rows[row][2]]
+            sums += TABLE.rows[row][4] * (moved(x, cells) - x)
     return sums
 
 
@@ -106,7 +116,7 @@ def _stencil(
     onto: Pointer,
     scale: Pointer,
     out: Pointer,
-    table: Blocks,
+    TABLE: tl.constexpr,
     grid: Grid,
     SOURCES: tl.constexpr,
     OUTPUTS: tl.constexpr,
@@ -115,7 +125,7 @@ def _stencil(
     tile = locate(grid, FORM)
     for channel in range(FORM.channels):
         for part in tl.static_range(OUTPUTS):
-            value = _mapped(field, table, part, SOURCES, tile, channel, FORM)
+            value = _mapped(field, TABLE, part, SOURCES, tile, channel, FORM)
             if scale is not None:
                 value *= tl.load(scale + tile.sample)
             if onto is not None:
@@ -140,7 +150,7 @@ def _threshold(
     new: Split,
     lam: Lam,
     inside: Inside,
-    table: Blocks,
+    TABLE: tl.constexpr,
     height: Integer,
     width: Integer,
     grid: Grid,
@@ -157,7 +167,7 @@ def _threshold(
             for part in tl.static_range(_COMPONENTS):
                 k = part * FORM.channels + channel
                 strain = tl.load(scale + tile.sample) * _mapped(
-                    w, table, part, _AXES, tile, channel, FORM
+                    w, TABLE, part, _AXES, tile, channel, FORM
                 )
                 u = RELAXATION * strain + (2 - RELAXATION) * load(split.v, tile, k, count)
                 u -= load(split.target, tile, k, count)

@@ -61,7 +61,9 @@ def _stepped(
         given = {"start": run.start} if pressure is None else {"pressure": pressure}
         fields = {"y": y, "entry": run.entry, "lam": lam, "new": new, "history": part, **given}
         sizes = {"count": tiles.steps, "pitch": y[:, 0].numel()}
-        tiles.launch(_shrink, len(y), **fields, **sizes, **(results if last else {}))
+        tiles.launch(
+            _shrink, len(y), crowded=tiles.light, **fields, **sizes, **(results if last else {})
+        )
         taken += tiles.steps
         pressure = new if history is None else history[taken - 1]
     return pressure
@@ -178,7 +180,7 @@ def _shrink(
         now = load(pressure, tile, 0, 1)
     for step in range(count):
         if start is not None and step == 0:
-            energy = _energy(start, None, now, lam, tile, FORM)
+            energy = _energy(start, Normalisation(None, None), now, lam, tile, FORM)  # type: ignore[arg-type]
         else:
             energy = _energy(y, entry, now, lam, tile, FORM)
         now = spread(inverse_norms(energy, lam, tile, FORM), lam, tile, FORM)
@@ -306,7 +308,18 @@ def _shrink_backward(
         else:
             now = tl.zeros_like(now) if pressure is None else load(pressure, tile, 0, 1)
         if start is not None and back == count - 1:
-            _step_backward(d_product, start, None, now, lam, d_start, d_lam, tile, True, FORM)
+            _step_backward(
+                d_product,
+                start,
+                Normalisation(None, None),  # type: ignore[arg-type]
+                now,
+                lam,
+                d_start,
+                d_lam,
+                tile,
+                True,
+                FORM,
+            )
         else:
             d_product = _step_backward(d_product, y, entry, now, lam, d_y, d_lam, tile, False, FORM)
     store(d_old, tile, 0, 1, d_product)

@@ -21,7 +21,7 @@ from .groups import (
     weight_at,
 )
 from .launch import Block, Blocks, Integer, Pointer
-from .pointwise import pulled_back, stepped
+from .pointwise import Slopes, pulled_back, stepped
 from .powers import whole_power
 from .tiles import Tile, add_to, add_to_sum, difference, load, store, total, transposed
 
@@ -36,7 +36,9 @@ class Terms(NamedTuple):
     epsilon: Any = None  # (B,), unless it follows the strength
     bias: Any = None
     fit: Any = None  # a `pointwise.Function`
+    fit_kind: Any = None
     box: Any = None
+    box_kind: Any = None
 
 
 class Totals(NamedTuple):
@@ -46,7 +48,8 @@ class Totals(NamedTuple):
     epsilon: Any = None
     bias: Any = None
     through: Any = None
-    fit: Any = None  # `pointwise.Slopes`
+    fit: Slopes = Slopes()
+    box: Slopes = Slopes()
 
 
 @triton.jit
@@ -135,14 +138,30 @@ def step(
             side += transposed(2 * v - u, part, FORM)
         if terms.bias is not None:
             side += load(terms.bias, tile, channel, FORM.channels)
-        if terms.box is not None:
+        if old.boxed is not None:
             side += stepped(
-                x, terms.box, old.boxed, new.boxed, tile, channel, terms.relaxation, FORM
+                x,
+                terms.box,
+                old.boxed,
+                new.boxed,
+                tile,
+                channel,
+                terms.box_kind,
+                terms.relaxation,
+                FORM,
             )
-        if terms.fit is not None:
+        if old.fitted is not None:
             seen = x if old.blurred is None else load(old.blurred, tile, channel, FORM.channels)
             own = stepped(
-                seen, terms.fit, old.fitted, new.fitted, tile, channel, terms.relaxation, FORM
+                seen,
+                terms.fit,
+                old.fitted,
+                new.fitted,
+                tile,
+                channel,
+                terms.fit_kind,
+                terms.relaxation,
+                FORM,
             )
             store(new.blurred, tile, channel, FORM.channels, own)
             if old.blurred is None:
@@ -291,20 +310,21 @@ def _others_backward(
     if totals.through is not None:
         seen = load(new.x if d_new.blurred is None else new.blurred, tile, channel, FORM.channels)
         add_to(totals.through, tile, channel, FORM.channels, d_seen * seen)
-    if terms.box is not None:
+    if new.boxed is not None:
         d_x += pulled_back(
             d_side,
             terms.box,
             new.boxed,
             d_new.boxed,
             d_old.boxed,
-            None,
+            totals.box,
             tile,
             channel,
+            terms.box_kind,
             terms.relaxation,
             FORM,
         )
-    if terms.fit is not None:
+    if new.fitted is not None:
         d_ax = pulled_back(
             d_seen,
             terms.fit,
@@ -314,6 +334,7 @@ def _others_backward(
             totals.fit,
             tile,
             channel,
+            terms.fit_kind,
             terms.relaxation,
             FORM,
         )

@@ -28,6 +28,9 @@ _FEWEST_CELLS = 256
 _SIDES_PER_RIM = 8  # With more steps in a launch, the rim would waste more than they save.
 _WIDE = 2**30  # places in a channel, from which their offsets need 64 bits
 
+# Triton 3.6 cannot ask whether a tuple that holds None or a string is itself None.
+_UNCHANGED = Normalisation._make((None, None))
+
 Triple = tuple[int, ...]  # along (Z, H, W)
 
 
@@ -80,14 +83,15 @@ class Tiling(NamedTuple):
     grid: Triple  # see `locate`
     tiles: int  # in one sample
     steps: int  # that one launch can take
+    light: bool  # whether a cell holds so little that a kernel can be `crowded`
 
     def launch(self, kernel: Any, batch: int, /, **arguments: Any) -> None:
-        shape = {
-            "grid": self.grid,
-            "FORM": self.form,
-            "num_warps": warps_for(self.form.cells.value),
-        }
-        launch(kernel, batch * self.tiles, **shape, **arguments)
+        """Among the arguments may be the cells ``per_thread``."""
+        warps = warps_for(self.form.cells.value, arguments.get("per_thread", 4))
+        arguments |= {name: arguments.get(name) or _UNCHANGED for name in ("entry", "exit")}
+        launch(
+            kernel, batch * self.tiles, grid=self.grid, FORM=self.form, num_warps=warps, **arguments
+        )
 
     def sums(self, like: Tensor, *shape: int, fresh: bool = False) -> Tensor:
         """Zeros, to which each program adds its share. That needs no atomic additions."""
@@ -159,7 +163,8 @@ def _laid_out(
         grid += [n, geometry.extent[axis], rim, core]
     wide = math.prod(geometry.shape) >= _WIDE
     form = _form(geometry._replace(shape=(), extent=()), sides, wide, dtype)
-    return Tiling(form, tuple(2 * n + 3 for n in grid), tiles, steps)
+    light = dtype == torch.float32 and geometry.components <= 2 and not geometry.weight_maps
+    return Tiling(form, tuple(2 * n + 3 for n in grid), tiles, steps, light)
 
 
 class Tile(NamedTuple):
@@ -168,6 +173,8 @@ class Tile(NamedTuple):
     place: Block  # each cell's offset in that
     owned: Block  # the core, as far as the field goes
     inside: tuple[Block, ...]  # for each part of the components, where it is penalised
+    windows: Integer  # in one set, as `Windows.collect` lays them out
+    window: Block  # the offset of the one that ends at each cell
 
 
 @triton.jit
@@ -181,6 +188,8 @@ def locate(grid: Grid, FORM: tl.constexpr) -> Tile:
     cell = tl.arange(0, FORM.cells)
     place = tl.zeros([FORM.cells], tl.int64 if FORM.wide else tl.int32)
     volume = tl.full([], 1, tl.int64)
+    window = place.to(tl.int64)
+    windows = volume
     owned = cell >= 0
     within = owned
     has_next: Blocks = ()  # from the last axis
@@ -198,8 +207,12 @@ def locate(grid: Grid, FORM: tl.constexpr) -> Tile:
             within &= (at >= 0) & (at < extent)
             has_next += (at < extent - 1,)
             wrapped = at % size  # Triton's remainder keeps the sign.
-            place += tl.where(wrapped < 0, wrapped + size, wrapped) * volume.to(place.dtype)
+            wrapped = tl.where(wrapped < 0, wrapped + size, wrapped)
+            place += wrapped * volume.to(place.dtype)
             volume *= size
+            last = size + FORM.window[2 - back] - 2
+            window += (wrapped if FORM.circular else tl.minimum(tl.abs(at), last)) * windows
+            windows *= last + 1
     inside: Blocks = ()
     for part in tl.static_range(FORM.parts):
         if FORM.circular:
@@ -208,7 +221,7 @@ def locate(grid: Grid, FORM: tl.constexpr) -> Tile:
             inside += (within,)
         else:
             inside += (within & has_next[FORM.axes - 1 - part],)
-    return Tile(index.to(tl.int64), volume, place, owned, inside)
+    return Tile(index.to(tl.int64), volume, place, owned, inside, windows, window)
 
 
 @triton.jit
@@ -218,7 +231,8 @@ def afresh(tile: Tile, index: Integer, count: Integer) -> Tile:
     The compiler cannot tell that the quotient is zero. It would otherwise keep an address for each
     cell of each field through the whole loop, and run out of registers.
     """
-    return Tile(tile.sample, tile.volume, tile.place + index // count, tile.owned, tile.inside)
+    place = tile.place + index // count
+    return Tile(tile.sample, tile.volume, place, tile.owned, tile.inside, tile.windows, tile.window)
 
 
 # ---- Memory
@@ -268,7 +282,7 @@ def add_to_sum(sums: Pointer, value: Block, FRESH: tl.constexpr = False) -> None
 @triton.jit
 def scale_of(units: Normalisation, tile: Tile) -> Block:
     """That of a `Normalisation`, or one without any."""
-    return 1 if units is None else tl.load(units.scale + tile.sample)
+    return 1 if units.scale is None else tl.load(units.scale + tile.sample)
 
 
 @triton.jit
@@ -277,11 +291,9 @@ def entered(
 ) -> Block:
     """A channel of the data, in the units of any `Normalisation`."""
     value = load(y, tile, channel, FORM.channels)
-    if units is not None:
-        if units.offset is not None:
-            value -= tl.load(units.offset + tile.sample * FORM.channels + channel)
-        value *= 1 / scale_of(units, tile)
-    return value
+    if units.offset is not None:
+        value -= tl.load(units.offset + tile.sample * FORM.channels + channel)
+    return value * (1 / scale_of(units, tile))
 
 
 @triton.jit
@@ -294,10 +306,9 @@ def leave(
     FORM: tl.constexpr,
 ) -> None:
     """Store a channel of the result, back in the units of the data."""
-    if units is not None:
-        value *= scale_of(units, tile)
-        if units.offset is not None:
-            value += tl.load(units.offset + tile.sample * FORM.channels + channel)
+    value *= scale_of(units, tile)
+    if units.offset is not None:
+        value += tl.load(units.offset + tile.sample * FORM.channels + channel)
     store(out, tile, channel, FORM.channels, value)
 
 

@@ -27,6 +27,7 @@ def for_rows(y: Tensor, lam: Tensor) -> dict[str, object] | None:
         "lam_count": lam.shape[1],
         "BLOCK": block,
         "num_warps": warps_for(block),
+        "crowded": y.dtype == torch.float32 and block <= 1024,
     }
 
 

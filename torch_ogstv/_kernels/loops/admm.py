@@ -1,7 +1,7 @@
 """The run of ADMM, for a fidelity that the kernels know, perhaps bounds, and the groups."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from torch import Tensor
 
@@ -172,7 +172,7 @@ def _empty_differences(run: Operands) -> Tensor:
 
 
 def _stepper(kernels: Kernels, run: Operands, bias: Tensor | None) -> Stepper:
-    weight = run.fit.share if run.fit else per_sample(run.shift, run.y)  # type: ignore[arg-type]
+    weight = run.fit.share if run.fit else per_sample(cast(Tensor, run.shift), run.y)
     constants = (run.axes, run.exact, run.relaxation, run.steps)
     terms = Terms(bias, run.penalty, run.fit, run.box, weight, run.transfer, *constants)
     stepper: Stepper = kernels.Stepper(kernels, terms, run.y)
