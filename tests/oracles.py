@@ -63,6 +63,33 @@ def through(matrix, data):
     return lambda x: cp.sum_squares(matrix @ cp.vec(x, "C") - data) / 2
 
 
+def misfit_of(fidelity, matrix, y, mask=1.0, background=0.0):
+    """A ``misfit`` with any fidelity. A number stands for the loss of that quantile."""
+
+    def misfit(x):
+        z = matrix @ cp.vec(x, "C") + background
+        if fidelity == "poisson":
+            losses = z + cp.rel_entr(y, z)
+        elif fidelity in ("l1", "l2"):
+            losses = cp.abs(z - y) if fidelity == "l1" else cp.square(z - y) / 2
+        else:
+            losses = cp.maximum(fidelity * (y - z), (fidelity - 1) * (y - z))
+        return np.broadcast_to(mask, y.shape) @ losses
+
+    return misfit
+
+
+def signals(y, lam, weights, order, positions=None, misfit=None):
+    """Coupled channels ``(C, n)``, with differences of this order. Returns ``x`` and the cost."""
+    x, n = cp.Variable(y.shape), y.shape[1]
+    matrix = np.diff(np.eye(n), axis=0)
+    if order == 2:
+        matrix = np.diff(matrix / (1 if positions is None else np.diff(positions)[:, None]), axis=0)
+    penalty = group_norm([lam * matrix @ x[c] for c in range(len(y))], (n - order,), weights, False)
+    cost = solve((misfit(x) if misfit else cp.sum_squares(x - y) / 2) + penalty)
+    return x.value, cost
+
+
 def gstv1d(y, lam, weights, mask=None, misfit=None):
     x = cp.Variable(len(y))
     penalty = group_norm([cp.multiply(lam, cp.diff(x))], (len(y) - 1,), weights, False)
@@ -155,9 +182,7 @@ def restore(
             return sparse.eye(x.shape[1])
         kernel, impulses = psf[channel % len(psf)], np.eye(x.shape[1]).reshape(-1, *shape)
         if circular:
-            return np.stack(
-                [scipy.ndimage.convolve(i, kernel, mode="grid-wrap").ravel() for i in impulses], 1
-            )
+            return blur_matrix(kernel, shape)
         return np.stack(
             [scipy.signal.convolve(i, kernel, "valid", "direct").ravel() for i in impulses], 1
         )
@@ -205,3 +230,11 @@ def restore(
     crop = (slice(None), *(slice(m[0], m[0] + n) for m, n in zip(margins, seen, strict=True)))
     x = x.value.reshape(-1, *shape)[crop]
     return (x[:pairs] + 1j * x[pairs:] if pairs else x), cost
+
+
+def blur_matrix(kernel, shape):
+    """Of a circular convolution."""
+    impulses = np.eye(int(np.prod(shape))).reshape(-1, *shape)
+    return np.stack(
+        [scipy.ndimage.convolve(i, kernel, mode="grid-wrap").ravel() for i in impulses], 1
+    )

@@ -48,6 +48,8 @@ def change(function, name, axes):
         "psf": ramp(*[2] * axes) / ramp(*[2] * axes).sum(),
         "mask": ramp(*data(axes).shape[2:]),
         "fidelity": "l1",
+        "background": 0.2 * ramp(*data(axes).shape),
+        "positions": ramp(7).cumsum(0),
         "bounds": (0.3, 0.6),
         "boundary": "circular",
         "method": "mm" if default == "exact" else "explicit",
@@ -59,11 +61,13 @@ def change(function, name, axes):
         "dim": 1,
         "lam_per_sigma": 0.6,
     }
-    others = {"shrink": "mm"} if name == "inner_iters" else {}
+    others = {"inner_iters": {"shrink": "mm"}, "background": {"fidelity": "poisson"}}.get(name, {})
     if default is None and function in (F.tv1d, T.TV1d) and name in ("iters", "tol"):
         others = {"method": "mm"}
     if "iters" in inspect.signature(function).parameters:
-        others["iters"] = 12 if name == "tol" else 5
+        others["iters"] = {"tol": 12, "background": 40}.get(
+            name, 5
+        )  # Counts cost infinity at zero.
     return others, not default if isinstance(default, bool) else values[name]
 
 
@@ -87,7 +91,7 @@ def _tol_may_stop_at_once(request, monkeypatch):
 
 
 def assert_differs(found, other):
-    assert found.shape != other.shape or (found - other).abs().max() > 1e-8
+    assert found.shape != other.shape or ((found - other).abs() > 1e-8).any()
 
 
 def result(module, *args, **kwargs):
@@ -145,7 +149,8 @@ def test_what_takes_a_layer_and_its_arguments(entry, name, monkeypatch):
         assert_differs(F.cost_history(layer, y, **changed), F.cost_history(layer, y, **usual))
     # These choose how the minimiser is found, and bounds add nothing to a cost.
     if name not in ("method", "shrink", "inner_iters", "rho", "iters", "tol", "bounds"):
-        measures = [F.cost, F.optimality_residual][: 2 if entry.axes == 1 else 1]
+        has_residual = entry.axes == 1 and "fidelity" not in changed
+        measures = [F.cost, F.optimality_residual][: 1 + has_residual]
         for measure in measures:
             assert_differs(measure(layer, x, y, **changed), measure(layer, x, y, **usual))
 

@@ -128,7 +128,8 @@ def test_every_module_is_stored():
     modules = {
         name for name in torch_ogstv.__all__ if hasattr(getattr(torch_ogstv, name), "function")
     }
-    assert {entry["class"] for entry in MODULES} == modules
+    unreleased = {"Hessian2dLoss", "Trend1dLoss"}
+    assert {entry["class"] for entry in MODULES} == modules - unreleased
 
 
 def rounded(ratio):

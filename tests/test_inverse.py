@@ -95,7 +95,7 @@ def test_the_minimiser_is_cvxpys(name, seed, rows, device):
     y, lam, matrix = on_device((y, lam, matrix), device)
     found = F.solve(layer, y, lam, tol=1e-9, **options, **maps_of(matrix, shape))
     assert_allclose(found.x.cpu(), expected, rtol=0, atol=1e-5)
-    assert found.algorithm == "fista"
+    assert found.algorithm == "primal-dual"
     assert found.converged.all()
 
 
@@ -200,7 +200,7 @@ def test_the_implicit_gradient_at_a_loose_tol(make, strength):
 @slow
 @pytest.mark.parametrize("rho", [None, 0.02, 0.3, 30.0])
 @pytest.mark.parametrize("noise", [0.002, 0.1])
-def test_momentum_never_runs_away(noise, rho):
+def test_no_rho_makes_it_run_away(noise, rho):
     clean, y, maps = undersampled(48, noise)
     x = F.solve(F.tv2d, y, noise / 2, rho=rho, iters=600, **maps).x
     assert psnr(x.abs(), clean) > psnr(maps["adjoint"](y).abs(), clean)
@@ -243,7 +243,7 @@ def test_the_norm_of_an_operator(gains, n):
     gains = gains(n).index_fill(0, torch.tensor(0), 1)
     operator = linear.Operator(gains.mul, gains.mul)
     found = linear.squared_norm(operator, torch.zeros(n), torch.zeros(n), known=None)
-    assert 0.95 <= found / gains.max() ** 2 <= 1.1
+    assert 1 <= found / gains.max() ** 2 <= 1.14
 
 
 def test_a_stage_calls_the_operator_once_a_step_and_follows_its_growth():
@@ -367,8 +367,8 @@ def unshifted(y):
         ({"start": torch.ones(7, 6)}, "start has shape"),
         ({"start": F.solve(F.tv2d, torch.ones(6, 7), 0.1)}, "operator was None"),
         ({"psf": PSF}, "psf is given with an operator"),
-        ({"mask": torch.ones(6, 7)}, "mask is given with an operator"),
-        ({"fidelity": "l1"}, "fidelity is given with an operator"),
+        ({"mask": torch.ones(7, 6)}, "mask has shape"),
+        ({"background": 1.0}, "background is given"),
         ({"nonconvexity": 0.3}, "nonconvexity is given with an operator"),
     ],
 )
@@ -436,12 +436,24 @@ def test_opponent_channels_scale_with_the_data():
     assert_close(large, small)
 
 
-def test_gaps_that_fill_slowly_are_not_called_converged():
-    """On a pedestal, each step into a gap is far shorter than what passes for the noise."""
+def test_gaps_on_a_pedestal_fill_and_only_then_count_as_converged():
     y, seen = 1000 + cartoon((1, 16, 16)), torch.rand(16, 16) > 0.5
-    found = F.solve(F.tv2d, seen * y, 0.01, operator=seen.mul, adjoint=seen.mul, iters=50)
-    assert rms(found.x - y) > 100
-    assert not found.converged.any()
+    maps = {"operator": seen.mul, "adjoint": seen.mul}
+    early = F.solve(F.tv2d, seen * y, 0.01, iters=50, start=seen * y, **maps)
+    assert rms(early.x - y) > 100
+    assert not early.converged.any()
+    for start in (None, seen * y, 0 * y):
+        found = F.solve(F.tv2d, seen * y, 0.01, start=start, **maps)
+        assert found.converged.all()
+        assert rms(found.x - F.tv2d(y, 0.01, mask=seen)) < 0.005
+
+
+def test_counted_steps_are_smooth_in_lam():
+    _, y, maps = undersampled(24, 0.02, torch.float64)
+    lams = 0.005 * 2 ** torch.linspace(0, 2, 41).double()
+    x = torch.stack([F.solve(F.tv2d, y, lam, iters=10, **maps).x for lam in lams])
+    moves = x.diff(dim=0).flatten(1).norm(dim=1)
+    assert (moves[1:] / moves[:-1]).log().abs().max() < 0.2
 
 
 def test_an_operator_that_changed_before_the_backward_pass_is_noticed():

@@ -26,7 +26,7 @@ COSTS = {
     "`TV1d` on 1024": (9, 9),
     "`GSTV1d` on 1024": (12, 29),
     "`MTVD1d` on 1024": (22, 53),
-    "`TV2dLoss`": (6, 8),
+    "`TV2dLoss`": (6, 5),
     "eight stages with a `psf`": (928, 1647),
     "`tv2d`, 40 steps": (9, 41),
     "`ogs_shrink2d`": (12, 26),
@@ -34,7 +34,7 @@ COSTS = {
     "with a `psf` and `bounds`": (199, 1390),
     "`tgv2d`": (1150, 2773),
     "`ogstv3d`": (131, 653),
-    "MRI, 25 steps": (1814, 7866),
+    "MRI, 25 steps": (976, 4057),
     "`OGSNet`": (721, 2041),
 }
 

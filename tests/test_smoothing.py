@@ -37,7 +37,9 @@ def test_groups_are_smoothed_whole():
 @each_penalty
 def test_a_level_map_equals_a_number_at_any_scale(penalty):
     x = torch.randn(2, 4, 5, 6)
-    lam = torch.full((2, 4, 5, 6 - ("tv1d" in penalty.__name__)), 0.3)
+    lam = torch.full(
+        (2, 4, 5, 6 - ("tv1d" in penalty.__name__) - 2 * (penalty is F.trend1d_penalty)), 0.3
+    )
     expected = penalty(x, 0.3, smoothing=0.5)
     assert (expected < penalty(x, 0.3)).all()
     assert_close(penalty(x, lam, smoothing=0.5), expected)

@@ -119,7 +119,8 @@ def test_zeros_of_a_map(layer, stop, dtype):
 @pytest.mark.parametrize("name", [n for n in F.__all__ if n.endswith("_penalty")])
 def test_zeros_of_a_map_in_a_penalty(name):
     x = torch.randn(2, 4, 5, 12, dtype=torch.float64)
-    lam = torch.ones(2, 4, 5, 12 - (name[:4] in ("tv1d", "gstv", "mtvd")), dtype=torch.float64)
+    order = {"tv1d": 1, "gstv": 1, "mtvd": 1, "tren": 2}.get(name[:4], 0)
+    lam = torch.ones(2, 4, 5, 12 - order, dtype=torch.float64)
     lam[..., :6] = 0
 
     def call(lam):

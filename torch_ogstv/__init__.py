@@ -19,11 +19,13 @@ from ._modules.layers import (
 )
 from ._modules.losses import (
     GSTV1dLoss,
+    Hessian2dLoss,
     MTVD1dLoss,
     OGS1dLoss,
     OGS2dLoss,
     OGSTV2dLoss,
     OGSTV3dLoss,
+    Trend1dLoss,
     TV1dLoss,
     TV2dLoss,
     TV3dLoss,
@@ -31,13 +33,16 @@ from ._modules.losses import (
 from ._ops import portable_kernels
 from ._problems.solution import Solution
 from ._solvers.loop import ConvergenceWarning
+from ._terms.fidelities import Fidelity
 
 __version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Fidelity",
     "GSTV1d",
     "GSTV1dLoss",
+    "Hessian2dLoss",
     "MTVD1d",
     "MTVD1dLoss",
     "OGS1dLoss",
@@ -57,6 +62,7 @@ __all__ = [
     "TV3d",
     "TV3dLoss",
     "Trend1d",
+    "Trend1dLoss",
     "functional",
     "portable_kernels",
 ]

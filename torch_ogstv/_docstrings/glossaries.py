@@ -19,6 +19,16 @@ _ANY_LAYER = {
         "``R`` loses its Moreau envelope, ``min_v R(v) + (a/2)·‖x − v‖²``, and so spares large "
         "jumps, while the whole cost stays convex. Zero is the convex penalty."
     ),
+    "fidelity": (
+        'how the prediction ``z`` is held to the data: ``"l2"`` is ``½‖z − y‖²``; ``"l1"`` is '
+        '``‖z − y‖₁``, for outliers; ``"poisson"`` is ``Σ z − y·log z``, for counts; or a '
+        "`Fidelity` of your own. With L1 and counts, ``lam`` has no units. Only L2 takes a "
+        "``nonconvexity``."
+    ),
+    "background": (
+        'for ``fidelity="poisson"``, known counts that are added to the prediction: a number, or '
+        "a tensor that is shaped as a ``mask`` may be."
+    ),
     "rho": (
         "the penalty parameter of ADMM, above zero: a number, or one for each sample. It sets the "
         "speed, not the minimiser. By default it is chosen from the ratio of ``lam`` to the data. "
@@ -48,8 +58,12 @@ SIGNALS = {
     **_ALONG_DIM,
     "y": "real or complex signals of length ``n`` along ``dim``. All other axes are batch.",
     "lam": f"{_STRENGTH}. A map has one entry for each difference, ``n - 1``.",
+    "couple_channels": (
+        "whether the channels share each norm, and so their jumps or knots. They are the last axis "
+        "other than ``dim``."
+    ),
     "mask": (
-        "weights of the squared error, ``(n,)`` or with as many axes as ``y``. Where it is zero, "
+        "weights of the fidelity, ``(n,)`` or with as many axes as ``y``. Where it is zero, "
         "``y`` is ignored, NaN included, and ``x`` fills the gap."
     ),
 }
@@ -90,11 +104,6 @@ def _on_grids(samples: str, sides: str, taps: str, place: str) -> dict[str, str]
         "mask": (
             f"weights of the fidelity, ``({sides})`` or with as many axes as ``y``. Where it is "
             "zero, ``y`` is ignored, NaN included, and ``x`` fills the gap."
-        ),
-        "fidelity": (
-            'how ``z = psf * x`` is held to the data: ``"l2"`` is ``½‖z − y‖²``; ``"l1"`` is '
-            '``‖z − y‖₁``, for impulse noise; and ``"poisson"`` is ``Σ z − y·log z``, for counts. '
-            "With the last two, ``lam`` has no units, and there is no ``nonconvexity``."
         ),
         "bounds": "``(low, high)``, which ``x`` stays within. Either may be ``None``.",
         "boundary": (
@@ -143,6 +152,11 @@ def of_penalty(layer: dict[str, str]) -> dict[str, str]:
             "becomes ``sqrt(r² + s²) − s``, which rounds its corner. It excludes a "
             "``nonconvexity``."
         ),
+        "mask": (
+            "the weight of each place, or whether it counts, broadcast against ``x``. A difference "
+            "counts by the lesser weight of its two ends. Where the mask is zero, ``x`` is "
+            "ignored, NaN included."
+        ),
         "boundary": '``"free"`` stops the differences at the edge, and ``"circular"`` wraps them.',
         RETURNS: (
             "The sum over each sample: the shape of ``x`` without the axes that the penalty "
@@ -171,19 +185,23 @@ CHOOSING_LAM = {
     RETURNS: "``lam`` for each sample, with as many axes as ``y``.",
 }
 
+OPERATORS = {
+    "operator": (
+        "any linear function ``A``, real or complex. The fidelity is then that of ``A(x)``, and "
+        "``y`` may have any shape. Gradients reach the tensors that it holds."
+    ),
+    "adjoint": (
+        "the function ``Aᵀ``, conjugated if complex. For `functional.solve`, autograd can supply "
+        "it, if ``start`` gives the shape of ``x``."
+    ),
+}
+
 SOLVING = {
+    **OPERATORS,
     "start": (
         "a first guess, shaped as the result; or an earlier `Solution` of the same layer, shape "
         "and kind of problem, to go on from. ``y``, ``lam``, ``rho`` and the other tensors may "
         "have changed since. Gradients flow through it."
-    ),
-    "operator": (
-        "any linear function ``A``, real or complex. The fidelity is then ``½‖A(x) − y‖²``, and "
-        "``y`` may have any shape. Gradients reach the tensors that it holds."
-    ),
-    "adjoint": (
-        "the function ``Aᵀ``, conjugated if complex. Without it, autograd supplies it, and "
-        "``start`` has to give the shape of ``x``."
     ),
     RETURNS: "A `Solution`, whose ``x`` is the layer's result.",
 }
@@ -214,6 +232,7 @@ FORWARD = {
     "lam": "the penalty's weight for this call, such as a map from another network.",
     "psf": "the blur for this call.",
     "mask": "the weights of the fidelity for this call.",
+    "positions": "the times of the samples for this call.",
     "axis_weights": "the factor on ``lam`` for each spatial axis, for this call.",
     "rho": "the penalty parameter of ADMM for this call, if the layer can run ADMM.",
 }

@@ -56,6 +56,8 @@ def lam_by_rule(problem: Ruled, sigma: Scalar | None) -> Suggestion:
     logarithm = plain_logarithm(reading)
     for name, features in reading.corrections.items():
         logarithm = logarithm + (features * constant(_CORRECTIONS[name], features)).sum(1)
+    if problem.layout.axes == 1 and problem.layout.coupled:  # The noise's norm grows with them.
+        logarithm = logarithm + 0.5 * math.log(problem.y.shape[1] // (1 + problem.layout.complex))
     return Suggestion(reading.unit * logarithm.exp(), reading.evidence, reading.evidence.spotty)
 
 

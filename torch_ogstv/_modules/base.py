@@ -21,7 +21,7 @@ LEARNABLE = (
     *("lam", "nonconvexity", "group_weights", "axis_weights"),
     *("ratio", "smoothing", "rho", "psf"),
 )
-_TENSORS = (*LEARNABLE, "mask")
+_TENSORS = (*LEARNABLE, "mask", "background", "positions")
 _HALF_TYPES = (torch.float16, torch.bfloat16)
 _WIDE_TYPES = (torch.float64, torch.complex128)
 

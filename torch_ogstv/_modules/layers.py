@@ -10,10 +10,11 @@ from .._docstrings.glossaries import FORWARD, SOLVING
 from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
 from .._problems.linear import Linear
 from .._problems.solution import Solution
+from .._terms.fidelities import Fidelity
 from .base import Layer, Learn, Strength
 from .docstrings import like_its_function
 
-_OPERANDS = ("psf", "mask", "axis_weights", "rho")
+_OPERANDS = ("psf", "mask", "axis_weights", "rho", "background", "positions")
 
 
 class _Solving(Layer):
@@ -34,7 +35,8 @@ class _Solving(Layer):
         It is a plain method, so hooks on the module do not fire.
 
         Args:
-            operands: any ``psf``, ``mask`` and ``axis_weights`` that ``forward`` takes.
+            operands: any ``psf``, ``mask``, ``axis_weights``, ``background`` and ``positions``
+                that the layer takes.
 
         >>> stages = [torch_ogstv.TV2d(0.1, iters=2, learn=("lam", "rho")) for _ in range(3)]
         >>> y, solution = torch.rand(4, 1, 32, 32), None
@@ -48,7 +50,8 @@ class _Solving(Layer):
             if name not in _OPERANDS or name not in self._names:
                 raise TypeError(
                     f"{type(self).__name__}.solve takes no {name}; pass only start, an operator, "
-                    "and what its forward takes" + (", and rho." if "rho" in self._names else ".")
+                    "and the tensors that its function takes"
+                    + (", and rho." if "rho" in self._names else ".")
                 )
         others = {"lam": lam, "start": start, "operator": operator, "adjoint": adjoint}
         if (node := self._fx_node("solve", y, others | given)) is not None:
@@ -125,7 +128,10 @@ class TV1d(_SignalDenoiser):
         lam: Strength | None = None,
         *,
         method: str = "exact",
+        couple_channels: bool = False,
         mask: Tensor | None = None,
+        fidelity: str | Fidelity = "l2",
+        background: Scalar | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
@@ -154,8 +160,11 @@ class GSTV1d(_SignalDenoiser):
         group_size: int = 3,
         *,
         group_weights: Weights | None = None,
+        couple_channels: bool = False,
         nonconvexity: Scalar = 0.0,
         mask: Tensor | None = None,
+        fidelity: str | Fidelity = "l2",
+        background: Scalar | None = None,
         iters: int | None = None,
         tol: float | None = None,
         dim: int = -1,
@@ -194,7 +203,7 @@ class MTVD1d(_SignalDenoiser):
 
 
 @like_its_function
-class Trend1d(_SignalDenoiser):
+class Trend1d(_Solving):
     """This is `functional.trend1d` as a module.
 
     >>> layer = torch_ogstv.Trend1d(2.0, iters=10, dim=1, learn="lam", channels=4)
@@ -210,7 +219,11 @@ class Trend1d(_SignalDenoiser):
         self,
         lam: Strength | None = None,
         *,
+        positions: Tensor | None = None,
+        couple_channels: bool = False,
         mask: Tensor | None = None,
+        fidelity: str | Fidelity = "l2",
+        background: Scalar | None = None,
         rho: Scalar | None = None,
         iters: int | None = None,
         tol: float | None = None,
@@ -219,6 +232,17 @@ class Trend1d(_SignalDenoiser):
         channels: int | None = None,
     ) -> None:
         super().__init__(locals())
+
+    @described(FORWARD)
+    def forward(
+        self,
+        y: Tensor,
+        lam: Scalar | None = None,
+        mask: Tensor | None = None,
+        positions: Tensor | None = None,
+    ) -> Tensor:
+        """Denoise ``y``. Whatever else is given here wins over what the module holds."""
+        return self._call(y, lam=lam, mask=mask, positions=positions)
 
 
 @like_its_function
@@ -295,7 +319,8 @@ class _TV(_AxisRestorer):
         nonconvexity: Scalar = 0.0,
         psf: Tensor | None = None,
         mask: Tensor | None = None,
-        fidelity: str = "l2",
+        fidelity: str | Fidelity = "l2",
+        background: Scalar | None = None,
         bounds: Bounds | None = None,
         boundary: str = "free",
         rho: Scalar | None = None,
@@ -321,7 +346,8 @@ class _OGSTV(_AxisRestorer):
         nonconvexity: Scalar = 0.0,
         psf: Tensor | None = None,
         mask: Tensor | None = None,
-        fidelity: str = "l2",
+        fidelity: str | Fidelity = "l2",
+        background: Scalar | None = None,
         bounds: Bounds | None = None,
         boundary: str = "free",
         shrink: str = "warm",

@@ -12,6 +12,8 @@ from .._problems.checks import AxisWeights, Scalar, Size, Weights
 from .base import Layer, Learn, Strength
 from .docstrings import like_its_function
 
+_MASK = {"mask": "the weight of each place for this call. Where it is zero, ``x`` is ignored."}
+
 
 class _Loss(Layer):
     def __init__(self, arguments: dict[str, Any]) -> None:
@@ -22,14 +24,39 @@ class _Loss(Layer):
     @described(FORWARD)
     def forward(self, x: Tensor, lam: Scalar | None = None) -> Tensor:
         """The penalty of ``x``. A ``lam`` given here wins over what the module holds."""
-        values = self._call(x, lam=lam)
+        return self._reduced(self._call(x, lam=lam))
+
+    def _reduced(self, values: Tensor) -> Tensor:
         if self.reduction == "none":
             return values
         return values.mean() if self.reduction == "mean" else values.sum()
 
 
+class _MaskedLoss(_Loss):
+    @described(FORWARD, _MASK)
+    def forward(
+        self, x: Tensor, lam: Scalar | None = None, *, mask: Tensor | None = None
+    ) -> Tensor:
+        """The penalty of ``x``. What is given here wins over what the module holds."""
+        return self._reduced(self._call(x, lam=lam, mask=mask))
+
+
+class _LossAlongAxes(_Loss):
+    @described(FORWARD, _MASK)
+    def forward(
+        self,
+        x: Tensor,
+        lam: Scalar | None = None,
+        *,
+        mask: Tensor | None = None,
+        axis_weights: AxisWeights | None = None,
+    ) -> Tensor:
+        """The penalty of ``x``. What is given here wins over what the module holds."""
+        return self._reduced(self._call(x, lam=lam, mask=mask, axis_weights=axis_weights))
+
+
 @like_its_function
-class TV1dLoss(_Loss):
+class TV1dLoss(_MaskedLoss):
     """This is `functional.tv1d_penalty` as a loss.
 
     >>> torch_ogstv.TV1dLoss()(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
@@ -44,6 +71,7 @@ class TV1dLoss(_Loss):
         lam: Strength = 1.0,
         *,
         smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
         dim: int = -1,
         reduction: str = "mean",
         learn: Learn = (),
@@ -53,7 +81,7 @@ class TV1dLoss(_Loss):
 
 
 @like_its_function
-class GSTV1dLoss(_Loss):
+class GSTV1dLoss(_MaskedLoss):
     """This is `functional.gstv1d_penalty` as a loss.
 
     >>> torch_ogstv.GSTV1dLoss(0.5)(torch.tensor([0.0, 0.0, 1.0, 1.0]))
@@ -71,6 +99,7 @@ class GSTV1dLoss(_Loss):
         group_weights: Weights | None = None,
         nonconvexity: Scalar = 0.0,
         smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
         dim: int = -1,
         reduction: str = "mean",
         learn: Learn = (),
@@ -104,7 +133,7 @@ class MTVD1dLoss(_Loss):
 
 
 @like_its_function
-class OGS1dLoss(_Loss):
+class OGS1dLoss(_MaskedLoss):
     """This is `functional.ogs1d_penalty` as a loss.
 
     >>> torch_ogstv.OGS1dLoss(group_size=2)(torch.tensor([3.0, 4.0]))
@@ -122,6 +151,7 @@ class OGS1dLoss(_Loss):
         group_weights: Weights | None = None,
         nonconvexity: Scalar = 0.0,
         smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
         boundary: str = "zeros",
         dim: int = -1,
         reduction: str = "mean",
@@ -132,7 +162,7 @@ class OGS1dLoss(_Loss):
 
 
 @like_its_function
-class OGS2dLoss(_Loss):
+class OGS2dLoss(_MaskedLoss):
     """This is `functional.ogs2d_penalty` as a loss.
 
     >>> torch_ogstv.OGS2dLoss(reduction="sum")(torch.ones(2, 1, 1))
@@ -151,6 +181,7 @@ class OGS2dLoss(_Loss):
         couple_channels: bool = False,
         nonconvexity: Scalar = 0.0,
         smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
         boundary: str = "zeros",
         reduction: str = "mean",
         learn: Learn = (),
@@ -159,7 +190,7 @@ class OGS2dLoss(_Loss):
         super().__init__(locals())
 
 
-class _TVLoss(_Loss):
+class _TVLoss(_LossAlongAxes):
     def __init__(
         self,
         lam: Strength = 1.0,
@@ -170,6 +201,7 @@ class _TVLoss(_Loss):
         axis_weights: AxisWeights | None = None,
         nonconvexity: Scalar = 0.0,
         smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
         boundary: str = "free",
         reduction: str = "mean",
         learn: Learn = (),
@@ -202,7 +234,7 @@ class TV3dLoss(_TVLoss):
     axes = 3
 
 
-class _OGSTVLoss(_Loss):
+class _OGSTVLoss(_LossAlongAxes):
     def __init__(
         self,
         lam: Strength = 1.0,
@@ -215,6 +247,7 @@ class _OGSTVLoss(_Loss):
         axis_weights: AxisWeights | None = None,
         nonconvexity: Scalar = 0.0,
         smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
         boundary: str = "free",
         reduction: str = "mean",
         learn: Learn = (),
@@ -245,3 +278,54 @@ class OGSTV3dLoss(_OGSTVLoss):
 
     function = F.ogstv3d_penalty
     axes = 3
+
+
+@like_its_function
+class Trend1dLoss(_MaskedLoss):
+    """This is `functional.trend1d_penalty` as a loss.
+
+    >>> torch_ogstv.Trend1dLoss()(torch.tensor([[0.0, 1.0, 2.0], [0.0, 1.0, 0.0]]))
+    tensor(1.)
+    """
+
+    function = F.trend1d_penalty
+    axes = 1
+
+    def __init__(
+        self,
+        lam: Strength = 1.0,
+        *,
+        smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
+        dim: int = -1,
+        reduction: str = "mean",
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())
+
+
+@like_its_function
+class Hessian2dLoss(_MaskedLoss):
+    """This is `functional.hessian2d_penalty` as a loss.
+
+    >>> depth = torch.rand(4, 1, 32, 32)
+    >>> torch_ogstv.Hessian2dLoss(1e-3)(depth, mask=depth > 0.1).shape
+    torch.Size([])
+    """
+
+    function = F.hessian2d_penalty
+    axes = 2
+
+    def __init__(
+        self,
+        lam: Strength = 1.0,
+        *,
+        isotropic: bool = True,
+        smoothing: Scalar = 0.0,
+        mask: Tensor | None = None,
+        reduction: str = "mean",
+        learn: Learn = (),
+        channels: int | None = None,
+    ) -> None:
+        super().__init__(locals())

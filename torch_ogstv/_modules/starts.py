@@ -32,7 +32,7 @@ def starting_value(name: str, arguments: dict[str, Any], axes: int, learned: boo
 
     if name == "group_weights":
         check.group_weights(value, check.group_size(arguments["group_size"], axes))
-    elif name not in ("psf", "mask"):
+    elif name not in ("psf", "mask", "positions"):
         check.in_range(value, name)
     if name == "lam" and arguments["channels"] is not None:
         value = for_each_channel(value, arguments["channels"])

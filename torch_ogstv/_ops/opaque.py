@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._terms.bundles import map_leaves, tensors
+from .._terms.fidelities import Fidelity
 from .._terms.fields import empty
 from . import modes
 
@@ -38,6 +39,8 @@ def opaquely(
     function: Callable[..., Any], like: Sequence[Tensor], /, *args: Any, **kwargs: Any
 ) -> list[Tensor]:
     """The tensors of the bundle ``function(*args, **kwargs)``, in the types of those ``like``."""
+    if isinstance(kwargs.get("fidelity"), Fidelity):  # A pickle would freeze what it holds.
+        return tensors(torch.compiler.disable(function)(*args, **kwargs))
     operands: list[Any] = []
     integers: list[int | torch.SymInt] = []
 

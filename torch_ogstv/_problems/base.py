@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
@@ -74,6 +74,7 @@ class Problem(ABC):
     nonconvexity: Tensor | None = None  # (B,)
     smoothing: Tensor | None = None  # (B,), for the penalty's value alone
     positive_lam: bool = False  # whether that is known without reading it
+    indirect: bool = False  # whether it is the denoiser within another problem's steps
 
     noise_per_contrast: ClassVar[float] = 1 / 64  # what data without noise is taken to have
 
@@ -95,7 +96,7 @@ class Problem(ABC):
         return replace(self, y=y, nonconvexity=None)
 
     def arguments(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def trivial(self) -> bool:
         """Whether there is nothing to penalise."""
@@ -122,6 +123,14 @@ class Problem(ABC):
     def as_latent(self, solution: Tensor) -> Tensor:
         """What a solver returns, on the latent grid."""
         return solution
+
+    def without_padding(self, solution: Tensor) -> Tensor:
+        """The first half of that: ADMM may work on a padded field."""
+        return self.crop(solution)
+
+    def confined(self, x: Tensor) -> Tensor:
+        """The second half: it meets any bounds only in the limit."""
+        return x
 
     def candidate(self, x: Tensor, name: str) -> Tensor:
         """A user's value for the result, on the latent grid."""
@@ -169,8 +178,8 @@ class Problem(ABC):
         noise = torch.maximum(statistics.noise, move.minimum(self.noise_per_contrast * contrast))
         return noise / statistics.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
 
-    def residual_limit(self) -> Tensor | None:
-        """If a small move need not mean that the minimiser is near, a limit on the residual."""
+    def imbalance_limit(self) -> Tensor | None:
+        """If a small move need not mean that the minimiser is near, one on the forces left."""
         return None
 
     def too_wide_for_float32(self, statistics: Statistics) -> Tensor:

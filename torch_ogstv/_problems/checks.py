@@ -153,7 +153,7 @@ def axis_weights(weights: Any, axes: int) -> list[Scalar]:
     return list(weights)
 
 
-def domain(y: Tensor, lowest: float, fidelity: str) -> None:
+def domain(y: Tensor, lowest: float, fidelity: object) -> None:
     if readable(y) and (y < lowest).any():
         raise ValueError(
             f"y has the value {y[y < lowest].min().item():g}, but fidelity is {fidelity!r}; pass "
@@ -266,6 +266,14 @@ def parameter(value: Any, name: str, like: Tensor, shape: Sequence[int]) -> Tens
         return value.view([1] * len(shape))
     broadcasts(value, name, shape)
     return value
+
+
+def shared_by_channels(field: Tensor, name: str) -> None:
+    if field.shape[1] > 1:
+        raise ValueError(
+            f"{name} differs between channels, but couple_channels is True; pass one {name} for "
+            "all the channels, or couple_channels=False."
+        )
 
 
 def broadcasts(value: Tensor, name: str, shape: Sequence[int]) -> None:

@@ -9,7 +9,7 @@ from .._ops import transforming
 from .._solvers.implicit import Tolerance, differentiable_limit
 from .._solvers.loop import Outcome, Rule, iterate, stationary, tested, warn_unconverged
 from .._solvers.protocol import Primal, Resumable, entered, run
-from .._solvers.stopping import Both, Test, WithinNoise, window_of
+from .._solvers.stopping import Both, Iterate, Test, WithinNoise, window_of
 from .._solvers.units import converted
 from .._terms.bundles import map_tensors, select, tensors
 from .._terms.fields import beside
@@ -132,7 +132,7 @@ def _first_run(
     shortfall = test.shortfall_of_move(
         move.detach(), deviation.detach(), Steps(steps.stop - window, window)
     )
-    shortfall = test.with_residual(shortfall, state)
+    shortfall = test.with_imbalance(shortfall, Iterate(x, state, solver), steps)
     return Outcome(x, state, torch.full_like(shortfall, steps.length, dtype=torch.int64), shortfall)
 
 
@@ -170,7 +170,7 @@ def _noise_test(plan: Plan) -> WithinNoise:
     assert plan.settings.statistics is not None
     noise = plan.problem.noise(plan.settings.statistics)
     return WithinNoise(
-        noise, cast(Iteration, plan.algorithm).usual_steps, plan.problem.residual_limit()
+        noise, cast(Iteration, plan.algorithm).usual_steps, plan.problem.imbalance_limit()
     )
 
 

@@ -34,6 +34,11 @@ def penalty(pose: Pose, x: Tensor, lam: Scalar, **options: Any) -> Tensor:
     return _posed(_penalty, None, pose, y=x, lam=lam, **options)
 
 
+def penalty_of(pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:
+    """That of the problem's input."""
+    return _posed(_penalty, None, pose, *args, **kwargs)
+
+
 def cost(x: Tensor, pose: Pose, /, *args: Any, **kwargs: Any) -> Tensor:
     return _posed(_cost, x, pose, *args, **kwargs)
 

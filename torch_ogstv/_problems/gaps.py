@@ -36,9 +36,11 @@ class Gaps(NamedTuple):
 
     def weighted(self, y: Tensor, lam: Tensor | None = None) -> Weighted:
         normalisation = Normalisation.around(y, lam)
-        mask = self.mask.flatten(1)
+        mask = self.mask
         # A row in which nothing was seen has been bridged by zeros, and stays there.
-        weights, weight_scale = normalise(torch.where(mask.any(1, keepdim=True), mask, 1))
+        weights, weight_scale = normalise(
+            torch.where(mask.any(-1, keepdim=True), mask, 1).flatten(1)
+        )
         return Weighted(
             normalisation,
             y=normalisation.enter(y).flatten(1),

@@ -53,11 +53,7 @@ def pose_generalised(
     y: Tensor, lam: check.Scalar, ratio: check.Scalar, **options: Any
 ) -> GeneralisedProblem:
     tv = pose_image(AXES, y, lam, isotropic=True, **options)
-    if tv.lam.shape[1] > 1:
-        raise ValueError(
-            "lam differs between channels, but couple_channels is True; pass one lam for all "
-            "the channels of a pixel, or couple_channels=False."
-        )
+    check.shared_by_channels(tv.lam, "lam")
     return GeneralisedProblem(**{**tv.arguments(), "ratio": tv.layout.per_sample(ratio, "ratio")})
 
 

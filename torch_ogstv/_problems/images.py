@@ -10,6 +10,7 @@ from .._ops import penalise, tracing
 from .._solvers.admm.tuning import Kind
 from .._terms.blur import gain_of
 from .._terms.colour import to_opponent
+from .._terms.fidelities import Fidelity
 from .._terms.normalisation import scale_of
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
@@ -18,7 +19,7 @@ from . import checks as check
 from .axes import along_axes, axis_factors, differentiable_factors
 from .base import Functional, Problem, differentiable, penalty_shape
 from .layout import Layout
-from .observation import Observation, fidelity_named, observe
+from .observation import Observation, checked_fidelity, observe
 from .opponent import opponent_layout
 
 _IMPULSES_PER_NOISE = 4  # how far impulses raise the estimate of the noise beneath them
@@ -48,13 +49,16 @@ class ImageProblem(Problem):
             blurred=self.observation.psf is not None,
             masked=self.observation.data is not None,
             threshold=self.windows.single and by_channel and self.axis_factors is None,
+            indirect=self.indirect,
         )
 
     def convex_penalty(self) -> Functional:
         penalty, smoothing = self.valued_penalty(), self.smoothing
         weighted = penalty
         if self.axis_factors is not None:
-            factors = differentiable_factors(self.axis_factors, tol=None)
+            factors = self.axis_factors
+            if not penalty.separable or smoothing is not None:  # Squares hide the slope at zero.
+                factors = differentiable_factors(factors, tol=None)
             weighted = along_axes(penalty, factors, self.y)
             smoothing = None if smoothing is None else smoothing / scale_of(factors)
         sets, axes, like = self.opponent_sets, self.layout.axes, self.y
@@ -99,12 +103,18 @@ class ImageProblem(Problem):
         return self.observation.margins.crop(latent)
 
     def as_latent(self, solution: Tensor) -> Tensor:
-        """ADMM may work on a padded field, and meets the bounds only in the limit."""
+        return self.confined(self.without_padding(solution))
+
+    def without_padding(self, solution: Tensor) -> Tensor:
         depth, height, width = self.y.shape[2:]
-        x = solution if solution.shape == self.y.shape else solution[..., :depth, :height, :width]
-        lowest = self.observation.fidelity.lowest
+        return (
+            solution if solution.shape == self.y.shape else solution[..., :depth, :height, :width]
+        )
+
+    def confined(self, x: Tensor) -> Tensor:
+        lowest, background = self.observation.fidelity.lowest, self.observation.background
         if lowest is not None and self.observation.psf is None:
-            x = x.clamp(min=lowest)
+            x = x.clamp(min=lowest) if background is None else x.maximum(lowest - background)
         return x if self.bounds is None else x.clamp(*self.bounds)
 
     def hiding_mask(self) -> Tensor | None:
@@ -177,7 +187,8 @@ def pose_image(
     smoothing: check.Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
-    fidelity: str = "l2",
+    fidelity: str | Fidelity = "l2",
+    background: check.Scalar | None = None,
     bounds: check.Bounds | None = None,
     boundary: str = "free",
     shrink: str = "warm",
@@ -188,7 +199,7 @@ def pose_image(
     check.flag(isotropic, "isotropic")
     check.option(boundary, "boundary", ("free", "circular"))
     check.option(shrink, "shrink", ("warm", "mm", "explicit"))
-    quadratic = fidelity_named(fidelity).quadratic
+    quadratic = checked_fidelity(fidelity, torch.float32).quadratic
     opponent_sets = None
     if opponent:
         invariant = quadratic and bounds is None
@@ -205,7 +216,7 @@ def pose_image(
         )
 
     circular = boundary == "circular"
-    y, observation = observe(layout, psf, mask, fidelity, circular)
+    y, observation = observe(layout, psf, mask, fidelity, circular, background)
     extend = observation.margins.extend
     return ImageProblem(
         layout=layout,

@@ -37,11 +37,12 @@ class Layout:
         dim: int = -1,
         coupled: bool = False,
         complex_ok: bool = False,
+        quiet: bool = False,
     ) -> None:
         check_compiler()
         check.data(y, "y", axes, complex_ok)
         check.flag(coupled, "couple_channels")
-        if axes > 1:
+        if axes > 1 and not quiet:
             check.channels_first(y)
         self.axes = axes
         self.dim = check.axis(dim, y.ndim)
@@ -78,7 +79,7 @@ class Layout:
         if self.complex:
             field = torch.complex(field[:, ::2], field[:, 1::2])
         space = field.shape[-self.axes :]
-        channels = [self.shape[-self.axes - 1]] if self.coupled else []
+        channels = [field.shape[1]] if self.coupled else []
         x = field.reshape(*self.batch_shape, *channels, *space)
         if self.dim != x.ndim - 1:
             x = x.movedim(-1, self.dim)

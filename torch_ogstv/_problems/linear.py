@@ -16,7 +16,7 @@ _LANCZOS_STEPS = 10
 _INVARIANT = 1e-5  # Below this, what is left of a Lanczos vector is rounding.
 _SQUARINGS = 8
 _NORMS_PER_OCTAVE = 8
-_SLACK = 0.98  # A norm of one, give or take its rounding, stays one.
+_MARGIN = 1.04  # The relaxed steps diverge if the squared norm falls short by 1%.
 _DOUBTFUL, _WRONG = 1e-3, 0.05  # mismatches of an adjoint
 _PRIME, _MULTIPLIER = 2**31 - 1, 1_583_458_089
 
@@ -38,19 +38,8 @@ class Operator(NamedTuple):
         )
 
 
-def checked_operator(
-    operator: Linear, adjoint: Linear | None, y: Tensor, guess: Tensor | None
-) -> tuple[Operator, Tensor]:
-    """And ``Aᵀy``, which has the shape of any ``guess``, and is real if that is."""
-    check.data(y, "y", axes=0, complex_ok=True)
-    for name, function in (("operator", operator), ("adjoint", adjoint)):
-        if function is not None and not callable(function):
-            raise TypeError(
-                f"{name} is a {type(function).__name__}; pass a function, such as lambda x: A @ x."
-            )
-    if guess is not None:
-        check.data(guess, "start", axes=0, complex_ok=True)
-        check.same_device(guess, "start", y)
+def checked_forward(operator: Linear, y: Tensor) -> Linear:
+    _check_callable(operator, "operator")
 
     def forward(x: Tensor) -> Tensor:
         result = _checked_result(operator(x), "operator")
@@ -61,6 +50,19 @@ def checked_operator(
             )
         return result
 
+    return forward
+
+
+def checked_operator(
+    operator: Linear, adjoint: Linear | None, y: Tensor, guess: Tensor | None
+) -> tuple[Operator, Tensor]:
+    """And ``Aᵀy``, which has the shape of any ``guess``, and is real if that is."""
+    forward = checked_forward(operator, y)
+    if adjoint is not None:
+        _check_callable(adjoint, "adjoint")
+    if guess is not None:
+        check.data(guess, "start", axes=0, complex_ok=True)
+        check.same_device(guess, "start", y)
     if adjoint is None:
         if guess is None:
             raise ValueError(
@@ -106,7 +108,7 @@ def squared_norm(operator: Operator, y: Tensor, back: Tensor, known: Tensor | No
         # This bound costs nothing, and follows an operator that has grown since it was known.
         least = (_length(back) / _length(y)).square().nan_to_num(0, 0, 0)
         if known is not None:
-            return torch.where(_SLACK * least > known, _rounded_up(least), known).detach()
+            return torch.where(least > known, _rounded_up(least), known).detach()
         return _rounded_up(least.maximum(_lanczos(operator, back))).detach()
 
 
@@ -134,6 +136,13 @@ def check_adjoint(operator: Operator, y: Tensor, back: Tensor) -> None:
         warn(message)
 
 
+def _check_callable(function: object, name: str) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"{name} is a {type(function).__name__}; pass a function, such as lambda x: A @ x."
+        )
+
+
 def _checked_result(result: object, name: str) -> Tensor:
     if not isinstance(result, Tensor):
         raise TypeError(
@@ -146,25 +155,30 @@ def _lanczos(operator: Operator, like: Tensor) -> Tensor:
     """The largest eigenvalue of ``AᵀA``, by Lanczos's iteration. It may fall short by 2%."""
     vector = _probe(like)
     vector = vector / _length(vector)
-    last: Tensor | None = None
+    rest = operator.normal(vector)
+    size = _length(rest).clamp(
+        min=torch.finfo(like.real.dtype).tiny
+    )  # In this unit, no square overflows.
     diagonal: list[Tensor] = []
     beside: list[Tensor] = []
-    for _ in range(_LANCZOS_STEPS):
-        rest = operator.normal(vector)
+    rest = rest / size
+    while True:
         diagonal.append(_dot(vector, rest))
-        rest = rest - diagonal[-1] * vector
-        if last is not None:
-            rest = rest - beside[-1] * last
-        beside.append(_length(rest))
-        if readable(rest) and beside[-1] <= _INVARIANT * diagonal[0]:
+        if len(diagonal) == _LANCZOS_STEPS:
             break
-        last, vector = vector, rest / beside[-1].clamp(min=torch.finfo(beside[-1].dtype).tiny)
-    return _largest_eigenvalue(torch.stack(diagonal), torch.stack(beside)[:-1])
+        rest = torch.addcmul(rest, diagonal[-1], vector, value=-1)
+        length = torch.linalg.vector_norm(rest).clamp(min=_INVARIANT**2)
+        if readable(rest) and length <= _INVARIANT * diagonal[0]:
+            break
+        beside.append(length)
+        last, vector = vector, rest / length
+        rest = torch.addcmul(operator.normal(vector) / size, length, last, value=-1)
+    return size * _largest_eigenvalue(torch.stack(diagonal), torch.stack([*beside, size])[:-1])
 
 
 def _rounded_up(norm: Tensor) -> Tensor:
     """Zero and NaN become one."""
-    octaves = (_NORMS_PER_OCTAVE * (_SLACK * norm).log2()).ceil() / _NORMS_PER_OCTAVE
+    octaves = (_NORMS_PER_OCTAVE * (_MARGIN * norm).log2()).ceil() / _NORMS_PER_OCTAVE
     return octaves.nan_to_num(0, 0, 0).exp2()
 
 
@@ -222,7 +236,8 @@ def _probe(like: Tensor) -> Tensor:
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a.conj() * b).real.sum(dtype=torch.promote_types(a.real.dtype, torch.float32))
+    wide = torch.promote_types(torch.promote_types(a.dtype, b.dtype), torch.float32)
+    return torch.vdot(a.to(wide).flatten(), b.to(wide).flatten()).real
 
 
 def _length(x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._ops import differentiated
 from .._terms.blur import convolve, transfer_function
-from .._terms.fidelities import FIDELITIES, Fidelity
+from .._terms.fidelities import FIDELITIES, DataTerm, Fidelity
 from .._terms.fields import SPACE, padded, total
 from . import checks as check
 from .layout import Layout
@@ -43,6 +43,7 @@ class Observation(NamedTuple):
     mask: Tensor | None
     fidelity: Fidelity
     margins: Margins
+    background: Tensor | None = None
 
     def needs_split(self) -> bool:
         """Whether ADMM's linear solve cannot take the fidelity whole."""
@@ -53,22 +54,51 @@ class Observation(NamedTuple):
         if self.psf is not None:
             x = convolve(x, transfer_function(self.psf, x, axes), axes)
         data = y if self.data is None else torch.where(self.data.isfinite(), self.data, y)
-        weights = y.new_ones(()) if self.mask is None else self.mask
-        return total(self.fidelity.value(x, data, weights))
+        return total(
+            DataTerm.of(self.fidelity, data, self.mask, background=self.background).value(x)
+        )
 
 
-def fidelity_named(name: str) -> Fidelity:
-    check.option(name, "fidelity", tuple(FIDELITIES))
-    return FIDELITIES[name]
+def checked_fidelity(
+    given: str | Fidelity, dtype: torch.dtype, background: object = None
+) -> Fidelity:
+    """For data of this type."""
+    if not isinstance(given, Fidelity):
+        check.option(given, "fidelity", tuple(FIDELITIES))
+    real = given if isinstance(given, Fidelity) else FIDELITIES[given]
+    if background is not None and real.noise != "poisson":
+        raise ValueError(
+            f"background is given, but fidelity is {given!r}; pass fidelity='poisson', or subtract "
+            "the background from y."
+        )
+    fidelity = real.for_complex() if dtype.is_complex else real
+    if fidelity is None:
+        raise TypeError(f"fidelity is {given!r}, but y is {dtype}; pass real data.")
+    return fidelity
+
+
+def checked_background(background: check.Scalar | None, layout: Layout) -> Tensor | None:
+    """As a field."""
+    if background is None:
+        return None
+    if isinstance(background, Tensor) and background.ndim:
+        background = full_rank(background, "background", layout)
+    field = layout.pack_operand(
+        check.parameter(background, "background", layout.field, layout.shape)
+    )
+    return field.expand(-1, -1, *layout.field.shape[2:])
 
 
 def observe(
-    layout: Layout, psf: Tensor | None, mask: Tensor | None, name: str, circular: bool
+    layout: Layout,
+    psf: Tensor | None,
+    mask: Tensor | None,
+    name: str | Fidelity,
+    circular: bool,
+    background: check.Scalar | None = None,
 ) -> tuple[Tensor, Observation]:
     """The input on the latent grid, with whatever the mask hides filled in, and how it was seen."""
-    fidelity = fidelity_named(name).for_complex() if layout.complex else fidelity_named(name)
-    if fidelity is None:
-        raise TypeError(f"fidelity is {name!r}, but y is {layout.dtype}; pass real data.")
+    fidelity = checked_fidelity(name, layout.dtype, background)
     field = layout.field
     margins = Margins()
     if psf is not None:
@@ -87,12 +117,14 @@ def observe(
     if fidelity.lowest is not None:
         check.domain(field, fidelity.lowest, name)
     mask = None if mask is None else margins.extend(mask, "constant")
-    return margins.extend(field), Observation(data, psf, mask, fidelity, margins)
+    counts = checked_background(background, layout)
+    counts = None if counts is None else margins.extend(counts)
+    return margins.extend(field), Observation(data, psf, mask, fidelity, margins, counts)
 
 
 def checked_mask(mask: Tensor, layout: Layout) -> Tensor:
     """As a field."""
-    mask = check.parameter(_full_rank(mask, "mask", layout), "mask", layout.field, layout.shape)
+    mask = check.parameter(full_rank(mask, "mask", layout), "mask", layout.field, layout.shape)
     mask = layout.pack_operand(mask).expand(-1, -1, *layout.field.shape[2:])
     if not differentiated(mask):
         return mask
@@ -102,13 +134,13 @@ def checked_mask(mask: Tensor, layout: Layout) -> Tensor:
 
 def _checked_psf(psf: Tensor, layout: Layout) -> Tensor:
     axes = layout.axes
-    psf = _full_rank(psf, "psf", layout)
+    psf = full_rank(psf, "psf", layout)
     check.broadcasts(psf, "psf", (*layout.shape[:-axes], *psf.shape[-axes:]))
     check.psf(psf.flatten(-axes))
     return layout.pack_operand(psf)
 
 
-def _full_rank(operand: Tensor, name: str, layout: Layout) -> Tensor:
+def full_rank(operand: Tensor, name: str, layout: Layout) -> Tensor:
     """An operand with only the spatial axes serves all samples."""
     operand = check.real_tensor(operand, name, layout.field)
     rank = len(layout.shape)

@@ -13,7 +13,6 @@ from torch import Tensor
 from .._ops import has_values, readable, remeasured
 from .._solvers.admm.tuning import default_iters
 from .._solvers.protocol import Resumable, Retunable, entered
-from .._solvers.proximal import PROX_STEPS
 from .._solvers.schedule import Schedule, Scheduled
 from .._terms.bundles import map_tensors, tensors
 from .._terms.fields import widened
@@ -30,7 +29,7 @@ MOST_STEPS = 7500  # of a default call
 _MOST_STEPS_TO_TOL = 20_000
 _QUICK_NONCONVEXITY = 0.75  # FBS's usual steps then leave less than a thousandth of the error.
 PROJECTION_STEPS = 60  # bring a photograph within a hundredth of its noise of the minimiser
-_PROX_RHO = 4.0  # times the usual one, at which FISTA's momentum can keep ADMM ringing
+_MM_PROX_STEPS = 5
 
 RuleName = Literal["count", "noise", "tol"]
 
@@ -148,7 +147,7 @@ def algorithm_for(
 ) -> Formula | Iteration:
     """``given_count`` is whether the caller passed ``iters`` alone."""
     if isinstance(problem, InverseProblem):
-        return Iteration("fista", 50, _fista)
+        return Iteration("primal-dual", 50, _primal_dual)
     if isinstance(problem, ImageProblem):
         kind, flat = problem.kind, problem.layout.axes == 2
         usual = problem.nonconvexity is None and problem.ratio is None and problem.shrink == "warm"
@@ -167,8 +166,8 @@ def algorithm_for(
         steps = default_iters(kind, problem.windows.circular)
         return Iteration("admm", steps, restoration.admm, whole, stateless)
     if isinstance(problem, TrendProblem):
-        return Iteration("admm", 100 if problem.layout.complex else 40, TrendProblem.admm)
-    if isinstance(problem, GroupSparseProblem) and problem.layout.complex:
+        return Iteration("admm", 100 if problem.coupled else 40, TrendProblem.admm)
+    if isinstance(problem, GroupSparseProblem) and problem.coupled:
         return Iteration("admm", 100, GroupSparseProblem.admm)
     convex = problem.nonconvexity is None
     if isinstance(problem, ShrinkProblem):
@@ -191,24 +190,23 @@ def _measured(
         return settings._replace(statistics=statistics)
     ratio = statistics.outlier_ratio
     ordinary = readable(ratio) and ratio.max().item() == 1
-    schedule = _schedule(problem, ratio, ordinary)
+    schedule = _schedule(problem, statistics, ordinary)
     if settings.stopping.tight and _has_tiny_groups(problem):
         schedule = schedule._replace(adjoint_at_top=True)
     return settings._replace(statistics=statistics, schedule=schedule, ordinary=ordinary)
 
 
-def _fista(problem: InverseProblem, settings: Settings) -> Resumable:
+def _primal_dual(problem: InverseProblem, settings: Settings) -> Resumable:
     denoising = problem.denoising
     if denoising.trivial():
-        return problem.fista(Direct.of(denoising, lambda unpenalised: unpenalised.y))
-    prox = plan(denoising, Stopping(PROX_STEPS, settings.tol), Start(denoising.y))
+        return problem.primal_dual(settings, Direct.of(denoising, lambda bare: bare.y), 1)
+    prox = plan(denoising, Stopping(1, settings.tol), Start(denoising.y))
     if isinstance(prox.algorithm, Formula):
-        return problem.fista(Direct.of(denoising, prox.algorithm.evaluate))
+        return problem.primal_dual(settings, Direct.of(denoising, prox.algorithm.evaluate), 1)
     solver = entered(prox.algorithm.solver(denoising, prox.settings))
-    if _has_rho(denoising, prox.algorithm) and denoising.arguments().get("rho") is None:
-        factor = denoising.y.new_full(denoising.y.shape[:1], _PROX_RHO)
-        solver = cast(Retunable, solver).retuned(factor)
-    return problem.fista(solver)
+    return problem.primal_dual(
+        settings, solver, _MM_PROX_STEPS if prox.algorithm.name == "mm" else 1
+    )
 
 
 def _penalised(problem: Problem) -> Problem:
@@ -217,10 +215,12 @@ def _penalised(problem: Problem) -> Problem:
 
 
 def _has_rho(problem: Problem, algorithm: Formula | Iteration) -> bool:
-    problem = _penalised(problem)
     if isinstance(problem, GroupSparseProblem):
-        return problem.layout.complex
-    return isinstance(problem, (ImageProblem, TrendProblem)) and algorithm.name != "projection"
+        return problem.coupled
+    if isinstance(problem, InverseProblem):
+        return problem.sensing is None  # Sweeps would amplify what an operator hardly sees.
+    kinds = (ImageProblem, TrendProblem)
+    return isinstance(problem, kinds) and algorithm.name != "projection"
 
 
 def _rho_follows_data(problem: Problem) -> bool:
@@ -257,12 +257,7 @@ def _rule(problem: Problem, stopping: Stopping, start: Start | None) -> RuleName
     if not all(map(has_values, tensors((start, *problem.arguments().values())))):
         return "count"
     a = problem.nonconvexity
-    if (
-        isinstance(problem, TVProblem)
-        and not problem.layout.complex
-        and a is not None
-        and readable(a)
-    ):
+    if isinstance(problem, TVProblem) and not problem.coupled and a is not None and readable(a):
         # Each step shrinks the error by the nonconvexity.
         return "count" if a.max() <= _QUICK_NONCONVEXITY else "noise"
     return "noise"
@@ -273,12 +268,15 @@ def _has_tiny_groups(problem: Problem) -> bool:
     return isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
 
 
-def _schedule(problem: Problem, outlier_ratio: Tensor, ordinary: bool) -> Schedule:
+def _schedule(problem: Problem, statistics: Statistics, ordinary: bool) -> Schedule:
     """In plain denoising, outliers stay where they start, and ``rho`` suits the rest of the data.
 
     Under a split fidelity they may have to move first, which takes a smaller one. Under a blur,
     ``rho`` suits the outliers, and the rest needs a larger one.
     """
+    outlier_ratio = statistics.outlier_ratio
+    if isinstance(problem, InverseProblem):
+        return Schedule(outlier_ratio.reciprocal())
     if isinstance(problem, ImageProblem) and problem.kind.suits_outliers:
         return Schedule(highest=outlier_ratio)
     if isinstance(problem, ImageProblem) and problem.observation.needs_split():

@@ -56,8 +56,9 @@ def admm(problem: ImageProblem, settings: Settings) -> Resumable:
 
     padding = Padding.of(y, problem.windows.circular)
     y, data = padding.repeating(y), padding.with_zeros(data)
+    background = padding.with_zeros(problem.observation.background)
     prepared = prepared._replace(weights=padding.with_zeros(prepared.weights))
-    terms = [_fidelity_term(problem, prepared, y, data)]
+    terms = [_fidelity_term(problem, prepared, y, data, background)]
     if problem.bounds is not None:
         terms.append(_bounds_term(problem.bounds, y, units))
     limit = _outlier_limit(problem, settings, setup.outlier_limit)
@@ -96,7 +97,11 @@ def _outlier_limit(problem: ImageProblem, settings: Settings, limit: Tensor) -> 
 
 
 def _fidelity_term(
-    problem: ImageProblem, prepared: Prepared, y: Tensor, data: Tensor | None
+    problem: ImageProblem,
+    prepared: Prepared,
+    y: Tensor,
+    data: Tensor | None,
+    background: Tensor | None = None,
 ) -> Term:
     """``data`` also has what a mask hides."""
     units, setup, tuning, _, psf, weights = prepared
@@ -106,10 +111,13 @@ def _fidelity_term(
         return Quadratic(view, weight, view.transposed(y))
     fidelity, step = problem.observation.fidelity, per_sample(setup.fit_step, y)
     scale = units.data.scale if fidelity.degree is None else None
-    term = DataTerm(
-        fidelity, y if data is None else data, step if weights is None else weights * step, scale
+    background = None if background is None else background / per_sample(units.data.scale, y)
+    weights = step if weights is None else weights * step
+    term = DataTerm.of(
+        fidelity, y if data is None else data, weights, scale=scale, background=background
     )
-    return Pointwise(view, weight, term, guess=y, power=tuning.fit_power)
+    guess = y if background is None else y - background
+    return Pointwise(view, weight, term, guess, power=tuning.fit_power)
 
 
 def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Scaling) -> Term:

@@ -56,7 +56,9 @@ def sketch(problem: Problem, stopping: Stopping, start: Start | None) -> Result:
 
 def is_opaque(problem: Problem, stopping: Stopping) -> bool:
     """Whether to hide the call from the compiler at work on it: it reads values, or it is long."""
-    if not compiling_to_run() or isinstance(problem, InverseProblem) or not _iterates(problem):
+    if not compiling_to_run() or not _iterates(problem):
+        return False
+    if isinstance(problem, InverseProblem) and problem.sensing is not None:
         return False
     if stopping.iters is None or stopping.tol is not None:
         return True

@@ -67,7 +67,7 @@ def _fidelity_of_order_one(
     problem: ImageProblem, statistics: Statistics
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """The data's reach, the weights on the normalised fidelity, and what they were divided by."""
-    _, _, weights, fidelity, _ = problem.observation
+    weights, fidelity = problem.observation.mask, problem.observation.fidelity
     curvature = None
     if weights is not None and problem.kind.masked:
         weights, curvature = normalise(weights)

@@ -1,7 +1,8 @@
 """The 1-D total-variation problems."""
 
+import functools
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from .._solvers.mm import GroupSparseTV, mm_step
 from .._solvers.moduli import Moduli
 from .._solvers.protocol import Resumable, entered
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
+from .._terms.fidelities import DataTerm, Fidelity
 from .._terms.fields import as_field, padded, total
 from .._terms.normalisation import Span, scale_of
 from .._terms.penalty import Penalty, RowPenalty
@@ -22,7 +24,9 @@ from .._terms.windows import Windows
 from . import checks as check
 from .base import Functional, Problem, Settings, differentiable, penalty_shape
 from .gaps import Gaps, Weighted, observe_signal
+from .inverse import InverseProblem
 from .layout import Layout
+from .observation import checked_background, checked_fidelity
 
 _LEAST_ROUNDINGS = 256  # in a noise level, of which a converged result may move by a hundredth
 
@@ -32,6 +36,11 @@ class SignalProblem(Problem):
     gaps: Gaps | None
 
     order: ClassVar[int] = 1  # of the differences that are penalised
+
+    @property
+    def coupled(self) -> bool:
+        """Whether it has several channels, which share their norms."""
+        return self.y.shape[1] > 1
 
     def trivial(self) -> bool:
         return super().trivial() or self.y.shape[-1] <= self.order
@@ -66,6 +75,19 @@ class SignalProblem(Problem):
         least = self.noise_per_contrast * statistics.deviation / statistics.outlier_ratio
         return statistics.roughness(self.y, axes=1).maximum(least) / fit.normalisation.scale
 
+    def fitted_by(self, fidelity: str | Fidelity, background: check.Scalar | None) -> Problem:
+        """Any fidelity but the squared error takes its steps around this problem's denoiser."""
+        loss = checked_fidelity(fidelity, self.layout.dtype, background)
+        if loss.quadratic:
+            return self
+        if loss.lowest is not None:
+            check.domain(self.y, loss.lowest, fidelity)
+        y, mask = (self.y, None) if self.gaps is None else (self.gaps.data(self.y), self.gaps.mask)
+        counts = checked_background(background, self.layout)
+        guess = self.y if counts is None else self.y - counts
+        data = DataTerm.of(loss, y, mask, background=counts)
+        return InverseProblem.of(replace(self, y=guess, gaps=None), data, sensing=None)
+
     def weighted_residual(self, x: Tensor, y: Tensor) -> Tensor:
         return y - x if self.gaps is None else self.gaps.mask * (y - x)
 
@@ -74,13 +96,13 @@ class SignalProblem(Problem):
 
     def within_lam(self, u: Tensor) -> Tensor:
         """The nearest values whose modulus is at most ``lam``."""
-        if not self.layout.complex:
+        if not self.coupled:
             return torch.clamp(u, -self.lam, self.lam)
-        modulus = torch.hypot(*u.split(1, dim=1))
+        modulus = functools.reduce(torch.hypot, u.split(1, dim=1))
         return u * torch.where(modulus > self.lam, self.lam / modulus, 1)
 
     def moduli(self, fit: Weighted, penalty: Penalty, rho: Tensor, ratio: Tensor | None) -> Moduli:
-        """For complex data. ``penalty`` is in the units of ``fit``."""
+        """For coupled channels. ``penalty`` is in the units of ``fit``."""
         y, data = (x.view(self.y.shape) for x in (fit.y, fit.data))
         weights = fit.weights.view(y.shape[0], -1, *y.shape[2:])
         force = weights * data
@@ -101,13 +123,13 @@ class GroupSparseProblem(SignalProblem):
         return lambda x: _ops.penalise(x, penalty, smoothing, 1)
 
     def convex_residual(self, x: Tensor) -> Tensor:
-        if self.layout.complex:
+        if self.coupled:
             return self._coupled_mm_step(x) - x
         solver = entered(self._convex_mm(tol=None, span=None))
         return mm_step(solver, solver.start_at(x)) - x
 
     def admm(self, settings: Settings) -> Resumable:
-        """For complex data."""
+        """For coupled channels."""
         assert settings.statistics is not None
         fit = self.weighted()
         penalty = self._penalty(settings.tol).divided_by(fit.scale)
@@ -148,7 +170,7 @@ class GroupSparseProblem(SignalProblem):
 
     def _penalty_of_lam(self) -> Penalty:
         space = (1, 1, self.y.shape[-1] - 1)
-        return Penalty.from_lam(self.lam, self.windows, 1 + self.layout.complex, space)
+        return Penalty.from_lam(self.lam, self.windows, self.y.shape[1], space)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -192,16 +214,49 @@ def pose_group_sparse(
     lam: check.Scalar,
     group_size: int,
     *,
+    fidelity: str | Fidelity = "l2",
+    background: check.Scalar | None = None,
+    **options: Any,
+) -> Problem:
+    return _posed(y, lam, group_size, **options).fitted_by(fidelity, background)
+
+
+def pose_tv(
+    y: Tensor,
+    lam: check.Scalar,
+    *,
+    method: str = "exact",
+    fidelity: str | Fidelity = "l2",
+    background: check.Scalar | None = None,
+    **options: Any,
+) -> Problem:
+    check.option(method, "method", ("exact", "mm"))
+    tv = TVProblem(**_posed(y, lam, 1, **options).arguments(), method=method)
+    return tv.fitted_by(fidelity, background)
+
+
+def pose_moreau(
+    y: Tensor, lam: check.Scalar, nonconvexity: check.Scalar, **options: Any
+) -> Problem:
+    tv = pose_tv(y, lam, **options)
+    return replace(tv, nonconvexity=tv.layout.per_sample(nonconvexity, "nonconvexity"))
+
+
+def _posed(
+    y: Tensor,
+    lam: check.Scalar,
+    group_size: int,
+    *,
     group_weights: check.Weights | None = None,
+    couple_channels: bool = False,
     nonconvexity: check.Scalar = 0.0,
     smoothing: check.Scalar = 0.0,
     mask: Tensor | None = None,
     dim: int = -1,
 ) -> GroupSparseProblem:
-    layout = Layout(y, 1, dim=dim, complex_ok=True)
+    layout = Layout(y, 1, dim=dim, coupled=couple_channels, complex_ok=True)
     y, gaps = observe_signal(layout, mask)
     a, s = penalty_shape(layout, nonconvexity, smoothing)
-    windows = layout.windows(group_size, group_weights, circular=False)
     return GroupSparseProblem(
         layout=layout,
         y=y,
@@ -210,31 +265,5 @@ def pose_group_sparse(
         nonconvexity=a,
         smoothing=s,
         gaps=gaps,
-        windows=windows,
+        windows=layout.windows(group_size, group_weights, circular=False),
     )
-
-
-def pose_tv(
-    y: Tensor,
-    lam: check.Scalar,
-    *,
-    method: str = "exact",
-    smoothing: check.Scalar = 0.0,
-    mask: Tensor | None = None,
-    dim: int = -1,
-) -> TVProblem:
-    check.option(method, "method", ("exact", "mm"))
-    groups = pose_group_sparse(y, lam, 1, smoothing=smoothing, mask=mask, dim=dim)
-    return TVProblem(**groups.arguments(), method=method)
-
-
-def pose_moreau(
-    y: Tensor,
-    lam: check.Scalar,
-    nonconvexity: check.Scalar,
-    *,
-    mask: Tensor | None = None,
-    dim: int = -1,
-) -> TVProblem:
-    tv = pose_tv(y, lam, mask=mask, dim=dim)
-    return replace(tv, nonconvexity=tv.layout.per_sample(nonconvexity, "nonconvexity"))

@@ -56,7 +56,7 @@ def _equal(copy: Tensor, x: Tensor) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The solver's state with its units, the `Survey`, and any operator's norm."""
+    """The solver's state with its units, the `Survey`, and what is known of any operator."""
 
     parts: tuple[Any, ...]  # those three; or with an outline, their leaves, as a transform has them
     signature: Signature
@@ -86,7 +86,7 @@ class Solution:
         steps: for each sample, how many steps this call took. A direct method takes none.
         converged: for each sample, whether it met ``tol`` or, without one, a default call's test.
         algorithm: ``"exact"``, ``"explicit"``, ``"mm"``, ``"fbs"``, ``"projection"``, ``"admm"``
-            or ``"fista"``.
+            or ``"primal-dual"``.
         state: opaque, and not for storage: a later release may refuse it.
 
     Example:

@@ -1,1 +1,1 @@
-"""MM, FBS, ADMM and FISTA as steps, with one loop and one implicit adjoint for all of them."""
+"""MM, FBS, ADMM and primal-dual steps, with one loop and one implicit adjoint for all."""

@@ -19,9 +19,9 @@ from .._terms.fields import per_sample
 from .._terms.normalisation import scale_of
 from .._terms.operands import Steps
 from .loop import settle, warn_unconverged
+from .primal_dual import PrimalDual
 from .protocol import LIMIT_STEP, Primal
-from .proximal import ProximalGradient
-from .schedule import Scheduled, unscheduled
+from .schedule import Scheduled
 from .units import converted
 
 _STRIDE = 10
@@ -54,9 +54,8 @@ class _Call(NamedTuple):
 
 def differentiable_limit(solver: Primal, state: Any, tolerance: Tolerance) -> Any:
     """A converged state, with the minimiser's own gradient, in which the start has no part."""
-    if isinstance(inner := unscheduled(solver), ProximalGradient):
-        inner = inner.following_operator(state)
-        solver = solver._replace(admm=inner) if isinstance(solver, Scheduled) else inner
+    if isinstance(solver, PrimalDual):
+        solver = solver.following_operator(state)
     if not (isinstance(solver, Scheduled) and solver.schedule.adjoint_at_top):
         return _attached(solver, state, tolerance)
     top = solver.at_top_of_sweep()

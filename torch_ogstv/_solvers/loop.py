@@ -13,8 +13,8 @@ from .._terms.fields import rms
 from .._terms.operands import Course, Steps
 from .._warning import warn
 from .fista import DualProjection
+from .primal_dual import PrimalDual
 from .protocol import Solver, run
-from .proximal import ProximalGradient
 from .recompute import saving_little
 from .schedule import Scheduled, unscheduled
 from .stopping import Iterate, Stationary, Test
@@ -90,7 +90,7 @@ def stationary(solver: Solver, limit: Tensor, usual_steps: int) -> Stationary:
     """No limit is tighter than the change that rounding alone keeps up."""
     limit = torch.maximum(limit, torch.finfo(solver.y.dtype).eps * rms(solver.y))
     first_sweep = usual_steps if isinstance(solver, Scheduled) else sys.maxsize
-    return Stationary(limit, first_sweep, x_alone=isinstance(unscheduled(solver), ProximalGradient))
+    return Stationary(limit, first_sweep, x_alone=isinstance(unscheduled(solver), PrimalDual))
 
 
 def settle(
@@ -121,7 +121,7 @@ def warn_unconverged(message: str) -> None:
 
 def _outcome(solver: Solver, state: Any, before: Iterate, steps: Steps, test: Test) -> Outcome:
     x = solver.solution(state)
-    shortfall = test.shortfall(Iterate(x, state), before, steps)
+    shortfall = test.shortfall(Iterate(x, state, solver), before, steps)
     return Outcome(x, state, torch.full_like(shortfall, steps.stop, dtype=torch.int64), shortfall)
 
 

@@ -72,6 +72,9 @@ class GroupSparseTV(NamedTuple):
     def shifted(self, change: Tensor) -> "GroupSparseTV":
         return self._replace(y=self.y + change, dy=self.dy + change.diff())
 
+    def weighted(self, factor: Tensor | float) -> "GroupSparseTV":
+        return self._replace(penalty=self.penalty._replace(strength=self.penalty.strength / factor))
+
     def without_data(self) -> "GroupSparseTV":
         return self._replace(y=torch.zeros_like(self.y), dy=torch.zeros_like(self.dy))
 
@@ -131,6 +134,9 @@ class Shrinkage(NamedTuple):
 
     def shifted(self, change: Tensor) -> "Shrinkage":
         return self._replace(y=self.y + change)
+
+    def weighted(self, factor: Tensor | float) -> "Shrinkage":
+        return self._replace(penalty=self.penalty.divided_by(factor))
 
     def without_data(self) -> "Shrinkage":
         return self._replace(y=torch.zeros_like(self.y))

@@ -1,4 +1,4 @@
-"""ADMM for complex signals, whose differences count by their modulus and have no exact solver.
+"""ADMM for signals of several coupled channels, such as complex ones. They have no exact solver.
 
 It splits ``v = Dx``, and the solve for ``x`` is tridiagonal. At the first order ``v`` is shrunk. At
 the second there is also ``g = Dv``, and the two blocks are ``v``, which takes another tridiagonal
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import _ops
 from .._terms.fields import padded, per_sample
+from .._terms.jumps import over_gaps
 from .._terms.limits import STAND_IN_STRENGTH, majoriser_floor
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Split, Steps
@@ -28,7 +29,7 @@ class State(NamedTuple):
 
 
 class Moduli(NamedTuple):
-    """On fields ``y (B, 2, 1, 1, n)``."""
+    """On fields ``y (B, C, 1, 1, n)``."""
 
     y: Tensor  # bridged across the gaps
     normalisation: Normalisation
@@ -38,14 +39,19 @@ class Moduli(NamedTuple):
     force: Tensor  # the weights times the data
     rho: Tensor  # (B,)
     rho_ratio: Tensor | None  # (B,): the second split's parameter over rho, at the second order
+    gaps: Tensor | None = (
+        None  # between the samples, if they are uneven; ``D`` then divides by them
+    )
 
     def start(self) -> State:
         if self.rho_ratio is None:
             return self._without_multipliers(self.y)
         # Under a large rho, the noise in the second differences would take long to shrink.
-        dy = self.y.diff()
-        v = _pulled(torch.ones_like(dy), dy, self.rho_ratio, torch.zeros_like(dy.diff()))
-        return self._without_multipliers(_pulled(self.weights, self.force, self.rho, v))
+        dy = self._slopes(self.y)
+        v = _pulled(
+            torch.ones_like(dy), dy, per_sample(self.rho_ratio, dy), torch.zeros_like(dy.diff())
+        )
+        return self._without_multipliers(self._fitted(v))
 
     def start_at(self, x: Tensor) -> State:
         return self._without_multipliers(self.normalisation.enter(x))
@@ -58,13 +64,13 @@ class Moduli(NamedTuple):
     def advance(self, state: State, steps: Steps) -> State:
         x, first, second = state
         for number in steps.numbers():
-            u = relax(x.diff(), first, RELAXATION)
+            u = relax(self._slopes(x), first, RELAXATION)
             if second is None:
                 v = self._shrunk(u, first.v, number)
             else:
                 v, second = self._smoothed(u, second)
             first = Split(reflect(u, v), v)
-            x = _pulled(self.weights, self.force, self.rho, first.target)
+            x = self._fitted(first.target)
         return State(x, first, second)
 
     def estimate(self, state: State) -> Tensor:
@@ -80,11 +86,15 @@ class Moduli(NamedTuple):
         zeros = torch.zeros_like(self.y)
         return self._replace(y=zeros, force=zeros)
 
+    def weighted(self, factor: Tensor | float) -> "Moduli":
+        factor = per_sample(factor, self.force)
+        return self._replace(weights=factor * self.weights, force=factor * self.force)
+
     def linearised(self, state: State) -> tuple["Moduli", State]:
         if self._thresholds():
             return self, state
         target, v = state.first
-        u = relax(state.x.diff(), state.first, RELAXATION)
+        u = relax(self._slopes(state.x), state.first, RELAXATION)
         growth = u - self.penalty.divided_by(self.rho).without_growth(u, v)
         return self, state._replace(first=Split(target + growth, v))
 
@@ -99,8 +109,18 @@ class Moduli(NamedTuple):
         return self.normalisation.leave(_diffused(self.weights, stiffness, self.force))
 
     def _thresholds(self) -> bool:
-        windows = self.penalty.windows
-        return windows.single and windows.weights is None
+        windows, weight_map = self.penalty.windows, self.penalty.weight_map
+        shared = weight_map is None or weight_map.shape[1] == 1
+        return windows.single and windows.weights is None and shared
+
+    def _slopes(self, x: Tensor) -> Tensor:
+        return over_gaps(x.diff(), self.gaps)
+
+    def _fitted(self, slopes: Tensor) -> Tensor:
+        if self.gaps is None:
+            return _pulled(self.weights, self.force, per_sample(self.rho, slopes), slopes)
+        stiffness = per_sample(self.rho, slopes) / self.gaps.square()
+        return _pulled(self.weights, self.force, stiffness, self.gaps * slopes)
 
     def _shrunk(self, u: Tensor, last: Tensor, number: int) -> Tensor:
         penalty = self.penalty.divided_by(self.rho)
@@ -113,17 +133,17 @@ class Moduli(NamedTuple):
         assert self.rho_ratio is not None
         g = self.penalty.divided_by(self.rho * self.rho_ratio).threshold(second.target)
         aim = relax(g, second, RELAXATION)
-        v = _pulled(torch.ones_like(u), u, self.rho_ratio, aim)
+        v = _pulled(torch.ones_like(u), u, per_sample(self.rho_ratio, u), aim)
         return v, Split(reflect(aim, v.diff()), v.diff())
 
     def _without_multipliers(self, x: Tensor) -> State:
-        v = x.diff()
+        v = self._slopes(x)
         return State(x, Split(v, v), None if self.rho_ratio is None else Split(v.diff(), v.diff()))
 
 
 def _pulled(weights: Tensor, force: Tensor, rho: Tensor, target: Tensor) -> Tensor:
     """The ``x`` with ``weights·x + rho·Dᵀ(Dx − target) = force``."""
-    stiffness = per_sample(rho, target).expand_as(target)
+    stiffness = rho.expand_as(target)
     return _diffused(weights, stiffness, force - padded(stiffness * target, (1, 1)).diff())
 
 

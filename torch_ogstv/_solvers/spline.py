@@ -25,7 +25,9 @@ def bends(slopes: Tensor) -> Tensor:
     return change.sign() * (change.abs() > rounding)
 
 
-def fitted_spline(x: Tensor, weights: Tensor, force: Tensor, lam: Tensor, signs: Tensor) -> Tensor:
+def fitted_spline(
+    x: Tensor, weights: Tensor, force: Tensor, lam: Tensor, signs: Tensor, gaps: Tensor | None
+) -> Tensor:
     """Rows ``(B, n)`` that bend where ``signs (B, n − 2)`` says, and that way, as ``x`` does.
 
     ``force`` is the weights times the data.
@@ -40,9 +42,11 @@ def fitted_spline(x: Tensor, weights: Tensor, force: Tensor, lam: Tensor, signs:
     count = rank[:, -1:] + 1
     slots = torch.where(is_knot, rank, n)  # The last is for all the other places.
     knots = pad(torch.full_like(rank, n - 1), (0, 1)).scatter(1, slots, places)[:, :n]
-    spans = knots.diff().clamp(min=1).to(x.dtype)
+    times = places if gaps is None else pad(gaps.cumsum(1), (1, 0))
+    starts = times.gather(1, knots)
+    spans = torch.where(knots.diff() > 0, starts.diff(), 1).to(x.dtype)
     left = rank.minimum(count - 2)
-    rise = (places - knots.gather(1, left)) / spans.gather(1, left)
+    rise = (times - starts.gather(1, left)) / spans.gather(1, left)
     fall = 1 - rise
 
     def summed(values: Tensor) -> Tensor:

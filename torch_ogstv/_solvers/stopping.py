@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import _ops
 from .._terms.bundles import tensors
 from .._terms.operands import Steps
+from .schedule import unscheduled
 
 # Of the noise level. An error that falls as one over the steps is three times the move, or less.
 _LARGEST_MOVE = 0.01
@@ -27,6 +28,7 @@ def window_of(steps: int) -> int:
 class Iterate(NamedTuple):
     x: Tensor
     state: Any
+    solver: Any = None
 
 
 class WithinNoise(NamedTuple):
@@ -34,16 +36,17 @@ class WithinNoise(NamedTuple):
 
     noise: Tensor  # (B,), in the units of x
     usual_steps: int
-    residual_limit: Tensor | None = None  # for a state whose own `residual` has to be small too
+    imbalance_limit: Tensor | None = None  # for a solver whose `imbalance` has to be small too
 
     def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
         move, deviation = _ops.progress(after.x.detach(), before.x.detach())
-        return self.with_residual(self.shortfall_of_move(move, deviation, steps), after.state)
+        return self.with_imbalance(self.shortfall_of_move(move, deviation, steps), after, steps)
 
-    def with_residual(self, shortfall: Tensor, state: Any) -> Tensor:
-        if self.residual_limit is None:
+    def with_imbalance(self, shortfall: Tensor, after: Iterate, steps: Steps) -> Tensor:
+        if self.imbalance_limit is None:
             return shortfall
-        return torch.maximum(shortfall, state.residual() - self.residual_limit)
+        imbalance = unscheduled(after.solver).imbalance(after.state, steps.stop - 1)
+        return torch.maximum(shortfall, imbalance - self.imbalance_limit)
 
     def shortfall_of_move(self, move: Tensor, deviation: Tensor, steps: Steps) -> Tensor:
         """``deviation`` is the result's. The move of too few steps is extrapolated."""
@@ -63,7 +66,7 @@ class Stationary(NamedTuple):
 
     limit: Tensor  # (B,), for the RMS change, in the units of the state
     first_sweep: int  # the step at which it begins
-    x_alone: bool  # whether it counts alone from the start, as a momentum never settles
+    x_alone: bool  # whether it counts alone from the start, as a dual variable may drift
 
     def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
         x_alone = self.x_alone or steps.first >= self.first_sweep

@@ -1,10 +1,11 @@
 """Fidelities: how far a prediction ``z`` is from the data ``y``, place by place."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple, final
+from typing import Any, ClassVar, NamedTuple, final
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .fields import per_sample
 from .limits import norm_floor
@@ -17,10 +18,12 @@ STEEPEST = 4  # the slope of the proximal map for a count of zero
 
 
 class Fidelity(ABC):
-    """A convex loss, which describes itself to the solvers.
+    """A convex loss of the prediction ``z`` against the data ``y``. Pass one as ``fidelity=``.
 
-    ``class Huber(Fidelity, name="huber")`` needs a `value` and a `prox`. The defaults of the rest
-    claim nothing that could change a minimiser; stating more makes the solve faster or more exact.
+    A subclass needs a `value` and a `prox`, which act place by place on tensors of any shape. The
+    defaults of the rest claim nothing that could change a minimiser; stating more makes the solve
+    faster or more exact. An instance may hold numbers, and tensors of one value, which get their
+    gradients. If it is also an ``nn.Module``, a layer holds it and its parameters.
 
     Attributes:
         degree: ``d``, if scaling ``z`` and ``y`` by ``s`` scales the loss by ``s**d``. Without
@@ -32,6 +35,23 @@ class Fidelity(ABC):
         rho_factor: on the penalty parameters that suit a weighted L2 loss.
         noise: the noise of which it is the likelihood, if `suggest_lam` has a rule for that.
         kernel: the kind of `Proximal` that it is, if the kernels have its `prox`.
+
+    Example:
+        >>> import torch, torch_ogstv
+        >>> class Quantile(torch_ogstv.Fidelity):
+        ...     degree, shift_invariant, smooth = 1, True, False
+        ...
+        ...     def __init__(self, q):
+        ...         self.q = q
+        ...
+        ...     def value(self, z, y, weights):
+        ...         return weights * torch.maximum(self.q * (y - z), (self.q - 1) * (y - z))
+        ...
+        ...     def prox(self, u, y, weights):
+        ...         return y.clamp(u + (self.q - 1) * weights, u + self.q * weights)
+        >>> x = torch_ogstv.functional.tv1d(torch.rand(5000), 1000.0, fidelity=Quantile(0.9))
+        >>> x.mean().round(decimals=1)
+        tensor(0.9000)
     """
 
     degree: ClassVar[int | None] = None
@@ -44,6 +64,7 @@ class Fidelity(ABC):
     kernel: ClassVar[str | None] = None
 
     def __init_subclass__(cls, name: str | None = None) -> None:
+        super().__init_subclass__()
         if name is not None:
             FIDELITIES[name] = cls()
 
@@ -53,7 +74,13 @@ class Fidelity(ABC):
 
     @abstractmethod
     def prox(self, u: Tensor, y: Tensor, weights: Tensor) -> Tensor:
-        """``argmin_z value(z, y, weights) + ½(z − u)²``, at each place. A weight may be zero."""
+        """``argmin_z value(z, y, weights) + ½(z − u)²``, at each place.
+
+        Args:
+            u: the point to stay near.
+            y: the data.
+            weights: the factor on the loss, which may be zero.
+        """
 
     def curvature(self, y: Tensor) -> Tensor:
         """The typical second derivative near the data, ``(B,)``."""
@@ -69,21 +96,78 @@ class DataTerm(NamedTuple):
 
     fidelity: Fidelity
     y: Tensor
-    weights: Tensor
+    weights: Tensor | None
     scale: Tensor | None = None  # (B,): what y was divided by, if the fidelity has no degree
+    background: Tensor | None = None  # what is added to the prediction
+    held: tuple[tuple[str, Tensor], ...] = ()  # the fidelity's own tensors, for each sample
+
+    @staticmethod
+    def of(fidelity: Fidelity, y: Tensor, weights: Tensor | None, **others: Any) -> "DataTerm":
+        """A bundle shows its tensors, so that the implicit gradient can reach them."""
+        own = {} if fidelity.kernel else vars(fidelity)  # PyTorch 2.11 cannot compile vars.
+        found = {name: x for name, x in own.items() if isinstance(x, Tensor)}
+        if isinstance(fidelity, nn.Module):
+            found |= dict(fidelity.named_parameters(recurse=False))
+        for name, x in found.items():
+            if x.numel() != 1:
+                raise ValueError(
+                    f"fidelity holds {name} of shape {tuple(x.shape)}, but is applied to data in "
+                    "the solver's own layout; pass one whose tensors each have one value."
+                )
+        held = tuple((name, x.to(y).reshape(1).expand(y.shape[0])) for name, x in found.items())
+        return DataTerm(fidelity, y, weights, held=held, **others)
+
+    @property
+    def plain(self) -> bool:
+        return self.weights is None and self.background is None
+
+    def value(self, z: Tensor) -> Tensor:
+        """In the data's own units."""
+        z = z if self.background is None else z + self.background
+        return self._loss().value(z, self.y, self._weights())
 
     def prox(self, u: Tensor) -> Tensor:
+        u = u if self.background is None else u + self.background
         if self.scale is None:
-            return self.fidelity.prox(u, self.y, self.weights)
-        scale = per_sample(self.scale, u)
-        return self.fidelity.prox(scale * u, scale * self.y, self.weights) / scale
+            z = self._loss().prox(u, self.y, self._weights())
+        else:
+            scale = per_sample(self.scale, u)
+            z = self._loss().prox(scale * u, scale * self.y, self._weights()) / scale
+        return z if self.background is None else z - self.background
 
-    def times(self, factor: Tensor) -> "DataTerm":
-        return self._replace(weights=factor * self.weights)
+    def dual_step(self, dual: Tensor, ax: Tensor, sigma: Tensor | float) -> Tensor:
+        """The proximal map of ``sigma`` times the conjugate, at ``dual + sigma·ax``."""
+        sigma = per_sample(sigma, ax)
+        if self.fidelity.quadratic and self.plain:
+            return torch.lerp(dual, ax - self.y, sigma / (1 + sigma))
+        u = ax + dual / sigma
+        return sigma * (u - self.times(1 / sigma).prox(u))
+
+    def times(self, factor: Tensor | float) -> "DataTerm":
+        return self._replace(weights=factor * self._weights())
+
+    def over(self, scale: Tensor) -> "DataTerm":
+        """For data that is divided by ``scale (B,)``, and a cost that is divided by its square."""
+        divisor, degree = per_sample(scale, self.y), self.fidelity.degree
+        background = None if self.background is None else self.background / divisor
+        term = self._replace(y=self.y / divisor, background=background)
+        if degree is None:
+            return term._replace(scale=scale)
+        return term if degree == 2 else term.times(divisor ** (degree - 2))
 
     def fused(self, share: Tensor) -> Proximal | None:
-        kind = self.fidelity.kernel
-        return None if kind is None else Proximal(self.y, self.weights, share, kind)
+        kind = self.fidelity.kernel if self.background is None else None
+        return None if kind is None else Proximal(self.y, self._weights(), share, kind)
+
+    def _weights(self) -> Tensor:
+        return self.y.new_ones(()) if self.weights is None else self.weights
+
+    def _loss(self) -> Fidelity:
+        if not self.held:
+            return self.fidelity
+        loss = copy.copy(self.fidelity)
+        vars(loss).update({name: x[0] for name, x in self.held})
+        return loss
 
 
 @final

@@ -9,6 +9,11 @@ def divergence(v: Tensor) -> Tensor:
     return pad(v, (1, 1)).diff()
 
 
+def over_gaps(v: Tensor, gaps: Tensor | None) -> Tensor:
+    """Differences as slopes, for samples with these ``gaps`` between them."""
+    return v if gaps is None else v / gaps
+
+
 def pull(lam: Tensor, signs: Tensor) -> Tensor:
     """The force of the jumps on the samples beside them."""
     return divergence(lam * signs)

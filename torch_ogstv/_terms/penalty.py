@@ -53,7 +53,7 @@ class Penalty(NamedTuple):
         lift = (least_weight(self.weight_map.dtype, tol) - self.weight_map.detach()).clamp(min=0)
         return self._replace(weight_map=self.weight_map + lift)
 
-    def divided_by(self, scale: Tensor) -> "Penalty":
+    def divided_by(self, scale: Tensor | float) -> "Penalty":
         """The penalty that goes with data that has been divided by ``scale (B,)``."""
         return self._replace(strength=(self.strength / scale).clamp(max=STRONGEST))
 

@@ -20,7 +20,10 @@ with needs_extra("dask"):
 
 __all__ = ["map_layer"]
 
-_MAPS = ("lam", "mask", "axis_weights", "psf", "nonconvexity", "ratio", "rho")
+_MAPS = (
+    *("lam", "mask", "background", "positions", "axis_weights"),
+    *("psf", "nonconvexity", "ratio", "rho"),
+)
 
 
 @described()

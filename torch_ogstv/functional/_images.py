@@ -8,6 +8,7 @@ from .._problems.checks import AxisWeights, Bounds, Scalar, Size, Weights
 from .._problems.generalised import pose_generalised
 from .._problems.images import pose_image
 from .._problems.runner import minimise
+from .._terms.fidelities import Fidelity
 
 
 @described(IMAGES)
@@ -22,7 +23,8 @@ def tv2d(
     nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
-    fidelity: str = "l2",
+    fidelity: str | Fidelity = "l2",
+    background: Scalar | None = None,
     bounds: Bounds | None = None,
     boundary: str = "free",
     rho: Scalar | None = None,
@@ -54,6 +56,7 @@ def tv2d(
         psf=psf,
         mask=mask,
         fidelity=fidelity,
+        background=background,
         bounds=bounds,
         boundary=boundary,
         rho=rho,
@@ -74,7 +77,8 @@ def ogstv2d(
     nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
-    fidelity: str = "l2",
+    fidelity: str | Fidelity = "l2",
+    background: Scalar | None = None,
     bounds: Bounds | None = None,
     boundary: str = "free",
     shrink: str = "warm",
@@ -110,6 +114,7 @@ def ogstv2d(
         psf=psf,
         mask=mask,
         fidelity=fidelity,
+        background=background,
         bounds=bounds,
         boundary=boundary,
         shrink=shrink,
@@ -172,7 +177,8 @@ def tv3d(
     nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
-    fidelity: str = "l2",
+    fidelity: str | Fidelity = "l2",
+    background: Scalar | None = None,
     bounds: Bounds | None = None,
     boundary: str = "free",
     rho: Scalar | None = None,
@@ -202,6 +208,7 @@ def tv3d(
         psf=psf,
         mask=mask,
         fidelity=fidelity,
+        background=background,
         bounds=bounds,
         boundary=boundary,
         rho=rho,
@@ -222,7 +229,8 @@ def ogstv3d(
     nonconvexity: Scalar = 0.0,
     psf: Tensor | None = None,
     mask: Tensor | None = None,
-    fidelity: str = "l2",
+    fidelity: str | Fidelity = "l2",
+    background: Scalar | None = None,
     bounds: Bounds | None = None,
     boundary: str = "free",
     shrink: str = "warm",
@@ -256,6 +264,7 @@ def ogstv3d(
         psf=psf,
         mask=mask,
         fidelity=fidelity,
+        background=background,
         bounds=bounds,
         boundary=boundary,
         shrink=shrink,

@@ -1,9 +1,13 @@
 """Each layer's penalty as a differentiable function."""
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._docstrings import described
 from .._docstrings.glossaries import IMAGES, SHRINKAGE, SIGNALS, VOLUMES, of_penalty
+from .._problems import checks as check
+from .._problems import masks
 from .._problems.checks import AxisWeights, Scalar, Size, Weights
 from .._problems.costs import penalty
 from .._problems.images import pose_image
@@ -12,7 +16,14 @@ from .._problems.signals import pose_group_sparse, pose_moreau, pose_tv
 
 
 @described(of_penalty(SIGNALS))
-def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, smoothing: Scalar = 0.0, dim: int = -1) -> Tensor:
+def tv1d_penalty(
+    x: Tensor,
+    lam: Scalar = 1.0,
+    *,
+    smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
+    dim: int = -1,
+) -> Tensor:
     """The total variation of signals: ``‖lam ∘ Dx‖₁``.
 
     ``Dx`` are the differences of neighbours. It is the penalty of `functional.tv1d`.
@@ -20,7 +31,7 @@ def tv1d_penalty(x: Tensor, lam: Scalar = 1.0, *, smoothing: Scalar = 0.0, dim: 
     >>> F.tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor([3., 0.])
     """
-    return penalty(pose_tv, x, lam, smoothing=smoothing, dim=dim)
+    return penalty(pose_tv, *masks.on_jumps(x, lam, mask, dim), smoothing=smoothing, dim=dim)
 
 
 @described(of_penalty(SIGNALS))
@@ -32,6 +43,7 @@ def gstv1d_penalty(
     group_weights: Weights | None = None,
     nonconvexity: Scalar = 0.0,
     smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
     dim: int = -1,
 ) -> Tensor:
     """The group-sparse total variation of signals: ``φ(lam ∘ Dx)``.
@@ -44,8 +56,7 @@ def gstv1d_penalty(
     """
     return penalty(
         pose_group_sparse,
-        x,
-        lam,
+        *masks.on_jumps(x, lam, mask, dim),
         group_size=group_size,
         group_weights=group_weights,
         nonconvexity=nonconvexity,
@@ -78,6 +89,7 @@ def ogs1d_penalty(
     group_weights: Weights | None = None,
     nonconvexity: Scalar = 0.0,
     smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
     boundary: str = "zeros",
     dim: int = -1,
 ) -> Tensor:
@@ -90,8 +102,7 @@ def ogs1d_penalty(
     """
     return penalty(
         pose_shrinkage,
-        x,
-        lam,
+        *masks.on_values(x, lam, mask, 1, dim),
         axes=1,
         group_size=group_size,
         group_weights=group_weights,
@@ -112,6 +123,7 @@ def ogs2d_penalty(
     couple_channels: bool = False,
     nonconvexity: Scalar = 0.0,
     smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
     boundary: str = "zeros",
 ) -> Tensor:
     """The overlapping-group norm of images: ``φ(lam ∘ x)``.
@@ -123,8 +135,7 @@ def ogs2d_penalty(
     """
     return penalty(
         pose_shrinkage,
-        x,
-        lam,
+        *masks.on_values(x, lam, mask, 2),
         axes=2,
         group_size=group_size,
         group_weights=group_weights,
@@ -146,6 +157,7 @@ def tv2d_penalty(
     axis_weights: AxisWeights | None = None,
     nonconvexity: Scalar = 0.0,
     smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
     boundary: str = "free",
 ) -> Tensor:
     """The total variation of images: ``Σ_pixels lam·‖∇x‖``.
@@ -165,6 +177,7 @@ def tv2d_penalty(
         axis_weights=axis_weights,
         nonconvexity=nonconvexity,
         smoothing=smoothing,
+        mask=mask,
         boundary=boundary,
     )
 
@@ -182,6 +195,7 @@ def ogstv2d_penalty(
     axis_weights: AxisWeights | None = None,
     nonconvexity: Scalar = 0.0,
     smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
     boundary: str = "free",
 ) -> Tensor:
     """The overlapping-group total variation of images: ``Σ φ(lam ∘ Dx)``.
@@ -192,6 +206,7 @@ def ogstv2d_penalty(
     >>> F.ogstv2d_penalty(torch.rand(4, 3, 16, 16), couple_channels=True).shape
     torch.Size([4])
     """
+    x, axis_weights = masks.on_axes(x, axis_weights, mask, 2, opponent)
     return penalty(
         pose_image,
         x,
@@ -220,6 +235,7 @@ def tv3d_penalty(
     axis_weights: AxisWeights | None = None,
     nonconvexity: Scalar = 0.0,
     smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
     boundary: str = "free",
 ) -> Tensor:
     """The total variation of volumes: ``Σ_voxels lam·‖∇x‖``.
@@ -239,6 +255,7 @@ def tv3d_penalty(
         axis_weights=axis_weights,
         nonconvexity=nonconvexity,
         smoothing=smoothing,
+        mask=mask,
         boundary=boundary,
     )
 
@@ -256,6 +273,7 @@ def ogstv3d_penalty(
     axis_weights: AxisWeights | None = None,
     nonconvexity: Scalar = 0.0,
     smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
     boundary: str = "free",
 ) -> Tensor:
     """The overlapping-group total variation of volumes: ``Σ φ(lam ∘ Dx)``.
@@ -266,6 +284,7 @@ def ogstv3d_penalty(
     >>> F.ogstv3d_penalty(torch.rand(4, 8, 16, 16), group_size=(1, 3, 3)).shape
     torch.Size([4])
     """
+    x, axis_weights = masks.on_axes(x, axis_weights, mask, 3, opponent)
     return penalty(
         pose_image,
         x,
@@ -281,3 +300,92 @@ def ogstv3d_penalty(
         smoothing=smoothing,
         boundary=boundary,
     )
+
+
+# ---- Second order: the total variation of the slopes
+
+
+@described(of_penalty(SIGNALS))
+def trend1d_penalty(
+    x: Tensor,
+    lam: Scalar = 1.0,
+    *,
+    smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
+    dim: int = -1,
+) -> Tensor:
+    """The total variation of the slopes of signals: ``‖lam ∘ D²x‖₁``.
+
+    It is the penalty of `functional.trend1d`, and is zero on a straight line.
+
+    Args:
+        lam: the penalty's weight: a number, or a tensor with as many axes as ``x``. A map has two
+            entries less than a signal.
+
+    >>> F.trend1d_penalty(torch.tensor([[0.0, 1.0, 2.0], [0.0, 1.0, 0.0]]))
+    tensor([0., 2.])
+    """
+    check.data(x, "x", 1, complex_ok=True)
+    dim = check.axis(dim, x.ndim)
+    if mask is not None:
+        x, mask = masks.seen(x, mask, 1, dim)
+        mask = masks.between(mask, dim)
+    return tv1d_penalty(_wide(x).diff(dim=dim), lam, smoothing=smoothing, mask=mask, dim=dim)
+
+
+@described(of_penalty(IMAGES))
+def hessian2d_penalty(
+    x: Tensor,
+    lam: Scalar = 1.0,
+    *,
+    isotropic: bool = True,
+    smoothing: Scalar = 0.0,
+    mask: Tensor | None = None,
+) -> Tensor:
+    """The size of the Hessian of images: ``Σ_pixels lam·‖∇∇x‖``, by forward differences.
+
+    It is zero on a plane, so it does not turn a slope into steps. Only the second differences
+    within the image count.
+
+    Args:
+        isotropic: whether the norm is Frobenius's. Otherwise it is the sum of the absolute values
+            of the four entries.
+
+    >>> F.hessian2d_penalty(torch.arange(3.0) + 2 * torch.arange(4.0)[:, None])
+    tensor(0.)
+    """
+    check.data(x, "x", 2, complex_ok=True)
+    x = _wide(x)
+    if mask is None:
+        mask = x.real.new_ones(*[1] * (x.ndim - 2), *x.shape[-2:])
+    else:
+        x, mask = masks.seen(x, mask, 2)
+    lam, smoothing = (
+        check.parameter(each, name, mask, x.shape).unsqueeze(-3)
+        if isinstance(each, Tensor)
+        else each
+        for name, each in (("lam", lam), ("smoothing", smoothing))
+    )
+    slopes = _as_channels(x.diff(dim=-2), x.diff(dim=-1), x)
+    mask = _as_channels(masks.between(mask, -2), masks.between(mask, -1), mask)
+    _, factors = masks.on_axes(mask, None, mask, 2, opponent=False)
+    values = tv2d_penalty(
+        slopes,
+        lam,
+        isotropic=isotropic,
+        couple_channels=isotropic,
+        axis_weights=factors,
+        smoothing=smoothing,
+    )
+    return values if isotropic else values.sum(-1)
+
+
+def _wide(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def _as_channels(down: Tensor, across: Tensor, image: Tensor) -> Tensor:
+    """Differences along the two axes, each filled up with zeros to the size of the image."""
+    height, width = image.shape[-2:]
+    filled = (pad(z, (0, width - z.shape[-1], 0, height - z.shape[-2])) for z in (down, across))
+    return torch.stack(tuple(filled), -3)

@@ -15,6 +15,7 @@ from .._ops import compiling_to_run, has_fast_kernels, has_values, opaquely, rea
 from .._problems.base import Problem
 from .._problems.checks import Scalar
 from .._problems.images import ImageProblem
+from .._problems.inverse import InverseProblem
 from .._problems.layout import Layout
 from .._problems.signals import GroupSparseProblem
 from .._problems.trend import TrendProblem
@@ -79,6 +80,7 @@ def suggest_lam(
     """
     problem = pose(layer, y, 0.0, *args, **kwargs).problem
     layout = problem.layout
+    _check_ruled(problem, kwargs)
     if layer is mtvd1d or not isinstance(problem, (GroupSparseProblem, ImageProblem, TrendProblem)):
         raise ValueError(
             f"layer is {layer.__name__}, which has no fitted rule; pass it to sure_lam instead."
@@ -148,7 +150,7 @@ def sure_lam(
                 f"{name} is given, but this estimate is for denoising; pass it to suggest_lam "
                 "instead."
             )
-    if isinstance(problem, ImageProblem) and problem.kind.fidelity.noise == "poisson":
+    if kwargs.get("fidelity") == "poisson":
         raise ValueError(
             f"fidelity is {kwargs['fidelity']!r}, but this estimate is for Gaussian noise; pass it "
             "to suggest_lam instead."
@@ -164,6 +166,19 @@ def sure_lam(
     unit = layout.unpack_parameter(unit_of_lam(problem, noise))
     factor = factor_by_sure(_denoiser(layer, problem, unit, args, kwargs), problem, noise)
     return unit * layout.unpack_parameter(factor)
+
+
+def _check_ruled(problem: Problem, arguments: dict[str, Any]) -> None:
+    unfitted = {
+        "fidelity": isinstance(problem, InverseProblem),
+        "positions": arguments.get("positions") is not None,
+        "couple_channels": isinstance(problem, TrendProblem) and problem.layout.coupled,
+    }
+    for name in filter(unfitted.get, unfitted):
+        others = "compare some by hand" if name == "fidelity" else "pass it to sure_lam instead"
+        raise ValueError(
+            f"{name} is given, for which there is no fitted rule on signals; {others}."
+        )
 
 
 def _denoiser(

@@ -8,6 +8,7 @@ from .._problems.checks import Scalar, Weights
 from .._problems.runner import minimise
 from .._problems.signals import pose_group_sparse, pose_moreau, pose_tv
 from .._problems.trend import pose_trend
+from .._terms.fidelities import Fidelity
 
 
 @described(SIGNALS)
@@ -16,7 +17,10 @@ def tv1d(
     lam: Scalar,
     *,
     method: str = "exact",
+    couple_channels: bool = False,
     mask: Tensor | None = None,
+    fidelity: str | Fidelity = "l2",
+    background: Scalar | None = None,
     iters: int | None = None,
     tol: float | None = None,
     dim: int = -1,
@@ -24,7 +28,8 @@ def tv1d(
     """Total-variation denoising of signals: ``argmin_x ½‖x − y‖² + ‖lam ∘ Dx‖₁``.
 
     ``Dx`` are the differences of neighbours, so the result is piecewise constant. Complex
-    differences count by their modulus, and ADMM then takes the place of either method.
+    differences count by their modulus. For those and for coupled channels, ADMM takes the place of
+    either method.
 
     Args:
         method: ``"exact"`` is direct, with linear time and an exact gradient, so it meets any
@@ -33,7 +38,19 @@ def tv1d(
     >>> F.tv1d(torch.tensor([0.0, 1.0]), 0.2)
     tensor([0.2000, 0.8000])
     """
-    return minimise(pose_tv, iters, tol, y, lam, method=method, mask=mask, dim=dim)
+    return minimise(
+        pose_tv,
+        iters,
+        tol,
+        y,
+        lam,
+        method=method,
+        couple_channels=couple_channels,
+        mask=mask,
+        fidelity=fidelity,
+        background=background,
+        dim=dim,
+    )
 
 
 @described(SIGNALS)
@@ -43,8 +60,11 @@ def gstv1d(
     group_size: int = 3,
     *,
     group_weights: Weights | None = None,
+    couple_channels: bool = False,
     nonconvexity: Scalar = 0.0,
     mask: Tensor | None = None,
+    fidelity: str | Fidelity = "l2",
+    background: Scalar | None = None,
     iters: int | None = None,
     tol: float | None = None,
     dim: int = -1,
@@ -66,8 +86,11 @@ def gstv1d(
         lam,
         group_size,
         group_weights=group_weights,
+        couple_channels=couple_channels,
         nonconvexity=nonconvexity,
         mask=mask,
+        fidelity=fidelity,
+        background=background,
         dim=dim,
     )
 
@@ -101,7 +124,11 @@ def trend1d(
     y: Tensor,
     lam: Scalar,
     *,
+    positions: Tensor | None = None,
+    couple_channels: bool = False,
     mask: Tensor | None = None,
+    fidelity: str | Fidelity = "l2",
+    background: Scalar | None = None,
     rho: Scalar | None = None,
     iters: int | None = None,
     tol: float | None = None,
@@ -115,8 +142,23 @@ def trend1d(
     Args:
         lam: the penalty's weight, at least zero: a number, or a tensor with as many axes as the
             data. A map has one entry for each second difference, ``n - 2``.
+        positions: the times of the samples, rising: ``(n,)``, or with as many axes as ``y``. The
+            penalty is then on the changes of slope, ``Δ(Δx / Δt)``.
 
     >>> F.trend1d(torch.tensor([0.0, 1.0, 0.0]), 0.1, tol=1e-6)
     tensor([0.1000, 0.8000, 0.1000])
     """
-    return minimise(pose_trend, iters, tol, y, lam, mask=mask, rho=rho, dim=dim)
+    return minimise(
+        pose_trend,
+        iters,
+        tol,
+        y,
+        lam,
+        positions=positions,
+        couple_channels=couple_channels,
+        mask=mask,
+        fidelity=fidelity,
+        background=background,
+        rho=rho,
+        dim=dim,
+    )

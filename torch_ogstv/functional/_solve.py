@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._docstrings import described
 from .._docstrings.glossaries import ON_A_LAYER, SOLVING
-from .._ops import compiling_to_run, has_values, opaquely, readable, transforming
+from .._ops import compiling_to_run, opaquely, transforming
 from .._problems import checks as check
 from .._problems import linear, runner
 from .._problems.base import Stopping
@@ -17,12 +17,12 @@ from .._problems.linear import Linear
 from .._problems.plan import Start
 from .._problems.solution import Result, Signature, Solution, State, Survey
 from .._terms.bundles import Outline, tensors
+from .._terms.fidelities import Fidelity
+from ._operators import Known, pose_inverse
 from ._registry import Call, Layer, pose
 
 # A solver's state means the same whatever these are.
 _FREE = ("lam", "rho", "ratio", "group_weights", "axis_weights", "inner_iters")
-# An operator takes the place of these, at their defaults.
-_FIDELITY = {"psf": None, "mask": None, "fidelity": "l2"}
 
 
 class _Earlier(NamedTuple):
@@ -30,7 +30,7 @@ class _Earlier(NamedTuple):
 
     start: Start | None = None
     survey: Survey | None = None
-    squared_norm: Tensor | None = None  # of an operator
+    known: Known | None = None
 
 
 @described(ON_A_LAYER, SOLVING)
@@ -47,7 +47,8 @@ def solve(
 
     With nothing changed, ``iters=a`` and then ``iters=b`` from that solution are the ``a + b``
     steps of one call, in value and in gradient. So each stage of an unrolled network can have its
-    own ``lam`` and ``rho``. With an ``operator``, it is ``argmin_x ½‖A(x) − y‖² + penalty(x)``.
+    own ``lam`` and ``rho``. With an ``operator``, it is the minimiser of
+    ``fidelity(A(x), y) + penalty(x)``, and any ``mask`` and ``background`` are shaped as ``y``.
 
     >>> y = torch.rand(2, 32, 32)
     >>> first = F.solve(F.ogstv2d, y, 0.02, iters=3)
@@ -70,11 +71,11 @@ def solve(
         return solution
 
     earlier = _unpacked(start)
-    norm = None
+    guess, known = None if earlier.start is None else earlier.start.x, None
     if operator is not None:
-        _check_no_fidelity(kwargs)
-        maps, back, norm = _measured(operator, adjoint, y, earlier, stopping)
-        call = pose(layer, back / norm, *args, **kwargs)
+        call, known = pose_inverse(
+            layer, y, args, kwargs, (operator, adjoint), guess, earlier.known
+        )
     elif adjoint is not None:
         raise ValueError("adjoint is given without an operator; pass both.")
     else:
@@ -82,20 +83,22 @@ def solve(
     signature = _signature(layer, call, operator is not None)
     if isinstance(start, Solution):
         _check_same(start.state.signature, signature)
-    problem = call.problem if norm is None else InverseProblem.of(call.problem, maps, norm)
-
-    if earlier.start is not None:
-        problem.layout.check_like_input(earlier.start.x, "start")
+    problem = call.problem
+    if guess is not None:
+        problem.layout.check_like_input(guess, "start")
+    if isinstance(problem, InverseProblem) and isinstance(start, Tensor) and not stopping.counted:
+        earlier = _unpacked(problem.cheaper_start(start))
     if runner.is_opaque(problem, stopping):
         like, survey = runner.sketch(problem, stopping, earlier.start), None
         found = opaquely(_result, tensors(like), layer, earlier.start, y, *args, **kwargs)
         result = Outline.of(like).fill(found)
     else:
         result, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
-    x, state = problem.layout.in_memory_format(result.x), (result.state, survey, norm)
-    calls_again = norm is not None and result.has_read and not result.easy  # in the backward pass
-    if calls_again and x.requires_grad and not transforming():
-        linear.watch(maps, x)
+    x, state = problem.layout.in_memory_format(result.x), (result.state, survey, known)
+    sensing = problem.sensing if isinstance(problem, InverseProblem) else None
+    calls_again = result.has_read and not result.easy  # in the backward pass
+    if sensing is not None and calls_again and x.requires_grad and not transforming():
+        linear.watch(sensing.operator, x)
     verdict = (result.steps, result.converged)
     return Solution(x, *verdict, result.algorithm, State(state, signature, result.taken))
 
@@ -114,31 +117,8 @@ def _unpacked(start: Tensor | Solution | None) -> _Earlier:
         raise TypeError(
             f"start is a {type(start).__name__}; pass a first guess as a tensor, or a Solution."
         )
-    state, survey, norm = start.state.held
-    return _Earlier(Start(start.x, start.algorithm, start.state.taken, state), survey, norm)
-
-
-def _check_no_fidelity(arguments: dict[str, Any]) -> None:
-    for name, default in _FIDELITY.items():
-        value = arguments.get(name, default)
-        if isinstance(value, Tensor) or value != default:
-            raise ValueError(
-                f"{name} is given with an operator, whose fidelity is ½‖A(x) − y‖²; pass "
-                f"{name}={default!r}, and make any blur or weights part of the operator."
-            )
-
-
-def _measured(
-    operator: Linear, adjoint: Linear | None, y: Tensor, earlier: _Earlier, stopping: Stopping
-) -> tuple[linear.Operator, Tensor, Tensor]:
-    """The operator, ``Aᵀy`` and ``‖A‖²``. A stage of a network takes the first stage's word."""
-    guess = None if earlier.start is None else earlier.start.x
-    maps, back = linear.checked_operator(operator, adjoint, y, guess)
-    known = earlier.squared_norm if stopping.counted else None
-    may_read = readable(back) or (has_values(back) and not stopping.counted)
-    if adjoint is not None and earlier.squared_norm is None and may_read:
-        linear.check_adjoint(maps, y, back)
-    return maps, back, linear.squared_norm(maps, y, back, known)
+    state, survey, known = start.state.held
+    return _Earlier(Start(start.x, start.algorithm, start.state.taken, state), survey, known)
 
 
 def _signature(layer: Layer, call: Call, has_operator: bool) -> Signature:
@@ -153,8 +133,10 @@ def _signature(layer: Layer, call: Call, has_operator: bool) -> Signature:
             described[name] = "zero" if check.is_zero(value) else "given"
         elif name == "psf" and value is not None:
             described[name] = tuple(value.shape[-layout.axes :])
-        elif name == "mask" and value is not None:
+        elif name in ("mask", "background", "positions") and value is not None:
             described[name] = "given"
+        elif isinstance(value, Fidelity):
+            described[name] = type(value).__name__
         elif name not in _FREE:
             described[name] = tuple(value) if isinstance(value, list) else value
     if isinstance(call.problem, ImageProblem) and call.problem.opponent:

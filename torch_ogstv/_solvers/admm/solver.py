@@ -109,6 +109,12 @@ class ADMM(NamedTuple):
         assert isinstance(fit, (Quadratic, Pointwise))
         return self._replace(y=self.y + change, terms=(fit.shifted(change), *others))
 
+    def weighted(self, factor: Tensor | float) -> Self:
+        """For L2 denoising: with the fidelity times ``factor (B,)``, and the same ``rho``."""
+        fit, *others = cast(Any, self.terms)
+        fit = fit._replace(weight=fit.weight * per_sample(factor, fit.weight))
+        return self._replace(terms=(fit, *others))
+
     def linearised(self, state: State) -> tuple[Self, State]:
         *others, split = state.splits
         split = cast(PenaltyTerm, self.terms[-1]).without_growth(state.x, split)

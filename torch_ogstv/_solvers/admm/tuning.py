@@ -26,11 +26,12 @@ class Kind(NamedTuple):
     blurred: bool
     masked: bool  # by the user, rather than by the margin of a free boundary
     threshold: bool  # whether the group step is an exact soft threshold
+    indirect: bool = False  # whether the data term stands for another, in the steps of that
 
     @property
     def denoises(self) -> bool:
         """Whether the data term is ``½‖x − y‖²``."""
-        return self.fidelity.quadratic and not (self.blurred or self.masked)
+        return self.fidelity.quadratic and not (self.blurred or self.masked or self.indirect)
 
     @property
     def suits_outliers(self) -> bool:
