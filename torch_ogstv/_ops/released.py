@@ -114,7 +114,7 @@ def iterate(
     stepper = Stepper(STEP_OPERATORS, Terms(bias, penalty, fit, box, x, None, *constants), x)
     # These programs hold what a stepper would find from its terms.
     rows = None if epsilons is None else epsilons.T
-    vars(stepper).update(system=smoother or factors, epsilons=rows)
+    stepper._system, stepper._epsilons = smoother or factors, rows
     last = stepper.advance(State(x, blurred, split, fitted, boxed), range(count))
     return tuple(absent(x) if field is None else field for field in fields_of(last))
 

@@ -47,9 +47,17 @@ class Stepper:
 
     def __init__(self, kernels: Kernels, terms: Terms, like: Tensor) -> None:
         self.kernels, self.terms, self.like = kernels, terms, like
+        # They are found on demand, but the compiler cannot trace a cached_property's lock.
+        self._system: Smoother | Filter | None = None
+        self._epsilons: Tensor | None = None
 
-    @functools.cached_property
+    @property
     def system(self) -> Smoother | Filter:
+        if self._system is None:
+            self._system = self._factored()
+        return self._system
+
+    def _factored(self) -> Smoother | Filter:
         _, _, fit, box, weight, transfer, axes, *_ = self.terms
         laplacian = self.kernels.laplacian_spectrum(self.like, axes)
         if transfer is None:
@@ -58,13 +66,13 @@ class Stepper:
         eigenvalues = torch.addcmul(rest, weight, power_of(transfer))
         return Filter((1 / math.prod(self.like.shape[2:])) / eigenvalues, transfer if fit else None)
 
-    @functools.cached_property
+    @property
     def epsilons(self) -> Tensor | None:
         """``(steps, B)``."""
-        if self.terms.exact:
-            return None
-        decays: Tensor = self.kernels.decays(self.terms.steps, self.like)
-        return decays * torch.threshold(self.terms.penalty.strength, 0, STAND_IN_STRENGTH)
+        if self._epsilons is None and not self.terms.exact:
+            strength = torch.threshold(self.terms.penalty.strength, 0, STAND_IN_STRENGTH)
+            self._epsilons = self.kernels.decays(self.terms.steps, self.like) * strength
+        return self._epsilons
 
     @functools.cached_property
     def _epsilon_slopes(self) -> Tensor:
