@@ -84,7 +84,7 @@ def test_signals_against_cvxpy(layer, size, order, fidelity, device):
     misfit = oracles.misfit_of(fidelity, np.eye(30), y[0], mask)
     expected, _ = oracles.signals(y, lam, np.ones(size), order, misfit=misfit)
     y, weights = on_device((y, mask), device)
-    x = layer(y, lam, fidelity=given(fidelity), mask=weights, tol=1e-9, iters=100_000).cpu()
+    x = layer(y, lam, fidelity=given(fidelity), mask=weights, tol=1e-10, iters=100_000).cpu()
     assert_allclose(x[0, mask > 0], expected[0, mask > 0], rtol=0, atol=1e-5)
 
 

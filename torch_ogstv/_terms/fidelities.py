@@ -20,7 +20,7 @@ STEEPEST = 4  # the slope of the proximal map for a count of zero
 class Fidelity(ABC):
     """A convex loss of the prediction ``z`` against the data ``y``. Pass one as ``fidelity=``.
 
-    A subclass needs a `value` and a `prox`, which act place by place on tensors of any shape. The
+    A subclass needs a ``value`` and a `prox`, which act place by place on tensors of any shape. The
     defaults of the rest claim nothing that could change a minimiser; stating more makes the solve
     faster or more exact. An instance may hold numbers, and tensors of one value, which get their
     gradients. If it is also an ``nn.Module``, a layer holds it and its parameters.
@@ -30,11 +30,11 @@ class Fidelity(ABC):
             one, `prox` is called in the data's own units.
         shift_invariant: whether the loss depends on ``z − y`` alone.
         quadratic: whether it is ``½(z − y)²``, which ADMM's linear solve takes without a split.
-        smooth: whether it has a `curvature` at its minimum, rather than a kink.
+        smooth: whether it has a ``curvature`` at its minimum, rather than a kink.
         lowest: where its domain begins, for both ``z`` and ``y``.
         rho_factor: on the penalty parameters that suit a weighted L2 loss.
         noise: the noise of which it is the likelihood, if `suggest_lam` has a rule for that.
-        kernel: the kind of `Proximal` that it is, if the kernels have its `prox`.
+        kernel: the name by which the library's kernels know its `prox`. Leave it as ``None``.
 
     Example:
         >>> import torch, torch_ogstv
