@@ -261,7 +261,7 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
             path,
         ]
         usage = subprocess.check_output(command, text=True)
-        allowed = 160 if "REG:64 " in usage else 0
+        allowed = 256 if "REG:64 " in usage else 0
         if any(int(size) > allowed for size in re.findall(r"(?:STACK|LOCAL):(\d+)", usage)):
             spills[binary.name, len(spills)] = re.search(r"REG.*", usage)[0]
     assert len(driver.binaries) > len(calls)

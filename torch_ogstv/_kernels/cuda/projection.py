@@ -353,9 +353,10 @@ def _ascend(
         q = _combined(1, u, _momentum(step, data[0]), _combined(1, u, -1, p))
         p = u
     if new is not None:
-        _store(new.p, p, tile, FORM)
-        _store(new.q, q, tile, FORM)
+        _store(new.q, q, afresh(tile, count, count + 1), FORM)
+        _store(new.p, p, afresh(tile, count, count + 2), FORM)
     if x is not None:
+        tile = afresh(tile, first, first + 1)
         result = _combined(1, data, -1, _transposed(p, FORM))
         for channel in tl.static_range(FORM.channels):
             leave(x, result[channel], exit, tile, channel, FORM)

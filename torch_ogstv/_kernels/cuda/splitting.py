@@ -57,7 +57,7 @@ def _epsilon(terms: Terms, number: Integer, tile: Tile) -> tuple[Block, Block]:
     """That of the step of this number, and its derivative for the strength."""
     strength = tl.load(terms.lam.strength + tile.sample)
     if terms.epsilon is None:
-        decay = (_FIRST_EPSILON * whole_power(-tl.minimum(number, _LAST_HALVING))).to(
+        decay = (whole_power(-tl.minimum(number, _LAST_HALVING)) * _FIRST_EPSILON).to(
             strength.dtype
         )
         epsilon = tl.where(strength > 0, decay * strength, decay * _STAND_IN)

@@ -27,7 +27,6 @@ def for_rows(y: Tensor, lam: Tensor) -> dict[str, object] | None:
         "lam_count": lam.shape[1],
         "BLOCK": block,
         "num_warps": warps_for(block),
-        "crowded": y.dtype == torch.float32 and block <= 1024,
     }
 
 
@@ -38,7 +37,8 @@ def tv(y: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
         signs = jump_signs(y, None, lam)
         return from_signs(y, lam, signs), signs
     x, signs = empty(y), y.new_empty(len(y), y.shape[1] - 1, dtype=torch.int8)
-    launch(_tv, len(y), y=y, x=x, signs=signs, spare=Spare.of(y), **rows)
+    crowded = y.dtype == torch.float32 and y.shape[1] <= 1024
+    launch(_tv, len(y), crowded=crowded, y=y, x=x, signs=signs, spare=Spare.of(y), **rows)
     return x, signs
 
 
