@@ -1,7 +1,7 @@
 """The fitted rule behind `functional.suggest_lam`."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from .._problems.signals import GroupSparseProblem
 from .._terms.colour import CHANNELS
 from .._terms.fields import SPACE, constant
 from .evidence import Evidence, Suggestion, axis_means, excess_over_noise, gather_evidence
+from .thinness import thinness
 
 Ruled = GroupSparseProblem | ImageProblem
 
@@ -34,9 +35,12 @@ _CORRECTIONS = {
     "second order": (-0.596, -0.211, 0.049, 0.602),
     "counts": (0.077, 0.038, -0.021, 0.4),
     "blurred counts": (-0.097, 0.049, 0.119, 0.212),
+    # `benchmarks/deconvolution.py fit` prints this row.
+    "fluorescence": (-1.443, -1.951, 0.873, -9.367, 19.043, -11.817, 0.469, 1.758),
 }
 _DENOISING_RULES = ("signal", "image", "volume")
 _LARGEST_FITTED_GROUP = {1: 8, 2: 27, 3: 27}
+_FITTED = (-5.0, 0.5)  # the range of the correction for fluorescence
 _MOST_SPARSITY = 1.5
 _HALF_NONCONVEX = 0.15  # Even this much nonconvexity spares the strongest edges.
 
@@ -55,10 +59,14 @@ def lam_by_rule(problem: Ruled, sigma: Scalar | None) -> Suggestion:
     reading = read_features(problem, sigma)
     logarithm = plain_logarithm(reading)
     for name, features in reading.corrections.items():
-        logarithm = logarithm + (features * constant(_CORRECTIONS[name], features)).sum(1)
+        correction = (features * constant(_CORRECTIONS[name], features)).sum(1)
+        logarithm = logarithm + (
+            correction.clamp(*_FITTED) if name == "fluorescence" else correction
+        )
     if problem.layout.axes == 1 and problem.layout.coupled:  # The noise's norm grows with them.
         logarithm = logarithm + 0.5 * math.log(problem.y.shape[1] // (1 + problem.layout.complex))
-    return Suggestion(reading.unit * logarithm.exp(), reading.evidence, reading.evidence.spotty)
+    doubtful = None if "fluorescence" in reading.corrections else reading.evidence.spotty
+    return Suggestion(reading.unit * logarithm.exp(), reading.evidence, doubtful)
 
 
 def plain_logarithm(reading: Reading) -> Tensor:
@@ -122,10 +130,10 @@ def read_features(problem: Ruled, sigma: Scalar | None) -> Reading:
 def _corrections(
     problem: Ruled, evidence: Evidence, usual: Tensor, edges: Tensor
 ) -> dict[str, Tensor]:
-    """Each has the ``usual (B, 3)`` features, and one of its own.
+    """Most have the ``usual (B, 3)`` features, and one of their own.
 
-    The edges are not among them. In photographs they go with the texture, so a fit would lean on
-    the difference, which is huge in a drawing or a field of stars. TGV takes a bounded one.
+    The edges are not among the usual ones. In photographs they go with the texture, so a fit would
+    lean on the difference, which is huge in a drawing or a field of stars. TGV takes a bounded one.
     """
     found = {}
 
@@ -138,7 +146,14 @@ def _corrections(
         found[name] = with_own(a) * (a / (a + _HALF_NONCONVEX))[:, None]
     if not isinstance(problem, ImageProblem):
         return found
-    if evidence.photons is not None:
+    if evidence.photons is not None and problem.kind.fluorescence:
+        psf = cast(Tensor, problem.observation.psf)
+        psf = psf / psf.sum(SPACE, keepdim=True)
+        spreads = torch.stack([psf.square().sum(SPACE).sqrt(), psf.amax(SPACE)], 2).mean(1).log()
+        thin = thinness(problem, evidence.photons * evidence.noise.square())
+        own = [_for_each(x, usual) for x in (spreads, thin)]
+        found["fluorescence"] = torch.cat([usual[:, :1], *own], 1)
+    elif evidence.photons is not None:
         darkness = torch.log1p(1 / evidence.photons.clamp(min=0.05))
         found["blurred counts" if problem.kind.blurred else "counts"] = with_own(darkness)
     if problem.ratio is not None:

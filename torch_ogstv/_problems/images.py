@@ -44,12 +44,15 @@ class ImageProblem(Problem):
     @property
     def kind(self) -> Kind:
         by_channel = self.lam.shape[1] == 1 or self._channels_in_a_norm() == 1
+        fidelity, blurred = self.observation.fidelity, self.observation.psf is not None
+        counts = fidelity.noise == "poisson"
         return Kind(
-            self.observation.fidelity,
-            blurred=self.observation.psf is not None,
+            fidelity,
+            blurred=blurred,
             masked=self.observation.data is not None,
             threshold=self.windows.single and by_channel and self.axis_factors is None,
             indirect=self.indirect,
+            fluorescence=blurred and counts and self.layout.axes == 3 and self.bounds is not None,
         )
 
     def convex_penalty(self) -> Functional:
@@ -135,7 +138,10 @@ class ImageProblem(Problem):
         if not self.observation.fidelity.smooth:
             noise = noise / _IMPULSES_PER_NOISE
         psf = self.observation.psf
-        return noise if psf is None else noise / gain_of(psf)
+        if psf is None:
+            return noise
+        # Through a microscope's wide blur, a voxel's brightness is known to σ / ‖psf‖₂ at best.
+        return noise / gain_of(psf, order=2 if self.kind.fluorescence else 1)
 
     def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
         """The steps' rounding grows with the contrast, but their test is against the noise."""

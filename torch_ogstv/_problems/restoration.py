@@ -12,7 +12,7 @@ from .._solvers.admm.maps import Blur, Differences, Identity
 from .._solvers.admm.opponent import OpponentGroups
 from .._solvers.admm.solver import ADMM, State
 from .._solvers.admm.terms import Pointwise, Quadratic, Term
-from .._solvers.admm.tuning import choose_rho_ratio, envelope_rho_factor
+from .._solvers.admm.tuning import bounds_weight, choose_rho_ratio, envelope_rho_factor
 from .._solvers.enhanced import Enhanced
 from .._solvers.fista import DualProjection, Progress
 from .._solvers.protocol import Resumable
@@ -60,7 +60,7 @@ def admm(problem: ImageProblem, settings: Settings) -> Resumable:
     prepared = prepared._replace(weights=padding.with_zeros(prepared.weights))
     terms = [_fidelity_term(problem, prepared, y, data, background)]
     if problem.bounds is not None:
-        terms.append(_bounds_term(problem.bounds, y, units))
+        terms.append(_bounds_term(problem.bounds, bounds_weight(problem.kind), y, units))
     limit = _outlier_limit(problem, settings, setup.outlier_limit)
     groups = _penalty_term(problem, settings, y, padding.penalty(prepared.penalty), limit)
     solver = ADMM(y, entry, units, setup.rho, (*terms, groups), axes)
@@ -120,7 +120,7 @@ def _fidelity_term(
     return Pointwise(view, weight, term, guess, power=tuning.fit_power)
 
 
-def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Scaling) -> Term:
+def _bounds_term(bounds: tuple[float, float], weight: float, y: Tensor, units: Scaling) -> Term:
     assert units.data.offset is not None
     assert units.latent.offset is not None
     scale = per_sample(units.latent.scale, y)
@@ -128,7 +128,7 @@ def _bounds_term(bounds: tuple[float, float], y: Tensor, units: Scaling) -> Term
     low, high = (bound / scale - origin for bound in bounds)
     # The first guess of the latent image is the data itself, which may have another origin.
     guess = y + (units.data.offset / per_sample(units.data.scale, y) - origin)
-    return Pointwise(Identity(), torch.ones_like(scale), Box(low, high), guess)
+    return Pointwise(Identity(), torch.full_like(scale, weight), Box(low, high), guess)
 
 
 def _penalty_term(

@@ -6,9 +6,9 @@ from torch import Tensor
 from .fields import SPACE, last_axes, padded
 
 
-def gain_of(psf: Tensor) -> Tensor:
-    """For each sample, the most by which the blur can raise the data."""
-    gains = torch.linalg.vector_norm(psf.detach(), 1, SPACE)
+def gain_of(psf: Tensor, order: int = 1) -> Tensor:
+    """For each sample, the most by which the blur can raise the data, or at order 2 its noise."""
+    gains = torch.linalg.vector_norm(psf.detach(), order, SPACE)
     return gains[:, 0] if gains.shape[1] == 1 else gains.amax(1)
 
 

@@ -67,8 +67,11 @@ def suggest_lam(
     ``fidelity="poisson"``, ``sigma`` is the noise at the mean count.
 
     Two kinds of data are beyond the rule: a trend with a jump, a peak or a burst, and counts whose
-    light lies in a few places. There it searches as `sure_lam` does, or with a ``psf`` warns. To
-    tell, it reads one flag back from a GPU. Under ``vmap`` and export, the rule stands.
+    light lies in a few places. There it searches as `sure_lam` does, or with a ``psf`` warns.
+    Deciding that synchronises with a GPU once. Under ``vmap`` and export, the rule stands.
+
+    A volume of counts with a ``psf`` and ``bounds`` has a rule of its own, for sparse and dense
+    specimens alike. That takes 40 steps of Richardson-Lucy, to see how thin the specimen is.
 
     Args:
         layer: `functional.tv1d`, `functional.gstv1d`, `functional.trend1d`, or any of the TV layers

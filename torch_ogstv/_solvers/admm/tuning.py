@@ -17,6 +17,9 @@ from ..._terms.tuning import Tuning
 
 _TINY = 1e-30
 _LEAST_SIGNAL_RHO = 1e-3
+# A specimen has about this many times the contrast of its blurred image, so the groups need a
+# smaller rho. The bounds hold most of its voxels at zero, and keep the larger one.
+_FLUORESCENCE = 10.0
 
 
 class Kind(NamedTuple):
@@ -27,6 +30,7 @@ class Kind(NamedTuple):
     masked: bool  # by the user, rather than by the margin of a free boundary
     threshold: bool  # whether the group step is an exact soft threshold
     indirect: bool = False  # whether the data term stands for another, in the steps of that
+    fluorescence: bool = False  # whether it deconvolves a volume of counts within bounds
 
     @property
     def denoises(self) -> bool:
@@ -55,9 +59,17 @@ def tuning_for(kind: Kind, force_per_lam: float, splits: bool) -> Tuning:
         return Tuning("kinked", force_per_lam, 0.5 if kind.threshold else 0.3, fit_base=4.5)
     factor = kind.fidelity.rho_factor
     tuning = Tuning("smooth", force_per_lam, (0.4 if kind.threshold else 0.2) / factor)
+    if kind.fluorescence:
+        share = _FLUORESCENCE * tuning.threshold_share
+        return tuning._replace(threshold_share=share, fit_base=0.08, fit_factor=7.5, fit_power=0.5)
     if splits and kind.blurred:
         return tuning._replace(fit_base=0.02, fit_factor=0.3 * factor, fit_power=0.5)
     return tuning._replace(fit_factor=0.4) if splits else tuning
+
+
+def bounds_weight(kind: Kind) -> float:
+    """The penalty parameter of the bounds, over ``rho``."""
+    return _FLUORESCENCE if kind.fluorescence else 1.0
 
 
 def force_per_strength(penalty: Penalty) -> tuple[float, Tensor | None]:
