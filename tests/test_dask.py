@@ -35,6 +35,7 @@ CASES = {
     "for each sample": (T.TV2d(torch.tensor([0.05, 0.08]).view(2, 1, 1)), (2, 90, 70), (1, 45, 45)),
     "circular": (T.OGSTV2d(0.015, boundary="circular"), (90, 70), (45, 70)),
     "blur": (T.OGSTV2d(0.01, psf=torch.ones(3, 3) / 9), (90, 70), 45),
+    "few steps": (T.OGSTV2d(0.015, iters=12), (2, 90, 70), (1, 45, 35)),
     "sequences": (T.TV1d(0.1, dim=1), (2, 300, 5), (1, 100, 2)),
 }
 
@@ -121,3 +122,15 @@ def test_gaps_are_no_data_and_come_back_as_they_were(layer, masked):
 def test_the_chunks_are_those_of_the_input():
     array = da.zeros((3, 100, 100), chunks=(1, 32, 32))
     assert map_layer(T.TV2d(0.1, couple_channels=True), array).chunks == array.chunks
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"opponent": True}, {"psf": torch.ones(3, 3) / 9}], ids=str
+)
+def test_a_few_steps_take_the_rho_of_the_whole(options):
+    """The left is busier than the right, so by itself each would choose another."""
+    y = blocks(2, 3, 96, 192) * torch.linspace(2, 0.3, 192)
+    layer = T.OGSTV2d(0.02, iters=5, **options)
+    found = map_layer(layer, da.from_array(y.numpy(), (1, 3, 96, 48))).compute()
+    inside = (..., slice(8, -8))  # The first steps wrap around whatever they are given.
+    assert np.std((found - layer(y).numpy())[inside]) < 0.02 * SIGMA

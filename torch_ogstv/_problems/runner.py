@@ -46,6 +46,16 @@ def solve(
     return _unpacked(_carry_out(problem, stopping, start, True, known), problem), survey
 
 
+def as_part_of(whole: Statistics, problem: Problem, stopping: Stopping) -> Tensor:
+    """A layer's result on a part of some data, with the ``rho`` that the ``whole`` would get."""
+    own = problem.statistics()
+    sizes = {name: getattr(whole, name).to(own.noise) for name in ("deviation", "rms_difference")}
+    ordinary = own.outlier_ratio == 1  # A part that holds outliers has to allow for them.
+    sizes = {name: x.where(ordinary, getattr(own, name)) for name, x in sizes.items()}
+    x = _carry_out(problem, stopping, None, False, own._replace(**sizes)).x
+    return problem.layout.unpack(x.contiguous())
+
+
 def sketch(problem: Problem, stopping: Stopping, start: Start | None) -> Result:
     """What `solve` would return, but for its values. A compiler drops the step that it takes."""
     whole = plan(problem, stopping, start, judged=True)

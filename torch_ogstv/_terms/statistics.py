@@ -1,6 +1,7 @@
 """Statistics of the data, measured so that neither an offset nor a few outliers rule them."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -105,6 +106,18 @@ def statistics_of(y: Tensor, mask: Tensor | None, axes: int, centred: bool) -> S
         origin=span.origin,
         reach=span.reach,
         mean=normalisation.leave(mean.detach()),
+    )
+
+
+def pooled_over(parts: Sequence[Statistics], sizes: Sequence[int]) -> Statistics:
+    """The first part's, with the deviation and the RMS difference of them all, but for outliers."""
+    shares = torch.tensor(sizes, dtype=torch.float64) / max(sum(sizes), 1)
+    every = Statistics._make(torch.stack(x).double() for x in zip(*parts, strict=True))
+    means = every.mean.flatten(2)
+    between = (means - torch.tensordot(shares, means, 1)).square().mean(2)
+    return parts[0]._replace(
+        deviation=(shares @ ((every.deviation / every.outlier_ratio).square() + between)).sqrt(),
+        rms_difference=(shares @ (every.rms_difference / every.outlier_ratio).square()).sqrt(),
     )
 
 

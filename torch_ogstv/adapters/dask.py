@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,17 @@ from torch import Tensor, nn
 from .._docstrings import described
 from .._extras import needs_extra
 from .._modules.base import Layer
+from .._problems import runner
+from .._terms.statistics import Statistics, pooled_over
+from ..functional._registry import Call, pose
 
 with needs_extra("dask"):
+    import dask
     import dask.array as da
 
 __all__ = ["map_layer"]
+
+_Index = tuple[int, ...]  # of a chunk
 
 _MAPS = (
     *("lam", "mask", "background", "positions", "axis_weights"),
@@ -46,7 +53,8 @@ def map_layer(
         device: where each chunk is solved; by default, where the layer is.
 
     Returns:
-        A lazy Dask array of the same shape and the same chunks.
+        A lazy Dask array of the same shape and the same chunks. If the layer has ``iters`` and
+        chooses its own ``rho``, the array is first read once, so that all chunks choose alike.
 
     >>> import dask.array
     >>> from torch_ogstv.adapters.dask import map_layer
@@ -75,8 +83,12 @@ def map_layer(
     if wraps:  # The rims do the wrapping. A chunk's own edges are no neighbours.
         layer.boundary = inspect.signature(type(layer).function).parameters["boundary"].default
     dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "fc" else np.dtype(np.float32)
+    counted = getattr(layer, "iters", None) is not None and getattr(layer, "tol", None) is None
+    pooled = None
+    if counted and cut and getattr(layer, "rho", 1) is None:
+        pooled = _pooled_statistics(layer, dtype, array, spatial)
     result = da.map_overlap(
-        functools.partial(_solve, layer, device, dtype),
+        functools.partial(_solve, layer, device, dtype, pooled, spatial),
         array,
         depth={axis: min(widths[axis], array.shape[axis]) for axis in cut},
         boundary="periodic" if wraps else "none",
@@ -87,23 +99,68 @@ def map_layer(
 
 
 @torch.no_grad()
-def _solve(layer: nn.Module, device: Any, dtype: Any, chunk: NDArray[Any]) -> NDArray[Any]:
-    y = torch.from_numpy(np.require(np.ma.getdata(chunk), dtype, ["C", "W"]))
-    seen = y.isfinite() & torch.from_numpy(~np.ma.getmaskarray(chunk))
-    has_gaps, y, seen = not seen.all(), y.to(device), seen.to(device)
+def _solve(
+    layer: Any,
+    device: Any,
+    dtype: Any,
+    pooled: dict[_Index, Statistics] | None,
+    spatial: list[int],
+    chunk: NDArray[Any],
+    block_id: _Index,
+) -> NDArray[Any]:
+    y, seen = (x.to(device) for x in _values(chunk, dtype))
     layer = layer if y.is_cpu else copy.deepcopy(layer).to(device)  # Threads share the original.
-    x = torch.where(seen, _across_gaps(layer, y, seen), y) if has_gaps else layer(y)
-    values = x.numpy(force=True)
+    data, given = _arguments(layer, y, seen)
+    if pooled is None:
+        x = layer(data, **given)
+    else:
+        call = _posed(layer, data, given)
+        x = runner.as_part_of(pooled[_outside(spatial, block_id)], call.problem, call.stopping)
+    values = (x if seen.all() else torch.where(seen, x, y)).numpy(force=True)
     return np.ma.masked_array(values, chunk.mask) if np.ma.isMaskedArray(chunk) else values
 
 
-def _across_gaps(layer: Any, y: Tensor, seen: Tensor) -> Any:
+def _values(chunk: NDArray[Any], dtype: Any) -> tuple[Tensor, Tensor]:
+    """And where they are no gaps."""
+    y = torch.from_numpy(np.require(np.ma.getdata(chunk), dtype, ["C", "W"]))
+    return y, y.isfinite() & torch.from_numpy(~np.ma.getmaskarray(chunk))
+
+
+def _arguments(layer: Any, y: Tensor, seen: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """Those of the call that leaves the gaps out."""
+    if seen.all():
+        return y, {}
     if not hasattr(layer, "mask"):  # To shrinkage, a zero adds nothing to any group.
-        return layer(torch.where(seen, y, 0))
+        return torch.where(seen, y, 0), {}
     weights = layer.mask
     if weights is not None and weights.ndim < y.ndim:
         weights = weights[(None,) * (y.ndim - weights.ndim)].movedim(-1, getattr(layer, "dim", -1))
-    return layer(y, mask=seen if weights is None else weights * seen)
+    return y, {"mask": seen if weights is None else weights * seen}
+
+
+def _posed(layer: Layer, y: Tensor, given: dict[str, Tensor]) -> Call:
+    return pose(type(layer).function, y, **layer._arguments(y, given))
+
+
+def _pooled_statistics(
+    layer: Layer, dtype: Any, array: Any, spatial: list[int]
+) -> dict[_Index, Statistics]:
+    """For each set of chunks that holds whole samples. A few steps depend on them, through rho."""
+
+    @torch.no_grad()
+    def measure(chunk: NDArray[Any]) -> tuple[Statistics, int]:
+        y, seen = _values(chunk, dtype)
+        return _posed(layer, *_arguments(layer, y, seen)).problem.statistics(), int(seen.sum())
+
+    found = dask.compute(*map(dask.delayed(measure), array.to_delayed().flat))
+    parts = defaultdict(list)
+    for index, part in zip(np.ndindex(array.numblocks), found, strict=True):
+        parts[_outside(spatial, index)].append(part)
+    return {index: pooled_over(*zip(*each, strict=True)) for index, each in parts.items()}
+
+
+def _outside(spatial: list[int], index: _Index) -> _Index:
+    return tuple(n for axis, n in enumerate(index) if axis not in spatial)
 
 
 def _spatial_axes(layer: Layer, rank: int) -> list[int]:
