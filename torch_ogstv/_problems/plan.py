@@ -190,7 +190,7 @@ def _measured(
         return settings._replace(statistics=statistics)
     ratio = statistics.outlier_ratio
     ordinary = readable(ratio) and ratio.max().item() == 1
-    schedule = _schedule(problem, statistics, ordinary)
+    schedule = _schedule(problem, ratio, ordinary)
     if settings.stopping.tight and _has_tiny_groups(problem):
         schedule = schedule._replace(adjoint_at_top=True)
     return settings._replace(statistics=statistics, schedule=schedule, ordinary=ordinary)
@@ -268,13 +268,12 @@ def _has_tiny_groups(problem: Problem) -> bool:
     return isinstance(problem, ImageProblem) and problem.observation.fidelity.smooth
 
 
-def _schedule(problem: Problem, statistics: Statistics, ordinary: bool) -> Schedule:
+def _schedule(problem: Problem, outlier_ratio: Tensor, ordinary: bool) -> Schedule:
     """In plain denoising, outliers stay where they start, and ``rho`` suits the rest of the data.
 
     Under a split fidelity they may have to move first, which takes a smaller one. Under a blur,
     ``rho`` suits the outliers, and the rest needs a larger one.
     """
-    outlier_ratio = statistics.outlier_ratio
     if isinstance(problem, InverseProblem):
         return Schedule(outlier_ratio.reciprocal())
     if isinstance(problem, ImageProblem) and problem.kind.suits_outliers:

@@ -12,7 +12,7 @@ from .._problems.inverse import InverseProblem, Sensing, first_guess
 from .._problems.layout import Layout
 from .._problems.linear import Linear
 from .._problems.measurements import Measurements, Rows
-from ._registry import Call, Layer, pose
+from ._registry import Call, Layer, axes_of, pose
 
 
 class Known(NamedTuple):
@@ -63,7 +63,7 @@ def pose_inverse(
         )
         known = Known(norm, operator.on_copies().adjoint(data.weighted(seen)), seen.is_complex())
 
-    layout = Layout(back, _axes(layer), dim=kwargs.get("dim", -1), complex_ok=True, quiet=True)
+    layout = Layout(back, axes_of(layer), dim=kwargs.get("dim", -1), complex_ok=True, quiet=True)
     start = first_guess(layout, layout.field / norm, layout.pack(known.response) / norm)
     call = pose(layer, start, *args, **kwargs)
     dtype = torch.promote_types(y.dtype, torch.complex64) if known.complex_data else y.dtype
@@ -75,9 +75,3 @@ def pose_inverse(
         "background": data.background,
     }
     return Call(problem, call.stopping, arguments), known._replace(squared_norm=norm)
-
-
-def _axes(layer: Layer) -> int:
-    """Each layer's name ends in their count."""
-    name = getattr(layer, "__name__", "")
-    return int(name[-2]) if name[-2:] in ("1d", "2d", "3d") else 1
