@@ -89,7 +89,7 @@ def test_a_kernel_that_cannot_serve_is_refused_with_its_cause(run):
     for name, text in {"named.csv": "a,b\n1,2", "ragged.txt": "1 2\n3", "empty.txt": ""}.items():
         Path(name).write_text(text)
     for name, cause in [
-        ("stack.npy", "a stack of 33 images"),
+        ("stack.npy", "a 3-D --psf are for a stack"),
         ("named.csv", "table of numbers"),
         ("ragged.txt", "table of numbers"),
         ("empty.txt", "positive sum"),

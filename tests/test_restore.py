@@ -193,7 +193,6 @@ def test_float32_gives_the_result_and_the_gradient_of_float64(net, scene, masked
     assert rms(grad - exact_grad) < 0.02 * rms(exact_grad)
 
 
-@pytest.mark.xfail(strict=True, reason="The filler magnifies rounding there: they differ by 35%.")
 def test_float32_gives_the_gradient_of_float64_in_a_wide_hole():
     y = cartoon((3, 70, 75)) + 0.05 * torch.randn(3, 70, 75)
     gradients = []

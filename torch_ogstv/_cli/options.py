@@ -8,6 +8,12 @@ from pathlib import Path
 from .. import __version__
 
 _TYPES = ("uint8", "uint16", "uint32", "int8", "int16", "int32", "float32", "float64")
+_APART = (
+    ("poisson", "impulse"),
+    ("poisson", "sigma"),
+    ("volume", "impulse"),
+    ("volume", "network"),
+)
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -28,7 +34,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     restore.add_argument("output", help="a file, whose extension picks the format, or a folder")
     blur = restore.add_mutually_exclusive_group()
     blur.add_argument(
-        "--psf", type=Path, metavar="FILE", help="undo the blur kernel in this image or table"
+        "--psf",
+        type=Path,
+        metavar="FILE",
+        help="undo the blur kernel in this image, stack or table",
     )
     blur.add_argument(
         "--gaussian", type=_positive(float), metavar="STD", help="undo a Gaussian blur, in pixels"
@@ -38,6 +47,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     restore.add_argument(
         "--impulse", action="store_true", help="remove salt-and-pepper or other outliers"
+    )
+    restore.add_argument(
+        "--poisson", action="store_true", help="the noise is that of photons (default: if plain)"
+    )
+    restore.add_argument(
+        "--volume", action="store_true", help="restore a stack's planes together, as one volume"
     )
     restore.add_argument(
         "--mask", type=Path, metavar="FILE", help="fill in where this image is black"
@@ -69,6 +84,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for name in ("lam", "group_size"):
         if options.network and getattr(options, name) is not None:
             restore.error(f"--{name.replace('_', '-')} is for total variation, not for --network")
+    for one, other in _APART:
+        if getattr(options, one) and getattr(options, other):
+            restore.error(f"--{one} does not go with --{other}")
     if options.invert_mask and options.mask is None:
         restore.error("--invert-mask needs a --mask")
     options.group_size = options.group_size or 3

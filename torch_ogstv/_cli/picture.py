@@ -116,6 +116,8 @@ class Frame:
 class Picture:
     frames: list[Frame]
     stack: tuple[int, ...] = ()  # how the frames are arranged, if they are one array
+    axes: str = ""  # the letters of those, if the file has any
+    spacing: tuple[float, ...] = ()  # a voxel's depth, height and width, if the file states them
     layout: dict[str, Any] = field(default_factory=dict)  # for a writer of the same format
     notes: list[str] = field(default_factory=list)  # for the user
 

@@ -15,6 +15,7 @@ from .._terms.fidelities import count_level
 from .._terms.fields import last_axes, per_sample
 from .._terms.statistics import OUTLIER, RULING, typical_size
 from .background import noisy_part
+from .compression import with_compression
 from .noise import checked_noise, median, noise_level
 
 _LAG = 3  # between the samples whose differences measure the image
@@ -74,6 +75,8 @@ def gather_evidence(problem: Problem, sigma: Scalar | None) -> Evidence:
             noise = torch.fmin(
                 noise, _noise_across(y, axis_means(problem.axis_factors, layout.axes))
             )
+        if isinstance(problem, ImageProblem) and problem.kind.blurred and layout.axes == 2:
+            noise = with_compression(noise, y[:, :, 0])
     latent = noisy_part(y) / per_sample(noise, y)
     return Evidence(latent, weight * noise, photons, noise if gain is None else gain.sqrt(), spotty)
 
@@ -126,7 +129,7 @@ def _gain(y: Tensor, level: Tensor) -> Tensor:
     That is the least step between values, unless the noise says otherwise. Among few photons the
     noise reads low, so there it can only speak for more.
     """
-    steps = y.diff().abs().flatten(1)
+    steps = y.diff(prepend=y[..., :1]).abs().flatten(1)
     step = torch.where(steps > 0, steps, torch.inf).amin(1).nan_to_num(posinf=1)
     of_rounding = step / 12 * (step / level)
     from_noise = noise_level(2 * y.sqrt()).square()

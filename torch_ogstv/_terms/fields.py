@@ -104,6 +104,10 @@ def widened(x: Tensor) -> Tensor:
         return x.cpu().double()
 
 
+def has_float64(device: torch.device) -> bool:
+    return widened(torch.zeros(1, device=device)).device.type == device.type
+
+
 def constant(values: Sequence[Any], like: Tensor) -> Tensor:
     """Numbers as a tensor of the type and on the device of ``like``."""
     numbers = torch.tensor(values, dtype=like.dtype, device="cpu")

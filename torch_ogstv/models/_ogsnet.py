@@ -10,7 +10,7 @@ from .._docstrings import described
 from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
 from .._problems.layout import channels_last, is_channels_last
-from .._terms.fields import per_sample
+from .._terms.fields import has_float64, per_sample
 from .._terms.normalisation import scale_of
 from ._first_guesses import FirstGuesses
 from ._restoration import Degraded, restored, schedule_for
@@ -153,7 +153,11 @@ class OGSNet(nn.Module):
         if y.numel() == 0 or (psf is None and mask is None):
             return cast(Tensor, self(y, sigma))
 
-        degraded = Degraded.of(y, psf, mask, circular=boundary == "circular")
+        # Rounding flips the filler's sharp switches, and with them much of its gradient.
+        precise = mask is not None and _tracked(y, mask, sigma) and has_float64(y.device)
+        degraded = Degraded.of(
+            y.double() if precise else y, psf, mask, circular=boundary == "circular"
+        )
         if sigma is None:
             sigma = degraded.estimated_noise()
         elif isinstance(sigma, Tensor) and sigma.ndim == 1:
@@ -185,3 +189,8 @@ class OGSNet(nn.Module):
             sigma = sigma.view(-1, 1, 1, 1)
         sigma = check.parameter(sigma, "sigma", y, y.shape)
         return sigma if sigma.shape[1:] == (1, 1, 1) else sigma.expand_as(y)
+
+
+def _tracked(*operands: object) -> bool:
+    wanted = (isinstance(x, Tensor) and x.requires_grad for x in operands)
+    return torch.is_grad_enabled() and any(wanted)

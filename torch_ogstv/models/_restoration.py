@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from .. import functional as F
 from .._estimation.blind.holes import wide_holes
+from .._estimation.compression import with_compression
 from .._estimation.noise import median
 from .._problems.layout import Layout
 from .._problems.observation import Margins, observe
@@ -84,7 +85,9 @@ class Degraded(NamedTuple):
             alike = (weights / per_sample(median(weights.flatten(1)), y)).log2().abs() <= 1
             y, weights = (x.masked_fill(~alike, torch.nan) for x in (y, weights))
             weight = weights.reciprocal().nanmean((1, 2, 3), keepdim=True).reciprocal()
-        return (weight**0.5 * F.estimate_noise(y).nanmean(1, keepdim=True)).nan_to_num()
+        sigma = F.estimate_noise(y).nanmean((1, 2, 3))
+        sigma = sigma if self.psf is None else with_compression(sigma, y)
+        return (weight**0.5 * per_sample(sigma, y)).nan_to_num()
 
 
 def restored(

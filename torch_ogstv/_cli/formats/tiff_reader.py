@@ -28,7 +28,7 @@ from ..picture import (
     without_grey_copies,
 )
 from .foreign import RAW
-from .tiff_tags import LOOKUP_TABLE, SHAPE, describes_other_files, metadata_of
+from .tiff_tags import LOOKUP_TABLE, SHAPE, describes_other_files, metadata_of, spacing_of
 
 BYTE_ORDER = "byte order"  # which the tags that are copied have
 
@@ -114,11 +114,12 @@ def _decode(tiff: Any, path: Path) -> Picture:
     if len(pages) < len(everything):
         picture.frames[0].metadata["the reduced copies"] = Native(None)
     if series is not None:
-        stack = tuple(n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S")[
-            :-2
-        ]
+        axes = series.axes.replace("S", "")[:-2]
+        stack = [n for n, axis in zip(series.shape, series.axes, strict=True) if axis != "S"][:-2]
         alike = len({(x.pixels.shape, x.pixels.dtype) for x in picture.frames}) == 1
-        picture.stack = stack if alike and math.prod(stack) == len(picture.frames) else ()
+        if alike and math.prod(stack) == len(picture.frames):
+            picture.stack, picture.axes = tuple(stack), axes
+    picture.spacing = spacing_of(pages[0])
     return picture
 
 

@@ -55,6 +55,7 @@ _FIRST_PRIVATE = 32768
 _COULD_POINT = (_BYTE, _LONG, _UNDEFINED, _SIGNED_LONG, _LONG8)
 
 _UNITS = {tifffile.RESUNIT.INCH: "inch", tifffile.RESUNIT.CENTIMETER: "centimeter"}
+_METRES = {"nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0}  # OME's default unit is the micrometre.
 
 
 def metadata_of(page: Any) -> dict[str, Any]:
@@ -88,6 +89,21 @@ def metadata_of(page: Any) -> dict[str, Any]:
     if resolution := _resolution(page):
         metadata[RESOLUTION] = resolution
     return metadata | {name: Native(NAME, tags) for name, tags in native.items()}
+
+
+def spacing_of(page: Any) -> tuple[float, ...]:
+    """A voxel's depth, height and width in any one unit, if ImageJ or OME states them."""
+    depth = (page.parent.imagej_metadata or {}).get("spacing")
+    if isinstance(depth, int | float) and min(page.resolution) > 0:
+        return abs(depth), 1 / page.resolution[1], 1 / page.resolution[0]
+    sides = []
+    for axis in "ZYX":
+        size = re.search(rf'PhysicalSize{axis}="(\d*\.?\d+([eE][-+]?\d+)?)"', page.description)
+        unit = re.search(rf'PhysicalSize{axis}Unit="(\w+)"', page.description)
+        if size is None:
+            return ()
+        sides.append(float(size[1]) * _METRES.get(unit[1] if unit else "", 1e-6))
+    return tuple(sides)
 
 
 def tags_for(frame: Frame) -> list[Tag]:

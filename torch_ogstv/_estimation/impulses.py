@@ -3,18 +3,20 @@
 Impulses fall independently, so they make clusters only as large as chance allows at their density.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._estimation.blind import holes
 from .._terms.blur import convolve, transfer_function
-from .picture import Array
+from .blind import holes
+
+Array = NDArray[Any]
 
 _NEIGHBOURS = np.ones((3, 3), bool)
 _OUTLYING = 0.15  # of the range, from the median of the neighbourhood
