@@ -81,12 +81,15 @@ def inverse(device: torch.device) -> None:
         ours = partial(_ours, task, iters=steps)
         (timing,) = measure(ours)
         row(f"{name}, {goal + _NEAR:.1f} dB", "`solve`", steps, _calls(task, ours), timing, "")
+        told = partial(ours, operator_norm=_norm(task))
+        (told_timing,) = measure(told)
+        row("", "with `operator_norm`", steps, _calls(task, told), told_timing, "")
         for inner_steps in ((None,), _INNER_STEPS):
             best = _their_best(task, goal, inner_steps)
             if best is None:
                 row("", "deepinv", "", "", f"over {_LONGEST_TRY:g} s", "")
             else:
-                ratio = f"**{best.time / timing.median:.1f}×**"
+                ratio = "; ".join(f"{best.time / x.median:.1f}×" for x in (timing, told_timing))
                 row("", best.solver, best.steps, best.calls, seconds(best.time), ratio)
 
 
@@ -97,6 +100,11 @@ def _picture(pixels: Any, side: int) -> Tensor:
 def _ours(task: Task, **options: Any) -> Any:
     maps = {"operator": task.physics.A, "adjoint": task.physics.A_adjoint}
     return F.solve(F.tv2d, task.y, task.lam, **maps, **options)
+
+
+def _norm(task: Task) -> float:
+    """deepinv's own estimate, which its step size rests on too."""
+    return float(task.physics.compute_sqnorm(task.clean, tol=1e-4, verbose=False)) ** 0.5
 
 
 def _our_steps(task: Task, goal: float) -> int:

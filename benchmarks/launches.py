@@ -61,13 +61,14 @@ class _Stages(nn.Module):
         return solution.x
 
 
-def _mri(y: Tensor) -> Tensor:
+def _mri(y: Tensor, norm: float | None = None) -> Tensor:
     kept = torch.arange(y.shape[-1]) % 3 == 0
     return F.solve(
         F.tv2d,
         y + 0j,
         0.003,
         iters=25,
+        operator_norm=norm,
         operator=lambda x: kept * torch.fft.fft2(x, norm="ortho"),
         adjoint=lambda samples: torch.fft.ifft2(kept * samples, norm="ortho"),
     ).x.abs()
@@ -103,6 +104,7 @@ CALLS = {
     "`tgv2d`": _function(F.tgv2d, 0.08, 512, 512),
     "`ogstv3d`": _function(F.ogstv3d, 0.005, 64, 64, 64),
     "MRI, 25 steps": Call(lambda: _mri, (256, 256)),
+    "MRI, 25 steps, given its norm": Call(lambda: lambda y: _mri(y, 1.0), (256, 256)),
     "`OGSNet`": Call(_network, (1, 1, 256, 256)),
 }
 

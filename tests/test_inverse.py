@@ -463,3 +463,28 @@ def test_an_operator_that_changed_before_the_backward_pass_is_noticed():
     gains[:10] = 1
     with pytest.raises(RuntimeError, match="operator has changed"):
         x.square().sum().backward()
+
+
+@pytest.mark.parametrize("stopping", [{"iters": 20}, {}], ids=str)
+def test_a_stated_norm_saves_calls_and_changes_nothing(stopping):
+    kept, calls = 3.0 * (torch.rand(16, 16) < 0.6), []
+    y = kept * torch.ones(16, 16).tril()
+
+    def operator(x):
+        calls.append(None)
+        return kept * x
+
+    maps = {"operator": operator, "adjoint": lambda v: kept * v}
+    measured, before = F.solve(F.tv2d, y, 0.05, **maps, **stopping), len(calls)
+    stated = T.TV2d(0.05, **stopping).solve(y, operator_norm=3, **maps)
+    assert_close(stated.x, measured.x)
+    assert len(calls) - before < before
+
+
+@pytest.mark.parametrize("norm", [0, -1, 1, float("nan")])
+def test_a_stated_norm_that_cannot_be_right_is_refused(norm):
+    maps = {"operator": lambda x: 3 * x, "adjoint": lambda v: 3 * v}
+    with pytest.raises(ValueError, match="operator_norm"):
+        F.solve(F.tv2d, torch.rand(8, 8), 0.1, operator_norm=norm, **maps)
+    with pytest.raises(ValueError, match="operator_norm is given without an operator"):
+        F.solve(F.tv2d, torch.rand(8, 8), 0.1, operator_norm=norm)

@@ -27,6 +27,7 @@ class _Solving(Layer):
         start: Tensor | Solution | None = None,
         operator: Linear | None = None,
         adjoint: Linear | None = None,
+        operator_norm: Scalar | None = None,
         rho: Scalar | None = None,
         **operands: Any,
     ) -> Solution:
@@ -53,13 +54,13 @@ class _Solving(Layer):
                     "and the tensors that its function takes"
                     + (", and rho." if "rho" in self._names else ".")
                 )
-        others = {"lam": lam, "start": start, "operator": operator, "adjoint": adjoint}
-        if (node := self._fx_node("solve", y, others | given)) is not None:
+        others: dict[str, Any] = {"operator": operator, "adjoint": adjoint}
+        others |= {"start": start, "operator_norm": operator_norm}
+        if (node := self._fx_node("solve", y, {"lam": lam} | others | given)) is not None:
             return cast(Solution, node)
         like = y if operator is None or self.channels is None else _like_x(y, start, adjoint)
         arguments = self._arguments(like, {"lam": lam, **given})
-        function = type(self).function
-        return F.solve(function, y, start=start, operator=operator, adjoint=adjoint, **arguments)
+        return F.solve(type(self).function, y, **others, **arguments)
 
 
 def _like_x(y: Tensor, start: Tensor | Solution | None, adjoint: Linear | None) -> Tensor:

@@ -77,7 +77,7 @@ class Layout:
     def unpack_linearly(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The same for a field in any units."""
         if self.complex:
-            field = torch.complex(field[:, ::2], field[:, 1::2])
+            field = torch.view_as_complex(torch.stack([field[:, ::2], field[:, 1::2]], -1))
         space = field.shape[-self.axes :]
         channels = [field.shape[1]] if self.coupled else []
         x = field.reshape(*self.batch_shape, *channels, *space)

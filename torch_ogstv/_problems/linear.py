@@ -113,6 +113,21 @@ def squared_norm(operator: Operator, y: Tensor, back: Tensor, known: Tensor | No
 
 
 @torch.no_grad()
+def stated_bound(norm: check.Scalar, y: Tensor, back: Tensor) -> Tensor:
+    """A user's ``‖A‖``, as `squared_norm` would give it. ``back = Aᵀy`` shows a gross mistake."""
+    like = back.real if back.real.dtype == torch.float64 else back.real.float()
+    norm = check.parameter(norm, "operator_norm", like, ()).reshape(())
+    if readable(back) and back.numel() and y.numel():
+        least = float((_length(back) / _length(y)).nan_to_num(0, 0, 0))
+        if norm == 0 or _MARGIN * norm < least:
+            raise ValueError(
+                f"operator_norm is {float(norm):.3g}, but ‖Aᵀy‖ / ‖y‖ is {least:.3g}; pass a bound "
+                "on the operator's largest singular value, or None."
+            )
+    return _rounded_up(norm.square())
+
+
+@torch.no_grad()
 def check_adjoint(operator: Operator, y: Tensor, back: Tensor) -> None:
     """``⟨Au, v⟩ = ⟨u, Aᵀv⟩``, for two pairs whose products are large. ``back`` is ``Aᵀy``."""
     if back.numel() == 0:
@@ -156,9 +171,8 @@ def _lanczos(operator: Operator, like: Tensor) -> Tensor:
     vector = _probe(like)
     vector = vector / _length(vector)
     rest = operator.normal(vector)
-    size = _length(rest).clamp(
-        min=torch.finfo(like.real.dtype).tiny
-    )  # In this unit, no square overflows.
+    # In this unit, no square overflows.
+    size = _length(rest).clamp(min=torch.finfo(like.real.dtype).tiny)
     diagonal: list[Tensor] = []
     beside: list[Tensor] = []
     rest = rest / size

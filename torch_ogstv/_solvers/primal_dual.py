@@ -130,8 +130,10 @@ class PrimalDual(NamedTuple):
         dual = self.data.dual_step(state.dual, self.gain * seen, sigma)
         pull = self.maps.adjoint(reflect(state.dual, dual))
         pull = pull if self.leaks is None else pull + self.leaks[1]
-        length = per_sample(self.gain.flatten() / sigma, pull)
-        change = self._unfolded(torch.addcmul(state.w - self.y, length, pull, value=-1))
+        length = self.gain.flatten()
+        length, factor = (length / sigma, -1) if isinstance(sigma, Tensor) else (length, -1 / sigma)
+        change = torch.addcmul(state.w - self.y, per_sample(length, pull), pull, value=factor)
+        change = self._unfolded(change)
         change = self.maps.extend(change * per_sample(self.ratio, change))
         return dual, change.flatten(1) if self.prox.y.ndim == 2 else padded_to(change, self.prox.y)
 

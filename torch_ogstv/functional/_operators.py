@@ -8,6 +8,7 @@ from torch import Tensor
 from .._ops import has_values, readable
 from .._problems import linear
 from .._problems.base import Stopping
+from .._problems.checks import Scalar
 from .._problems.inverse import InverseProblem, Sensing, first_guess
 from .._problems.layout import Layout
 from .._problems.linear import Linear
@@ -43,6 +44,7 @@ def pose_inverse(
     maps: tuple[Linear, Linear | None],
     guess: Tensor | None = None,
     known: Known | None = None,
+    stated_norm: Scalar | None = None,
 ) -> tuple[Call, Known]:
     """``maps`` are the operator and any adjoint. ``guess`` has the shape of ``x``."""
     kwargs = dict(kwargs)
@@ -54,9 +56,9 @@ def pose_inverse(
     if maps[1] is not None and known is None and may_read:
         linear.check_adjoint(operator, signal, back)
     known = known if counted else None
-    norm = linear.squared_norm(
-        operator, signal, back, None if known is None else known.squared_norm
-    )
+    bound = None if known is None else known.squared_norm
+    bound = bound if stated_norm is None else linear.stated_bound(stated_norm, signal, back)
+    norm = linear.squared_norm(operator, signal, back, bound)
     if known is None:
         seen = operator.on_copies().forward(
             back.new_full(back.shape, 1 + 1j if back.is_complex() else 1)

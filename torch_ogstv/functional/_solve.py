@@ -41,6 +41,7 @@ def solve(
     start: Tensor | Solution | None = None,
     operator: Linear | None = None,
     adjoint: Linear | None = None,
+    operator_norm: check.Scalar | None = None,
     **kwargs: Any,
 ) -> Solution:
     """``layer(y, *args, **kwargs)`` as a `Solution`: the result, a verdict, and the solver's state.
@@ -67,17 +68,19 @@ def solve(
     if operator is not None and compiling_to_run() and not stopping.counted:
         # It reads values, and no opaque operator could see the tensors that a function holds.
         operands = {"start": start, "operator": operator, "adjoint": adjoint, **kwargs}
-        solution: Solution = torch.compiler.disable(solve)(layer, y, *args, **operands)
+        eagerly = torch.compiler.disable(solve)
+        solution: Solution = eagerly(layer, y, *args, operator_norm=operator_norm, **operands)
         return solution
 
     earlier = _unpacked(start)
     guess, known = None if earlier.start is None else earlier.start.x, None
     if operator is not None:
         call, known = pose_inverse(
-            layer, y, args, kwargs, (operator, adjoint), guess, earlier.known
+            layer, y, args, kwargs, (operator, adjoint), guess, earlier.known, operator_norm
         )
-    elif adjoint is not None:
-        raise ValueError("adjoint is given without an operator; pass both.")
+    elif adjoint is not None or operator_norm is not None:
+        name = "operator_norm" if adjoint is None else "adjoint"
+        raise ValueError(f"{name} is given without an operator; pass both.")
     else:
         call = pose(layer, y, *args, **kwargs)
     signature = _signature(layer, call, operator is not None)

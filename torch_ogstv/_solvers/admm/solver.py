@@ -107,7 +107,9 @@ class ADMM(NamedTuple):
         """For L2 denoising."""
         fit, *others = self.terms
         assert isinstance(fit, (Quadratic, Pointwise))
-        return self._replace(y=self.y + change, terms=(fit.shifted(change), *others))
+        fit = fit.shifted(change)
+        y = fit.data if isinstance(fit, Quadratic) else self.y + change
+        return self._replace(y=y, terms=(fit, *others))
 
     def weighted(self, factor: Tensor | float) -> Self:
         """For L2 denoising: with the fidelity times ``factor (B,)``, and the same ``rho``."""
