@@ -206,3 +206,11 @@ def test_a_dim_and_evenly_lit_volume_is_not_made_worse(run):
     tifffile.imwrite("k.tif", PSF)
     run("a.tif", "b.tif", "--psf", "k.tif")
     assert gain(tifffile.imread("b.tif"), y, x[inside]) > 1
+
+
+@pytest.mark.parametrize("sigma", [0, 5])
+def test_the_curvature_of_a_star_is_not_taken_for_photon_noise(sigma):
+    i, j = np.mgrid[-16:16, -16:16]
+    star = 100 + 3500 * np.exp(-(i**2 + j**2) / (2 * 1.65**2))
+    y = (star + sigma * rng.standard_normal(i.shape)).round()
+    assert not camera_of(torch.tensor(y[None])).plain

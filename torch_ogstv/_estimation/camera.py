@@ -11,6 +11,7 @@ from .background import noisy_part
 from .blind.holes import filled
 
 _WINDOW = 5  # pixels a side, whose mean is the brightness
+_DETAIL_NORM = 70  # of the highest difference in a window, which leaves least of a scene
 _ROUNDS = 8
 _OUTLYING = 16  # times the expected power
 _FLOOR = 0.01  # of the mean power. It limits the weight of places without any light.
@@ -73,11 +74,11 @@ def photon_weights(counts: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _windows(planes: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of each whole window, and the power of the finest detail at its middle."""
+    """The mean of each whole window, and the power of the finest detail in it."""
     if min(planes.shape[1:]) < _WINDOW:
         return planes.new_empty(0), planes.new_empty(0)
     y = noisy_part(planes[:, None, None].double())[:, 0, 0]
     y = y.masked_fill(y == y.nan_to_num(-torch.inf).max(), torch.nan)  # It may be saturated.
     light = avg_pool2d(y, _WINDOW, stride=1)
-    power = (y.diff(n=2, dim=1).diff(n=2, dim=2)[:, 1:-1, 1:-1] / 6).square()
+    power = (y.diff(n=_WINDOW - 1, dim=1).diff(n=_WINDOW - 1, dim=2) / _DETAIL_NORM).square()
     return light[light.isfinite()], power[light.isfinite()]
