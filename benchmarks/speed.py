@@ -7,13 +7,13 @@ from pathlib import Path
 
 import torch
 
-from . import compiling, dncnn, inverse, limits, networks, options, priors, races, threads
+from . import compiling, dncnn, inverse, limits, losses, networks, options, priors, races, threads
 from .timing import describe_machine
 
 SECTIONS = (
     *("networks", "stages", "signals", "tv", "groups", "second_order", "denoisers", "priors"),
     *("threads", "pool", "machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
-    *("inverse", "compiling", "losses", "options", "volumes"),
+    *("inverse", "compiling", "losses", "masked_losses", "options", "volumes"),
 )
 
 
@@ -43,6 +43,7 @@ def main() -> None:
     }
     runners |= {"denoisers": dncnn.denoisers, "priors": priors.priors}
     runners |= {"inverse": inverse.inverse, "compiling": compiling.compiling}
+    runners["masked_losses"] = losses.masked_losses
     runners["tv"] = partial(races.total_variation, plot=given.plot)
     for section in given.only:
         torch.manual_seed(0)

@@ -109,6 +109,14 @@ def penalise(draw, shape, axes, size, coupled, circular=False, options=""):
     return x, penalty, penalty.group_smoothing(smoothing, x, axes), axes
 
 
+def roughness(draw, shape, order, isotropic, options=""):
+    """With flat stretches and holes. The weights are constants, or the kernels would not serve."""
+    x, shared = draw.normal(*shape).relu(), (shape[0], 1, *shape[2:])
+    mask = draw.normal(*shared).add(1).relu() if "mask" in options else None
+    factors = [draw.positive(*each) if "factors" in options else None for each in (shared, shape)]
+    return x, mask, *factors, order, isotropic
+
+
 def proximal(draw, shape, kind, uniform=False):
     """Some weights and some counts are zero."""
     share = draw.positive(shape[0], 1, 1, 1, 1)
@@ -207,6 +215,18 @@ PENALTIES = [
 ]
 
 
+ROUGHNESS = [
+    *[
+        ((2, 3, *space), order, True, "mask")
+        for space in [(1, 1), (2, 2), (1, 40)]
+        for order in (1, 2)
+    ],
+    *[((2, 2, 5, 15), order, isotropic) for order in (1, 2) for isotropic in (False, True)],
+    *[((1, 3, 29, 350), 1, isotropic, "mask factors") for isotropic in (False, True)],
+    *[((2, 2, 29, 350), 2, isotropic, "mask") for isotropic in (False, True)],
+]
+
+
 def one_step_of_shrinkage(u, v, penalty):
     return _ops.run_mm(u, None, None, v, penalty, 1, Course(0, keeps=True))[-1]
 
@@ -282,6 +302,13 @@ def assert_penalty_matches_portable(sizes, dtype, device):
 
     assert_agree(called(_ops.penalise), called(portable.penalise))
     assert_agree(*[[f(x, penalty, smoothing, axes)] for f in (_ops.penalise, portable.penalise)])
+
+
+def assert_roughness_matches_portable(sizes, dtype, device):
+    x, *others = roughness(Draw(dtype, device), *sizes)
+    operators = (_ops.roughness, portable.roughness)
+    assert_agree(*[results_and_gradients(lambda x, f=f: f(x, *others), (x,)) for f in operators])
+    assert_agree(*[[f(x, *others)] for f in operators])
 
 
 def assert_matches_portable(case, dtype, device, reference_dtype=None):

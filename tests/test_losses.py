@@ -109,3 +109,46 @@ def test_what_is_too_small_has_no_second_differences_along_it(size):
 def test_a_mask_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="mask has shape"):
         T.TV2dLoss()(torch.rand(4, 5), mask=torch.ones(5, 4))
+
+
+@pytest.mark.parametrize("name", ["tv2d", "hessian", "hessian, anisotropic", "trend1d"])
+def test_a_map_of_ones_and_faint_smoothing_change_nothing(name):
+    """Those take the general penalty's kernels."""
+    module, options, _ = FORMULAS[name]
+    x, mask = torch.rand(2, 3, 7, 9).double(), torch.rand(2, 1, 7, 9).double()
+    plain = module(**options)(x, mask=mask)
+    ones = torch.ones_like(x[..., 2 * (name == "trend1d") :])
+    assert_close(module(**options)(x, ones, mask=mask), plain)
+    assert_close(module(smoothing=1e-12, **options)(x, mask=mask), plain)
+
+
+@pytest.mark.parametrize("penalty", [F.tv2d_penalty, F.hessian2d_penalty, F.trend1d_penalty])
+def test_every_mode_of_differentiation_under_a_mask(penalty):
+    x, mask, lam = (0.1 + torch.rand(shape).double() for shape in [(2, 4, 5)] * 2 + [(2, 1, 1)])
+
+    def value(x, lam):
+        return penalty(x, lam, mask=mask)
+
+    inputs = (x.requires_grad_(), lam.requires_grad_())
+    assert torch.autograd.gradcheck(value, inputs, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(value, inputs)
+    assert torch.autograd.gradcheck(lambda m: penalty(x, mask=m), mask.clone().requires_grad_())
+    assert_close(torch.vmap(value, (0, None))(x[None], lam)[0], value(x, lam))
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+@pytest.mark.parametrize("penalty", [F.tv2d_penalty, F.hessian2d_penalty])
+def test_any_scale_under_a_mask(penalty, scale, device):
+    x, mask = torch.rand(2, 2, 6, 7, device=device)
+    scaled = (scale * x).requires_grad_()
+    values = penalty(scaled, mask=mask), penalty(x.requires_grad_(), mask=mask)
+    assert_close(values[0] / scale, values[1])
+    assert_close(
+        *(torch.autograd.grad(v.sum(), z) for v, z in zip(values, (scaled, x), strict=True))
+    )
+
+
+def test_weights_that_vanish_at_edges_leave_a_finite_gradient(device):
+    x = torch.rand(1, 1, 8, 40, device=device, requires_grad=True)
+    weights = [torch.logspace(-44, 0, 40, device=device).expand_as(x)] * 2
+    assert torch.autograd.grad(T.TV2dLoss()(x, axis_weights=weights), x)[0].isfinite().all()

@@ -77,6 +77,12 @@ def test_fused_penalties(sizes, dtype, device, split_work):
     operands.assert_penalty_matches_portable(sizes, dtype, device)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("sizes", operands.ROUGHNESS, ids=str)
+def test_fused_roughness(sizes, dtype, device, split_work):
+    operands.assert_roughness_matches_portable(sizes, dtype, device)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [case for case in SMALL if case[0] not in (shrink, fista)][2::3], ids=operands.name

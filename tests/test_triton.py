@@ -94,6 +94,15 @@ def test_linearised_projection_steps(case, cuda):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("index", "sizes"), list(enumerate(operands.ROUGHNESS)), ids=str)
+def test_fused_roughness(index, sizes, cuda):
+    (batch, channels, height, width), *others = sizes
+    small = (batch, channels, min(height, 8), min(width, 40))  # two programs for each plane
+    dtype = (torch.float32, torch.float64)[index % 2]
+    operands.assert_roughness_matches_portable((small, *others), dtype, cuda)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("index", "sizes"), list(enumerate(operands.PENALTIES)), ids=str)
 def test_fused_penalties(index, sizes, cuda):
     operands.assert_penalty_matches_portable(sizes, (torch.float32, torch.float64)[index % 2], cuda)

@@ -25,7 +25,7 @@ from .modes import (
     transforming,
 )
 from .opaque import opaquely
-from .penalties import penalise
+from .penalties import penalise, roughness
 from .prepare import convert, measure, prepare, progress, remeasured, span
 from .runs import AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_gstv, run_mm
 from .second_order import elimination, generalised, stencil, threshold
@@ -65,6 +65,7 @@ __all__ = [
     "register_pytree",
     "released",
     "remeasured",
+    "roughness",
     "run_admm",
     "run_fbs",
     "run_fista",

@@ -1,4 +1,4 @@
-"""The operator for a penalty's value."""
+"""The operators for a penalty's value."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from .._terms.penalty import Penalty
 from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator, save_operands
 from .results import empty_gradients
+from .schemas import Schema
 
 
 def _result(x: Tensor, *_: Any) -> Tensor:
@@ -52,4 +53,32 @@ def _shape_is_constant(x: Tensor, penalty: Penalty, smoothing: Tensor | None, ax
 penalise_with_gradients = operator(portable.penalise_with_gradients, _results)
 penalise = operator(
     portable.penalise, _result, Rule(save_operands, _backward, _forward), fits=_shape_is_constant
+)
+
+
+def _planes_result(x: Tensor, *_: Any) -> Tensor:
+    return x.new_empty(x.shape[:2])
+
+
+def _planes_forward(needed: Needed, *operands: Any) -> tuple[Tensor, tuple[Any, ...]]:
+    value, d_x = roughness_with_gradient(*operands)
+    return value, (d_x, *operands)
+
+
+def _planes_backward(needed: Needed, grad: Tensor, d_x: Tensor, *operands: Any) -> Gradients:
+    if torch.is_grad_enabled():
+        _, d_x = roughness_with_gradient(*operands)
+    return (grad[..., None, None] * d_x,)
+
+
+roughness_with_gradient = operator(
+    portable.roughness_with_gradient,
+    lambda x, *_: (_planes_result(x), *empty_gradients(x)),
+    schema=Schema.of(portable.roughness_with_gradient, results=2),
+)
+roughness = operator(
+    portable.roughness,
+    _planes_result,
+    Rule(save_operands, _planes_backward, _planes_forward),
+    fits=lambda x, *weights: not tracked(weights[:3]),
 )

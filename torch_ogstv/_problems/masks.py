@@ -12,13 +12,18 @@ from torch import Tensor
 from . import checks as check
 
 
-def seen(x: Tensor, mask: Tensor, axes: int, dim: int = -1) -> tuple[Tensor, Tensor]:
-    """``x`` with zeros in its holes, and the mask with its rank and its spatial sizes."""
-    check.data(x, "x", axes, complex_ok=True)
+def checked(x: Tensor, mask: Tensor, dim: int) -> Tensor:
+    """With the rank of ``x``."""
     if isinstance(mask, Tensor) and 0 < mask.ndim < x.ndim:
         mask = mask[(None,) * (x.ndim - mask.ndim)].movedim(-1, check.axis(dim, x.ndim))
     like = x.real.new_empty(0, dtype=torch.promote_types(x.real.dtype, torch.float32))
-    mask = check.parameter(mask, "mask", like, x.shape)
+    return check.parameter(mask, "mask", like, x.shape)
+
+
+def seen(x: Tensor, mask: Tensor, axes: int, dim: int = -1) -> tuple[Tensor, Tensor]:
+    """``x`` with zeros in its holes, and the mask with its rank and its spatial sizes."""
+    check.data(x, "x", axes, complex_ok=True)
+    mask = checked(x, mask, dim)
     sizes = list(mask.shape)
     for axis in range(dim, dim - axes, -1):
         sizes[axis] = x.shape[axis]
@@ -54,9 +59,7 @@ def on_jumps(
 def on_axes(
     x: Tensor, axis_weights: Any, mask: Tensor | None, axes: int, opponent: bool
 ) -> tuple[Tensor, Any]:
-    """Weights that are shaped as the differences get the last entry that a map has."""
-    if isinstance(axis_weights, (tuple, list)) and len(axis_weights) == axes:
-        axis_weights = [_as_map(each, x, axis) for axis, each in enumerate(axis_weights, -axes)]
+    axis_weights = as_maps(axis_weights, x, axes)
     if mask is None:
         return x, axis_weights
     x, mask = seen(x, mask, axes)
@@ -69,6 +72,13 @@ def on_axes(
         raise ValueError(f"axis_weights has {len(axis_weights)} entries; pass {axes}.")
     factors = (check.parameter(each, "axis_weights", mask, x.shape) for each in axis_weights)
     return x, [factor * each for factor, each in zip(factors, ends, strict=True)]
+
+
+def as_maps(axis_weights: Any, x: Tensor, axes: int) -> Any:
+    """Weights that are shaped as the differences get the last entry that a map has."""
+    if not (isinstance(axis_weights, (tuple, list)) and len(axis_weights) == axes):
+        return axis_weights
+    return [_as_map(each, x, axis) for axis, each in enumerate(axis_weights, -axes)]
 
 
 def _as_map(weights: Any, x: Tensor, axis: int) -> Any:

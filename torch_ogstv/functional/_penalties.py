@@ -11,6 +11,7 @@ from .._problems import masks
 from .._problems.checks import AxisWeights, Scalar, Size, Weights
 from .._problems.costs import penalty
 from .._problems.images import pose_image
+from .._problems.roughness import is_plain, roughness
 from .._problems.shrinkage import pose_shrinkage
 from .._problems.signals import pose_group_sparse, pose_moreau, pose_tv
 
@@ -31,6 +32,8 @@ def tv1d_penalty(
     >>> F.tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor([3., 0.])
     """
+    if mask is not None and is_plain(x, 1, lam, smoothing, dim=dim):
+        return roughness(x, lam, mask, 1, dim=dim)
     return penalty(pose_tv, *masks.on_jumps(x, lam, mask, dim), smoothing=smoothing, dim=dim)
 
 
@@ -206,6 +209,11 @@ def ogstv2d_penalty(
     >>> F.ogstv2d_penalty(torch.rand(4, 3, 16, 16), couple_channels=True).shape
     torch.Size([4])
     """
+    single = group_size == 1 and group_weights is None and boundary == "free"
+    mask_or_weights = mask is not None or axis_weights is not None
+    options = (couple_channels, opponent, nonconvexity, smoothing)
+    if single and mask_or_weights and is_plain(x, 2, lam, *options):
+        return roughness(x, lam, mask, 1, isotropic=isotropic, axis_weights=axis_weights)
     x, axis_weights = masks.on_axes(x, axis_weights, mask, 2, opponent)
     return penalty(
         pose_image,
@@ -325,6 +333,8 @@ def trend1d_penalty(
     >>> F.trend1d_penalty(torch.tensor([[0.0, 1.0, 2.0], [0.0, 1.0, 0.0]]))
     tensor([0., 2.])
     """
+    if is_plain(x, 1, lam, smoothing, dim=dim):
+        return roughness(x, lam, mask, 2, dim=dim)
     check.data(x, "x", 1, complex_ok=True)
     dim = check.axis(dim, x.ndim)
     if mask is not None:
@@ -354,6 +364,8 @@ def hessian2d_penalty(
     >>> F.hessian2d_penalty(torch.arange(3.0) + 2 * torch.arange(4.0)[:, None])
     tensor(0.)
     """
+    if is_plain(x, 2, lam, smoothing):
+        return roughness(x, lam, mask, 2, isotropic=isotropic)
     check.data(x, "x", 2, complex_ok=True)
     x = _wide(x)
     if mask is None:

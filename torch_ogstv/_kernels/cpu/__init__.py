@@ -16,6 +16,7 @@ from .penalties import penalise, penalise_with_gradients
 from .planes.calls import whole_runs
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
+from .roughness import roughness, roughness_with_gradient
 from .second_order import threshold, threshold_backward
 from .spectral.calls import circulant, smooth
 from .stencil import stencil
@@ -68,6 +69,8 @@ __all__ = [
     "prepare_backward",
     "primal",
     "progress",
+    "roughness",
+    "roughness_with_gradient",
     "segment_mean",
     "shrink",
     "shrink_backward",

@@ -1,4 +1,4 @@
-"""Triton kernels for CUDA. They have run in an emulator, but not yet on a GPU."""
+"""Triton kernels for CUDA. ``docs/cuda.md`` says which of them have run on a GPU."""
 
 from ..constants import decays, laplacian_spectrum
 from ..portable import (
@@ -22,6 +22,7 @@ from .penalties import penalise, penalise_with_gradients
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
 from .projection import fista, fista_backward, fista_linear
+from .roughness import roughness, roughness_with_gradient
 from .second_order import stencil, threshold, threshold_backward
 from .segments import segment_mean
 from .spectral import circulant, smooth
@@ -73,6 +74,8 @@ __all__ = [
     "prepare_backward",
     "primal",
     "progress",
+    "roughness",
+    "roughness_with_gradient",
     "segment_mean",
     "shrink",
     "shrink_backward",

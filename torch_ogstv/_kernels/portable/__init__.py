@@ -21,6 +21,7 @@ from .moreau import moreau
 from .penalise import penalise, penalise_with_gradients
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
+from .roughness import roughness, roughness_with_gradient
 from .second_order import stencil, threshold, threshold_backward
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
@@ -63,6 +64,8 @@ __all__ = [
     "prepare_backward",
     "primal",
     "progress",
+    "roughness",
+    "roughness_with_gradient",
     "segment_mean",
     "shrink",
     "shrink_backward",
