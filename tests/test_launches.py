@@ -34,7 +34,8 @@ COSTS = {
     "with a `psf` and `bounds`": (199, 1390),
     "`tgv2d`": (1150, 2773),
     "`ogstv3d`": (131, 653),
-    "MRI, 25 steps": (976, 4057),
+    "MRI, 25 steps": (926, 3907),
+    "MRI, 25 steps, given its norm": (756, 3390),
     "`OGSNet`": (721, 2041),
 }
 

@@ -77,7 +77,11 @@ class Layout:
     def unpack_linearly(self, field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """The same for a field in any units."""
         if self.complex:
-            field = torch.view_as_complex(torch.stack([field[:, ::2], field[:, 1::2]], -1))
+            parts = field[:, ::2], field[:, 1::2]
+            if field.requires_grad:  # The quicker way would save both parts for the backward pass.
+                field = torch.view_as_complex(torch.stack(parts, -1))
+            else:
+                field = torch.complex(*parts)
         space = field.shape[-self.axes :]
         channels = [field.shape[1]] if self.coupled else []
         x = field.reshape(*self.batch_shape, *channels, *space)

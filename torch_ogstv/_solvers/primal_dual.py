@@ -59,7 +59,7 @@ class PrimalDual(NamedTuple):
     prox: Any
     prox_steps: int
     ratio: Tensor  # of the scale of x to that of each of the denoiser's samples
-    sigma: Tensor | None  # Without one, it falls as one over the number of the step.
+    sigma: Tensor | None  # Without one, it falls with the number of the step.
     leaks: tuple[Tensor, Tensor] | None = None  # zeros, with the gradient for what A holds
 
     def start(self) -> State:
@@ -89,8 +89,8 @@ class PrimalDual(NamedTuple):
         """
         x, w = state.x.detach(), state.w.detach()
         rounding = _ROUNDINGS * torch.finfo(x.dtype).eps * rms(x)
-        step = (rms(x - w) / (RELAXATION - 1) - rounding).clamp(min=0)
-        return step / (1 + number) if self.sigma is None else step * self.sigma.detach()
+        sigma, relaxation = self._parameters(number)
+        return ((rms(x - w) / (relaxation - 1) - rounding).clamp(min=0) * sigma).detach()
 
     def linearised(self, state: State) -> tuple["PrimalDual", State]:
         assert self.sigma is not None
@@ -112,15 +112,21 @@ class PrimalDual(NamedTuple):
         backward = self.maps.adjoint(state.dual.detach().clone())
         return self._replace(leaks=(forward - forward.detach(), backward - backward.detach()))
 
+    def _parameters(self, number: int) -> tuple[Tensor | float, float]:
+        """σ and the relaxation. Much of that would make the first steps overshoot what A sees."""
+        if self.sigma is not None:
+            return self.sigma, RELAXATION
+        return 1 / (4 + 0.7 * number), min(1.3 + 0.05 * number, RELAXATION)
+
     def _step(self, state: State, number: int) -> State:
-        sigma = 1 / (1 + number) if self.sigma is None else self.sigma
+        sigma, relaxation = self._parameters(number)
         dual, change = self._dual_step(state, sigma)
         prox = self._posed(change, sigma)
         steps = Steps(round(_HALVINGS * math.log2(number + 1)), self.prox_steps)
         prox_state = prox.advance(state.prox, steps)
         x = self.maps.restrict(prox.solution(prox_state))
         x = self.normalisation.enter(x.reshape(self.y.shape))
-        w, dual = torch.lerp(state.w, x, RELAXATION), torch.lerp(state.dual, dual, RELAXATION)
+        w, dual = torch.lerp(state.w, x, relaxation), torch.lerp(state.dual, dual, relaxation)
         return State(w, x, dual, prox_state)
 
     def _dual_step(self, state: State, sigma: Tensor | float) -> tuple[Tensor, Tensor]:
