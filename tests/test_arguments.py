@@ -257,6 +257,8 @@ FLAGS = {
     "gaussian": ["--gaussian", 1],
     "box": ["--box", 3],
     "impulse": ["--impulse"],
+    "poisson": ["--poisson"],
+    "volume": ["--volume"],
     "mask": ["--mask", "mask.npy"],
     "invert_mask": ["--mask", "mask.npy", "--invert-mask"],
     "sigma": ["--sigma", 0.1],
@@ -272,7 +274,8 @@ FLAGS = {
 def test_the_command(name, run):
     of_files = {"command", "inputs", "output", "device", "overwrite"}
     assert set(vars(parse(["restore", "a", "b"]))) - of_files == set(FLAGS)
-    np.save("a.npy", NOISY[0, :32, :32].numpy())
+    image = NOISY[0, :32, :32].numpy()
+    np.save("a.npy", np.stack([image, image.T]) if name == "volume" else image)
     np.save("psf.npy", np.ones((1, 2)))
     np.save("mask.npy", 1 - np.eye(32))
     run("a.npy", "usual.npy", *(FLAGS["mask"] if name == "invert_mask" else []))

@@ -20,6 +20,7 @@ _FEWEST = 100  # windows
 _FAINTEST = 1e-6  # of the range
 _BRIGHTEST = 0.02  # of the windows
 _PLAIN_GROWTH = 4  # of the variance, from the darkest windows to the brightest
+_FULL_WELL = 1e5  # photons in a pixel. With more, what looks like noise is a scene without any.
 _MOST_OUTLYING = 0.003  # of the windows. Edges and texture make more.
 
 
@@ -56,7 +57,9 @@ def camera_of(planes: Tensor) -> Camera:
     ranked, ends = power[light.argsort()], max(int(_BRIGHTEST * len(light)), _FEWEST // 2)
     grows = ranked[-ends:].mean() > _PLAIN_GROWTH * ranked[: len(light) // 5].mean()
     fits = (power > _OUTLYING * expected).double().mean() < _MOST_OUTLYING
-    return Camera(float(gain), float(mean_light - mean_power / gain), bool(grows and fits))
+    zero = float(mean_light - mean_power / gain)
+    possible = light.max() - zero < _FULL_WELL * gain
+    return Camera(float(gain), zero, bool(grows and fits and possible))
 
 
 def noise_of_counts(counts: Tensor) -> Tensor:
