@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 import torch_ogstv.functional as F
 from torch_ogstv._terms.blur import convolve, transfer_function
 from torch_ogstv.models import OGSNet
-from torch_ogstv.models._filler import relief_of
+from torch_ogstv.models._filler import contrast_of
 from torch_ogstv.models._ogsnet import TWO_SCALES
 from torch_ogstv.models._restoration import deconvolution
 from torch_ogstv.models._sharpener import Sharpener
@@ -29,22 +29,22 @@ class Framed(Sharpener):
     """From the tensors of an example. The result is zero where its frame is."""
 
     def forward(self, *example: Tensor) -> Tensor:  # type: ignore[override]
-        y, psf, frame, sigma, relief = example
+        y, psf, frame, sigma, contrast = example
         mean = y.sum((2, 3), keepdim=True) / frame.sum((2, 3), keepdim=True)
         y = frame * (y - mean)
         with torch.no_grad():
-            problem, wiener = deconvolution(y, psf, frame, sigma, relief)
+            problem, wiener = deconvolution(y, psf, frame, sigma, contrast)
         return frame * (mean + super().forward(problem, wiener).z)
 
 
 def degrade(clean: Tensor, whole: Tensor, sigma: float, free: bool, lenses: float) -> Example:
-    """As in `restore`, the relief is that of the ``whole`` image, and not of a crop."""
+    """As in `restore`, the contrast is that of the ``whole`` image, and not of a crop."""
     psf, stated = any_blur(lenses, known=sigma < FAINT_NOISE)
     rim = SIDE // 2 if free else 0
     frame = pad(clean.new_ones(1, *[n - 2 * rim for n in clean.shape[1:]]), [rim] * 4)
     y = convolve(clean, transfer_function(psf, clean, 2), 2) + sigma * torch.randn_like(clean)
-    relief = between(0.75, 1.2) * relief_of(whole[None])[0]
-    return frame * clean, frame * y, stated[None], frame, torch.full((1, 1, 1), sigma), relief
+    contrast = between(0.75, 1.2) * contrast_of(whole[None])[0]
+    return frame * clean, frame * y, stated[None], frame, torch.full((1, 1, 1), sigma), contrast
 
 
 def make_recipe(options: argparse.Namespace) -> Recipe:
@@ -64,7 +64,7 @@ def make_recipe(options: argparse.Namespace) -> Recipe:
         sigma = between(0.3, 1.5) if chance(0.12) else between(1.5, 15)
         return degrade(crops.transform(whole), whole, sigma / 255, free=chance(0.3), lenses=lenses)
 
-    def baseline(y: Tensor, psf: Tensor, frame: Tensor, sigma: Tensor, relief: Tensor) -> Tensor:
+    def baseline(y: Tensor, psf: Tensor, frame: Tensor, sigma: Tensor, contrast: Tensor) -> Tensor:
         given = {"psf": psf, "boundary": "circular", "opponent": colour}
         lam = F.suggest_lam(F.ogstv2d, y, sigma=float(sigma), **given)
         return F.ogstv2d(y, lam, psf=psf, boundary="circular", opponent=colour)

@@ -199,8 +199,8 @@ OPERATORS = {
 SOLVING = {
     **OPERATORS,
     "operator_norm": (
-        "``‖A‖`` or a bound on it, if that is known. It saves ten calls of the operator and of its "
-        "adjoint. The steps diverge if it is too small."
+        "``‖A‖`` or a bound on it, if that is known. It saves up to ten calls of the operator and "
+        "of its adjoint. The steps diverge if it is too small."
     ),
     "start": (
         "a first guess, shaped as the result; or an earlier `Solution` of the same layer, shape "

@@ -48,7 +48,7 @@ _SCHEMAS = {
     "tridiagonal": ("Tensor lower, Tensor diag, Tensor upper, Tensor rhs", 1),
     "tv": ("Tensor y, Tensor lam", 2),
     "weighted_jumps": ("Tensor y, Tensor weights, Tensor lam", 1),
-    "diffuse": ("Tensor weights, Tensor stiffness, Tensor rhs", 1),
+    "diffuse": ("Tensor weights, Tensor edge_weights, Tensor rhs", 1),
     "segment_mean": ("Tensor x, Tensor ends", 1),
     "gstv": (_GSTV, 2),
     "gstv_backward": (f"Tensor d_v, Tensor d_z, {_GSTV}", 6),
@@ -129,6 +129,7 @@ _RELEASED_NAMES = {
     "coupled": "members",
     "epsilon": "floor",
     "epsilons": "floors",
+    "edge_weights": "stiffness",
     "scale": "unit",
     "window": "watched",
 }

@@ -42,23 +42,23 @@ tridiagonal = operator(
 # ---- diffuse
 
 
-def _diffuse_result(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
+def _diffuse_result(weights: Tensor, edge_weights: Tensor, rhs: Tensor) -> Tensor:
     return empty(rhs)
 
 
 def _save_matrix_and_solution(
-    x: Tensor, weights: Tensor, stiffness: Tensor, rhs: Tensor
+    x: Tensor, weights: Tensor, edge_weights: Tensor, rhs: Tensor
 ) -> tuple[Any, ...]:
-    return weights, stiffness, x
+    return weights, edge_weights, x
 
 
 def _diffuse_backward(
-    needed: Needed, grad: Tensor, weights: Tensor, stiffness: Tensor, x: Tensor
+    needed: Needed, grad: Tensor, weights: Tensor, edge_weights: Tensor, x: Tensor
 ) -> Gradients:
-    adjoint = diffuse(weights, stiffness, grad)
+    adjoint = diffuse(weights, edge_weights, grad)
     d_weights = -adjoint * x if "weights" in needed else None
-    d_stiffness = -adjoint.diff() * x.diff() if "stiffness" in needed else None
-    return d_weights, d_stiffness, adjoint
+    d_edge_weights = -adjoint.diff() * x.diff() if "edge_weights" in needed else None
+    return d_weights, d_edge_weights, adjoint
 
 
 diffuse: Callable[[Tensor, Tensor, Tensor], Tensor] = operator(

@@ -35,8 +35,8 @@ def until_converged(plan: Plan, keep_state: bool) -> Result:
     keeps = keep_state or not cast(Iteration, plan.algorithm).quick_without_state
     outcome = _first_run(plan, solver, Steps(0, _usual_steps(plan)), test, keeps)
     too_coarse = plan.needs_float64()
-    if ((outcome.shortfall <= 0) & ~too_coarse).all():
-        return _result(plan, outcome, solver)._replace(easy=True)
+    if ((outcome.excess <= 0) & ~too_coarse).all():
+        return _result(plan, outcome, solver)._replace(all_converged=True)
     if too_coarse.any():
         del solver, outcome
         return _in_float64(plan)
@@ -48,7 +48,7 @@ def until_converged(plan: Plan, keep_state: bool) -> Result:
         first = [outcome]
         del outcome  # Its x would otherwise last through all the rounds.
         outcome = iterate(solver, first.pop(), _rounds(plan, test))
-    if unfinished := int((outcome.shortfall > 0).sum()):
+    if unfinished := int((outcome.excess > 0).sum()):
         warn_unconverged(
             f"{unfinished} of {len(outcome.x)} samples had not converged after "
             f"{plan.settings.steps} steps; pass tol= to go on, or iters= to stop sooner."
@@ -75,7 +75,7 @@ def _to_tolerance(plan: Plan) -> Result:
     test = Both(_noise_test(plan), within_tol, plan.settings.stopping.iters)
     with torch.no_grad():
         outcome = _until(_after_lead(plan), detached, test)
-    if unfinished := int((outcome.shortfall > 0).sum()):
+    if unfinished := int((outcome.excess > 0).sum()):
         tolerance.warn(f"{unfinished} of {len(outcome.x)} samples")
     state = differentiable_limit(cast(Primal, solver), outcome.state, tolerance)
     return _result(plan, outcome._replace(x=solver.solution(state), state=state), solver)
@@ -129,11 +129,11 @@ def _first_run(
     )
     assert move is not None
     assert deviation is not None
-    shortfall = test.shortfall_of_move(
+    excess = test.excess_of_move(
         move.detach(), deviation.detach(), Steps(steps.stop - window, window)
     )
-    shortfall = test.with_imbalance(shortfall, Iterate(x, state, solver), steps)
-    return Outcome(x, state, torch.full_like(shortfall, steps.length, dtype=torch.int64), shortfall)
+    excess = test.with_imbalance(excess, Iterate(x, state, solver), steps)
+    return Outcome(x, state, torch.full_like(excess, steps.length, dtype=torch.int64), excess)
 
 
 def _usual_outcome(plan: Plan, solver: Resumable, test: Test) -> Outcome:
@@ -153,13 +153,13 @@ def _rounds(plan: Plan, test: Test) -> Rule:
 
 def _going_on_afresh(plan: Plan, solver: Resumable, outcome: Outcome, test: WithinNoise) -> Outcome:
     """The samples that have to go on take the usual steps again, to find their state."""
-    goes_on = outcome.shortfall > 0
+    goes_on = outcome.excess > 0
     if not goes_on.any():
         return outcome
     solver, test = select((solver, test), goes_on)
     again = _until(plan, solver, test)
     x = outcome.x.index_put((goes_on,), again.x)
-    return outcome._replace(x=x, shortfall=outcome.shortfall.index_put((goes_on,), again.shortfall))
+    return outcome._replace(x=x, excess=outcome.excess.index_put((goes_on,), again.excess))
 
 
 def _usual_steps(plan: Plan) -> int:
@@ -181,4 +181,4 @@ def _cropped(plan: Plan, solution: Tensor) -> Tensor:
 def _result(plan: Plan, outcome: Outcome, solver: Resumable) -> Result:
     x = _cropped(plan, outcome.x)
     state = None if outcome.state is None else (outcome.state, solver.units())
-    return Result(x, plan.algorithm.name, outcome.steps, outcome.shortfall <= 0, state=state)
+    return Result(x, plan.algorithm.name, outcome.steps, outcome.excess <= 0, state=state)

@@ -93,9 +93,9 @@ def _totals(quantity: Quantity, problem: Problem, x: Tensor | None) -> Tensor:
     at = problem.y if x is None else problem.candidate(x, "x")
     totals = quantity(problem, at)
     if readable(totals):
-        sound = checked_samples(totals, lambda: [problem.y, at])
+        finite = checked_samples(totals, lambda: [problem.y, at])
         if totals.requires_grad and not (quantity is _penalty and has_small_slopes(problem)):
-            GradientWatch(problem).follow(totals, sound)
+            GradientWatch(problem).follow(totals, finite)
     return problem.layout.unpack_totals(totals)
 
 

@@ -23,10 +23,10 @@ def checked_samples(x: Tensor, inputs: Callable[[], Sequence[Tensor]]) -> Tensor
 
 
 class GradientWatch:
-    """Checks the gradients of a problem's tensors, in the ``sound`` samples or else in all."""
+    """Checks the gradients of a problem's tensors, in the ``finite`` samples or else in all."""
 
-    def __init__(self, problem: Problem, sound: Tensor | None = None) -> None:
-        self._sound = sound
+    def __init__(self, problem: Problem, finite: Tensor | None = None) -> None:
+        self._finite = finite
         self._excused = False
         if transforming():
             return
@@ -34,9 +34,9 @@ class GradientWatch:
             if operand.grad_fn is not None:  # On a leaf, a hook would outlive this call.
                 operand.register_hook(self._check)
 
-    def follow(self, result: Tensor, sound: Tensor | None) -> None:
+    def follow(self, result: Tensor, finite: Tensor | None) -> None:
         """Nothing is to blame in a spoiled sample, or if the result's own gradient is spoiled."""
-        self._sound = sound
+        self._finite = finite
         if result.requires_grad and not transforming():
             result.register_hook(self._note)
 
@@ -45,7 +45,7 @@ class GradientWatch:
 
     def _check(self, grad: Tensor | None) -> None:
         if grad is not None and not self._excused and _spoiled(grad):
-            _warn(grad, "gradient", self._sound)
+            _warn(grad, "gradient", self._finite)
 
 
 def has_small_slopes(problem: Problem) -> bool:
@@ -63,9 +63,9 @@ def _spoiled(grad: Tensor | None) -> bool:
     return grad is not None and has_values(grad) and not _all_finite(grad)
 
 
-def _warn(x: Tensor, what: str, sound: Tensor | None) -> None:
+def _warn(x: Tensor, what: str, finite: Tensor | None) -> None:
     spoiled = ~finite_samples([x])
-    if count := int((spoiled if sound is None else spoiled & sound).sum()):
+    if count := int((spoiled if finite is None else spoiled & finite).sum()):
         warn_unconverged(
             f"The {what} is not finite in {count} of {len(x)} samples whose data is; pass "
             "float64, or data, lam and rho that are nearer to one."

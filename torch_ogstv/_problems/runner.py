@@ -115,11 +115,11 @@ def _carry_out(
         """The fields whose NaN a result may have."""
         return [problem.y] if start is None else [problem.y, problem.candidate(start.x, "start")]
 
-    sound = None
-    if not result.easy and (readable(result.x) or result.has_read):
-        sound = checked_samples(result.x, inputs)
+    finite = None
+    if not result.all_converged and (readable(result.x) or result.has_read):
+        finite = checked_samples(result.x, inputs)
     if result.x.requires_grad and (readable(result.x) or (result.has_read and stopping.tol)):
-        GradientWatch(problem).follow(result.x, sound)
+        GradientWatch(problem).follow(result.x, finite)
     return result
 
 

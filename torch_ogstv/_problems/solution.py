@@ -24,7 +24,7 @@ class Result(NamedTuple):
     converged: Tensor | None = None
     taken: int = 0  # the number of the next step
     state: Any = None  # the solver's, and its units
-    easy: bool = False  # whether it is known that every sample converged, and so is finite
+    all_converged: bool = False  # whether that is known, so that the result is finite
     has_read: bool = False  # whether the run has had to wait for its device
 
 

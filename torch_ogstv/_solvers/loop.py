@@ -57,7 +57,7 @@ class Outcome(NamedTuple):
     x: Tensor
     state: Any
     steps: Tensor  # (B,)
-    shortfall: Tensor  # (B,): that of the last test
+    excess: Tensor  # (B,): that of the last test
 
 
 def tested(solver: Solver, state: Any, steps: Steps, test: Test) -> Outcome:
@@ -73,7 +73,7 @@ def iterate(solver: Solver, outcome: Outcome, rule: Rule) -> Outcome:
     test, taken = rule.test, rule.first
     finished: list[tuple[Tensor, Outcome]] = []
     while taken < rule.most:
-        goes_on = outcome.shortfall > 0
+        goes_on = outcome.excess > 0
         remaining = int(goes_on.sum())
         if remaining == 0:
             break
@@ -121,8 +121,8 @@ def warn_unconverged(message: str) -> None:
 
 def _outcome(solver: Solver, state: Any, before: Iterate, steps: Steps, test: Test) -> Outcome:
     x = solver.solution(state)
-    shortfall = test.shortfall(Iterate(x, state, solver), before, steps)
-    return Outcome(x, state, torch.full_like(shortfall, steps.stop, dtype=torch.int64), shortfall)
+    excess = test.excess(Iterate(x, state, solver), before, steps)
+    return Outcome(x, state, torch.full_like(excess, steps.stop, dtype=torch.int64), excess)
 
 
 def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tuple[Any, Steps]:

@@ -105,8 +105,8 @@ class Moduli(NamedTuple):
     def mm_step(self, x: Tensor) -> Tensor:
         """From any ``x`` at the first order, in the units of the problem."""
         v = self.normalisation.enter(x).diff()
-        stiffness = self.penalty.majoriser_weights(v) + majoriser_floor(x.dtype)
-        return self.normalisation.leave(_diffused(self.weights, stiffness, self.force))
+        edge_weights = self.penalty.majoriser_weights(v) + majoriser_floor(x.dtype)
+        return self.normalisation.leave(_diffused(self.weights, edge_weights, self.force))
 
     def _thresholds(self) -> bool:
         windows, weight_map = self.penalty.windows, self.penalty.weight_map
@@ -119,8 +119,8 @@ class Moduli(NamedTuple):
     def _fitted(self, slopes: Tensor) -> Tensor:
         if self.gaps is None:
             return _pulled(self.weights, self.force, per_sample(self.rho, slopes), slopes)
-        stiffness = per_sample(self.rho, slopes) / self.gaps.square()
-        return _pulled(self.weights, self.force, stiffness, self.gaps * slopes)
+        edge_weights = per_sample(self.rho, slopes) / self.gaps.square()
+        return _pulled(self.weights, self.force, edge_weights, self.gaps * slopes)
 
     def _shrunk(self, u: Tensor, last: Tensor, number: int) -> Tensor:
         penalty = self.penalty.divided_by(self.rho)
@@ -143,10 +143,10 @@ class Moduli(NamedTuple):
 
 def _pulled(weights: Tensor, force: Tensor, rho: Tensor, target: Tensor) -> Tensor:
     """The ``x`` with ``weights·x + rho·Dᵀ(Dx − target) = force``."""
-    stiffness = rho.expand_as(target)
-    return _diffused(weights, stiffness, force - padded(stiffness * target, (1, 1)).diff())
+    edge_weights = rho.expand_as(target)
+    return _diffused(weights, edge_weights, force - padded(edge_weights * target, (1, 1)).diff())
 
 
-def _diffused(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
-    rows = (x.flatten(0, -2) for x in (weights.expand_as(rhs), stiffness, rhs))
+def _diffused(weights: Tensor, edge_weights: Tensor, rhs: Tensor) -> Tensor:
+    rows = (x.flatten(0, -2) for x in (weights.expand_as(rhs), edge_weights, rhs))
     return _ops.diffuse(*rows).view(rhs.shape)

@@ -1,7 +1,7 @@
 """The convergence tests.
 
-Each compares a solver before and after some steps. Its `shortfall` is positive in the samples that
-have to go on, at most zero in those that have converged, and NaN in those that hold a NaN.
+Each compares a solver before and after some steps. Its `excess` over the limit is positive in the
+samples that have to go on, at most zero in those that have converged, and NaN where there is a NaN.
 """
 
 from typing import Any, NamedTuple
@@ -38,17 +38,17 @@ class WithinNoise(NamedTuple):
     usual_steps: int
     imbalance_limit: Tensor | None = None  # for a solver whose `imbalance` has to be small too
 
-    def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
+    def excess(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
         move, deviation = _ops.progress(after.x.detach(), before.x.detach())
-        return self.with_imbalance(self.shortfall_of_move(move, deviation, steps), after, steps)
+        return self.with_imbalance(self.excess_of_move(move, deviation, steps), after, steps)
 
-    def with_imbalance(self, shortfall: Tensor, after: Iterate, steps: Steps) -> Tensor:
+    def with_imbalance(self, excess: Tensor, after: Iterate, steps: Steps) -> Tensor:
         if self.imbalance_limit is None:
-            return shortfall
+            return excess
         imbalance = unscheduled(after.solver).imbalance(after.state, steps.stop - 1)
-        return torch.maximum(shortfall, imbalance - self.imbalance_limit)
+        return torch.maximum(excess, imbalance - self.imbalance_limit)
 
-    def shortfall_of_move(self, move: Tensor, deviation: Tensor, steps: Steps) -> Tensor:
+    def excess_of_move(self, move: Tensor, deviation: Tensor, steps: Steps) -> Tensor:
         """``deviation`` is the result's. The move of too few steps is extrapolated."""
         window = window_of(max(steps.stop, self.usual_steps))
         scale = self.noise
@@ -68,7 +68,7 @@ class Stationary(NamedTuple):
     first_sweep: int  # the step at which it begins
     x_alone: bool  # whether it counts alone from the start, as a dual variable may drift
 
-    def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
+    def excess(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
         x_alone = self.x_alone or steps.first >= self.first_sweep
         parts = tensors(after.state)[: 1 if x_alone else None]
         pairs = zip(parts, tensors(before.state), strict=False)
@@ -84,11 +84,11 @@ class Both(NamedTuple):
     stationary: Stationary
     iters: int | None  # If the caller set the cap, then the tol alone gives the verdict there.
 
-    def shortfall(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
-        shortfall = self.stationary.shortfall(after, before, steps)
+    def excess(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
+        excess = self.stationary.excess(after, before, steps)
         if steps.stop == self.iters:
-            return shortfall
-        return torch.maximum(shortfall, self.noise.shortfall(after, before, steps))
+            return excess
+        return torch.maximum(excess, self.noise.excess(after, before, steps))
 
 
 Test = WithinNoise | Stationary | Both

@@ -43,8 +43,8 @@ class TrendFilter(NamedTuple):
         if self.gaps is None:
             return self._without_multiplier(self.y)
         # The slopes between close samples are all noise, and would take long to shrink.
-        stiffness = (self.gaps.square().reciprocal() - 1).relu()
-        return self._without_multiplier(_ops.diffuse(torch.ones_like(self.y), stiffness, self.y))
+        edge_weights = (self.gaps.square().reciprocal() - 1).relu()
+        return self._without_multiplier(_ops.diffuse(torch.ones_like(self.y), edge_weights, self.y))
 
     def start_at(self, x: Tensor) -> State:
         return self._without_multiplier(self.normalisation.enter(x).flatten(1))
@@ -57,13 +57,13 @@ class TrendFilter(NamedTuple):
         x, split = state
         lam = self.lam / self.rho
         pull = over_gaps(self.rho, self.gaps)
-        stiffness = over_gaps(pull, self.gaps).expand_as(split.v).contiguous()
+        edge_weights = over_gaps(pull, self.gaps).expand_as(split.v).contiguous()
         for _ in steps.numbers():
             u = relax(over_gaps(x.diff(), self.gaps), split, RELAXATION)
             v, _signs = _ops.tv(u, lam)
             split = Split(target=reflect(u, v), v=v)
             rhs = self.force - divergence(pull * split.target)
-            x = _ops.diffuse(self.weights, stiffness, rhs)
+            x = _ops.diffuse(self.weights, edge_weights, rhs)
         return State(x, split)
 
     def solution(self, state: State) -> Tensor:

@@ -99,7 +99,7 @@ def solve(
         result, survey = runner.solve(problem, stopping, earlier.start, earlier.survey)
     x, state = problem.layout.in_memory_format(result.x), (result.state, survey, known)
     sensing = problem.sensing if isinstance(problem, InverseProblem) else None
-    calls_again = result.has_read and not result.easy  # in the backward pass
+    calls_again = result.has_read and not result.all_converged  # in the backward pass
     if sensing is not None and calls_again and x.requires_grad and not transforming():
         linear.watch(sensing.operator, x)
     verdict = (result.steps, result.converged)

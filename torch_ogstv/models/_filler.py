@@ -17,13 +17,13 @@ from ._two_scales import DETAILS, GRID, State, TwoScales, pooled
 _PASSES = 6
 _GROUP_SIZE = 3
 _LAG = 4  # pixels. So far apart, differences hardly depend on how much was filled in.
-_FIRST_LEVELS = (2.0, 0.4)  # of the first pass and the last, over the relief
-_LEAST_RELIEF = 1e-6  # for data of order one
+_FIRST_LEVELS = (2.0, 0.4)  # of the first pass and the last, over the contrast
+_LEAST_CONTRAST = 1e-6  # for data of order one
 _TINY = 1e-20
 
 
 class _Data(NamedTuple):
-    """In units of the relief."""
+    """In units of the contrast."""
 
     y: Tensor
     weights: Tensor
@@ -41,7 +41,8 @@ class Pass(nn.Module):
 
     def __init__(self, design: TwoScales, stages: int, level: float) -> None:
         super().__init__()
-        self.log_levels = nn.Parameter(torch.tensor([math.log(level), 0.0]))  # of relief and noise
+        # Of the contrast, and of the noise.
+        self.log_levels = nn.Parameter(torch.tensor([math.log(level), 0.0]))
         self.log_rho = nn.Parameter(torch.zeros(1))
         self.momenta = nn.Parameter(torch.tensor([-0.5, 0.0]))  # where it is seen, and in the gaps
         self.holds = nn.Parameter(torch.ones(stages))  # how far each stage goes back to the data
@@ -55,8 +56,8 @@ class Pass(nn.Module):
 
     def forward(self, stages: nn.ModuleList, earlier: _Progress, data: _Data) -> _Progress:
         design = self.design
-        of_relief, of_noise = self.log_levels.to(data.y.dtype).exp()
-        unit = torch.hypot(of_relief, of_noise * data.sigma)
+        of_contrast, of_noise = self.log_levels.to(data.y.dtype).exp()
+        unit = torch.hypot(of_contrast, of_noise * data.sigma)
         trust = _trust(data, self.log_rho, unit)
         where_seen, in_gaps = self.momenta
         x, details, context = earlier.state
@@ -96,24 +97,24 @@ class Filler(nn.Module):
         """
         height, width = y.shape[2:]
         widths = (0, -width % GRID, 0, -height % GRID)
-        mean, relief = y.mean((2, 3), keepdim=True), relief_of(y)
+        mean, contrast = y.mean((2, 3), keepdim=True), contrast_of(y)
         data = _Data(
-            y=pixel_unshuffle(pad((y - mean) / relief, widths, mode="replicate"), 2),
+            y=pixel_unshuffle(pad((y - mean) / contrast, widths, mode="replicate"), 2),
             weights=pixel_unshuffle(pad(weights, widths), 2),
-            sigma=sigma / relief,
+            sigma=sigma / contrast,
         )
-        progress = _Progress(self.design.first_state(data.y), torch.zeros_like(data.y), relief)
+        progress = _Progress(self.design.first_state(data.y), torch.zeros_like(data.y), contrast)
         for each in self.passes:
             progress = each(self.stages, progress, data)
         x = torch.lerp(progress.state.x, data.y, _trust(data, self.log_rho, progress.unit))
-        return mean + relief * pixel_shuffle(x, 2)[..., :height, :width]
+        return mean + contrast * pixel_shuffle(x, 2)[..., :height, :width]
 
 
-def relief_of(y: Tensor) -> Tensor:
+def contrast_of(y: Tensor) -> Tensor:
     """The mean size of the differences over a few pixels, as ``(B, 1, 1, 1)``, and above zero."""
     ahead = pad(y, (0, _LAG, 0, _LAG), mode="replicate")
     sizes = (ahead[..., _LAG:, :-_LAG] - y).abs() + (ahead[..., :-_LAG, _LAG:] - y).abs()
-    return sizes.mean((1, 2, 3), keepdim=True) / 2 + _LEAST_RELIEF
+    return sizes.mean((1, 2, 3), keepdim=True) / 2 + _LEAST_CONTRAST
 
 
 def _trust(data: _Data, log_rho: Tensor, unit: Tensor) -> Tensor:

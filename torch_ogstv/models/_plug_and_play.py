@@ -10,13 +10,13 @@ from ._data_step import Sensing
 
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
-_LEAST_HAZE = 0.1  # The denoiser has work to do even on exact data.
+_LEAST_RELATIVE_NOISE = 0.1  # The denoiser has work to do even on exact data.
 
 
-class Step(NamedTuple):
+class StepWeights(NamedTuple):
     """A row of a schedule."""
 
-    level: Tensor  # The denoiser's noise is exp(level) · relief · haze ** power.
+    level: Tensor  # The denoiser's noise is exp(level) · contrast · relative_noise ** power.
     power: Tensor
     spread: Tensor  # The variance of its error is exp(spread) · noise² · laplacian ** tilt.
     tilt: Tensor
@@ -39,7 +39,7 @@ class Proposal(NamedTuple):
     """The first half of a step: an image for the denoiser."""
 
     x: Tensor
-    noisy: Tensor  # with any grain
+    noisy: Tensor  # with any dither
     noise: Tensor  # the level to denoise it at
     spread: Tensor  # as `Sensing.nearest` took it
     misfit: Tensor
@@ -54,29 +54,29 @@ class PlugAndPlay(NamedTuple):
 
     sensing: Sensing
     sigma: Tensor  # above zero
-    relief: Tensor  # the typical difference in the image, over a few pixels
+    contrast: Tensor  # the typical difference in the image, over a few pixels
     laplacian: Tensor  # its half spectrum, above zero
-    grain: Tensor | None = None  # to add to what is denoised, in units of its noise
+    dither: Tensor | None = None  # to add to what is denoised, in units of its noise
 
     @property
-    def haze(self) -> Tensor:
-        """About ``sigma / relief``."""
-        return ((self.sigma / self.relief).square() + _LEAST_HAZE**2).sqrt()
+    def relative_noise(self) -> Tensor:
+        """About ``sigma / contrast``."""
+        return ((self.sigma / self.contrast).square() + _LEAST_RELATIVE_NOISE**2).sqrt()
 
-    def propose(self, iterate: Iterate, step: Step) -> Proposal:
-        noise = step.level.exp() * self.relief * self.haze**step.power
+    def propose(self, iterate: Iterate, step: StepWeights) -> Proposal:
+        noise = step.level.exp() * self.contrast * self.relative_noise**step.power
         spread = step.spread.exp() * (noise / self.sigma).square() * self.laplacian**step.tilt
         offset = step.memory * noise.square() * iterate.multiplier
         x, misfit = self.sensing.nearest(iterate.z - offset, spread, iterate.misfit)
         noisy = x = x + offset
-        if self.grain is not None:  # Its sign alternates, or what is left of it would add up.
-            noisy = x + (-1) ** iterate.taken * noise * self.grain
+        if self.dither is not None:  # Its sign alternates, or what is left of it would add up.
+            noisy = x + (-1) ** iterate.taken * noise * self.dither
         return Proposal(x, noisy, noise, spread, misfit, iterate.taken)
 
     def run(self, iterate: Iterate, denoise: Denoiser, schedule: Tensor) -> Tensor:
         """A running mean of the steps' results."""
         answer = iterate.z
-        for step in map(Step._make, schedule):
+        for step in map(StepWeights._make, schedule):
             proposal = self.propose(iterate, step)
             iterate = proposal.denoised_to(_turned(denoise, proposal))
             answer = torch.lerp(answer, iterate.z, step.share)

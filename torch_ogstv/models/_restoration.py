@@ -22,7 +22,7 @@ from .._terms.differences import laplacian_spectrum
 from .._terms.fields import beside, constant, per_sample
 from .._terms.normalisation import scale_of
 from ._data_step import AXES, Sensing
-from ._filler import relief_of
+from ._filler import contrast_of
 from ._first_guesses import FirstGuesses
 from ._plug_and_play import Denoiser, Iterate, PlugAndPlay
 from ._two_scales import GRID
@@ -36,17 +36,17 @@ SCHEDULES = {
 }
 _STEPS = {"blur": 1, "gaps": 2, "both": 8}
 
-_WIENER_SPREAD = 3.0  # of the differences, over the relief squared
+_WIENER_SPREAD = 3.0  # of the differences, over the contrast squared
 _WIENER_FLOOR = 0.003  # under the laplacian
 _TILT_FLOOR = 0.05
-_LEAST_NOISE = 0.005  # of the relief, with a blur
-_MOST_HAZE = 4.0  # Far beyond its training, as on a flat image, the sharpener would diverge.
+_LEAST_NOISE = 0.005  # of the contrast, with a blur
+_MOST_RELATIVE_NOISE = 4.0  # Far beyond its training, as on a flat image, the sharpener diverges.
 _TINY_NOISE = 1e-6
 
 _QUICK_PRIMES = 2 * 3 * 5 * 7
 
-_GRAIN = 0.7  # of the denoiser's noise
-_TILE = 61  # pixels a side, after which the grain repeats
+_DITHER = 0.7  # of the denoiser's noise
+_TILE = 61  # pixels a side, after which the dither repeats
 _FAINT_SHARE = 0.01
 _LEAST_REACH = 0.06  # the share of a pixel's energy that has to be seen
 
@@ -115,7 +115,7 @@ def restored(
 
 
 def schedule_for(degraded: Degraded, steps: int | None, ends: Tensor | None = None) -> Tensor:
-    """``(steps, len(Step))``. By default, a blur alone or gaps alone cost about ten calls."""
+    """A row for each step. By default, a blur alone or gaps alone cost about ten calls."""
     kind = "gaps" if degraded.psf is None else "blur" if degraded.mask is None else "both"
     ends = constant(SCHEDULES[kind], degraded.y) if ends is None else ends
     steps = steps or _STEPS[kind]
@@ -124,25 +124,25 @@ def schedule_for(degraded: Degraded, steps: int | None, ends: Tensor | None = No
 
 
 def deconvolution(
-    latent: Tensor, psf: Tensor, frame: Tensor | None, sigma: Tensor, relief: Tensor
+    latent: Tensor, psf: Tensor, frame: Tensor | None, sigma: Tensor, contrast: Tensor
 ) -> tuple[PlugAndPlay, Tensor]:
     """The problem for data that was seen where the ``frame`` is one, and Wiener's estimate."""
     laplacian = laplacian_spectrum(latent[:, :, None], AXES)[:, :, 0]
-    noise = torch.hypot(sigma, _LEAST_NOISE * relief)
+    noise = torch.hypot(sigma, _LEAST_NOISE * contrast)
     sensing = Sensing(latent, transfer_function(psf, latent, AXES), frame, _BORDER_STEPS)
-    spread = _WIENER_SPREAD * (relief / noise).square() / (laplacian + _WIENER_FLOOR)
+    spread = _WIENER_SPREAD * (contrast / noise).square() / (laplacian + _WIENER_FLOOR)
     thorough = sensing._replace(steps=_WIENER_FACTOR * _BORDER_STEPS)
     wiener, _ = thorough.nearest(torch.zeros_like(latent), spread, misfit=None)
-    grain = None if frame is None else _grain_beyond(frame, psf, latent.shape[1])
-    return PlugAndPlay(sensing, noise, relief, laplacian + _TILT_FLOOR, grain), wiener
+    dither = None if frame is None else _dither_beyond(frame, psf, latent.shape[1])
+    return PlugAndPlay(sensing, noise, contrast, laplacian + _TILT_FLOOR, dither), wiener
 
 
 def _filled(
     y: Tensor, mask: Tensor, sigma: Tensor, guess: Tensor, denoise: Denoiser, schedule: Tensor
 ) -> Tensor:
-    relief = relief_of(guess)
-    noise = sigma + _TINY_NOISE * relief
-    problem = PlugAndPlay(Sensing(y, None, mask, steps=0), noise, relief, y.new_ones(()))
+    contrast = contrast_of(guess)
+    noise = sigma + _TINY_NOISE * contrast
+    problem = PlugAndPlay(Sensing(y, None, mask, steps=0), noise, contrast, y.new_ones(()))
     return problem.run(Iterate.at(guess), denoise, schedule)
 
 
@@ -166,8 +166,10 @@ def _deblurred(
     inside = (..., slice(top, top + height), slice(left, left + width))
     frame = None if circular else pad(torch.ones_like(y[:, :1]), widths)
 
-    problem, wiener = deconvolution(latent, psf, frame, sigma, relief_of(filled))
-    problem = problem._replace(relief=relief_of(wiener[inside]).maximum(sigma / _MOST_HAZE))
+    problem, wiener = deconvolution(latent, psf, frame, sigma, contrast_of(filled))
+    problem = problem._replace(
+        contrast=contrast_of(wiener[inside]).maximum(sigma / _MOST_RELATIVE_NOISE)
+    )
     if mask is not None:
         sensing = Sensing(pad(y, widths), problem.sensing.transfer, pad(mask, widths), _GAP_STEPS)
         problem = problem._replace(sensing=sensing)
@@ -177,7 +179,7 @@ def _deblurred(
 
     holes = pad(wide.to(y.dtype), widths)
     with_data = (1 if frame is None else frame) - holes
-    problem = problem._replace(grain=_grain_beyond(with_data, psf, y.shape[1]))
+    problem = problem._replace(dither=_dither_beyond(with_data, psf, y.shape[1]))
     x = problem.run(guesses.sharpen(problem, wiener), denoise, schedule)[inside]
     # The first guess filled the blurred image. What no data reaches is filled again, now sharp.
     reached = _share_into(holes, psf)[inside] < 1 - _LEAST_REACH
@@ -201,7 +203,7 @@ def _share_into(marks: Tensor, psf: Tensor) -> Tensor:
     return convolve(marks, transfer_function(energy, marks, AXES).conj(), AXES)
 
 
-def _grain_beyond(frame: Tensor, psf: Tensor, channels: int) -> Tensor:
+def _dither_beyond(frame: Tensor, psf: Tensor, channels: int) -> Tensor:
     """White noise, where the data's own does not reach through the blur.
 
     A network judges the noise partly by the quietest places nearby. Beside a margin or a hole with
@@ -212,5 +214,5 @@ def _grain_beyond(frame: Tensor, psf: Tensor, channels: int) -> Tensor:
     seeded = torch.Generator().manual_seed(0)
     tile = torch.randn(channels, _TILE, _TILE, generator=seeded, device="cpu", dtype=torch.float32)
     height, width = frame.shape[2:]
-    grain = beside(tile, frame, frame.dtype).tile(height // _TILE + 1, width // _TILE + 1)
-    return _GRAIN * share * grain[:, :height, :width]
+    dither = beside(tile, frame, frame.dtype).tile(height // _TILE + 1, width // _TILE + 1)
+    return _DITHER * share * dither[:, :height, :width]

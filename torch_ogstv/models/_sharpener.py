@@ -14,7 +14,7 @@ from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 from .._terms.blur import convolve
 from ._data_step import AXES
 from ._filters import PHASES, Mix
-from ._plug_and_play import Iterate, PlugAndPlay, Step
+from ._plug_and_play import Iterate, PlugAndPlay, StepWeights
 from ._two_scales import DETAILS, GRID, STAGES, State, TwoScales
 
 # For each pass, the set of stages that it runs. Two in colour would not fit in half a megabyte.
@@ -35,7 +35,7 @@ class Pass(nn.Module):
 
     def __init__(self, design: TwoScales, step: Tensor, shift: int) -> None:
         super().__init__()
-        self.step_of_traits = Mix(_TRAITS, len(Step._fields))
+        self.step_of_traits = Mix(_TRAITS, len(StepWeights._fields))
         self.context_of_traits = Mix(_TRAITS, design.context)
         self.details_of_traits = Mix(_TRAITS, DETAILS, bias=False)
         self.details_of_change = Mix(design.channels * PHASES, DETAILS, bias=False)
@@ -57,7 +57,9 @@ class Pass(nn.Module):
         features: State,
     ) -> tuple[Iterate, State]:
         design, shift, shape = self.design, self.shift, iterate.z.shape[2:]
-        proposal = problem.propose(iterate, Step._make(self.step_of_traits(traits).split(1, 1)))
+        proposal = problem.propose(
+            iterate, StepWeights._make(self.step_of_traits(traits).split(1, 1))
+        )
         trust = problem.sensing.trust(proposal.spread)
         anchor = _phases(proposal.noisy / proposal.noise, design, shift)
         earlier = _phases(iterate.z / proposal.noise, design, shift)
@@ -100,10 +102,10 @@ class Sharpener(nn.Module):
 
 
 def _traits_of(problem: PlugAndPlay) -> Tensor:
-    """The haze, and each octave's share that stands above the noise: ``(B, _TRAITS, 1, 1)``."""
+    """The relative noise, and each octave's share above the noise: ``(B, _TRAITS, 1, 1)``."""
     laplacian = problem.laplacian
-    trust = problem.sensing.trust((problem.relief / problem.sigma).square() / laplacian)
-    traits = [problem.haze.log() / 2 + 1]
+    trust = problem.sensing.trust((problem.contrast / problem.sigma).square() / laplacian)
+    traits = [problem.relative_noise.log() / 2 + 1]
     for middle in _OCTAVES:
         window = (-2 * (laplacian / middle).log().square()).flatten(2).softmax(2).view_as(laplacian)
         traits.append(2 * (window * trust).sum((2, 3), keepdim=True).mean(1, keepdim=True) - 1)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .. import functional as F
 from .._estimation.blind.holes import interpolated, near, wide_holes
-from ._filler import relief_of
+from ._filler import contrast_of
 
 _RIM = 2  # pixels
-_LAM = 0.006  # of the relief
+_LAM = 0.006  # of the contrast
 _STEPS = 30
 
 
@@ -27,5 +27,5 @@ def filled_from_rims(y: Tensor, seen: Tensor) -> Tensor:
     if wide is None:
         return y
     start = torch.where(wide, smoothly_filled(y, seen & near(wide, _RIM)), y)
-    found = F.solve(F.ogstv2d, start, _LAM * relief_of(y), mask=~wide, iters=_STEPS, start=start)
+    found = F.solve(F.ogstv2d, start, _LAM * contrast_of(y), mask=~wide, iters=_STEPS, start=start)
     return torch.where(wide, found.x, y)

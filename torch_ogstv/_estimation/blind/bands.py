@@ -16,7 +16,7 @@ _CUTS = (0.0, 0.1, 0.3, 0.55, 0.8, 0.94, 1.0)
 BINS = len(_CUTS) - 1
 SHARES = (0.03, 0.12, 0.3, 0.55, 0.85)  # The quantiles that are taken over all the cells,
 BIN_SHARES = (0.15, 0.6)  # and within a bin.
-GRAINS = 3
+SHAPE_STATISTICS = 3
 
 _CELL = 12  # pixels a side
 _FEWEST_CELLS = 24
@@ -36,7 +36,7 @@ class Roughness(NamedTuple):
 
     overall: Tensor  # (BANDS, SHARES)
     by_bin: Tensor  # (BINS, BANDS, BIN_SHARES)
-    grain: Tensor  # (BINS, GRAINS): the medians of `_cell_grain`
+    shapes: Tensor  # (BINS, SHAPE_STATISTICS): the medians of `_cell_shapes`
     brightness: Tensor  # (BINS,)
     bins: list[Tensor]  # the indices of each one's cells
     coverage: float  # the share of the whole cells that count
@@ -66,7 +66,7 @@ def roughness_of(
     if len(cells) < _FEWEST_CELLS or min(plane.shape[1:]) < _NARROWEST:
         return None
     powers = cell_powers(plane)
-    grain = _cell_grain(plane)
+    shapes = _cell_shapes(plane)
     levels = _cell_means(brightness, grid).flatten()
     cells = cells[levels[cells].argsort(stable=True)]
     edges = [round(cut * len(cells)) for cut in _CUTS]
@@ -74,7 +74,7 @@ def roughness_of(
     return Roughness(
         overall=_quantiles(powers[:, cells], SHARES),
         by_bin=torch.stack([_quantiles(powers[:, members], BIN_SHARES) for members in bins]),
-        grain=torch.cat([_quantiles(grain[:, members], (0.5,)).T for members in bins]),
+        shapes=torch.cat([_quantiles(shapes[:, members], (0.5,)).T for members in bins]),
         brightness=torch.stack([levels[members].mean() for members in bins]),
         bins=bins,
         coverage=len(cells) / int(whole.sum()),
@@ -83,8 +83,8 @@ def roughness_of(
     )
 
 
-def _cell_grain(plane: Tensor) -> Tensor:
-    """``(GRAINS, cells)``, each zero for white Gaussian noise and growing for a picture's detail.
+def _cell_shapes(plane: Tensor) -> Tensor:
+    """Statistics ``(3, cells)`` that are zero for white Gaussian noise, and grow with detail.
 
     They say how little power is at the highest frequencies, how much of it lies in a few
     differences, and how much those favour one direction.

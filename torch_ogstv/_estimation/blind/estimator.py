@@ -18,11 +18,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .bands import BANDS, BIN_SHARES, BINS, GRAINS, SHARES, Roughness
+from .bands import BANDS, BIN_SHARES, BINS, SHAPE_STATISTICS, SHARES, Roughness
 
 ENSEMBLE = 4  # perceptrons, whose mean counts: each alone has a few pictures that it gets wrong
 
-_FEATURES = BINS * (BANDS * len(BIN_SHARES) + GRAINS + 1) + 2 * BANDS * len(SHARES) + 6
+_FEATURES = BINS * (BANDS * len(BIN_SHARES) + SHAPE_STATISTICS + 1) + 2 * BANDS * len(SHARES) + 6
 _CLAIM_FEATURES = (BINS + 1) * BANDS + 2
 _WIDTH = 192
 _CAUTION = 3  # The judge has learned on Wiener's filter, which is kinder to detail than TV is.
@@ -107,7 +107,7 @@ def features(plane: Roughness, others: Sequence[Roughness], first: bool) -> Tens
             overall,
             2 * by_bin.flatten(),
             torch.stack(elsewhere).mean(0),
-            plane.grain.flatten(),
+            plane.shapes.flatten(),
             above_darkest / contrast,
             logarithm(contrast.square()),
             overall.new_tensor(kind),

@@ -35,7 +35,7 @@ _MIXING = ((0.7609, 0.0295, 0.0032), (0.0643, 0.0335, 0.0112), (0.0003, 0.0014, 
 _GAIN = 1.3586
 _CAUTION = 0.4209
 
-_EASY_STEPS = 25  # Groups at the rule's lam converge early.
+_GROUP_STEPS = 25  # Groups at the rule's lam converge early.
 _LEAST_NOISE = 0.05  # of a typical difference
 _TINY = 1e-20
 
@@ -103,7 +103,7 @@ def _variances_by_scale(noise_model: NoiseModel, tuning: Tuning, least: float) -
 
 
 def _solve(group_size: int, y: Tensor, lam: Tensor, mask: Tensor | None = None) -> Tensor:
-    iters = _EASY_STEPS if group_size > 1 and mask is None else None
+    iters = _GROUP_STEPS if group_size > 1 and mask is None else None
     return minimise(_problem, iters, None, y, lam, group_size, mask)
 
 

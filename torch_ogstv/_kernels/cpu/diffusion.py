@@ -8,14 +8,16 @@ from .jit import kernel
 from .launch import Array, array, launch
 
 
-def diffuse(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
+def diffuse(weights: Tensor, edge_weights: Tensor, rhs: Tensor) -> Tensor:
     x = empty(rhs)
-    launch(_sweep, len(x), 8 * x.numel(), array(weights), array(stiffness), array(rhs), array(x))
+    launch(_sweep, len(x), 8 * x.numel(), array(weights), array(edge_weights), array(rhs), array(x))
     return x
 
 
 @kernel
-def _sweep(first: int, last: int, weights: Array, stiffness: Array, rhs: Array, x: Array) -> None:
+def _sweep(
+    first: int, last: int, weights: Array, edge_weights: Array, rhs: Array, x: Array
+) -> None:
     """Each sample hands a share of its weight and of its force to the next, in float64."""
     n = x.shape[1]
     shares = np.empty(n)
@@ -26,8 +28,8 @@ def _sweep(first: int, last: int, weights: Array, stiffness: Array, rhs: Array, 
         for i in range(n - 1):
             weight += weights[row, i]
             force += rhs[row, i]
-            inverse = 1 / (weight + stiffness[row, i])
-            shares[i] = stiffness[row, i] * inverse
+            inverse = 1 / (weight + edge_weights[row, i])
+            shares[i] = edge_weights[row, i] * inverse
             offsets[i] = force * inverse
             weight *= shares[i]
             force *= shares[i]

@@ -13,7 +13,7 @@ from .planes.calls import fits_solve
 from .second_order import threshold
 from .spectral.calls import Transform, smooth, transformable
 from .stencil import apply, job_of, stencil
-from .steps import Groups, NumbaSteps, Step
+from .steps import GroupStep, NumbaSteps, TiledGroups
 
 _steps = NumbaSteps()
 _by_parts = Elimination(_steps.admm, smooth, stencil, threshold).generalised
@@ -49,8 +49,8 @@ def generalised(
 
     target = split.target.addcmul(per_sample(relaxation * scale, w), w).contiguous()
     v = empty(target)
-    groups = Groups.of(v, penalty, AXES, epsilon=None)
-    _steps.step(groups, Step(x, target, split.v, target, v, relaxation))
+    groups = TiledGroups.of(v, penalty, AXES, epsilon=None)
+    _steps.step(groups, GroupStep(x, target, split.v, target, v, relaxation))
     strain = strain_penalty(penalty, order.ratio * shift)
     second = Split(*threshold(w, scale, second, strain, inside, relaxation))
 

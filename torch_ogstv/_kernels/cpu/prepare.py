@@ -135,8 +135,8 @@ def _numbers(rows: _Sample, tuning: _Tuning, i: int) -> _Numbers:
         reach = max(MOST_LAMS * lam, reach / MOST_SCALES)
     scale = _power_of_two(reach)
     gain = _get(rows.blur_gain, i, 1)
-    stiffness = _get(rows.curvature, i, 1) * gain
-    by_lam = 1 / (scale * stiffness)
+    fit_scale = _get(rows.curvature, i, 1) * gain
+    by_lam = 1 / (scale * fit_scale)
     strength = lam * by_lam
     if strength > STRONGEST:
         strength, by_lam = STRONGEST, 0.0
@@ -146,7 +146,7 @@ def _numbers(rows: _Sample, tuning: _Tuning, i: int) -> _Numbers:
     size = (size if follows_size else tuning.least_size) / _get(rows.outlier_ratio, i, 1)
     rho, power = 1.0, 0.0
     if len(rows.rho):
-        rho = rows.rho[i] / (stiffness * gain)
+        rho = rows.rho[i] / (fit_scale * gain)
     elif len(rows.data_size):
         force = strength * tuning.force_per_lam * _get(rows.force_factor, i, 1)
         rho, power = _automatic_rho(force / size, tuning)

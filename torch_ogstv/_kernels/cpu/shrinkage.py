@@ -42,8 +42,8 @@ class Penalty(NamedTuple):
     tiny: float
 
 
-class Step(NamedTuple):
-    """`fused.Step` as flat arrays. Absent ones are empty."""
+class FlatStep(NamedTuple):
+    """`steps.GroupStep` as flat arrays. Absent ones are empty."""
 
     x: Array
     target: Array
@@ -61,7 +61,7 @@ class PenaltyGradients(NamedTuple):
 
 
 @routine
-def _input(step: Step, grid: Grid, span: Span) -> Vector:
+def _input(step: FlatStep, grid: Grid, span: Span) -> Vector:
     target = load(step.target, span.field, span.length)
     if grid.axes == 0:
         return target
@@ -70,14 +70,14 @@ def _input(step: Step, grid: Grid, span: Span) -> Vector:
 
 
 @routine
-def _output(step: Step, grid: Grid, span: Span, u: Vector, v: Vector) -> None:
+def _output(step: FlatStep, grid: Grid, span: Span, u: Vector, v: Vector) -> None:
     store(step.v_out, span.field, span.length, v)
     if grid.axes:
         store(step.target_out, span.field, span.length, 2 * v - u)
 
 
 @routine
-def _output_backward(d: Step, grid: Grid, span: Span) -> tuple[Vector, Vector]:
+def _output_backward(d: FlatStep, grid: Grid, span: Span) -> tuple[Vector, Vector]:
     """The gradients that `_output` passes to ``u`` and ``v``. ``d.x`` is that of the right side."""
     d_v = load(d.v_out, span.field, span.length)
     if grid.axes == 0:
@@ -87,7 +87,7 @@ def _output_backward(d: Step, grid: Grid, span: Span) -> tuple[Vector, Vector]:
 
 
 @routine
-def _input_backward(d: Step, grid: Grid, span: Span, d_u: Vector) -> None:
+def _input_backward(d: FlatStep, grid: Grid, span: Span, d_u: Vector) -> None:
     store(d.target, span.field, span.length, 0 - d_u if grid.axes else d_u)
     store(d.v, span.field, span.length, (2 - d.relaxation) * d_u)
 
@@ -101,7 +101,7 @@ def _spread(buffer: Array, grid: Grid, tile: Tile, penalty: Penalty, v: Array) -
 
 
 @kernel
-def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
+def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: FlatStep) -> None:
     spread = scratch(1, grid.length, step.v)[0]
     for task in range(first, last):
         tile = tile_at(grid, task)
@@ -120,7 +120,7 @@ def majorise(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) ->
 
 @routine
 def _divide(
-    step: Step, grid: Grid, span: Span, strength: float, weight_map: Array, spread: Array
+    step: FlatStep, grid: Grid, span: Span, strength: float, weight_map: Array, spread: Array
 ) -> None:
     scale = weight_map_at(weight_map, span)
     majoriser_weights = strength * scale * scale * load(spread, span.buffer, LANES)
@@ -134,7 +134,7 @@ def divide_backward(
     last: int,
     grid: Grid,
     penalty: Penalty,
-    d: Step,
+    d: FlatStep,
     d_penalty: PenaltyGradients,
     v: Array,
     out: Array,
@@ -173,7 +173,7 @@ def norms_backward(
     last: int,
     grid: Grid,
     penalty: Penalty,
-    d: Step,
+    d: FlatStep,
     d_penalty: PenaltyGradients,
     v: Array,
     d_spread: Array,
@@ -220,7 +220,7 @@ def norms_backward(
 
 
 @kernel
-def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: Step) -> None:
+def threshold(first: int, last: int, grid: Grid, penalty: Penalty, step: FlatStep) -> None:
     lines = scratch(grid.coupled + 1, grid.tile[2], step.v)
     energy = lines[grid.coupled]
     for task in range(first, last):
@@ -253,7 +253,7 @@ def threshold_backward(
     last: int,
     grid: Grid,
     penalty: Penalty,
-    d: Step,
+    d: FlatStep,
     d_penalty: PenaltyGradients,
     out: Array,
 ) -> None:

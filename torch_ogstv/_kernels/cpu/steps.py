@@ -26,7 +26,7 @@ from .tiles import Grid, make_grid
 _NO_MEMORY = 2.0
 
 
-class Groups(NamedTuple):
+class TiledGroups(NamedTuple):
     """A penalty as the passes take it: its shapes, and its tensors."""
 
     geometry: Geometry
@@ -36,14 +36,14 @@ class Groups(NamedTuple):
     epsilon: Tensor | None  # None for the soft threshold
 
     @staticmethod
-    def of(v: Tensor, penalty: Penalty, axes: int, epsilon: Tensor | None) -> "Groups":
+    def of(v: Tensor, penalty: Penalty, axes: int, epsilon: Tensor | None) -> "TiledGroups":
         geometry = Geometry.of(v, penalty, axes)
-        return Groups(
+        return TiledGroups(
             geometry, penalty.strength, penalty.weight_map, penalty.windows.weights, epsilon
         )
 
 
-class Step(NamedTuple):
+class GroupStep(NamedTuple):
     """The fields of one step, or their gradients, with that of the solve's right side for ``x``.
 
     Plain shrinkage has no ``x`` and no ``target_out``, and ``target`` is its input.
@@ -78,16 +78,18 @@ class NumbaSteps:
         return x
 
     def shrink(self, u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
-        groups = Groups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
-        step = Step(x=None, target=u, v=v, target_out=None, v_out=empty(v), relaxation=_NO_MEMORY)
+        groups = TiledGroups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
+        step = GroupStep(
+            x=None, target=u, v=v, target_out=None, v_out=empty(v), relaxation=_NO_MEMORY
+        )
         self.step(groups, step)
         return step.v_out
 
     def shrink_backward(
         self, grad: Tensor, v: Tensor, out: Tensor, penalty: Penalty
     ) -> tuple[Tensor, ...]:
-        groups = Groups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
-        d = Step(
+        groups = TiledGroups.of(v, penalty, axes=0, epsilon=torch.zeros_like(penalty.strength))
+        d = GroupStep(
             x=None, target=empty(v), v=empty(v), target_out=None, v_out=grad, relaxation=_NO_MEMORY
         )
         grads = self.step_backward(groups, v, out, d)
@@ -102,10 +104,10 @@ class NumbaSteps:
         epsilon: Tensor | None,
         relaxation: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        groups = Groups.of(split.v, penalty, count_axes(split.v, x), epsilon)
+        groups = TiledGroups.of(split.v, penalty, count_axes(split.v, x), epsilon)
         rhs = empty(x)
         new = Split(target=empty(split.v), v=empty(split.v))
-        self.step(groups, Step(x, split.target, split.v, new.target, new.v, relaxation))
+        self.step(groups, GroupStep(x, split.target, split.v, new.target, new.v, relaxation))
         self.transposed(groups.geometry, new.target, 1.0, bias, rhs)
         return rhs, new.target, new.v
 
@@ -120,9 +122,9 @@ class NumbaSteps:
         epsilon: Tensor | None,
         relaxation: float,
     ) -> tuple[Tensor, ...]:
-        groups = Groups.of(v, penalty, count_axes(v, d_rhs), epsilon)
+        groups = TiledGroups.of(v, penalty, count_axes(v, d_rhs), epsilon)
         d_x = empty(d_rhs)
-        d = Step(
+        d = GroupStep(
             x=d_rhs,
             target=empty(v),
             v=empty(v),
@@ -134,11 +136,11 @@ class NumbaSteps:
         self.transposed(groups.geometry, d.target, -relaxation, None, d_x)
         return d_x, d.target, d.v, *grads
 
-    def step(self, groups: Groups, step: Step) -> None:
+    def step(self, groups: TiledGroups, step: GroupStep) -> None:
         kernel = shrinkage.threshold if groups.epsilon is None else shrinkage.majorise
         _run(kernel, make_grid(groups.geometry), step.v, _penalty(groups), _arrays(step))
 
-    def step_backward(self, groups: Groups, v: Tensor, out: Tensor, d: Step) -> Gradients:
+    def step_backward(self, groups: TiledGroups, v: Tensor, out: Tensor, d: GroupStep) -> Gradients:
         grid = make_grid(groups.geometry)
         sums = v.new_zeros(len(v), grid.tasks, shrinkage.WEIGHTS + math.prod(grid.size))
         d_weight_map = absent(v) if groups.weight_map is None else empty(v)
@@ -183,7 +185,7 @@ class NumbaSteps:
         anchor: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
         axes = count_axes(dual.p, y)
-        groups = Groups.of(dual.p, penalty, axes, epsilon=None)
+        groups = TiledGroups.of(dual.p, penalty, axes, epsilon=None)
         d_strength = y.new_zeros(len(y))
         d_weight_map = absent(y) if penalty.weight_map is None else d_p.new_zeros(d_p.shape)
         d_x = d_y = empty(y)
@@ -206,7 +208,7 @@ class NumbaSteps:
         stencil.apply(stencil.job_of(gradient(axes), d_x, -1.0, None, fields.d_u, fields.d_u))
         return d_y, fields.d_p, fields.d_u, d_strength, d_weight_map
 
-    def ascend_backward(self, groups: Groups, step: int, fields: Ascent) -> Tensor:
+    def ascend_backward(self, groups: TiledGroups, step: int, fields: Ascent) -> Tensor:
         grid = make_grid(groups.geometry)
         x = fields.x
         sums = x.new_empty(len(x) * grid.tasks)
@@ -227,7 +229,7 @@ class GroupSteps:
     def __init__(
         self, split: Split, penalty: Penalty, epsilons: Tensor | None, axes: int, relaxation: float
     ) -> None:
-        groups = Groups.of(split.v, penalty, axes, epsilon=None)
+        groups = TiledGroups.of(split.v, penalty, axes, epsilon=None)
         self.grid = make_grid(groups.geometry)
         kernel = shrinkage.threshold if epsilons is None else shrinkage.majorise
         self.launch = Launcher(kernel, len(split.v) * self.grid.tasks, split.v.numel())
@@ -246,7 +248,7 @@ class GroupSteps:
         new_v = self.buffers[steps_left % 2]
         if self.epsilons is not None:
             self.penalty.epsilon[:] = self.epsilons[index]
-        step = shrinkage.Step(x, self.target, self.v, self.new_target, new_v, self.relaxation)
+        step = shrinkage.FlatStep(x, self.target, self.v, self.new_target, new_v, self.relaxation)
         self.launch(self.grid, self.penalty, step)
         self.target = self.new_target
         self.v = new_v
@@ -268,7 +270,7 @@ def _run(kernel: Kernel, grid: Grid, like: Tensor, *args: object) -> None:
     launch(kernel, like.shape[0] * grid.tasks, like.numel(), grid, *args)
 
 
-def _penalty(groups: Groups) -> shrinkage.Penalty:
+def _penalty(groups: TiledGroups) -> shrinkage.Penalty:
     like = groups.strength
     return shrinkage.Penalty(
         strength=flat(groups.strength, like),
@@ -279,9 +281,9 @@ def _penalty(groups: Groups) -> shrinkage.Penalty:
     )
 
 
-def _arrays(step: Step) -> shrinkage.Step:
+def _arrays(step: GroupStep) -> shrinkage.FlatStep:
     like = step.v
-    return shrinkage.Step(
+    return shrinkage.FlatStep(
         x=flat(step.x, like),
         target=flat(step.target, like),
         v=flat(step.v, like),

@@ -153,8 +153,8 @@ def _prepare(
         largest = tl.minimum(tl.maximum(_MOST_LAMS * given, largest / _MOST_SCALES), largest)
     scale = power_of_two(largest)
     gain = _get(blur_gain, samples, 1)
-    stiffness = _get(curvature, samples, 1) * gain
-    by_lam = 1 / (scale * stiffness)
+    fit_scale = _get(curvature, samples, 1) * gain
+    by_lam = 1 / (scale * fit_scale)
     too_strong = given * by_lam > _STRONGEST
     strength = tl.where(too_strong, _STRONGEST, given * by_lam)
 
@@ -163,7 +163,7 @@ def _prepare(
     factor = _get(force_factor, samples, 1)
     own, power = 1 + 0 * scale, 0 * scale
     if rho is not None:
-        own = _get(rho, samples, 1) / (stiffness * gain)
+        own = _get(rho, samples, 1) / (fit_scale * gain)
     elif data_size is not None:
         floored = tl.where(follows_size, size / scale, (1 + 0 * scale) * LEAST_SIZE) / excess
         ratio = strength * FORCE_PER_LAM * factor / floored

@@ -30,12 +30,12 @@ def tridiagonal(bands: Bands, rhs: Tensor) -> Tensor:
     return _solve(bands, rhs, row_sums=False)
 
 
-def diffuse(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
+def diffuse(weights: Tensor, edge_weights: Tensor, rhs: Tensor) -> Tensor:
     """Parallel reduction rounds each unknown on its own, and ADMM feeds their differences back.
 
     Across a long gap that would diverge in float32, so the reduction is in float64.
     """
-    band = -stiffness
+    band = -edge_weights
     return _solve(Bands(band, weights, band), rhs, row_sums=True, widened=True)
 
 

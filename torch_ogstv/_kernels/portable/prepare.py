@@ -97,8 +97,8 @@ def empty_gradients(sample: Sample) -> tuple[Tensor, ...]:
 
 def _numbers(sample: Sample, tuning: Tuning, with_slopes: bool) -> _Numbers:
     scale = scale_for(sample.reach, sample.lam if tuning.denoises else None)
-    stiffness = _product(sample.curvature, sample.blur_gain)
-    divisor = scale * stiffness
+    fit_scale = _product(sample.curvature, sample.blur_gain)
+    divisor = scale * fit_scale
     strength = (sample.lam / divisor).clamp(max=STRONGEST)
     by_lam = (strength < STRONGEST) / divisor if with_slopes else divisor
     if sample.data_size is None:
@@ -118,7 +118,7 @@ def _numbers(sample: Sample, tuning: Tuning, with_slopes: bool) -> _Numbers:
         rho = rho.detach() if tuning.held else rho
         power = _rho_power(force / size, tuning) if with_slopes and not tuning.held else None
     else:
-        rho = sample.rho / (stiffness * _product(sample.blur_gain))
+        rho = sample.rho / (fit_scale * _product(sample.blur_gain))
     fit_rho: Tensor | float = 1.0
     if tuning.splits:
         fit_rho = tuning.fit_base + tuning.fit_factor * rho**tuning.fit_power

@@ -36,16 +36,16 @@ def solve_dual(compliance: Tensor, rhs: Tensor) -> Tensor:
     return _reduce(dual_equations(compliance, rhs), row_sums=True)
 
 
-def diffuse(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Tensor:
-    """Solve ``(diag(weights) + Dᵀ diag(stiffness) D) x = rhs``, by row sums as in `solve_dual`.
+def diffuse(weights: Tensor, edge_weights: Tensor, rhs: Tensor) -> Tensor:
+    """Solve ``(diag(weights) + Dᵀ diag(edge_weights) D) x = rhs``, by row sums as in `solve_dual`.
 
-    The stiffness is positive, and however large it is, the weights are not rounded away.
+    The edge weights are positive, and however large they are, the weights are not rounded away.
     """
-    return _reduce(diffusion_equations(weights, stiffness, rhs), row_sums=True)
+    return _reduce(diffusion_equations(weights, edge_weights, rhs), row_sums=True)
 
 
-def diffusion_equations(weights: Tensor, stiffness: Tensor, rhs: Tensor) -> Equations:
-    return equations_of(Bands(-stiffness, weights, -stiffness), rhs)
+def diffusion_equations(weights: Tensor, edge_weights: Tensor, rhs: Tensor) -> Equations:
+    return equations_of(Bands(-edge_weights, weights, -edge_weights), rhs)
 
 
 def equations_of(bands: Bands, rhs: Tensor) -> Equations:

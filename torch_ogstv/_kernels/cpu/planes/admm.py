@@ -11,8 +11,8 @@ from .operands import Lam, Run
 from .padded import PaddedPlane, buffers, clear, deliver_all, fetch_all, wrap_ahead
 from .solve import new_solver, set_shift, solve
 from .steps import (
+    PlaneStep,
     State,
-    Step,
     System,
     group_step,
     new_state,
@@ -73,10 +73,10 @@ def advance(
         _fetch_state(state, padded, given, sample)
         for step in range(steps.length):
             if len(epsilons):
-                numbers = Step(strength, epsilons[sample * steps.length + step], relaxation)
+                numbers = PlaneStep(strength, epsilons[sample * steps.length + step], relaxation)
                 group_step(state.v, state.x, state.v, state, padded, groups, norms, numbers)
             else:
-                threshold_step(state, padded, balls, Step(strength, 0.0, relaxation))
+                threshold_step(state, padded, balls, PlaneStep(strength, 0.0, relaxation))
             solve_for(state.x, state, padded, solver, 1.0)
         deliver_all(out.x, sample, padded, state.x, 1.0)
         deliver_all(out.target, sample, padded, state.target, 1.0)

@@ -15,8 +15,8 @@ from ..rows import Rows, nth
 from ..vectors import Vector, head, if_negative, magnitude, total
 from .groups import (
     GroupGradients,
-    Groups,
     Norms,
+    PlaneGroups,
     Saved,
     deliver_gradients,
     divide_backward,
@@ -32,8 +32,8 @@ from .operands import Images, Lam, Results, Run, enter, leave
 from .padded import PaddedPlane, ahead, buffers, clear, copy, deliver_all, fetch_all, transposed
 from .solve import Solver, new_solver, set_shift, solve
 from .steps import (
+    PlaneStep,
     State,
-    Step,
     System,
     differences,
     epsilon_at,
@@ -65,7 +65,7 @@ class Gradients(NamedTuple):
 
 
 class _Sample(NamedTuple):
-    groups: Groups
+    groups: PlaneGroups
     solver: Solver
     shift: float
     strength: float
@@ -133,7 +133,7 @@ def _take_steps(
             copy(history.earlier, x, padded)
         out = nth(history.v, history.kept * (step + 1), padded.components)
         norms = norms_of_step(history.norms, padded, history.kept * step)
-        numbers = Step(given.strength, epsilon_at(given.strength, step), RELAXATION)
+        numbers = PlaneStep(given.strength, epsilon_at(given.strength, step), RELAXATION)
         group_step(out, x, v, state, padded, given.groups, norms, numbers)
         x, v = nth(history.x, history.kept * (step + 1), padded.channels), out
         solve_for(x, state, padded, given.solver, given.shift)
@@ -203,7 +203,7 @@ def _target_backward(d: State, padded: PaddedPlane, k: int, i: int) -> Vector:
 
 @routine
 def _group_step_backward(
-    d: State, step: Saved, padded: PaddedPlane, groups: Groups, d_groups: GroupGradients
+    d: State, step: Saved, padded: PaddedPlane, groups: PlaneGroups, d_groups: GroupGradients
 ) -> tuple[float, float]:
     """Take ``d.target`` and ``d.v`` back. Returns the gradients of the strength and ε."""
     d_strength = full(0, d.v)

@@ -21,7 +21,7 @@ from .windows import (
 )
 
 
-class Groups(NamedTuple):
+class PlaneGroups(NamedTuple):
     inside: Rows  # for each component
     weight_map: Rows  # likewise, if there is one
     scale: Rows  # for each component: inside, times the squared weight map
@@ -46,9 +46,9 @@ class GroupGradients(NamedTuple):
 
 
 @allocator
-def new_groups(padded: PaddedPlane, lam: Lam, tiny: float) -> Groups:
+def new_groups(padded: PaddedPlane, lam: Lam, tiny: float) -> PlaneGroups:
     like = lam.strength
-    return Groups(
+    return PlaneGroups(
         inside=penalised_cells(padded, like),
         weight_map=buffers(padded, padded.components if padded.weight_maps else 0, like),
         scale=penalised_cells(padded, like),
@@ -83,7 +83,7 @@ def new_gradients(padded: PaddedPlane, lam: Lam) -> GroupGradients:
 
 
 @routine
-def fetch_groups(groups: Groups, padded: PaddedPlane, lam: Lam, sample: int) -> None:
+def fetch_groups(groups: PlaneGroups, padded: PaddedPlane, lam: Lam, sample: int) -> None:
     fetch_weights(groups.taps, padded, lam.weights, sample)
     for k in range(len(groups.weight_map)):
         weight_map = groups.weight_map[k]
@@ -109,7 +109,7 @@ def mm_step(
     u: Rows,
     v: Rows,
     padded: PaddedPlane,
-    groups: Groups,
+    groups: PlaneGroups,
     norms: Norms,
     strength: float,
     epsilon: float,
@@ -125,7 +125,7 @@ def mm_step(
 
 @routine
 def weigh(
-    norms: Norms, index: int, v: Rows, padded: PaddedPlane, groups: Groups, epsilon: float
+    norms: Norms, index: int, v: Rows, padded: PaddedPlane, groups: PlaneGroups, epsilon: float
 ) -> Rows:
     """Fill in the norms of one set of coupled components, and return their spread."""
     inverses = norms.inverses[index]
@@ -136,7 +136,9 @@ def weigh(
 
 
 @routine
-def _pool_energy(v: Rows, first: int, padded: PaddedPlane, groups: Groups, epsilon: float) -> None:
+def _pool_energy(
+    v: Rows, first: int, padded: PaddedPlane, groups: PlaneGroups, epsilon: float
+) -> None:
     least = full(epsilon * epsilon, v)
     for k in range(first, first + padded.coupled):
         for i in range(0, padded.length, WIDTH):
@@ -159,7 +161,7 @@ class Saved(NamedTuple):
 
 @routine
 def mm_step_backward(
-    d_u: Rows, d_v: Rows, step: Saved, padded: PaddedPlane, groups: Groups, d: GroupGradients
+    d_u: Rows, d_v: Rows, step: Saved, padded: PaddedPlane, groups: PlaneGroups, d: GroupGradients
 ) -> float:
     """``d_v`` goes from the gradient for the result to that for ``v``. Returns the strength's."""
     d_strength = full(0, d_v)
@@ -184,7 +186,7 @@ def divide_backward(
     i: int,
     step: Saved,
     padded: PaddedPlane,
-    groups: Groups,
+    groups: PlaneGroups,
     d: GroupGradients,
 ) -> tuple[Vector, Vector]:
     """For a vector of component ``k`` of a set: the gradients for ``u`` and the strength.
@@ -206,7 +208,7 @@ def divide_backward(
 
 @routine
 def weigh_backward(
-    d_v: Rows, index: int, step: Saved, padded: PaddedPlane, groups: Groups, d: GroupGradients
+    d_v: Rows, index: int, step: Saved, padded: PaddedPlane, groups: PlaneGroups, d: GroupGradients
 ) -> float:
     """Add to ``d_v`` what reaches it through a set's norms. Returns the gradient of ε."""
     first = index * padded.coupled
@@ -235,7 +237,7 @@ def weigh_backward(
 
 
 @routine
-def start_gradients(d: GroupGradients, padded: PaddedPlane, groups: Groups) -> None:
+def start_gradients(d: GroupGradients, padded: PaddedPlane, groups: PlaneGroups) -> None:
     clear(d.scale, padded)
     for tap in range(count_taps(padded, groups.taps)):
         poke(d.weights, tap, 0)
@@ -243,7 +245,12 @@ def start_gradients(d: GroupGradients, padded: PaddedPlane, groups: Groups) -> N
 
 @routine
 def deliver_gradients(
-    d_lam: Lam, sample: int, padded: PaddedPlane, groups: Groups, d: GroupGradients, scale: float
+    d_lam: Lam,
+    sample: int,
+    padded: PaddedPlane,
+    groups: PlaneGroups,
+    d: GroupGradients,
+    scale: float,
 ) -> None:
     """Those of the weight map and the weights, times the data's ``scale``."""
     for k in range(len(d.scale)):

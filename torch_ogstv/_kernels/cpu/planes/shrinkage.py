@@ -7,8 +7,8 @@ from ..launch import Array
 from ..rows import Rows, nth
 from .groups import (
     GroupGradients,
-    Groups,
     Norms,
+    PlaneGroups,
     Saved,
     deliver_gradients,
     fetch_groups,
@@ -91,7 +91,12 @@ def run_backward(
 
 @routine
 def _there_and_back(
-    d: _Gradients, history: Rows, norms: Norms, padded: PaddedPlane, groups: Groups, strength: float
+    d: _Gradients,
+    history: Rows,
+    norms: Norms,
+    padded: PaddedPlane,
+    groups: PlaneGroups,
+    strength: float,
 ) -> float:
     """``history`` starts with ``y``, and ``d.v`` is the gradient for the result."""
     n = padded.channels

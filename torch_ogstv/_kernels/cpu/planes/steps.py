@@ -10,7 +10,7 @@ from ..registers import WIDTH, get, put
 from ..rows import Rows
 from ..vectors import Vector, if_negative, reciprocal
 from .balls import Balls, project
-from .groups import Groups, Norms, weigh
+from .groups import Norms, PlaneGroups, weigh
 from .padded import PaddedPlane, ahead, buffers, clear, copy, transposed, wrap_ahead
 from .solve import Basis, Solver, solve
 
@@ -80,7 +80,7 @@ def differences(v: Rows, image: Rows, work: Rows, padded: PaddedPlane) -> None:
             put(v[k], i, get(work[channel], i + offset) - get(work[channel], i))
 
 
-class Step(NamedTuple):
+class PlaneStep(NamedTuple):
     strength: float
     epsilon: float
     relaxation: float
@@ -102,9 +102,9 @@ def group_step(
     v: Rows,
     state: State,
     padded: PaddedPlane,
-    groups: Groups,
+    groups: PlaneGroups,
     norms: Norms,
-    step: Step,
+    step: PlaneStep,
 ) -> None:
     """The new ``v``, by one step of MM, and the new target. ``out`` may be ``v``."""
     for index in range(len(norms.spread)):
@@ -119,7 +119,7 @@ def group_step(
 
 
 @routine
-def threshold_step(state: State, padded: PaddedPlane, balls: Balls, step: Step) -> None:
+def threshold_step(state: State, padded: PaddedPlane, balls: Balls, step: PlaneStep) -> None:
     """`group_step` in place, with the soft threshold."""
     for k in range(padded.components):
         for i in range(0, padded.length, WIDTH):
