@@ -45,7 +45,7 @@ class Run(NamedTuple):
 
 
 def mri(side: int) -> Task:
-    """A quarter of the lines, and the middle ones."""
+    """A quarter of the lines, and the middle ones, which makes a third."""
     real = _picture(skimage.data.shepp_logan_phantom(), side)
     clean = torch.cat([real, torch.zeros_like(real)], 1)
     kept = (torch.rand(side) < 0.25) | ((torch.arange(side) - side // 2).abs() < side / 26)

@@ -1,7 +1,6 @@
-"""The options on real jobs: non-convex groups, colour, gaps, thick slices and photon counts."""
+"""The options on real jobs: non-convex groups, colour, thick slices and photon counts."""
 
 import argparse
-import csv
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,6 @@ import torch_ogstv.functional as F
 from training.data import load_folder
 
 from .degrade import depth_maps, gaussian, header, noisy, psnr, row
-from .manual import function_of
 
 Layer = Callable[..., Tensor]
 
@@ -79,18 +77,6 @@ def colour(cbsd68: Path) -> None:
         options = dict.fromkeys(names, True)
         scores = (mean_psnr(partial(by_rule, f, **options), images) for f in (F.tv2d, F.ogstv2d))
         row(", ".join(f"`{name}`" for name in names) or "each channel alone", *scores)
-
-
-def change_points(coriell: Path) -> None:
-    with coriell.open() as file:
-        records = list(csv.DictReader(file))
-    header("jumps", "values", "missing", "`tv1d`, `lam` by rule", "the recipe for change points")
-    recipe = function_of("change_points", "choosing.md")
-    for name in (name for name in records[0] if name.startswith("Coriell")):
-        y = torch.tensor([float(record[name] or "nan") for record in records])
-        mask = y.isfinite()
-        jumps = int(by_rule(F.tv1d, y, mask=mask).diff().count_nonzero())
-        row(name, len(y), int((~mask).sum()), jumps, len(recipe(y)))
 
 
 def thick_slices(mri: Path) -> None:
@@ -164,13 +150,12 @@ def smooth_scenes(set12: Path) -> None:
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("set12", "cbsd68", "speech", "coriell", "mri"):
+    for name in ("set12", "cbsd68", "speech", "mri"):
         parser.add_argument(name, type=Path)
     paths = parser.parse_args()
     torch.manual_seed(0)
     nonconvex(paths.set12, paths.speech)
     colour(paths.cbsd68)
-    change_points(paths.coriell)
     thick_slices(paths.mri)
     photons(paths.set12)
     smooth_scenes(paths.set12)

@@ -5,14 +5,18 @@ copies of the images may differ from the authors'.
 """
 
 import argparse
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import scipy.ndimage
 import torch
 from torch import Tensor
 
 import torch_ogstv.functional as F
+from torch_ogstv._terms.blur import convolve, transfer_function
 from training.data import load_image
 
 from .degrade import blocks, blur, box, gaussian, header, noisy, psnr, rms, row, salt_and_pepper
@@ -52,6 +56,7 @@ DEBLURRING = {
     ("Peppers", "box"): (32.16, 32.52),
 }
 # For TV, and then for anisotropic and isotropic OGS-TV.
+_MU = {30: 180, 40: 140, 50: 100}
 IMPULSES = {30: (29.59, 31.17, 31.34), 40: (28.85, 30.10, 30.06), 50: (28.03, 28.64, 28.60)}
 # For each beta, the relative error in cost and the mean absolute error of the explicit formula.
 SHRINKAGE = {
@@ -161,12 +166,55 @@ def explicit_tables(images: dict[str, Tensor]) -> None:
     psf = gaussian(7, 5)
     for share, (tv, *published_ogs) in IMPULSES.items():
         y = salt_and_pepper(blur(clean, psf), share / 100)
-        lam = {30: 1 / 180, 40: 1 / 140, 50: 1 / 100}[share]
+        lam = 1 / _MU[share]
         for isotropic in (False, True):
             options = {"psf": psf, "fidelity": "l1", "isotropic": isotropic, "iters": 60}
             scores = compare(clean, y, (6 * lam, lam * (1.3 if isotropic else 1)), None, **options)
             name = f"{share}% impulses, {'isotropic' if isotropic else 'anisotropic'}"
             row(name, f"{tv:.2f}", scores[0], f"{published_ogs[isotropic]:.2f}", *scores[1:])
+    header("the paper's iteration on 30% impulses, if the blurred image", "PSNR", "steps")
+    unwrapped = torch.from_numpy(scipy.ndimage.convolve(clean, psf[None], mode="nearest"))
+    for name, blurred in {
+        "is exact": blur(clean, psf),
+        "has 8 bits": (255 * blur(clean, psf)).round() / 255,
+        "also does not wrap": (255 * unwrapped).round() / 255,
+    }.items():
+        run = printed_l1_iteration(clean, salt_and_pepper(blurred, 0.3), psf, _MU[30])
+        for steps, ((before, _), (cost, score)) in enumerate(itertools.pairwise(run), 2):
+            if abs(cost / before - 1) < 1e-5:
+                row(name, f"{score:.1f}", steps)
+                break
+
+
+def printed_l1_iteration(
+    clean: Tensor, y: Tensor, psf: Tensor, mu: float
+) -> Iterator[tuple[float, float]]:
+    """The cost and the PSNR after each step of CATVOGSL1, with the paper's parameters."""
+    groups, fit, box, relaxation = 80, 2000, 1, 1.618
+    blurring = transfer_function(psf, y, 2)
+    kernels = (torch.tensor([[1.0], [-1.0]]), torch.tensor([[1.0, -1.0]]))
+    maps = [*(transfer_function(k, y, 2) for k in kernels), blurring, torch.ones_like(blurring)]
+    betas = (groups, groups, fit, box)
+    gram = sum(beta * m.abs().square() for beta, m in zip(betas, maps, strict=True))
+    proxes = [
+        *[partial(F.ogs_shrink2d, lam=1 / groups, method="explicit", boundary="circular")] * 2,
+        lambda u: y + torch.nn.functional.softshrink(u - y, mu / fit),
+        lambda u: u.clamp(0, 1),
+    ]
+    views, multipliers = [convolve(y, m, 2) for m in maps], [0 * y] * 4
+    while True:
+        splits = [prox(v + b) for prox, v, b in zip(proxes, views, multipliers, strict=True)]
+        terms = zip(betas, maps, splits, multipliers, strict=True)
+        spectrum = sum(beta * m.conj() * torch.fft.rfft2(z - b) for beta, m, z, b in terms) / gram
+        views = [torch.fft.irfft2(m * spectrum, y.shape[-2:]) for m in maps]
+        multipliers = [
+            b + relaxation * (v - z) for b, v, z in zip(multipliers, views, splits, strict=True)
+        ]
+        penalty = F.ogstv2d_penalty(views[3].double(), boundary="circular").sum()
+        yield (
+            float(penalty + mu * (views[2] - y).double().abs().sum()),
+            float(psnr(views[3], clean)),
+        )
 
 
 def signal_examples(images: dict[str, Tensor]) -> None:

@@ -13,7 +13,6 @@ from deepinv.models import TGVDenoiser, TVDenoiser
 from matplotlib.figure import Figure
 from torch import Tensor
 
-import torch_ogstv
 import torch_ogstv.functional as F
 from torch_ogstv._terms.blur import transfer_function
 
@@ -188,22 +187,6 @@ def groups(device: torch.device) -> None:
         partial(published.shrink, y - 0.5, 0.02, 30),
         1e-6,
     )
-
-
-def compiled(device: torch.device) -> None:
-    """Few steps, because the compiler unrolls them, and takes minutes over each call as it is."""
-    header(*COLUMNS)
-    image, rows = (
-        noisy(photograph(), 0.1).to(device),
-        steps_signal(512, 1024).to(device, torch.float32),
-    )
-    for work, layer, y in (
-        ("`ogstv2d`, 512², 5 steps", partial(F.ogstv2d, lam=0.015, iters=5), image),
-        ("`ogs_shrink2d`, 512², 5 steps", partial(F.ogs_shrink2d, lam=0.02, iters=5), image),
-        ("`gstv1d`, 512×1024, 2 steps", partial(F.gstv1d, lam=0.3, iters=2), rows),
-    ):
-        theirs = torch_ogstv.portable_kernels()(torch.compile(layer, fullgraph=True, dynamic=False))
-        race(work, "our portable kernels, compiled", partial(layer, y), partial(theirs, y), 1e-5)
 
 
 def second_order(device: torch.device) -> None:

@@ -7,13 +7,12 @@ from pathlib import Path
 
 import torch
 
-from . import compiling, dncnn, inverse, limits, losses, networks, options, priors, races, threads
+from . import dncnn, inverse, losses, networks, options, overheads, races
 from .timing import describe_machine
 
 SECTIONS = (
-    *("networks", "stages", "signals", "tv", "groups", "second_order", "denoisers", "priors"),
-    *("threads", "pool", "machine", "cliffs", "nonconvexity", "memory", "overheads", "compiled"),
-    *("inverse", "compiling", "losses", "masked_losses", "options", "volumes"),
+    *("networks", "losses", "masked_losses", "signals", "tv", "groups", "second_order", "volumes"),
+    *("inverse", "denoisers", "options", "stages", "memory", "overheads"),
 )
 
 
@@ -34,16 +33,9 @@ def main() -> None:
     # Without this, both sides' times would depend on which section came before.
     torch.empty(31 << 20, dtype=torch.uint8)
     print(describe_machine(given.device))
-    runners: dict[str, Callable[[torch.device], None]] = vars(races) | vars(limits) | vars(options)
-    runners |= {
-        "networks": networks.networks,
-        "stages": networks.stages,
-        "threads": threads.threads,
-        "pool": threads.pool,
-    }
-    runners |= {"denoisers": dncnn.denoisers, "priors": priors.priors}
-    runners |= {"inverse": inverse.inverse, "compiling": compiling.compiling}
-    runners["masked_losses"] = losses.masked_losses
+    runners: dict[str, Callable[[torch.device], None]] = {}
+    for module in (dncnn, inverse, losses, networks, options, overheads, races):
+        runners |= {name: getattr(module, name) for name in SECTIONS if hasattr(module, name)}
     runners["tv"] = partial(races.total_variation, plot=given.plot)
     for section in given.only:
         torch.manual_seed(0)

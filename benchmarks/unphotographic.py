@@ -138,7 +138,7 @@ class Findings(NamedTuple):
     distance: float  # from the minimiser, over sigma
     gain: float  # the size of the gradient for y, over that of the one that came in
     y_error: float | None  # of that gradient, relative, if the layer is a prox
-    lam_error: float | None  # of that for lam under a squared-error loss, if lam matters
+    lam_error: float  # of that for lam under a squared-error loss
     warned: bool
 
 
@@ -194,7 +194,7 @@ def examine(
         distance=rms(error) / given.sigma,
         gain=rms(d_y),
         y_error=y_error,
-        lam_error=None if lam_scale <= 1e-6 * given.sigma else lam_error / lam_scale,
+        lam_error=lam_error / lam_scale,
         warned=any(w.category is ConvergenceWarning for w in said),
     )
 

@@ -1,5 +1,6 @@
 """The code in the manual and the examples runs."""
 
+import importlib
 import re
 import runpy
 from pathlib import Path
@@ -9,17 +10,13 @@ import scipy.signal
 import torch
 from PIL import Image
 
-from benchmarks import manual
-from torch_ogstv._terms.fidelities import FIDELITIES
-
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 PAGES += [pytest.param(x, marks=pytest.mark.slow) for x in sorted(ROOT.glob("docs/tutorials/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_manual(page, request):
-    request.addfinalizer(lambda: FIDELITIES.pop("huber", None))  # A page adds it.
+def test_manual(page):
     text, names = page.read_text(encoding="utf-8"), {}
     for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(code, page.name, "exec"), names)
@@ -27,11 +24,18 @@ def test_manual(page, request):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.fixture
+def recipe(tmp_path, monkeypatch):
+    """That for change points, to which the manual points."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return importlib.import_module("change_points").change_points
+
+
 @pytest.mark.parametrize(
     ("n", "stretch", "height", "records"), [(100_000, 50, 5.0, 1), (12_000, 1000, 1.5, 30)]
 )
-def test_the_recipe_for_change_points(n, stretch, height, records):
-    recipe = manual.function_of("change_points", "choosing.md")
+def test_the_recipe_for_change_points(n, stretch, height, records, recipe):
     true = torch.arange(stretch, n, stretch)
     hits = claims = 0
     for y in height * (torch.arange(n) // stretch % 2) + torch.randn(records, n):
@@ -42,16 +46,12 @@ def test_the_recipe_for_change_points(n, stretch, height, records):
     assert hits >= 0.95 * claims
 
 
-def test_the_recipe_for_change_points_finds_none_in_noise_and_is_the_examples():
-    assert len(manual.function_of("change_points", "choosing.md")(torch.randn(100_000))) == 0
-    example = (ROOT / "examples/change_points.py").read_text(encoding="utf-8")
-    for name in ("change_points", "stretches"):
-        assert manual.source_of(name, "choosing.md") in example
+def test_the_recipe_for_change_points_finds_none_in_noise(recipe):
+    assert len(recipe(torch.randn(100_000))) == 0
 
 
 @pytest.mark.parametrize("correlation", [0.5, 0.9, 0.98])
-def test_the_recipe_for_change_points_allows_for_correlated_noise(correlation):
-    recipe = manual.function_of("change_points", "choosing.md")
+def test_the_recipe_for_change_points_allows_for_correlated_noise(correlation, recipe):
     noise = torch.tensor(scipy.signal.lfilter([1], [1, -correlation], torch.randn(2000).numpy()))
     y = noise / noise.std() + 4 * (torch.arange(2000) // 500 % 2)
     assert len(recipe(noise)) == 0
@@ -60,9 +60,9 @@ def test_the_recipe_for_change_points_allows_for_correlated_noise(correlation):
 
 
 @pytest.mark.parametrize("noise", [0, 0.1, 0.2, 0.3])
-def test_the_recipe_for_change_points_on_a_rounded_sensor(noise):
+def test_the_recipe_for_change_points_on_a_rounded_sensor(noise, recipe):
     y = (20 + 3 * (torch.arange(1000) >= 500) + noise * torch.randn(1000)).round()
-    assert manual.function_of("change_points", "choosing.md")(y).tolist() == [500]
+    assert recipe(y).tolist() == [500]
 
 
 @pytest.mark.slow

@@ -1,11 +1,9 @@
 """A fidelity is one class, as ``docs/architecture.md`` says."""
 
-import re
-from pathlib import Path
-
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import huber_loss
 from torch.testing import assert_close
 
 import torch_ogstv as T
@@ -22,7 +20,6 @@ pytestmark = pytest.mark.filterwarnings(
 
 reseed()  # for the table below
 
-PAGE = Path(__file__).parents[1] / "docs" / "architecture.md"
 OPTIONS = {
     "plain": {},
     "mask": {"mask": 5 * uneven(6, 7) * (rng.random((6, 7)) < 0.8)},
@@ -31,11 +28,17 @@ OPTIONS = {
 }
 
 
-@pytest.fixture(autouse=True, params=["as on the page", "shift-invariant"])
+@pytest.fixture(autouse=True, params=[False, True], ids=["by default", "shift-invariant"])
 def _huber(request):
-    (code,) = re.findall(r"```python\n(.*?class Huber.*?)```", PAGE.read_text(), flags=re.DOTALL)
-    exec(code, namespace := {})
-    namespace["Huber"].shift_invariant = request.param == "shift-invariant"
+    class Huber(T.Fidelity, name="huber"):
+        delta, shift_invariant = 0.5, request.param
+
+        def value(self, z, y, weights):
+            return weights * huber_loss(z, y, reduction="none", delta=self.delta)
+
+        def prox(self, u, y, weights):
+            return u - weights * ((u - y) / (1 + weights)).clamp(-self.delta, self.delta)
+
     yield
     del FIDELITIES["huber"]
 

@@ -9,8 +9,6 @@ import torch_ogstv.functional as F
 
 import operands
 
-pytestmark = pytest.mark.slow
-
 SHAPES = [(1, 1), (1, 9), (7, 7), (8, 16), (9, 17), (33, 5), (3, 64), (66, 70)]
 CALLS = {
     "tv2d": (F.tv2d, {}),
@@ -25,6 +23,8 @@ CALLS = {
     "shrink2d-weights": (F.ogs_shrink2d, {"couple_channels": True, "boundary": "circular"}),
     "shrink1d": (F.ogs_shrink1d, {"group_size": 40}),
 }
+# These are in float32, whose kernels the other quick tests compile too.
+QUICK = [(name, shape) for name in ("tv2d", "ogstv2d", "shrink2d") for shape in [(8, 16), (66, 70)]]
 each_call = pytest.mark.parametrize("name", CALLS)
 
 
@@ -45,8 +45,15 @@ def result_and_gradients(function, options, tensors, grad):
     return [x, *torch.autograd.grad(x, list(tensors.values()), grad)]
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
-@each_call
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        pytest.param(name, shape, marks=() if (name, shape) in QUICK else pytest.mark.slow)
+        for name in CALLS
+        for shape in SHAPES
+    ],
+    ids=str,
+)
 def test_values_and_gradients_match_the_portable_kernels(name, shape, split_work):
     mapped = shape[1] % 2 == 1
     dtype = torch.float32 if shape[0] % 2 == 0 and name != "tv2d-long" else torch.float64
@@ -57,6 +64,7 @@ def test_values_and_gradients_match_the_portable_kernels(name, shape, split_work
         operands.assert_agree(found, result_and_gradients(*call, grad))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(128, 128), (130, 499)], ids=str)
 @pytest.mark.parametrize("name", ["shrink2d", "shrink2d-weights"])
 def test_one_step_of_shrinkage_on_either_side_of_the_limit(name, shape):
@@ -68,6 +76,7 @@ def test_one_step_of_shrinkage_on_either_side_of_the_limit(name, shape):
         operands.assert_agree(found, result_and_gradients(*call))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("side", [16, 130])
 def test_the_result_of_one_step_may_be_changed_in_place(side):
     y = torch.randn(side, side, requires_grad=True)
@@ -78,6 +87,7 @@ def test_the_result_of_one_step_may_be_changed_in_place(side):
     assert_close(*gradients)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [2.0**-70, 2.0**70])
 def test_one_step_of_shrinkage_on_a_large_plane_is_the_same_in_any_unit(unit):
     """The squares of such values are beyond float32."""
@@ -90,6 +100,7 @@ def test_one_step_of_shrinkage_on_a_large_plane_is_the_same_in_any_unit(unit):
     assert_close(step(y, unit), expected)
 
 
+@pytest.mark.slow
 @each_call
 def test_nothing_grows_outside_the_plane_in_a_long_run(name):
     """The cells that fill up a buffer's last vectors take steps too, with any width."""
@@ -100,6 +111,7 @@ def test_nothing_grows_outside_the_plane_in_a_long_run(name):
         assert all(x.isfinite().all() for x in found), width
 
 
+@pytest.mark.slow
 def test_a_start_from_outliers_matches_the_portable_kernels():
     y = torch.randn(3, 2, 9, 11, dtype=torch.float64)
     y[1, 0, 4, 10] = 1e5
@@ -112,6 +124,7 @@ def test_a_start_from_outliers_matches_the_portable_kernels():
     assert_close(found[2], expected[2], rtol=1e5 * 1e-14, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, 1e30])
 @pytest.mark.parametrize("shape", [(7, 7), (5, 19)], ids=str)
 @each_call
@@ -126,6 +139,7 @@ def test_a_sample_is_the_same_to_the_bit_in_any_batch(name, shape, poison):
         assert_close(found[:3], [x[i : i + 1] for x in together[:3]], rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [F.tv2d, F.ogstv2d])
 def test_a_state_is_carried_past_a_nan(function):
     y = torch.randn(3, 6, 7)
@@ -133,6 +147,7 @@ def test_a_state_is_carried_past_a_nan(function):
     assert torch.equal(function(y, 0.1, tol=1e-3)[1:], function(y[1:], 0.1, tol=1e-3))
 
 
+@pytest.mark.slow
 @each_call
 def test_channels_last_gives_the_same(name):
     y = torch.randn(2, 5, 7, 9)
@@ -141,11 +156,12 @@ def test_channels_last_gives_the_same(name):
     assert torch.equal(function(**options | other), function(**options | tensors))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [F.ogs_shrink2d, F.ogstv2d])
 def test_default_calls_measure_the_same_move(function, monkeypatch):
     moves = []
     monkeypatch.setattr(
-        "torch_ogstv._solvers.stopping.WithinNoise.shortfall_of_move",
+        "torch_ogstv._solvers.stopping.WithinNoise.excess_of_move",
         lambda test, move, deviation, steps: moves.append(move) or -move,
     )
     y = torch.randn(3, 9, 10, dtype=torch.float64)
@@ -156,6 +172,7 @@ def test_default_calls_measure_the_same_move(function, monkeypatch):
     assert moves[0].min() > 0
 
 
+@pytest.mark.slow
 def test_the_kernels_may_change_before_the_backward_pass():
     y = torch.randn(2, 7, 7, requires_grad=True)
     total = F.ogstv2d(y, 0.1, iters=3).square().sum()

@@ -74,6 +74,17 @@ def test_beats_ogstv_with_the_same_wrong_kernel(net, scene, sigma, factor):
     )
 
 
+@pytest.mark.parametrize("factor", [0.9, 1.1])
+@pytest.mark.parametrize("name", ["coffee", "chelsea", "rocket"])
+def test_the_colour_weights_allow_for_a_wrong_kernel_on_other_pictures(name, factor):
+    """They were chosen with the astronaut in view."""
+    pixels = getattr(skimage.data, name)()[100:260, 200:360]
+    scene = torch.tensor(pixels / 255).float().movedim(-1, 0)[None]
+    (clean, y), psf = blurred(scene, gaussian(15, 1.6), 0.01), gaussian(15, 1.6 * factor)
+    x = OGSNet.pretrained("rgb").restore(y, psf=psf, sigma=0.01)
+    assert psnr(x, clean) > psnr(by_ogstv(y, 0.01, psf=psf), clean)
+
+
 @pytest.mark.parametrize("missing", [0.3, 0.8])
 def test_fills_gaps_and_keeps_exact_data(net, scene, missing):
     seen = torch.rand_like(scene) > missing
@@ -223,7 +234,7 @@ def test_small_flat_and_unseen_images(net, shape, dtype):
     y = torch.full((shape[0], net.channels, *shape[1:]), 0.25, dtype=dtype)
     ones = torch.ones(shape[1:])
     for options in ({"psf": SHAKE}, {"mask": ones}, {"psf": SHAKE, "mask": ones}):
-        for sigma in (None, 0.002):
+        for sigma in (None, 0, 0.002):
             assert_close(net.restore(y, sigma=sigma, **options), y, rtol=0, atol=1e-3)
     assert net.restore(y, mask=0 * ones).isfinite().all()
 

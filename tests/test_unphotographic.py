@@ -52,7 +52,7 @@ def test_slice_of_the_table(layer, make, request):
     assert found.gain <= (1.001 if layer.is_prox else 2)
     if layer.is_prox and table.problem(layer, make, seed=0)[0].mask is None:
         assert found.y_error <= 0.1
-    assert found.lam_error is None or found.lam_error <= 0.05
+    assert found.lam_error <= 0.05
 
 
 @pytest.mark.parametrize(
