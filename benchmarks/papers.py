@@ -196,7 +196,7 @@ def printed_l1_iteration(
     maps = [*(transfer_function(k, y, 2) for k in kernels), blurring, torch.ones_like(blurring)]
     betas = (groups, groups, fit, box)
     gram = sum(beta * m.abs().square() for beta, m in zip(betas, maps, strict=True))
-    proxes = [
+    proxes: list[Callable[[Tensor], Tensor]] = [
         *[partial(F.ogs_shrink2d, lam=1 / groups, method="explicit", boundary="circular")] * 2,
         lambda u: y + torch.nn.functional.softshrink(u - y, mu / fit),
         lambda u: u.clamp(0, 1),

@@ -226,8 +226,7 @@ ENTRIES = {
         OGSNet.pretrained("rgb").to(y.device).restore(y[None], psf=PSF.to(y))
     ),
     "restore, gaps": lambda y: filled_in(y, seen=y[1] > y[2]),
-    # The gradient in a wide hole depends on rounding. test_restore.py holds that as a failure.
-    "restore, wide holes": lambda y: filled_in(y, seen=y[1] > 0.4).detach(),
+    "restore, wide holes": lambda y: filled_in(y, seen=y[1] > 0.4),
     "OGSNet, small": lambda y: OGSNet.pretrained("small").to(y.device)(y[:1, None], 0.05),
 }
 
@@ -239,10 +238,7 @@ def test_no_public_function_is_left_out():
 
 
 @pytest.mark.parametrize("name", ENTRIES)
-def test_the_other_entries(name, rules, request):
-    if name == "restore, gaps" and torch.__version__.startswith("2.16."):
-        reason = "Rounding switches some of the filler's units: the gradients differ by 1.4%."
-        request.applymarker(pytest.mark.xfail(strict=True, reason=reason))
+def test_the_other_entries(name, rules):
     assert_as_on_cpu(ENTRIES[name], photograph(3), rules=rules, tolerance=1e-2)
 
 

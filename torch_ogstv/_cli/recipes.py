@@ -133,28 +133,22 @@ class Recipes:
         samples = (channel[pieces.brightest(channel)] for channel in seen.split(1))
         cameras = [camera_of(sample.flatten(0, -3)) for sample in samples]
         microscope = self.psf is not None and self.psf.ndim == 3 and len(self.psf) > 1
-        return (
-            cameras
-            if options.poisson or microscope or all(camera.plain for camera in cameras)
-            else []
-        )
+        plain = all(camera.plain for camera in cameras)
+        return cameras if options.poisson or microscope or plain else []
 
     def _as_counts(
         self, tv: Variation, y: Tensor, mask: Tensor | None, step: float, cameras: list[Camera]
     ) -> Outcome:
         gains, zeros, _ = y.new_tensor(cameras).T.view(3, -1, *[1] * (y.ndim - 1))
         counts = (y - zeros).div_(gains).clamp_(min=0)
-        unit, lam = step or 1, self.options.lam
-        noise = (
-            f"photon noise (gain {cameras[0].gain / unit:.3g}, zero {cameras[0].zero / unit:.4g})"
-        )
+        gain, zero = (value / (step or 1) for value in cameras[0][:2])  # in the file's levels
+        noise, lam = f"photon noise (gain {gain:.3g}, zero {zero:.4g})", self.options.lam
         tv, passed = self._weakened(tv, _seen(counts, mask), float(counts.nanmean().sqrt()))
         if self.networks is not None:
             x, said = self._by_network(tv, counts, photon_weights(counts, mask), 1.0)
         else:
-            x, said = self._by_tv(
-                tv, counts, mask, tv.rule(_seen(counts, mask), None) if lam is None else lam
-            )
+            chosen = tv.rule(_seen(counts, mask), None) if lam is None else lam
+            x, said = self._by_tv(tv, counts, mask, chosen)
         return x.mul_(gains).add_(zeros), [noise, *said, *self._blur(passed)]
 
     def _by_l2(self, tv: Variation, y: Tensor, mask: Tensor | None, step: float) -> Outcome:

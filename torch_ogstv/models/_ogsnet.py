@@ -1,7 +1,8 @@
 """Unrolled denoisers with learned filters and learned overlapping-group shrinkage."""
 
+import copy
 from importlib.resources import files
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from .._docstrings import described
 from .._estimation.blind.bands import BANDS
 from .._problems import checks as check
 from .._problems.layout import channels_last, is_channels_last
-from .._terms.fields import has_float64, per_sample
+from .._terms.fields import beside, per_sample, widened
 from .._terms.normalisation import scale_of
 from ._first_guesses import FirstGuesses
 from ._restoration import Degraded, restored, schedule_for
@@ -153,11 +154,10 @@ class OGSNet(nn.Module):
         if y.numel() == 0 or (psf is None and mask is None):
             return cast(Tensor, self(y, sigma))
 
-        # Rounding flips the filler's sharp switches, and with them much of its gradient.
-        precise = mask is not None and _tracked(y, mask, sigma) and has_float64(y.device)
-        degraded = Degraded.of(
-            y.double() if precise else y, psf, mask, circular=boundary == "circular"
-        )
+        if mask is not None and y.dtype != torch.float64 and _tracked(y, mask, sigma):
+            # Rounding flips the filler's sharp switches, and with them much of its gradient.
+            return self._restored_in_float64(y, psf, mask, sigma, boundary, iters)
+        degraded = Degraded.of(y, psf, mask, circular=boundary == "circular")
         if sigma is None:
             sigma = degraded.estimated_noise()
         elif isinstance(sigma, Tensor) and sigma.ndim == 1:
@@ -170,6 +170,21 @@ class OGSNet(nn.Module):
 
     def extra_repr(self) -> str:
         return f"name={self.name!r}"
+
+    def _restored_in_float64(
+        self, y: Tensor, psf: Tensor | None, mask: Tensor, sigma: Any, boundary: str, iters: Any
+    ) -> Tensor:
+        """On the CPU, if the device has no float64."""
+        wide = widened(y)
+        moved = {"psf": psf, "mask": mask, "sigma": sigma}
+        moved = {k: x.to(wide.device) if isinstance(x, Tensor) else x for k, x in moved.items()}
+        net = self
+        if wide.device != y.device:
+            net = copy.deepcopy(
+                self, {id(x): x.cpu() for x in (*self.parameters(), *self.buffers())}
+            )
+        with torch.device(wide.device):
+            return beside(net.restore(wide, boundary=boundary, iters=iters, **moved), y, y.dtype)
 
     def _check_images(self, y: Tensor) -> None:
         check.data(y, "y", 2, complex_ok=False)
