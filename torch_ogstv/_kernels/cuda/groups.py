@@ -49,6 +49,12 @@ def summed(sums: Tensor) -> Tensor:
 
 
 @triton.jit
+def sign(v: Block) -> Block:
+    """It keeps a NaN."""
+    return tl.where(v < 0, -1, tl.where(v > 0, 1, v))
+
+
+@triton.jit
 def inverse_root(x: Block) -> Block:
     return tl.rsqrt(x) if x.dtype == tl.float32 else 1 / tl.sqrt(x)
 

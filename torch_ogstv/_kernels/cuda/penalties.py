@@ -14,7 +14,7 @@ from ..._terms.penalty import Penalty
 from .. import portable
 from ..geometry import Geometry
 from ..portable.gradients import fold_weight_map
-from .groups import Lam, collect, from_last_place, spread, summed, weight_at
+from .groups import Lam, collect, from_last_place, sign, spread, summed, weight_at
 from .launch import Block, Blocks, Grid, Integer, Pointer
 from .tiles import (
     Reach,
@@ -150,7 +150,7 @@ def _penalise(
             v, weight = _entry(x, lam, tile, part, channel, FORM)
             if SEPARABLE:
                 shares += weight * tl.abs(v)
-                slope = strength * tl.where(v < 0, -1, tl.where(v > 0, 1, v))
+                slope = strength * sign(v)
             else:
                 slope = strength * (weight * v / scale * pressures[part // FORM.parts_in_set])
             store(d_weight_map, tile, part * FORM.channels + channel, FORM.components, v * slope)

@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._terms.fields import empty
-from .groups import summed
+from .groups import sign, summed
 from .launch import BLOCK, Block, Blocks, Integer, Pointer, blocks, launch
 
 
@@ -89,11 +89,6 @@ def _slope(
 
 
 @triton.jit
-def _sign(v: Block) -> Block:
-    return tl.where(v < 0, -1, tl.where(v > 0, 1, v))
-
-
-@triton.jit
 def _norm(
     x: Pointer,
     mask: Pointer,
@@ -129,7 +124,7 @@ def _norm(
         inverse = tl.where(length > 0, 1 / length, 0)
         norm, a, b, c = length / unit, a * inverse, b * inverse, c * inverse
     else:
-        norm, a, b, c = tl.abs(a) + tl.abs(b) + 2 * tl.abs(c), _sign(a), _sign(b), _sign(c)
+        norm, a, b, c = tl.abs(a) + tl.abs(b) + 2 * tl.abs(c), sign(a), sign(b), sign(c)
     return norm, a * a_weight, b * b_weight, 2 * c * c_weight
 
 
