@@ -90,14 +90,11 @@ def small_crops(name):
         yield [x[:, 40:72, 40:72] for x in case]
 
 
-@pytest.mark.parametrize("name", ["a mat of fibres", "small print", "beads in three dyes"])
+@pytest.mark.parametrize(
+    "name", ["a mat of fibres", "small print", "beads in three dyes", "a halftone in colour"]
+)
 def test_a_small_image_is_judged_too(name):
     assert least_gain([F.denoise], small_crops(name)) > -0.5
-
-
-@pytest.mark.xfail(strict=True, reason="In so few pixels, its dots pass for noise.")
-def test_a_small_halftone_in_colour():
-    assert least_gain([F.denoise], small_crops("a halftone in colour")) > -0.5
 
 
 def test_a_gaussian_texture_with_faint_noise(methods):

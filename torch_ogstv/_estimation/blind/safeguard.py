@@ -88,7 +88,9 @@ def _unclipped(y: Tensor, noisy: Tensor) -> Tensor:
     """Those away from black and white, if there are enough. Clipping makes noise one-sided."""
     low = y.nan_to_num(torch.inf, torch.inf, torch.inf).amin((1, 2), keepdim=True)
     high = y.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax((1, 2), keepdim=True)
-    clipped = ((y == low) | (y == high)) & (low < high)
+    extremes = torch.stack([y == low, y == high])
+    shared = extremes.sum((2, 3), keepdim=True) > 1  # Some one pixel is the brightest in any image.
+    clipped = (extremes & shared).any(0) & (low < high)
     clear = noisy & remote(clipped.any(0, keepdim=True))
     return clear if clear.sum() > _FEWEST_UNCLIPPED * noisy.sum() else noisy
 
