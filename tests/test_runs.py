@@ -12,6 +12,7 @@ import torch_ogstv.functional as F
 from benchmarks.unphotographic import INPUTS
 from torch_ogstv import _ops
 from torch_ogstv._kernels import portable
+from torch_ogstv._terms.gauge import Gauge
 from torch_ogstv._terms.normalisation import Normalisation
 from torch_ogstv._terms.tuning import Sample, Tuning
 
@@ -217,3 +218,16 @@ def test_the_first_pass_and_the_last(shape, fast):
         assert_agree(kernels.finish(x, earlier, given), portable.finish(x, earlier, given))
     units.offset[0] = torch.inf
     assert kernels.finish(x, earlier, units)[1].isnan().tolist() == [True] + [False] * (len(x) - 1)
+
+
+@pytest.mark.parametrize(("order", "pulls"), [(0, False), (0, True), (1, True), (2, True)])
+def test_the_verdict_from_tiny_to_huge(order, pulls, fast):
+    draw = Draw(torch.float32, fast)
+    noise, deviation, reach, pull, gain, spread = (4 * draw.normal(6, 300)).exp()
+    noise[:2] = deviation[:2] = pull[1:3] = 0
+    sizes = (noise, deviation, draw.positive(300).round().exp2(), draw.normal(300, 2, 1, 1, 1))
+    move = torch.zeros_like(noise).index_fill(0, torch.tensor(5, device=fast), torch.nan)
+    for given, blur, fine in [(pull, gain, spread), (pull[5].expand(300), None, None)]:
+        gauge = Gauge(*sizes, reach, given if pulls else None, blur, 1 / 64, order, 0.25)
+        found, expected = (f(move, fine, gauge, 0.01) for f in (_ops.excess, portable.excess))
+        assert_close(found, expected, rtol=1e-5, atol=0, equal_nan=True)

@@ -104,9 +104,15 @@ def _flat(types, arguments):
     return flat
 
 
+def _bits(type, argument):
+    if type == "fp32":
+        return int.from_bytes(ctypes.c_float(argument), "little")
+    return argument.data_ptr() if type[0] == "*" else argument % 2**64
+
+
 def _run(binary, metadata, programs, arguments):
     kernel, library, registers = _built(binary.ptx)
-    parameters = [x.data_ptr() if type[0] == "*" else x % 2**64 for type, x in arguments]
+    parameters = [_bits(type, x) for type, x in arguments]
     parameters += [0] * (len(kernel.parameters) - len(parameters))  # Triton's own scratch spaces
     tensors = [x for type, x in arguments if type[0] == "*"]
     regions = [n for x in tensors for n in (x.data_ptr(), x.nbytes, x.itemsize)]

@@ -248,6 +248,9 @@ class Translation:
     def _rsqrt(self, op):
         return self.result(op, f"roughly(1 / rough_root({self.sources(op)[0]}))")
 
+    def _ex2(self, op):
+        return self.result(op, f"roughly(exp2f({self.sources(op)[0]}))")
+
     def _neg(self, op):
         return self.result(op, f"-{self.wrapping(op)[0]}")
 

@@ -26,7 +26,7 @@ from .modes import (
 )
 from .opaque import opaquely
 from .penalties import penalise, roughness
-from .prepare import convert, measure, prepare, progress, remeasured, span
+from .prepare import convert, excess, measure, prepare, progress, remeasured, scale_of, span
 from .runs import AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_gstv, run_mm
 from .second_order import elimination, generalised, stencil, threshold
 from .signals import diffuse, gstv, segment_mean, tridiagonal, tv, weighted_jumps
@@ -44,6 +44,7 @@ __all__ = [
     "diffuse",
     "eager",
     "elimination",
+    "excess",
     "filter_bank",
     "forked",
     "forward_mode",
@@ -71,6 +72,7 @@ __all__ = [
     "run_fista",
     "run_gstv",
     "run_mm",
+    "scale_of",
     "segment_mean",
     "smooth",
     "span",

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._kernels import portable
 from .._kernels.portable.measure import empty_statistics
 from .._kernels.portable.prepare import DIFFERENTIABLE, empty_gradients, empty_setup
-from .._terms.fields import absent, empty, per_sample
+from .._terms.fields import absent, as_field, empty, per_sample
 from .._terms.operands import Units
 from .._terms.statistics import Statistics
 from .._terms.tuning import Sample, Setup, Tuning
@@ -46,6 +46,12 @@ measure = operator(
     schema=Schema.of(portable.measure, results=len(Statistics._fields)),
 )
 progress = operator(portable.progress, _progress_results)
+excess = operator(portable.excess, lambda move, *_: empty(move))
+
+
+def scale_of(x: Tensor) -> Tensor:
+    """`normalisation.scale_of`, in one pass."""
+    return span(as_field(x.detach().flatten(1)), False)[1]
 
 
 class _Remeasured(torch.autograd.Function):

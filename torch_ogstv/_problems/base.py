@@ -1,19 +1,20 @@
 """A problem: a frozen record of checked arguments, and the terms of its cost."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from .. import _ops
 from .._solvers.schedule import Schedule
-from .._terms.fields import total
-from .._terms.normalisation import Span
+from .._terms.fields import per_sample, total
+from .._terms.gauge import Gauge
+from .._terms.normalisation import Normalisation
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
+from .._terms.windows import Windows
 from . import checks as check
 from .layout import Layout
 
@@ -52,7 +53,7 @@ class Settings(NamedTuple):
     holds_rho: bool = False  # whether the automatic rho is a constant to the gradient
 
     @property
-    def span(self) -> Span | None:
+    def span(self) -> Normalisation | None:
         return None if self.statistics is None else self.statistics.span
 
     @property
@@ -166,17 +167,11 @@ class Problem(ABC):
         """Of the fidelity, roughly: the ``lam`` that moves the result by about one."""
         return self.typical_weight()
 
-    def move(self, statistics: Statistics) -> Tensor:
-        """About how far ``lam`` can move a value."""
+    def gauge(self, statistics: Statistics) -> Gauge:
         lam, curvature = self.lam.detach().flatten(1), self.curvature(statistics)
-        mean = lam[:, 0] if lam.shape[1] == 1 else lam.mean(1)
-        return mean / curvature if isinstance(curvature, Tensor) else mean
-
-    def noise(self, statistics: Statistics) -> Tensor:
-        """The noise level by which a default call is judged, in the units of ``x``."""
-        move, contrast = self.move(statistics), statistics.contrast()
-        noise = torch.maximum(statistics.noise, move.minimum(self.noise_per_contrast * contrast))
-        return noise / statistics.outlier_ratio.clamp(1, 2)  # Outliers drift on slowly.
+        pull = lam[:, 0] if lam.shape[1] == 1 else lam.mean(1)
+        pull = pull / curvature if isinstance(curvature, Tensor) else pull
+        return statistics.gauge(pull, self.noise_per_contrast)
 
     def imbalance_limit(self) -> Tensor | None:
         """If a small move need not mean that the minimiser is near, one on the forces left."""
@@ -199,6 +194,15 @@ def penalty_shape(
     if a is not None and s is not None:
         raise ValueError("nonconvexity and smoothing are both given; pass just one of them.")
     return a, s
+
+
+def penalty_of(lam: Tensor, windows: Windows, coupled: int, space: Sequence[int]) -> Penalty:
+    """Factor a field of ``lam`` into each sample's strength and, if it varies, a weight map."""
+    if all(n == 1 for n in lam.shape[1:]):
+        return Penalty(lam.flatten(), None, windows, coupled)
+    strength = _ops.scale_of(lam)
+    weight_map = lam / per_sample(strength, lam)
+    return Penalty(strength, weight_map.expand(-1, -1, *space), windows, coupled)
 
 
 def differentiable(penalty: Penalty, lam: Tensor, tol: float | None) -> Penalty:

@@ -168,10 +168,8 @@ def _usual_steps(plan: Plan) -> int:
 
 def _noise_test(plan: Plan) -> WithinNoise:
     assert plan.settings.statistics is not None
-    noise = plan.problem.noise(plan.settings.statistics)
-    return WithinNoise(
-        noise, cast(Iteration, plan.algorithm).usual_steps, plan.problem.imbalance_limit()
-    )
+    problem, usual = plan.problem, cast(Iteration, plan.algorithm).usual_steps
+    return WithinNoise(problem.gauge(plan.settings.statistics), usual, problem.imbalance_limit())
 
 
 def _cropped(plan: Plan, solution: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._ops import differentiated
 from .._terms.gaps import bridged
-from .._terms.normalisation import Normalisation, normalise
+from .._terms.normalisation import Normalisation, normalise, scale_for
 from .layout import Layout
 from .observation import checked_mask
 
@@ -35,7 +35,8 @@ class Gaps(NamedTuple):
         return torch.where((self.mask == 0) & self.hidden.isfinite(), self.hidden, y)
 
     def weighted(self, y: Tensor, lam: Tensor | None = None) -> Weighted:
-        normalisation = Normalisation.around(y, lam)
+        origin, reach = Normalisation.around(y)
+        normalisation = Normalisation(origin, scale_for(reach, lam))
         mask = self.mask
         # A row in which nothing was seen has been bridged by zeros, and stays there.
         weights, weight_scale = normalise(

@@ -38,7 +38,7 @@ class GeneralisedProblem(ImageProblem):
         return first.value(differences(x, AXES) - w) + second.value(STRAIN.apply(w))
 
     def _best_field(self, x: Tensor) -> Tensor:
-        normalisation = Normalisation.around(x, None)
+        normalisation = Normalisation.around(x)
         x = normalisation.enter(x)
         # It does not depend on the size of lam, which here is just ADMM's threshold.
         threshold = _SEARCH_THRESHOLD * rms(differences(x, AXES))

@@ -11,18 +11,18 @@ from .._solvers.admm.tuning import Kind
 from .._terms.blur import gain_of
 from .._terms.colour import to_opponent
 from .._terms.fidelities import Fidelity
+from .._terms.gauge import NOISE_UNDER_IMPULSES, Gauge
 from .._terms.normalisation import scale_of
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
 from .axes import along_axes, axis_factors, differentiable_factors
-from .base import Functional, Problem, differentiable, penalty_shape
+from .base import Functional, Problem, differentiable, penalty_of, penalty_shape
 from .layout import Layout
 from .observation import Observation, checked_fidelity, observe
 from .opponent import opponent_layout
 
-_IMPULSES_PER_NOISE = 4  # how far impulses raise the estimate of the noise beneath them
 _WIDEST_CONTRAST = 1024  # noise levels. At six times that, rounding alone fails a default call.
 
 
@@ -133,19 +133,16 @@ class ImageProblem(Problem):
         assert statistics is not None
         return weight / statistics.typical.clamp(min=torch.finfo(self.y.dtype).tiny ** 0.5)
 
-    def noise(self, statistics: Statistics) -> Tensor:
-        noise = super().noise(statistics)
-        if not self.observation.fidelity.smooth:
-            noise = noise / _IMPULSES_PER_NOISE
-        psf = self.observation.psf
-        if psf is None:
-            return noise
+    def gauge(self, statistics: Statistics) -> Gauge:
+        psf, smooth = self.observation.psf, self.observation.fidelity.smooth
         # Through a microscope's wide blur, a voxel's brightness is known to σ / ‖psf‖₂ at best.
-        return noise / gain_of(psf, order=2 if self.kind.fluorescence else 1)
+        gain = None if psf is None else gain_of(psf, order=2 if self.kind.fluorescence else 1)
+        factor = 1.0 if smooth else NOISE_UNDER_IMPULSES
+        return super().gauge(statistics)._replace(gain=gain, factor=factor)
 
     def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
         """The steps' rounding grows with the contrast, but their test is against the noise."""
-        dwarfs_noise = statistics.contrast() > _WIDEST_CONTRAST * super().noise(statistics)
+        dwarfs_noise = statistics.contrast() > _WIDEST_CONTRAST * super().gauge(statistics).level()
         return dwarfs_noise | super().too_wide_for_float32(statistics)
 
     def group_penalty(self, tol: float | None) -> Penalty:
@@ -171,7 +168,7 @@ class ImageProblem(Problem):
             lam = lam * windows.weights[:, None].sqrt()
             windows = windows._replace(weights=None)
         coupled = self._channels_in_a_norm() * (self.layout.axes if self.isotropic else 1)
-        return Penalty.from_lam(lam, windows, coupled, space=self.y.shape[2:])
+        return penalty_of(lam, windows, coupled, space=self.y.shape[2:])
 
     def _channels_in_a_norm(self) -> int:
         channels = self.y.shape[1]

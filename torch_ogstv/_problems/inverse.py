@@ -12,7 +12,8 @@ from .. import _ops
 from .._solvers.primal_dual import Maps, PrimalDual
 from .._terms.fidelities import DataTerm
 from .._terms.fields import SPACE, as_one_sample, per_sample, total
-from .._terms.normalisation import Normalisation, scale_of
+from .._terms.gauge import NOISE_UNDER_IMPULSES, Gauge
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .._terms.statistics import Statistics
 from .base import Functional, Problem, Settings
@@ -23,7 +24,6 @@ from .measurements import Rows, typical_weight
 _SIGMA_PER_FORCE = 20.0  # times the penalty's force over the contrast
 _KINKED_CURVATURE = 4.5  # over the contrast
 _IMBALANCE_PER_LAM = 0.05
-_LEAST_ROUNDINGS = 256  # in a noise level, of which a converged result may move by a hundredth
 _FAINT_RESPONSE = 0.01  # to a constant, below which the operator hardly sees an offset
 
 
@@ -118,14 +118,12 @@ class InverseProblem(Problem):
         """It is never widened, since ``A`` may not take float64."""
         return torch.zeros_like(statistics.noise, dtype=torch.bool)
 
-    def noise(self, statistics: Statistics) -> Tensor:
+    def gauge(self, statistics: Statistics) -> Gauge:
         """``Aᵀy`` says nothing of the noise: it may smooth that away, or have gaps."""
-        if self.sensing is None:
-            return self.denoising.noise(statistics) / (1 if self.data.fidelity.smooth else 4)
-        rounding = torch.finfo(self.y.dtype).eps * scale_of(as_one_sample(self.y))
-        return (self.noise_per_contrast * statistics.contrast()).maximum(
-            _LEAST_ROUNDINGS * rounding
-        )
+        if self.sensing is not None:
+            return statistics.gauge(None, self.noise_per_contrast)
+        factor = 1.0 if self.data.fidelity.smooth else NOISE_UNDER_IMPULSES
+        return self.denoising.gauge(statistics)._replace(factor=factor)
 
     def imbalance_limit(self) -> Tensor:
         """On the forces that a step leaves unbalanced, in the solver's units.
@@ -133,12 +131,12 @@ class InverseProblem(Problem):
         A step is about that long where ``A`` sees nothing, however far there is to go. Without a
         penalty, nothing moves there at all.
         """
-        force = self._force().detach() / scale_of(self._folded(self.y))
+        force = self._force().detach() / _ops.scale_of(self._folded(self.y))
         return torch.where(force > 0, _IMBALANCE_PER_LAM * force, torch.inf)
 
     def primal_dual(self, settings: Settings, prox: Any, prox_steps: int) -> PrimalDual:
         layout, denoising, sensing = self.layout, self.denoising, self.sensing
-        normalisation = Normalisation(None, scale_of(self._folded(self.y)))
+        normalisation = Normalisation(None, _ops.scale_of(self._folded(self.y)))
         scale, gain = normalisation.scale, torch.ones_like(normalisation.scale)
         maps = Maps(_same, _same, denoising.extend, denoising.without_padding)
         if sensing is not None:
@@ -178,7 +176,7 @@ class InverseProblem(Problem):
         if fidelity.smooth:
             flatness = fidelity.curvature(y).reciprocal()
         else:
-            least = torch.finfo(y.dtype).eps * scale_of(y)
+            least = torch.finfo(y.dtype).eps * _ops.scale_of(y)
             flatness = torch.maximum(contrast / gain, least) / _KINKED_CURVATURE
         flatness = flatness if weights is None else flatness / typical_weight(weights)
         length = contrast / (_SIGMA_PER_FORCE * torch.where(force > 0, force, torch.inf))

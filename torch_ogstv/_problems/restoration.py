@@ -77,7 +77,7 @@ def admm(problem: ImageProblem, settings: Settings) -> Resumable:
 def admm_state_of(problem: ImageProblem, progress: Progress, units: Any) -> tuple[State, Any]:
     """And its units. Projection's dual is ADMM's multiplier."""
     (old, _), _ = units
-    new = Normalisation.around(problem.y, None)
+    new = Normalisation.around(problem.y)
     padding = Padding.of(problem.y, problem.windows.circular)
     p = padding.with_zeros(converted(progress.dual.p, old, without_offset(new)).to(problem.y))
     assert p is not None

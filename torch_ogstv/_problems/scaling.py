@@ -74,7 +74,7 @@ def _fidelity_of_order_one(
     if fidelity.quadratic:
         return statistics.reach, weights, curvature
 
-    normalisation = statistics.span.normalisation(None)
+    normalisation = statistics.span
     if fidelity.degree not in (None, 2):
         own = normalisation.scale ** (fidelity.degree - 2)
         curvature = own if curvature is None else own * curvature

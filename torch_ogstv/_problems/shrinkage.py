@@ -14,7 +14,7 @@ from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
-from .base import Functional, Problem, Settings, differentiable, penalty_shape
+from .base import Functional, Problem, Settings, differentiable, penalty_of, penalty_shape
 from .layout import Layout
 
 _REFLECTED_WINDOWS = 4  # The influence of the zeros beyond dies away within a few windows.
@@ -73,7 +73,7 @@ class ShrinkProblem(Problem):
     def _penalty(self, tol: float | None) -> Penalty:
         uniform = all(n == 1 for n in self.lam.shape[2:])
         lam = self.lam if uniform else self.extend(self.lam)
-        penalty = Penalty.from_lam(lam, self.windows, self.y.shape[1], space=self.y.shape[2:])
+        penalty = penalty_of(lam, self.windows, self.y.shape[1], space=self.y.shape[2:])
         return differentiable(penalty, lam, tol)
 
 

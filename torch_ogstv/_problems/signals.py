@@ -17,18 +17,17 @@ from .._solvers.protocol import Resumable, entered
 from .._solvers.weighted import WeightedGroupSparseTV, WeightedTV
 from .._terms.fidelities import DataTerm, Fidelity
 from .._terms.fields import as_field, padded, total
-from .._terms.normalisation import Span, scale_of
+from .._terms.gauge import Gauge
+from .._terms.normalisation import Normalisation
 from .._terms.penalty import Penalty, RowPenalty
 from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
-from .base import Functional, Problem, Settings, differentiable, penalty_shape
+from .base import Functional, Problem, Settings, differentiable, penalty_of, penalty_shape
 from .gaps import Gaps, Weighted, observe_signal
 from .inverse import InverseProblem
 from .layout import Layout
 from .observation import checked_background, checked_fidelity
-
-_LEAST_ROUNDINGS = 256  # in a noise level, of which a converged result may move by a hundredth
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,19 +55,8 @@ class SignalProblem(Problem):
         y = self.y if self.gaps is None else self.gaps.data(self.y)
         return 0.5 * total(self.weighted_residual(x, y) * (y - x))
 
-    def noise(self, statistics: Statistics) -> Tensor:
-        """What is left of it in the result, which averages over longer stretches as ``lam`` grows.
-
-        They are about ``(lam / noise)²`` long for TV, and ``(lam / noise)^⅔`` for a trend.
-        """
-        noise = super().noise(statistics)
-        share = (
-            (noise / self.move(statistics)).pow(1 / (2 * self.order - 1)).nan_to_num(1).clamp(max=1)
-        )
-        contrast = statistics.contrast()
-        rounding = torch.finfo(self.y.dtype).eps * scale_of(self.y)
-        finest = torch.maximum(self.noise_per_contrast * contrast, _LEAST_ROUNDINGS * rounding)
-        return (share * noise).clamp(finest, noise)
+    def gauge(self, statistics: Statistics) -> Gauge:
+        return super().gauge(statistics)._replace(order=self.order)
 
     def roughness(self, fit: Weighted, statistics: Statistics) -> Tensor:
         """The normalised noise by which ``rho`` is chosen."""
@@ -155,7 +143,7 @@ class GroupSparseProblem(SignalProblem):
         return self.moduli(fit, penalty, one, None).mm_step(x)
 
     def _convex_mm(
-        self, tol: float | None, span: Span | None
+        self, tol: float | None, span: Normalisation | None
     ) -> GroupSparseTV | WeightedGroupSparseTV:
         penalty = self._penalty(tol)
         if self.gaps is None:
@@ -170,7 +158,7 @@ class GroupSparseProblem(SignalProblem):
 
     def _penalty_of_lam(self) -> Penalty:
         space = (1, 1, self.y.shape[-1] - 1)
-        return Penalty.from_lam(self.lam, self.windows, self.y.shape[1], space)
+        return penalty_of(self.lam, self.windows, self.y.shape[1], space)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -195,8 +183,7 @@ class TVProblem(GroupSparseProblem):
         assert self.nonconvexity is not None
         a = self.nonconvexity[:, None]
         if self.gaps is None:
-            span = settings.span or Span(*_ops.span(self.y.detach(), True))
-            normalisation = span.normalisation(None)
+            normalisation = settings.span or Normalisation(*_ops.span(self.y.detach(), True))
             y = normalisation.enter(self.y).flatten(1)
             lam = self.lam.flatten(1) / normalisation.scale[:, None]
             return MoreauTV(y, normalisation, y, lam, a)

@@ -14,10 +14,9 @@ from .._terms.fields import as_field, padded, total
 from .._terms.gaps import last_marked, next_marked
 from .._terms.jumps import over_gaps
 from .._terms.normalisation import normalise
-from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
 from . import checks as check
-from .base import Functional, Problem, Settings
+from .base import Functional, Problem, Settings, penalty_of
 from .gaps import observe_signal
 from .layout import Layout
 from .observation import full_rank
@@ -71,7 +70,7 @@ class TrendProblem(SignalProblem):
             lam = lam * ((start >= first) & (start + 2 <= last))
         if self.coupled:
             space = (1, 1, self.y.shape[-1] - 2)
-            penalty = Penalty.from_lam(
+            penalty = penalty_of(
                 as_field(lam), self.layout.windows(1, None, False), self.y.shape[1], space
             )
             return self.moduli(fit, penalty, rho[:, 0], ratio=rho[:, 0])._replace(gaps=self.spacing)

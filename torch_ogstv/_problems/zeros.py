@@ -43,7 +43,7 @@ def allowing_zero_lam(
         x = join(result.x, exact)
     converged = result.converged
     if converged is not None and exact is not None:
-        converged = torch.where(zero.flatten(), total(exact.detach()).isfinite(), converged)
+        converged = torch.where(zero.flatten(), total(exact.detach()).abs() < torch.inf, converged)
     return result._replace(x=x, converged=converged)
 
 

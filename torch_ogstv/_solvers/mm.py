@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _ops
 from .._terms.fields import absent, as_field, within
 from .._terms.jumps import divergence
-from .._terms.normalisation import Normalisation, Span
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Course, Jumps, Steps
 from .._terms.penalty import Penalty, RowPenalty
 from .protocol import LIMIT_STEP, Run, Solver
@@ -35,7 +35,7 @@ class GroupSparseTV(NamedTuple):
     dy: Tensor  # once it has been
 
     @staticmethod
-    def of(y: Tensor, penalty: Penalty, span: Span | None) -> "GroupSparseTV":
+    def of(y: Tensor, penalty: Penalty, span: Normalisation | None) -> "GroupSparseTV":
         units, penalty = of_order_one(y, penalty, span, centred=True)
         return GroupSparseTV(y.flatten(1), units, units, RowPenalty.of(penalty), absent(y))
 
@@ -100,7 +100,7 @@ class Shrinkage(NamedTuple):
     penalty: Penalty
 
     @staticmethod
-    def of(y: Tensor, penalty: Penalty, span: Span | None) -> "Shrinkage":
+    def of(y: Tensor, penalty: Penalty, span: Normalisation | None) -> "Shrinkage":
         normalisation, penalty = of_order_one(y, penalty, span, centred=False)
         return Shrinkage(y, normalisation, normalisation, penalty)
 

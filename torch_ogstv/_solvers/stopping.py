@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .. import _ops
 from .._terms.bundles import tensors
+from .._terms.gauge import Gauge
 from .._terms.operands import Steps
 from .schedule import unscheduled
 
 # Of the noise level. An error that falls as one over the steps is three times the move, or less.
 _LARGEST_MOVE = 0.01
-_FINEST = 1 / 8  # of the noise level, for a result that is all but flat,
-_FINE_STEPS = 1000  # during this many steps
+_FINE_STEPS = 1000  # during which a result that is all but flat is judged more finely
 
 
 def window_of(steps: int) -> int:
@@ -34,7 +34,7 @@ class Iterate(NamedTuple):
 class WithinNoise(NamedTuple):
     """A default call's: the last 25% of the steps have changed ``x`` by at most 0.01σ."""
 
-    noise: Tensor  # (B,), in the units of x
+    gauge: Gauge
     usual_steps: int
     imbalance_limit: Tensor | None = None  # for a solver whose `imbalance` has to be small too
 
@@ -51,11 +51,8 @@ class WithinNoise(NamedTuple):
     def excess_of_move(self, move: Tensor, deviation: Tensor, steps: Steps) -> Tensor:
         """``deviation`` is the result's. The move of too few steps is extrapolated."""
         window = window_of(max(steps.stop, self.usual_steps))
-        scale = self.noise
-        if steps.stop < _FINE_STEPS:
-            # What is left in a nearly flat result may be all error, and so may its gradient.
-            scale = deviation.clamp(_FINEST * self.noise, self.noise)
-        return torch.sub(move, scale, alpha=_LARGEST_MOVE / max(window / steps.length, 1))
+        share = _LARGEST_MOVE / max(window / steps.length, 1)
+        return _ops.excess(move, deviation if steps.stop < _FINE_STEPS else None, self.gauge, share)
 
 
 class Stationary(NamedTuple):

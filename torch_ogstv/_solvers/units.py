@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import _ops
 from .._ops import differentiated, readable
-from .._terms.normalisation import Normalisation, Span
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Split, Units
 from .._terms.penalty import Penalty
 from .._terms.tuning import Sample, Setup, Tuning
@@ -36,7 +36,7 @@ class SplitUnits(NamedTuple):
 
 
 def of_order_one(
-    y: Tensor, penalty: Penalty, span: Span | None, centred: bool
+    y: Tensor, penalty: Penalty, span: Normalisation | None, centred: bool
 ) -> tuple[Normalisation, Penalty]:
     """For denoising without a ``rho``. ``span`` is that of ``y``, if it has been measured."""
     origin, reach = span or _ops.span(y.detach(), centred)

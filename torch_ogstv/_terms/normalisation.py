@@ -22,9 +22,18 @@ class Normalisation(NamedTuple):
     scale: Tensor  # (B,)
 
     @staticmethod
-    def around(y: Tensor, lam: Tensor | None) -> "Normalisation":
-        """For a problem that an offset would not change."""
-        return Span.of(y).normalisation(lam)
+    def around(y: Tensor, centred: bool = True) -> "Normalisation":
+        """The *span* of a field: the scale is near its largest distance from the offset.
+
+        If it is ``centred``, each channel's offset is the point of its range that is nearest to
+        zero. That makes no value larger, and gives float32 back the digits that an offset took.
+        """
+        y = y.detach()
+        low = y.amin(SPACE, keepdim=True)
+        high = y.amax(SPACE, keepdim=True)
+        origin = low.relu().minimum(high).nan_to_num(0, 0, 0) if centred else torch.zeros_like(low)
+        reach = torch.maximum(high - origin, origin - low).amax((1, *SPACE))
+        return Normalisation(origin, power_of_two(reach))
 
     def enter(self, x: Tensor) -> Tensor:
         moved = x if self.offset is None else x - self.offset
@@ -33,28 +42,6 @@ class Normalisation(NamedTuple):
     def leave(self, x: Tensor) -> Tensor:
         scale = per_sample(self.scale, x)
         return x * scale if self.offset is None else torch.addcmul(self.offset, x, scale)
-
-
-class Span(NamedTuple):
-    """Each channel's origin is the point of its range that is nearest to zero.
-
-    Moving there makes no value larger, and gives float32 back the digits that an offset took.
-    """
-
-    origin: Tensor  # (B, C, 1, 1, 1)
-    reach: Tensor  # (B,): the largest distance from it
-
-    @staticmethod
-    def of(y: Tensor, centred: bool = True) -> "Span":
-        """Unless it is ``centred``, the origin is zero, as an offset would change the problem."""
-        y = y.detach()
-        low = y.amin(SPACE, keepdim=True)
-        high = y.amax(SPACE, keepdim=True)
-        origin = low.relu().minimum(high).nan_to_num(0, 0, 0) if centred else torch.zeros_like(low)
-        return Span(origin, torch.maximum(high - origin, origin - low).amax((1, *SPACE)))
-
-    def normalisation(self, lam: Tensor | None) -> Normalisation:
-        return Normalisation(self.origin, scale_for(self.reach, lam))
 
 
 def scale_of(x: Tensor) -> Tensor:
@@ -79,8 +66,8 @@ def _largest(x: Tensor) -> Tensor:
     return torch.maximum(x.amax(1), -x.amin(1))
 
 
-def scale_for(largest: Tensor, lam: Tensor | None) -> Tensor:
-    """The floors must stay far below ``lam``, however far above it an outlier lies."""
+def scale_for(reach: Tensor, lam: Tensor | None) -> Tensor:
+    """From a span's. The floors must stay far below ``lam``, however high an outlier lies."""
     if lam is None:
-        return power_of_two(largest)
-    return power_of_two((MOST_LAMS * lam.detach()).clamp(largest / MOST_SCALES, largest))
+        return power_of_two(reach)
+    return power_of_two((MOST_LAMS * lam.detach()).clamp(reach / MOST_SCALES, reach))

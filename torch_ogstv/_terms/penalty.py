@@ -35,14 +35,6 @@ class Penalty(NamedTuple):
     extent: Sequence[int] | None = None
     inside: Tensor | None = None
 
-    @staticmethod
-    def from_lam(lam: Tensor, windows: Windows, coupled: int, space: Sequence[int]) -> "Penalty":
-        """Factor a field of ``lam`` into each sample's strength and, if it varies, a weight map."""
-        if all(n == 1 for n in lam.shape[1:]):
-            return Penalty(lam.flatten(), None, windows, coupled)
-        weight_map, strength = normalise(lam)
-        return Penalty(strength, weight_map.expand(-1, -1, *space), windows, coupled)
-
     def lifted(self, tol: float | None) -> "Penalty":
         """The penalty with the zeros of its weight map raised a little, and the same gradient path.
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .fields import SPACE, last_axes, per_sample, root, total
-from .normalisation import Span, power_of_two
+from .gauge import Gauge
+from .normalisation import Normalisation, power_of_two
 
 # A difference is an outlier from this many times the typical one.
 OUTLIER = 32
@@ -33,17 +34,21 @@ class Statistics(NamedTuple):
     typical: Tensor  # the typical difference that is not zero
     noise: Tensor  # a rough level, from second differences
     outlier_ratio: Tensor  # the power of two by which outliers have raised the first two; mostly 1
-    origin: Tensor  # with the next, the data's `Span`
+    origin: Tensor  # with the next, the data's span
     reach: Tensor
     mean: Tensor  # of each channel, (B, C, 1, 1, 1)
 
     @property
-    def span(self) -> Span:
-        return Span(self.origin, self.reach)
+    def span(self) -> Normalisation:
+        return Normalisation(self.origin, self.reach)
 
     def contrast(self) -> Tensor:
         """About the deviation that the values would have without their outliers."""
         return self.deviation.detach() / self.outlier_ratio
+
+    def gauge(self, pull: Tensor | None, per_contrast: float) -> Gauge:
+        sizes = (self.noise, self.deviation.detach(), self.outlier_ratio)
+        return Gauge(*sizes, self.origin, self.reach, pull, None, per_contrast)
 
     def roughness(self, y: Tensor, axes: int) -> Tensor:
         """Like ``noise``, but without outliers it scales exactly with ``y``, and has a gradient."""
@@ -74,8 +79,8 @@ def statistics_of(y: Tensor, mask: Tensor | None, axes: int, centred: bool) -> S
 
     With no ``axes``, the values themselves stand for the differences.
     """
-    span = Span.of(y, centred)
-    normalisation = span.normalisation(None)
+    normalisation = Normalisation.around(y, centred)
+    assert normalisation.offset is not None
     y = normalisation.enter(y)
     sizes = _differences(y, axes, order=1)
     count = max(axes, 1) * math.prod(y.shape[1:])
@@ -103,8 +108,8 @@ def statistics_of(y: Tensor, mask: Tensor | None, axes: int, centred: bool) -> S
         outlier_ratio=torch.where(
             outlier_ratio > RULING, power_of_two(outlier_ratio.clamp(max=MOST_OUTLIER_RATIO)), 1
         ),
-        origin=span.origin,
-        reach=span.reach,
+        origin=normalisation.offset,
+        reach=normalisation.scale,
         mean=normalisation.leave(mean.detach()),
     )
 

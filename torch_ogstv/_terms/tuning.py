@@ -61,7 +61,7 @@ class Sample(NamedTuple):
     force_factor: Tensor | None  # on ``force_per_lam``, from a weight map or the windows' weights
     curvature: Tensor | None  # of the data term, if that is not one
     blur_gain: Tensor | None
-    reach: Tensor
+    reach: Tensor  # the scale of the data's span
     typical: Tensor | None = None  # With the next, it is given if there may be outliers.
     outlier_ratio: Tensor | None = None
 

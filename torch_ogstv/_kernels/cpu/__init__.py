@@ -1,7 +1,7 @@
 """Numba kernels for the CPU."""
 
 from ..constants import decays, laplacian_spectrum
-from ..portable import outliers, outliers_backward
+from ..portable import excess, outliers, outliers_backward
 from ..portable.tv import averaging
 from .admm import Stepper
 from .bank import correlate
@@ -47,6 +47,7 @@ __all__ = [
     "differenced",
     "diffuse",
     "enter",
+    "excess",
     "finish",
     "fista",
     "fista_backward",

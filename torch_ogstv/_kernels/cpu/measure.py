@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from ..._terms.fields import empty
-from ..._terms.normalisation import Span
+from ..._terms.normalisation import WIDEST_EXPONENT
 from ..._terms.statistics import (
     MOST_OUTLIER_RATIO,
     NOISE_PER_MEAN,
@@ -15,6 +15,7 @@ from ..._terms.statistics import (
     OUTLIER,
     RULING,
 )
+from .. import portable
 from ..portable.measure import empty_statistics
 from . import simd
 from .bits import octave
@@ -44,7 +45,7 @@ class _Sums(NamedTuple):
 
 def span(y: Tensor, centred: bool) -> tuple[Tensor, ...]:
     if math.prod(y.shape[1:]) > _LARGEST_SAMPLE:
-        return Span.of(y, centred)
+        return portable.span(y, centred)
     origin, reach = y.new_empty(*y.shape[:2], 1, 1, 1), y.new_empty(len(y))
     launch(_span, len(y), y.numel() // 4, flat(y, y), centred, flat(origin, y), flat(reach, y))
     return origin, reach
@@ -122,7 +123,7 @@ def _measure(
         values = field.values[sample * size : (sample + 1) * size]
         one = _Field(values, field.shape, field.axes)
         reach[sample] = _reach(values, centred, origins[sample * channels :][:channels])
-        scale = power_of_two(reach[sample])
+        scale = reach[sample] * 1.0
         squares = 0.0
         for channel in range(channels):
             mean, scatter = _scatter(values[channel * volume :][:volume], 1 / scale)
@@ -146,7 +147,7 @@ def _measure(
         noises[sample] = scale * noise if second.above_zero else 0
 
         outlier_ratios[sample] = 1
-        if 2 * reach[sample] > RULING * OUTLIER * scale * typical:  # Or none is large enough.
+        if RULING * OUTLIER * typical < 3:  # Or none is large enough.
             clipped = _sums(one, 1 / scale, order, OUTLIER * typical)
             ratio = min(math.sqrt(differences.squares / clipped.squares), MOST_OUTLIER_RATIO)
             if ratio > RULING:
@@ -194,7 +195,7 @@ def _slope(grad: Array, size: Array, sample: int, count: int) -> tuple[float, fl
 
 @subroutine
 def _reach(values: Array, centred: bool, origins: Array) -> float:
-    """It fills in the origin of each channel."""
+    """The scale of the span. It fills in the origin of each channel."""
     volume, reach = len(values) // len(origins), 0.0
     for channel in range(len(origins)):
         start = channel * volume
@@ -207,7 +208,7 @@ def _reach(values: Array, centred: bool, origins: Array) -> float:
         origin = min(max(least, 0), most)
         origins[channel] = origin if centred and math.isfinite(origin) else 0
         reach = max(reach, most - origins[channel], origins[channel] - least)
-    return reach
+    return power_of_two(reach)
 
 
 @routine
@@ -227,7 +228,10 @@ def scale_of(values: Array) -> float:
 
 @routine
 def power_of_two(size: float) -> float:
-    return math.ldexp(1.0, min(max(math.frexp(size)[1], -120), 120))
+    if not size > 0:
+        return 1.0
+    exponent = math.frexp(min(size, 1e300) * math.sqrt(2))[1] - 1
+    return math.ldexp(1.0, min(max(exponent, -WIDEST_EXPONENT), WIDEST_EXPONENT))
 
 
 @routine

@@ -6,13 +6,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._terms import tuning as terms
-from ..._terms.normalisation import MOST_LAMS, MOST_SCALES, WIDEST_EXPONENT
+from ..._terms.normalisation import MOST_LAMS, MOST_SCALES
 from ..._terms.penalty import STRONGEST
 from ..._terms.statistics import OUTLIER
 from ..._terms.tuning import LEAST_RATIO, MOST_RATIO, STRONG, STRONG_KNEE, WEAK, WEAK_KNEE
 from ..portable.prepare import empty_gradients, empty_setup
 from .jit import Kernel, rolled_kernel, routine, subroutine
 from .launch import Array, flat, launch
+from .measure import power_of_two
 
 _WORK = 50  # for each sample
 
@@ -96,7 +97,7 @@ def _prepare(
         _put(fit_weight, i, found.fit_rho / found.rho)
         _put(fit_step, i, 1 / found.fit_rho)
         if len(outlier_limit):
-            limit = OUTLIER * _power_of_two(_get(rows.typical, i, 0)) / found.scale
+            limit = OUTLIER * power_of_two(_get(rows.typical, i, 0)) / found.scale
             outlier_limit[i] = limit if rows.outlier_ratio[i] > 1 else math.inf
 
 
@@ -133,7 +134,7 @@ def _numbers(rows: _Sample, tuning: _Tuning, i: int) -> _Numbers:
     lam, reach = _get(rows.lam, i, 0), _get(rows.reach, i, 0)
     if tuning.denoises and MOST_LAMS * lam < reach:
         reach = max(MOST_LAMS * lam, reach / MOST_SCALES)
-    scale = _power_of_two(reach)
+    scale = power_of_two(reach)
     gain = _get(rows.blur_gain, i, 1)
     fit_scale = _get(rows.curvature, i, 1) * gain
     by_lam = 1 / (scale * fit_scale)
@@ -167,14 +168,6 @@ def _automatic_rho(unbounded: float, tuning: _Tuning) -> tuple[float, float]:
     weak, strong = WEAK * ratio / weak_knee, STRONG * ratio**2 / strong_knee
     rho = weak + strong
     return rho, follows * (weak * WEAK_KNEE / weak_knee + 2 * strong / strong_knee) / rho
-
-
-@routine
-def _power_of_two(size: float) -> float:
-    if not size > 0:
-        return 1.0
-    exponent = math.frexp(min(size, 1e300) * math.sqrt(2))[1] - 1
-    return math.ldexp(1.0, min(max(exponent, -WIDEST_EXPONENT), WIDEST_EXPONENT))
 
 
 @routine

@@ -28,6 +28,7 @@ from .segments import segment_mean
 from .spectral import circulant, smooth
 from .tridiagonal import diffuse, tridiagonal
 from .tv import tv, tv_backward, weighted_jumps
+from .verdict import excess
 
 whole_runs = {
     "run_admm": planes.whole_run,
@@ -52,6 +53,7 @@ __all__ = [
     "differenced",
     "diffuse",
     "enter",
+    "excess",
     "finish",
     "fista",
     "fista_backward",

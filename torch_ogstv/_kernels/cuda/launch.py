@@ -72,6 +72,16 @@ def _contiguous(arguments: Iterable[Any]) -> list[Any]:
     return found
 
 
+def strided(**rows: Tensor | None) -> dict[str, Any]:
+    """Each row ``(B,)`` with its ``_stride``, so that one value for all samples needs no copy."""
+    found: dict[str, Any] = {}
+    for name, row in rows.items():
+        found |= {name: row, f"{name}_stride": 1}
+        if row is not None and row.stride(0) == 0:
+            found |= {name: row[:1], f"{name}_stride": 0}
+    return found
+
+
 def blocks(n: int, size: int) -> int:
     return -(-n // size)
 

@@ -341,7 +341,7 @@ def _measure(
                 moved = _total(part, row + _SUM, BLOCK) / part.volume
                 scatter += _total(part, row + _SCATTER, BLOCK) / part.volume - moved * moved
                 tl.store(mean + plane, moved + tl.load(y + plane * part.volume))
-        tl.store(reach + part.sample, furthest)
+        tl.store(reach + part.sample, power_of_two(furthest))
         if mean is not None:
             tl.store(deviation + part.sample, tl.sqrt(tl.abs(scatter) / channels))
             squares = _total(part, _SQUARES, BLOCK)

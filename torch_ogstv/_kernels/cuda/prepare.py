@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._terms import normalisation, penalty, statistics, tuning
 from ..._terms.tuning import Sample, Setup, Tuning
 from ..portable.prepare import empty_gradients, empty_setup
-from .launch import BLOCK, Block, Integer, Pointer, blocks, launch
+from .launch import BLOCK, Block, Integer, Pointer, blocks, launch, strided
 from .powers import power_of_two
 
 _MOST_LAMS = tl.constexpr(normalisation.MOST_LAMS)
@@ -55,7 +55,7 @@ def _launch(sample: Sample, tuning: Tuning, tensors: dict[str, Any]) -> None:
     launch(
         _prepare,
         blocks(batch, BLOCK),
-        **sample._asdict(),
+        **sample._asdict() | strided(lam=sample.lam, rho=sample.rho),
         **_ABSENT | tensors,
         batch=batch,
         DENOISES=tuning.denoises,
@@ -109,7 +109,7 @@ def _automatic_rho(
     return rho, power
 
 
-@triton.jit(do_not_specialize=["batch"])
+@triton.jit(do_not_specialize=["lam_stride", "rho_stride", "batch"])
 def _prepare(
     lam: Pointer,
     data_size: Pointer,
@@ -134,6 +134,8 @@ def _prepare(
     d_data_size: Pointer,
     d_given_rho: Pointer,
     d_force_factor: Pointer,
+    lam_stride: Integer,
+    rho_stride: Integer,
     batch: Integer,
     DENOISES: tl.constexpr,
     LEAST_SIZE: tl.constexpr,
@@ -148,7 +150,9 @@ def _prepare(
     """It fills whichever results and gradients are given."""
     index = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     samples = _Samples(index, index < batch)
-    given, largest = _get(lam, samples, 1), _get(reach, samples, 1)
+    given = _get(lam, _Samples(index * lam_stride, samples.live), 1)
+    given_rho = _get(rho, _Samples(index * rho_stride, samples.live), 1)
+    largest = _get(reach, samples, 1)
     if DENOISES:
         largest = tl.minimum(tl.maximum(_MOST_LAMS * given, largest / _MOST_SCALES), largest)
     scale = power_of_two(largest)
@@ -163,7 +167,7 @@ def _prepare(
     factor = _get(force_factor, samples, 1)
     own, power = 1 + 0 * scale, 0 * scale
     if rho is not None:
-        own = _get(rho, samples, 1) / (fit_scale * gain)
+        own = given_rho / (fit_scale * gain)
     elif data_size is not None:
         floored = tl.where(follows_size, size / scale, (1 + 0 * scale) * LEAST_SIZE) / excess
         ratio = strength * FORCE_PER_LAM * factor / floored
@@ -190,5 +194,5 @@ def _prepare(
         for_strength += tl.where(follows, d_log_force / strength, 0)
         _put(d_lam, samples, tl.where(too_strong, 0, for_strength * by_lam))
         _put(d_data_size, samples, tl.where(follows & follows_size, -d_log_force / size, 0))
-        _put(d_given_rho, samples, d_log_rho / _get(rho, samples, 1))
+        _put(d_given_rho, samples, d_log_rho / given_rho)
         _put(d_force_factor, samples, tl.where(follows, d_log_force / factor, 0))

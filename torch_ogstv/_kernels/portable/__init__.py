@@ -27,6 +27,7 @@ from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .tridiagonal import diffuse, tridiagonal
 from .tv import segment_mean, tv, tv_backward, weighted_jumps
+from .verdict import excess
 
 whole_runs: dict[str, WholeRun] = {}
 
@@ -42,6 +43,7 @@ __all__ = [
     "differenced",
     "diffuse",
     "enter",
+    "excess",
     "finish",
     "fista",
     "fista_backward",

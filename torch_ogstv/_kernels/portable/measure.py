@@ -1,19 +1,20 @@
 """Measuring each sample."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._terms.differences import differences, differences_transposed, inside_extent
 from ..._terms.fields import SPACE, per_sample, rms, total
-from ..._terms.normalisation import Normalisation, Span, normalise
+from ..._terms.normalisation import Normalisation, normalise
 from ..._terms.statistics import Statistics, statistics_of
 
 
-def span(y: Tensor, centred: bool) -> tuple[Tensor, ...]:
-    """The `Span` of a field."""
-    return tuple(Span.of(y, centred))
+def span(y: Tensor, centred: bool) -> tuple[Any, ...]:
+    """`Normalisation.around`."""
+    return tuple(Normalisation.around(y, centred))
 
 
 def measure(y: Tensor, mask: Tensor | None, axes: int, centred: bool) -> tuple[Tensor, ...]:
