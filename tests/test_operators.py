@@ -230,12 +230,13 @@ def assert_run_in_place_equals_single_steps(case, terms, count, device):
     transfer = random_filter(draw, x, axes, 1, True).transfer if "blur" in terms else None
     weight = fit.share if fit else draw.positive(len(x), 1, 1, 1, 1)
     constants = (axes, epsilon is None, relaxation, Steps(1, count))
-    given = Terms(None if fit else bias, penalty, fit, box, weight, transfer, *constants)
+    divisor = fit and draw.positive(len(x))
+    given = Terms(bias, None, penalty, fit, divisor, box, weight, transfer, *constants)
     state = State(x, blurred, split, fitted, boxed)
     tensors = bundles.tensors((state, given))
     copies = [tensor.clone() for tensor in tensors]
     both = (operands.kernels_for(device), portable)
-    found, expected = (k.Stepper(k, given, x).advance(state, range(count)) for k in both)
+    found, expected = (k.Stepper(k, given).advance(state, range(count)) for k in both)
     operands.assert_agree(bundles.tensors(found), bundles.tensors(expected))
     torch.testing.assert_close(tensors, copies, rtol=0, atol=0)
 

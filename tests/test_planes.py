@@ -161,8 +161,8 @@ def test_channels_last_gives_the_same(name):
 def test_default_calls_measure_the_same_move(function, monkeypatch):
     moves = []
     monkeypatch.setattr(
-        "torch_ogstv._solvers.stopping.WithinNoise.excess_of_move",
-        lambda test, move, deviation, steps: moves.append(move) or -move,
+        "torch_ogstv._solvers.stopping.WithinNoise.verdict",
+        lambda test, move, *_: moves.append(move) or (None, -move, move >= 0),
     )
     y = torch.randn(3, 9, 10, dtype=torch.float64)
     function(y, 0.3)

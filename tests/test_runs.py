@@ -229,5 +229,5 @@ def test_the_verdict_from_tiny_to_huge(order, pulls, fast):
     move = torch.zeros_like(noise).index_fill(0, torch.tensor(5, device=fast), torch.nan)
     for given, blur, fine in [(pull, gain, spread), (pull[5].expand(300), None, None)]:
         gauge = Gauge(*sizes, reach, given if pulls else None, blur, 1 / 64, order, 0.25)
-        found, expected = (f(move, fine, gauge, 0.01) for f in (_ops.excess, portable.excess))
+        found, expected = (f(move, fine, gauge, 0.01, 7) for f in (_ops.verdict, portable.verdict))
         assert_close(found, expected, rtol=1e-5, atol=0, equal_nan=True)

@@ -86,6 +86,5 @@ def _calls() -> Iterator[tuple[str, tuple[Any, ...]]]:
     yield "prepare", sample
     yield "prepare_backward", (strength, None, strength, None, *sample)
     yield "enter", (x, units, strength)
-    yield "outliers", (x, units, strength, x, 2)
     yield "finish", (x, 0.5 * x, units)
     yield "convert", (a, b, Units(None, *(1 + draw(3, 2))), Units(None, *(1 + draw(3, 2))))

@@ -26,7 +26,19 @@ from .modes import (
 )
 from .opaque import opaquely
 from .penalties import penalise, roughness
-from .prepare import convert, excess, measure, prepare, progress, remeasured, scale_of, span
+from .prepare import (
+    PreparedBlur,
+    convert,
+    enter,
+    measure,
+    prepare,
+    prepare_blur,
+    progress,
+    remeasured,
+    scale_of,
+    span,
+    verdict,
+)
 from .runs import AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_gstv, run_mm
 from .second_order import elimination, generalised, stencil, threshold
 from .signals import diffuse, gstv, segment_mean, tridiagonal, tv, weighted_jumps
@@ -34,6 +46,7 @@ from .signals import diffuse, gstv, segment_mean, tridiagonal, tv, weighted_jump
 __all__ = [
     "AdmmOperands",
     "Derivative",
+    "PreparedBlur",
     "admm",
     "check_compiler",
     "circulant",
@@ -44,7 +57,7 @@ __all__ = [
     "diffuse",
     "eager",
     "elimination",
-    "excess",
+    "enter",
     "filter_bank",
     "forked",
     "forward_mode",
@@ -61,6 +74,7 @@ __all__ = [
     "portable_forced",
     "portable_kernels",
     "prepare",
+    "prepare_blur",
     "progress",
     "readable",
     "register_pytree",
@@ -83,6 +97,7 @@ __all__ = [
     "transforming",
     "tridiagonal",
     "tv",
+    "verdict",
     "weighted_circulant",
     "weighted_jumps",
 ]

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from .._kernels import portable
+from .._kernels.portable.blur import PreparedBlur, empty_blur
 from .._kernels.portable.measure import empty_statistics
 from .._kernels.portable.prepare import DIFFERENTIABLE, empty_gradients, empty_setup
-from .._terms.fields import absent, as_field, empty, per_sample
+from .._kernels.portable.verdict import empty_verdict
+from .._terms.fields import absent, as_field, empty
+from .._terms.normalisation import Normalisation
 from .._terms.operands import Units
 from .._terms.statistics import Statistics
 from .._terms.tuning import Sample, Setup, Tuning
@@ -46,7 +49,11 @@ measure = operator(
     schema=Schema.of(portable.measure, results=len(Statistics._fields)),
 )
 progress = operator(portable.progress, _progress_results)
-excess = operator(portable.excess, lambda move, *_: empty(move))
+verdict = operator(
+    portable.verdict,
+    lambda move, *_: empty_verdict(move),
+    schema=Schema.of(portable.verdict, results=3),
+)
 
 
 def scale_of(x: Tensor) -> Tensor:
@@ -104,6 +111,26 @@ prepare = operator(
     schema=Schema.of(portable.prepare, results=len(Setup._fields)),
 )
 
+prepare_blur = operator(
+    portable.prepare_blur,
+    lambda *operands: tuple(empty_blur(*operands[:-1])),
+    schema=Schema.of(portable.prepare_blur, results=len(PreparedBlur._fields)),
+)
+
+# ---- enter
+
+
+def _enter_backward(needed: Needed, grad: Tensor, entry: Normalisation, factor: Any) -> Gradients:
+    return (enter(grad, Normalisation(None, entry.scale), factor),)
+
+
+enter = operator(
+    portable.enter,
+    lambda y, *_: empty(y),
+    Rule(lambda result, y, *others: others, _enter_backward),
+    fits=lambda y, entry, factor: not tracked((*entry, factor)),
+)
+
 # ---- convert
 
 
@@ -119,10 +146,11 @@ def _save_split(results: Any, v: Tensor, target: Tensor | None, *units: Units) -
     return None if target is None else v, target, *units
 
 
-def _convert_backward(needed: Needed, d_v: Tensor, d_target: Tensor, *saved: Any) -> Gradients:
+def _convert_backward(needed: Needed, d_v: Any, d_target: Any, *saved: Any) -> Gradients:
     _, target, old, new = saved
     if target is None:
-        return (d_v * per_sample(old.scale / new.scale, d_v),)
+        return convert(d_v, None, Units(None, old.scale), Units(None, new.scale))[:1]
+    d_v, d_target = (torch.zeros_like(target) if x is None else x for x in (d_v, d_target))
     d_v, d_target, d_old_rho, d_new_rho = convert_backward(d_v, d_target, *saved)
     return d_v, d_target, None, None, None, d_old_rho, None, None, None, d_new_rho
 
@@ -139,7 +167,7 @@ convert_backward = operator(
 convert = operator(
     portable.convert,
     _converted,
-    Rule(_save_split, _convert_backward),
+    Rule(_save_split, _convert_backward, constants=()),
     fits=_only_rho_varies,
     schema=Schema.of(portable.convert, results=2),
 )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import portable
-from .._kernels.loops.steps import State, Stepper, Terms, fields_of
+from .._kernels.loops.steps import Constants, State, Stepper, Terms, fields_of
 from .._terms.fields import absent, per_sample
 from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.normalisation import Normalisation
@@ -110,11 +110,12 @@ def iterate(
     relaxation: float,
     count: int,
 ) -> Results:
-    constants = (count_axes(split.v, x), epsilons is None, relaxation, Steps(0, count))
-    stepper = Stepper(STEP_OPERATORS, Terms(bias, penalty, fit, box, x, None, *constants), x)
-    # These programs hold what a stepper would find from its terms.
-    rows = None if epsilons is None else epsilons.T
-    stepper._system, stepper._epsilons = smoother or factors, rows
+    course = (count_axes(split.v, x), epsilons is None, relaxation, Steps(0, count))
+    terms = Terms(x, None, penalty, fit, None, box, x, None, *course)
+    system = smoother or factors
+    assert system is not None
+    constants = Constants(bias, fit, system, None if epsilons is None else epsilons.T)
+    stepper = Stepper(STEP_OPERATORS, terms, constants)
     last = stepper.advance(State(x, blurred, split, fitted, boxed), range(count))
     return tuple(absent(x) if field is None else field for field in fields_of(last))
 

@@ -35,7 +35,7 @@ def until_converged(plan: Plan, keep_state: bool) -> Result:
     keeps = keep_state or not cast(Iteration, plan.algorithm).quick_without_state
     outcome = _first_run(plan, solver, Steps(0, _usual_steps(plan)), test, keeps)
     too_coarse = plan.needs_float64()
-    if ((outcome.excess <= 0) & ~too_coarse).all():
+    if (outcome.converged & ~too_coarse).all():
         return _result(plan, outcome, solver)._replace(all_converged=True)
     if too_coarse.any():
         del solver, outcome
@@ -129,11 +129,9 @@ def _first_run(
     )
     assert move is not None
     assert deviation is not None
-    excess = test.excess_of_move(
-        move.detach(), deviation.detach(), Steps(steps.stop - window, window)
-    )
-    excess = test.with_imbalance(excess, Iterate(x, state, solver), steps)
-    return Outcome(x, state, torch.full_like(excess, steps.length, dtype=torch.int64), excess)
+    after, last = Iterate(x, state, solver), Steps(steps.stop - window, window)
+    verdict = test.verdict(move.detach(), deviation.detach(), after, last, steps.length)
+    return Outcome(x, state, *verdict)
 
 
 def _usual_outcome(plan: Plan, solver: Resumable, test: Test) -> Outcome:
@@ -159,7 +157,8 @@ def _going_on_afresh(plan: Plan, solver: Resumable, outcome: Outcome, test: With
     solver, test = select((solver, test), goes_on)
     again = _until(plan, solver, test)
     x = outcome.x.index_put((goes_on,), again.x)
-    return outcome._replace(x=x, excess=outcome.excess.index_put((goes_on,), again.excess))
+    excess = outcome.excess.index_put((goes_on,), again.excess)
+    return outcome._replace(x=x, excess=excess, converged=excess <= 0)
 
 
 def _usual_steps(plan: Plan) -> int:
@@ -179,4 +178,4 @@ def _cropped(plan: Plan, solution: Tensor) -> Tensor:
 def _result(plan: Plan, outcome: Outcome, solver: Resumable) -> Result:
     x = _cropped(plan, outcome.x)
     state = None if outcome.state is None else (outcome.state, solver.units())
-    return Result(x, plan.algorithm.name, outcome.steps, outcome.excess <= 0, state=state)
+    return Result(x, plan.algorithm.name, outcome.steps, outcome.converged, state=state)

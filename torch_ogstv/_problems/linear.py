@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._ops import readable, transforming
+from .._terms.fields import widened
 from .._warning import warn
 from . import checks as check
 
@@ -14,7 +15,7 @@ Linear = Callable[[Tensor], Tensor]
 
 _LANCZOS_STEPS = 10
 _INVARIANT = 1e-5  # Below this, what is left of a Lanczos vector is rounding.
-_SQUARINGS = 8
+_POWER = 256  # A tenth to this power is still a float64.
 _NORMS_PER_OCTAVE = 8
 _MARGIN = 1.04  # The relaxed steps diverge if the squared norm falls short by 1%.
 _DOUBTFUL, _WRONG = 1e-3, 0.05  # mismatches of an adjoint
@@ -263,10 +264,7 @@ def _length(x: Tensor) -> Tensor:
 
 
 def _largest_eigenvalue(diagonal: Tensor, beside: Tensor) -> Tensor:
-    """Of a small tridiagonal matrix, by its powers: `eigvalsh` would wait for a GPU."""
-    matrix = diagonal.diag() + beside.diag(1) + beside.diag(-1)
-    power = matrix
-    for _ in range(_SQUARINGS):
-        power = power / power.diagonal().sum()
-        power = (power[:, :, None] * power).sum(1)
-    return (matrix * power).sum() / power.diagonal().sum()
+    """Of a small tridiagonal matrix, by its power: `eigvalsh` would wait for a GPU."""
+    matrix = widened(diagonal.diag() + beside.diag(1) + beside.diag(-1))
+    power = torch.linalg.matrix_power(matrix / matrix.trace(), _POWER)
+    return ((matrix * power).sum() / power.trace()).to(diagonal.dtype).to(diagonal.device)

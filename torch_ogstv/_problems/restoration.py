@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _ops
 from .._ops import Derivative
 from .._solvers.admm.generalised import Generalised
 from .._solvers.admm.groups import Groups, PublishedGroups, WeightedThreshold
@@ -17,7 +18,6 @@ from .._solvers.enhanced import Enhanced
 from .._solvers.fista import DualProjection, Progress
 from .._solvers.protocol import Resumable
 from .._solvers.units import Scaling, SplitUnits, converted, of_order_one, without_offset
-from .._terms.blur import transfer_function
 from .._terms.constraints import Box
 from .._terms.differences import differences, differences_transposed
 from .._terms.fidelities import DataTerm
@@ -45,17 +45,15 @@ def projection(problem: ImageProblem, settings: Settings) -> Resumable:
 
 
 def admm(problem: ImageProblem, settings: Settings) -> Resumable:
-    prepared, axes = prepare(problem, settings), problem.layout.axes
-    units, setup, data = prepared.units, prepared.setup, problem.observation.data
+    padding, axes = Padding.of(problem.y, problem.windows.circular), problem.layout.axes
+    y, data = padding.repeating(problem.y), problem.observation.data
+    prepared = prepare(problem, settings, like=y)
+    units, setup = prepared.units, prepared.setup
     plain = problem.kind.denoises and problem.bounds is None and problem.nonconvexity is None
-    entry = units.data if plain else None
-    y = problem.y if plain else units.data.enter(problem.y)
+    entry, y = (units.data, y) if plain else (None, _ops.enter(y, units.data, None))
     if data is not None:
         data = units.data.enter(data)
-        data = torch.where(data.isfinite(), data, y)
-
-    padding = Padding.of(y, problem.windows.circular)
-    y, data = padding.repeating(y), padding.with_zeros(data)
+        data = padding.with_zeros(torch.where(data.isfinite(), data, problem.without_padding(y)))
     background = padding.with_zeros(problem.observation.background)
     prepared = prepared._replace(weights=padding.with_zeros(prepared.weights))
     terms = [_fidelity_term(problem, prepared, y, data, background)]
@@ -70,8 +68,9 @@ def admm(problem: ImageProblem, settings: Settings) -> Resumable:
     envelope = solver._replace(
         y=zeros, terms=(_fidelity_term(problem, prepared, zeros, None), groups)
     )
-    envelope = envelope.retuned(torch.full_like(setup.rho, envelope_rho_factor(problem.kind)))
-    return Enhanced(solver, envelope, problem.nonconvexity, units.latent.scale)
+    factor = torch.full_like(setup.rho, envelope_rho_factor(problem.kind))
+    envelope = envelope.entered().retuned(factor)
+    return Enhanced(solver.entered(), envelope, problem.nonconvexity, units.latent.scale)
 
 
 def admm_state_of(problem: ImageProblem, progress: Progress, units: Any) -> tuple[State, Any]:
@@ -104,20 +103,20 @@ def _fidelity_term(
     background: Tensor | None = None,
 ) -> Term:
     """``data`` also has what a mask hides."""
-    units, setup, tuning, _, psf, weights = prepared
-    axes, weight = problem.layout.axes, per_sample(setup.fit_weight, y)
-    view = Identity() if psf is None else Blur(transfer_function(psf, y, axes), axes)
+    units, setup, tuning, _, transfer, weights = prepared
+    weight = per_sample(setup.fit_weight, y)
+    view = Identity() if transfer is None else Blur(transfer, problem.layout.axes)
     if not tuning.splits:
         return Quadratic(view, weight, view.transposed(y))
-    fidelity, step = problem.observation.fidelity, per_sample(setup.fit_step, y)
+    fidelity = problem.observation.fidelity
     scale = units.data.scale if fidelity.degree is None else None
     background = None if background is None else background / per_sample(units.data.scale, y)
-    weights = step if weights is None else weights * step
     term = DataTerm.of(
         fidelity, y if data is None else data, weights, scale=scale, background=background
     )
     guess = y if background is None else y - background
-    return Pointwise(view, weight, term, guess, power=tuning.fit_power)
+    fit = Pointwise(view, weight, term, guess, tuning.fit_power, divisor=setup.fit_rho)
+    return fit.divided() if weights is None else fit
 
 
 def _bounds_term(bounds: tuple[float, float], weight: float, y: Tensor, units: Scaling) -> Term:

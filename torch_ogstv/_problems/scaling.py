@@ -7,9 +7,9 @@ from torch import Tensor
 from .. import _ops
 from .._solvers.admm.tuning import force_per_strength, tuning_for
 from .._solvers.units import Scaling
-from .._terms.blur import gain_of
-from .._terms.fields import SPACE, per_sample
-from .._terms.normalisation import Normalisation, normalise, power_of_two
+from .._terms.blur import half_spectrum
+from .._terms.fields import per_sample
+from .._terms.normalisation import Normalisation, normalise
 from .._terms.penalty import Penalty
 from .._terms.statistics import Statistics
 from .._terms.tuning import Sample, Setup, Tuning
@@ -26,18 +26,20 @@ class Prepared(NamedTuple):
     setup: Setup
     tuning: Tuning
     penalty: Penalty  # already divided by rho
-    psf: Tensor | None
+    transfer: Tensor | None  # of the blur
     weights: Tensor | None  # on the fidelity
 
 
-def prepare(problem: ImageProblem, settings: Settings) -> Prepared:
+def prepare(problem: ImageProblem, settings: Settings, like: Tensor) -> Prepared:
+    """For a solver on the grid of ``like``."""
     statistics, kind, observation = settings.statistics, problem.kind, problem.observation
     assert statistics is not None
     penalty, psf = problem.group_penalty(settings.tol), observation.psf
     reach, weights, curvature = _fidelity_of_order_one(problem, statistics)
-    gain = None
+    blur, axes = None, problem.layout.axes
     if psf is not None:
-        gain = power_of_two(gain_of(psf))
+        span = (statistics.origin, reach)
+        blur = _ops.PreparedBlur(*_ops.prepare_blur(psf, like.detach(), *span, axes))
 
     constant, factor = force_per_strength(penalty)
     tuning = tuning_for(kind, constant, observation.needs_split())._replace(held=settings.holds_rho)
@@ -47,7 +49,7 @@ def prepare(problem: ImageProblem, settings: Settings) -> Prepared:
         rho=problem.rho,
         force_factor=factor if problem.rho is None else None,
         curvature=curvature,
-        blur_gain=gain,
+        blur_gain=None if blur is None else blur.gain,
         reach=reach,
         typical=statistics.typical if psf is None and not settings.ordinary else None,
         outlier_ratio=None if kind.suits_outliers else statistics.outlier_ratio,
@@ -56,11 +58,13 @@ def prepare(problem: ImageProblem, settings: Settings) -> Prepared:
 
     data = latent = Normalisation(statistics.origin, setup.scale)
     force = data_force = setup.scale if curvature is None else setup.scale * curvature
-    if psf is not None and gain is not None:
-        latent = Normalisation(statistics.origin / psf.sum(SPACE, keepdim=True), setup.scale / gain)
-        psf, force = psf / per_sample(gain, psf), force * gain
+    transfer = None
+    if blur is not None:
+        latent, transfer = Normalisation(blur.offset, blur.scale), half_spectrum(blur.taps, axes)
+        force = blur.force if curvature is None else blur.force * curvature
     penalty = penalty._replace(strength=setup.strength)
-    return Prepared(Scaling(data, latent, force, data_force), setup, tuning, penalty, psf, weights)
+    units = Scaling(data, latent, force, data_force)
+    return Prepared(units, setup, tuning, penalty, transfer, weights)
 
 
 def _fidelity_of_order_one(

@@ -184,7 +184,7 @@ class TVProblem(GroupSparseProblem):
         a = self.nonconvexity[:, None]
         if self.gaps is None:
             normalisation = settings.span or Normalisation(*_ops.span(self.y.detach(), True))
-            y = normalisation.enter(self.y).flatten(1)
+            y = _ops.enter(self.y, normalisation, None).flatten(1)
             lam = self.lam.flatten(1) / normalisation.scale[:, None]
             return MoreauTV(y, normalisation, y, lam, a)
         fit = self.gaps.weighted(self.y)

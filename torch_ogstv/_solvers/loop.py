@@ -58,6 +58,7 @@ class Outcome(NamedTuple):
     state: Any
     steps: Tensor  # (B,)
     excess: Tensor  # (B,): that of the last test
+    converged: Tensor  # whether that is at most zero
 
 
 def tested(solver: Solver, state: Any, steps: Steps, test: Test) -> Outcome:
@@ -122,7 +123,8 @@ def warn_unconverged(message: str) -> None:
 def _outcome(solver: Solver, state: Any, before: Iterate, steps: Steps, test: Test) -> Outcome:
     x = solver.solution(state)
     excess = test.excess(Iterate(x, state, solver), before, steps)
-    return Outcome(x, state, torch.full_like(excess, steps.stop, dtype=torch.int64), excess)
+    taken = torch.full_like(excess, steps.stop, dtype=torch.int64)
+    return Outcome(x, state, taken, excess, excess <= 0)
 
 
 def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tuple[Any, Steps]:

@@ -2,9 +2,9 @@
 
 With ``‖A‖ = 1``, a dual variable ``p`` and a penalty parameter ``σ``, a step is::
 
-    z = argmin_z f(z) / σ + ½‖z − (Aw + p / σ)‖²
-    p' = p + σ·(Aw − z)
-    x = argmin_x R(x) / σ + ½‖x − (w − Aᵀ(2p' − p) / σ)‖²
+    z = argmin_z f(z) / σ + ½‖z − (Aw − p / σ)‖²
+    p' = p + σ·(z − Aw)
+    x = argmin_x R(x) / σ + ½‖x − (w + Aᵀ(2p' − p) / σ)‖²
     w, p = w + RELAXATION·(x − w), p + RELAXATION·(p' − p)
 
 The denoiser finds ``x``, and keeps its state. If it is ADMM, one of its steps is enough: the whole
@@ -25,7 +25,7 @@ from .._terms.fidelities import DataTerm
 from .._terms.fields import padded_to, per_sample, rms
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
-from .._terms.splitting import RELAXATION, reflect
+from .._terms.splitting import RELAXATION
 
 # Of MM's ε, each time the count of steps doubles. The data keeps changing, so a group that has
 # collapsed may have to grow back at any time.
@@ -94,7 +94,7 @@ class PrimalDual(NamedTuple):
 
     def linearised(self, state: State) -> tuple["PrimalDual", State]:
         assert self.sigma is not None
-        _, change = self._dual_step(state, self.sigma)
+        *_, change = self._dual_step(state, self.sigma)
         prox, prox_state = self._posed(change, self.sigma).linearised(state.prox)
         unposed = prox.shifted(-change).weighted(self.sigma.reciprocal())
         return self._replace(prox=unposed), state._replace(prox=prox_state)
@@ -120,28 +120,29 @@ class PrimalDual(NamedTuple):
 
     def _step(self, state: State, number: int) -> State:
         sigma, relaxation = self._parameters(number)
-        dual, change = self._dual_step(state, sigma)
+        target, share, change = self._dual_step(state, sigma)
         prox = self._posed(change, sigma)
         steps = Steps(round(_HALVINGS * math.log2(number + 1)), self.prox_steps)
         prox_state = prox.advance(state.prox, steps)
         x = self.maps.restrict(prox.solution(prox_state))
         x = self.normalisation.enter(x.reshape(self.y.shape))
-        w, dual = torch.lerp(state.w, x, relaxation), torch.lerp(state.dual, dual, relaxation)
-        return State(w, x, dual, prox_state)
+        dual = torch.lerp(state.dual, target, relaxation * share)
+        return State(torch.lerp(state.w, x, relaxation), x, dual, prox_state)
 
-    def _dual_step(self, state: State, sigma: Tensor | float) -> tuple[Tensor, Tensor]:
-        """``p'``, and the change of the denoiser's data, in its shape and its units."""
+    def _dual_step(self, state: State, sigma: Tensor | float) -> tuple[Tensor, Any, Tensor]:
+        """The `DataTerm.dual_step`, and the change of the denoiser's data, in its own layout."""
         seen = self.maps.forward(state.w)
         seen = seen if self.leaks is None else seen + self.leaks[0]
-        dual = self.data.dual_step(state.dual, self.gain * seen, sigma)
-        pull = self.maps.adjoint(reflect(state.dual, dual))
+        target, share = self.data.dual_step(state.dual, self.gain, seen, sigma)
+        pull = self.maps.adjoint(torch.lerp(state.dual, target, 2 * share))
         pull = pull if self.leaks is None else pull + self.leaks[1]
         length = self.gain.flatten()
-        length, factor = (length / sigma, -1) if isinstance(sigma, Tensor) else (length, -1 / sigma)
+        length, factor = (length / sigma, 1) if isinstance(sigma, Tensor) else (length, 1 / sigma)
         change = torch.addcmul(state.w - self.y, per_sample(length, pull), pull, value=factor)
         change = self._unfolded(change)
         change = self.maps.extend(change * per_sample(self.ratio, change))
-        return dual, change.flatten(1) if self.prox.y.ndim == 2 else padded_to(change, self.prox.y)
+        change = change.flatten(1) if self.prox.y.ndim == 2 else padded_to(change, self.prox.y)
+        return target, share, change
 
     def _posed(self, change: Tensor, sigma: Tensor | float) -> Any:
         return self.prox.shifted(change).weighted(sigma)

@@ -62,7 +62,7 @@ class Scheduled(NamedTuple):
 
     def run(self, state: Any, steps: Steps, course: Course) -> Run:
         if self.schedule.ramps:
-            return run_in_parts(self, state, steps, course)
+            return run_in_parts(self.entered(), state, steps, course)
         return run(self.admm, state, steps, course)
 
     def advance(self, state: Any, steps: Steps) -> Any:

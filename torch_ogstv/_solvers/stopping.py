@@ -40,19 +40,21 @@ class WithinNoise(NamedTuple):
 
     def excess(self, after: Iterate, before: Iterate, steps: Steps) -> Tensor:
         move, deviation = _ops.progress(after.x.detach(), before.x.detach())
-        return self.with_imbalance(self.excess_of_move(move, deviation, steps), after, steps)
+        return self.verdict(move, deviation, after, steps, steps.stop)[1]
 
-    def with_imbalance(self, excess: Tensor, after: Iterate, steps: Steps) -> Tensor:
-        if self.imbalance_limit is None:
-            return excess
-        imbalance = unscheduled(after.solver).imbalance(after.state, steps.stop - 1)
-        return torch.maximum(excess, imbalance - self.imbalance_limit)
-
-    def excess_of_move(self, move: Tensor, deviation: Tensor, steps: Steps) -> Tensor:
-        """``deviation`` is the result's. The move of too few steps is extrapolated."""
+    def verdict(
+        self, move: Tensor, deviation: Tensor, after: Iterate, steps: Steps, taken: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """That of `_ops.verdict`, for the ``move`` over these steps. Too few are extrapolated."""
         window = window_of(max(steps.stop, self.usual_steps))
         share = _LARGEST_MOVE / max(window / steps.length, 1)
-        return _ops.excess(move, deviation if steps.stop < _FINE_STEPS else None, self.gauge, share)
+        spread = deviation if steps.stop < _FINE_STEPS else None
+        count, excess, converged = _ops.verdict(move, spread, self.gauge, share, taken)
+        if self.imbalance_limit is None:
+            return count, excess, converged
+        imbalance = unscheduled(after.solver).imbalance(after.state, steps.stop - 1)
+        excess = torch.maximum(excess, imbalance - self.imbalance_limit)
+        return count, excess, excess <= 0
 
 
 class Stationary(NamedTuple):

@@ -14,6 +14,11 @@ def gain_of(psf: Tensor, order: int = 1) -> Tensor:
 
 def transfer_function(psf: Tensor, like: Tensor, axes: int) -> Tensor:
     """The half spectrum of circular convolution with ``psf``, on the grid of ``like``."""
+    return half_spectrum(on_grid(psf, like, axes), axes)
+
+
+def on_grid(psf: Tensor, like: Tensor, axes: int) -> Tensor:
+    """On that of ``like``, with its centre at the origin."""
     dims, taps, grid = last_axes(axes), psf.shape[-axes:], like.shape[-axes:]
     turns = [-(-k // n) for k, n in zip(taps, grid, strict=True)]
     widths = [(0, turn * n - k) for turn, n, k in zip(turns, grid, taps, strict=True)]
@@ -21,9 +26,7 @@ def transfer_function(psf: Tensor, like: Tensor, axes: int) -> Tensor:
     for axis, turn in zip(dims, turns, strict=True):
         if turn > 1:  # A kernel that is larger than the grid wraps around.
             psf = psf.unflatten(axis, (turn, -1)).sum(axis - 1)
-    return half_spectrum(
-        psf.roll([-(k // 2) for k in taps], dims), axes
-    )  # Its centre is the origin.
+    return psf.roll([-(k // 2) for k in taps], dims)
 
 
 def half_spectrum(x: Tensor, axes: int) -> Tensor:

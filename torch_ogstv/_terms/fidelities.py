@@ -135,13 +135,18 @@ class DataTerm(NamedTuple):
             z = self._loss().prox(scale * u, scale * self.y, self._weights()) / scale
         return z if self.background is None else z - self.background
 
-    def dual_step(self, dual: Tensor, ax: Tensor, sigma: Tensor | float) -> Tensor:
-        """The proximal map of ``sigma`` times the conjugate, at ``dual + sigma·ax``."""
+    def dual_step(
+        self, dual: Tensor, gain: Tensor, ax: Tensor, sigma: Tensor | float
+    ) -> tuple[Tensor, Tensor | float]:
+        """The new dual variable of `primal_dual`, for the prediction ``gain·ax``.
+
+        It lies on the line from ``dual`` to the first result, at a share that is the second.
+        """
         sigma = per_sample(sigma, ax)
         if self.fidelity.quadratic and self.plain:
-            return torch.lerp(dual, ax - self.y, sigma / (1 + sigma))
-        u = ax + dual / sigma
-        return sigma * (u - self.times(1 / sigma).prox(u))
+            return torch.addcmul(self.y, gain, ax, value=-1), sigma / (1 + sigma)
+        u = gain * ax - dual / sigma
+        return sigma * (self.times(1 / sigma).prox(u) - u), 1.0
 
     def times(self, factor: Tensor | float) -> "DataTerm":
         return self._replace(weights=factor * self._weights())

@@ -72,6 +72,6 @@ class Setup(NamedTuple):
     strength: Tensor  # over rho
     rho: Tensor
     fit_weight: Tensor  # the fidelity's penalty parameter over rho; with no split, one over rho
-    fit_step: Tensor  # one over the fidelity's penalty parameter
+    fit_rho: Tensor  # that parameter itself
     scale: Tensor
     outlier_limit: Tensor  # from which a difference of the data is there from the start

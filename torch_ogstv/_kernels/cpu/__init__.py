@@ -1,7 +1,7 @@
 """Numba kernels for the CPU."""
 
 from ..constants import decays, laplacian_spectrum
-from ..portable import excess, outliers, outliers_backward
+from ..portable import outliers, outliers_backward, prepare_blur, verdict
 from ..portable.tv import averaging
 from .admm import Stepper
 from .bank import correlate
@@ -47,7 +47,6 @@ __all__ = [
     "differenced",
     "diffuse",
     "enter",
-    "excess",
     "finish",
     "fista",
     "fista_backward",
@@ -68,6 +67,7 @@ __all__ = [
     "pointwise_backward",
     "prepare",
     "prepare_backward",
+    "prepare_blur",
     "primal",
     "progress",
     "roughness",
@@ -83,6 +83,7 @@ __all__ = [
     "tridiagonal",
     "tv",
     "tv_backward",
+    "verdict",
     "weighted_jumps",
     "whole_runs",
 ]

@@ -15,9 +15,9 @@ from .steps import GroupSteps
 class Stepper(steps.Stepper):
     def advance(self, state: State, indices: range) -> State:
         x, blurred, split, fitted, boxed = state
-        bias, penalty, fit, box, _, _, axes, _, relaxation, _ = self.terms
-        system, count = self.system, len(indices)
-        epsilons = None if self.epsilons is None else self.epsilons[indices.start : indices.stop]
+        (bias, fit, system, epsilons), terms, count = self.constants, self.terms, len(indices)
+        penalty, box, axes, relaxation = terms.penalty, terms.box, terms.axes, terms.relaxation
+        epsilons = None if epsilons is None else epsilons[indices.start : indices.stop]
         small = planes.fits(x, penalty, count=1) and planes.fits_solve(x, axes)
         if small and isinstance(system, Smoother) and bias is not None and box is None:
             x, split = planes.advance(x, bias, split, penalty, epsilons, system, relaxation, count)

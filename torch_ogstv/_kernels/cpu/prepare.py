@@ -65,12 +65,12 @@ def prepare_backward(
     d_strength: Tensor | None,
     d_rho: Tensor | None,
     d_fit_weight: Tensor | None,
-    d_fit_step: Tensor | None,
+    d_fit_rho: Tensor | None,
     sample: terms.Sample,
     tuning: terms.Tuning,
 ) -> tuple[Tensor, ...]:
     found = empty_gradients(sample)
-    _launch(_prepare_backward, sample, tuning, (d_strength, d_rho, d_fit_weight, d_fit_step), found)
+    _launch(_prepare_backward, sample, tuning, (d_strength, d_rho, d_fit_weight, d_fit_rho), found)
     return found
 
 
@@ -88,14 +88,14 @@ def _launch(
 def _prepare(
     first: int, last: int, rows: _Sample, tuning: _Tuning, setup: tuple[Array, ...]
 ) -> None:
-    strength, rho, fit_weight, fit_step, scale, outlier_limit = setup
+    strength, rho, fit_weight, fit_rho, scale, outlier_limit = setup
     for i in range(first, last):
         found = _numbers(rows, tuning, i)
         strength[i] = found.strength / found.rho
         scale[i] = found.scale
         _put(rho, i, found.rho)
         _put(fit_weight, i, found.fit_rho / found.rho)
-        _put(fit_step, i, 1 / found.fit_rho)
+        _put(fit_rho, i, found.fit_rho)
         if len(outlier_limit):
             limit = OUTLIER * power_of_two(_get(rows.typical, i, 0)) / found.scale
             outlier_limit[i] = limit if rows.outlier_ratio[i] > 1 else math.inf
@@ -115,7 +115,7 @@ def _prepare_backward(
         found = _numbers(rows, tuning, i)
         rho, fit_rho = found.rho, found.fit_rho
         d_strength, d_weight = _get(grads[0], i, 0) / rho, _get(grads[2], i, 0) / rho
-        d_fit_rho = d_weight - _get(grads[3], i, 0) / fit_rho**2
+        d_fit_rho = d_weight + _get(grads[3], i, 0)
         d_log_rho = _get(grads[1], i, 0) * rho - d_strength * found.strength - d_weight * fit_rho
         d_log_rho += d_fit_rho * tuning.fit_factor * tuning.fit_power * rho**tuning.fit_power
         d_lam[i] = d_strength * found.strength_by_lam

@@ -5,6 +5,8 @@ from ..portable import (
     correlate,
     differenced,
     mix,
+    outliers,
+    outliers_backward,
     primal,
     shrink,
     shrink_backward,
@@ -15,8 +17,9 @@ from . import gstv as _gstv
 from . import moreau as _moreau
 from . import planes, projection, shrinkage
 from .admm import Stepper, admm, admm_backward
+from .blur import prepare_blur
 from .convert import convert, convert_backward
-from .fields import enter, outliers, outliers_backward
+from .fields import enter
 from .measure import finish, measure, measure_backward, progress, span
 from .penalties import penalise, penalise_with_gradients
 from .pointwise import pointwise, pointwise_backward
@@ -28,7 +31,7 @@ from .segments import segment_mean
 from .spectral import circulant, smooth
 from .tridiagonal import diffuse, tridiagonal
 from .tv import tv, tv_backward, weighted_jumps
-from .verdict import excess
+from .verdict import verdict
 
 whole_runs = {
     "run_admm": planes.whole_run,
@@ -53,7 +56,6 @@ __all__ = [
     "differenced",
     "diffuse",
     "enter",
-    "excess",
     "finish",
     "fista",
     "fista_backward",
@@ -74,6 +76,7 @@ __all__ = [
     "pointwise_backward",
     "prepare",
     "prepare_backward",
+    "prepare_blur",
     "primal",
     "progress",
     "roughness",
@@ -89,6 +92,7 @@ __all__ = [
     "tridiagonal",
     "tv",
     "tv_backward",
+    "verdict",
     "weighted_jumps",
     "whole_runs",
 ]

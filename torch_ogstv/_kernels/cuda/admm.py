@@ -10,22 +10,30 @@ from torch import Tensor
 
 from ..._terms.bundles import map_tensors
 from ..._terms.fields import absent, empty
-from ..._terms.operands import Split, Wanted
+from ..._terms.normalisation import Normalisation
+from ..._terms.operands import Split
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
 from .. import portable
 from ..geometry import Geometry
 from ..loops import steps
-from ..loops.common import Sums
+from ..loops.common import Named, Sums
 from ..loops.steps import FIT_OPERANDS, State
+from ..portable.gradients import folded_to
 from .groups import Lam, summed
 from .launch import Grid, Integer, Pointer
 from .pointwise import Function, Kind, Slopes
 from .spectral import Matrix, solved
 from .splitting import Terms, Totals, step, step_backward
+from .starting import start, start_backward
+from .sums import shares_for, sums_of
 from .tiles import Reach, Tiling, along_differences, locate, tiling
 
 _NARROW_RIMS = 4  # cells, over all the axes, as for groups of 3×3
+
+# The gradients that are summed over the steps: a number for each sample, or a whole field.
+_SHARED = ("strength", "shift", "fit_share", "fit_divisor")
+_FIELDS = ("y", "fit_first", "fit_second")
 
 
 def tiling_for(x: Tensor, penalty: Penalty, axes: int, backward: bool) -> Tiling | None:
@@ -41,68 +49,115 @@ def tiling_for(x: Tensor, penalty: Penalty, axes: int, backward: bool) -> Tiling
     return tiling(Geometry.of_image(x, penalty, axes), x.dtype, reach, most_cells=most_cells)
 
 
+def with_data(terms: Terms, y: Tensor, entry: Normalisation | None, shift: Tensor) -> Terms:
+    """With a fidelity that has no split."""
+    return terms._replace(data=y, shift=shift, **entry._asdict() if entry else {})
+
+
 class Stepper(steps.Stepper):
     """For windows that are too large for a tile, it takes one pass for each term."""
 
-    def solve(self, direct: Tensor, blurred: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        return solved(
-            [direct] if blurred is None else [direct, blurred], self._matrix, self.terms.axes
-        )
+    def start(self, limit: Tensor | None, fitted: Split | None, boxed: Split | None) -> State:
+        y, tiles = self.terms.y, self._tiling(backward=False)
+        if tiles is None:
+            return super().start(limit, fitted, boxed)
+        v = y.new_empty(len(y), self.terms.axes * y.shape[1], *y.shape[2:])
+        sides, new = self._sides(Split._make((None, v)), fitted, boxed)
+        data = {"y": None if limit is None else y, "limit": limit}
+        tiles.launch(_start, len(y), new=new, terms=self._terms, **data)
+        return State(*solved(sides, self._matrix, self.terms.axes), Split(v, v), fitted, boxed)
 
-    def step(self, state: State, index: int) -> State:
-        terms = self.terms
-        tiles = tiling_for(state.x, terms.penalty, terms.axes, backward=False)
+    def step(self, state: State, index: int, apart: bool = True) -> State:
+        tiles = self._tiling(backward=False)
         if tiles is None:
             return super().step(state, index)
-        # Side by side, the two right sides take one transform.
-        sides = state.x.new_empty(1 if state.blurred is None else 2, *state.x.shape)
-        splits = map_tensors(empty, state[2:])
-        new = State(sides[0], None if state.blurred is None else sides[1], *splits)
+        sides, new = self._sides(*map_tensors(empty, state[2:]))
         fields = {"old": state, "new": new, "terms": self._terms}
         crowded = tiles.light and tiles.form.cells.value <= 1024
-        tiles.launch(
-            _step, len(state.x), crowded=crowded, number=terms.steps.first + index, **fields
-        )
-        x, blurred = solved(sides, self._matrix, terms.axes)
+        number = self.terms.steps.first + index
+        tiles.launch(_step, len(state.x), crowded=crowded, number=number, **fields)
+        x, blurred = solved(sides, self._matrix, self.terms.axes, apart or new.blurred is None)
         return new._replace(x=x, blurred=blurred)
 
+    def advance(self, state: State, indices: range) -> State:
+        for index in indices:
+            state = self.step(state, index, apart=index == indices[-1])
+        return state
+
+    def sums_for(self, needed: set[str]) -> Sums:
+        y, tiles = self.terms.y, self._tiling(backward=True)
+        if tiles is None:
+            return super().sums_for(needed)
+        sums = Sums(needed)
+        self._shares = shares_for([name for name in _SHARED if name in needed], y, tiles.tiles)
+        sums.add(**{name: y.new_zeros(y.shape) for name in _FIELDS if name in needed})
+        named = (self._shares | sums.found).get
+        lam = self._terms.lam.zeros(tiles, needed - {"strength"})._replace(
+            strength=named("strength")
+        )
+        fit = Slopes._make([named(f"fit_{name}") for name in Slopes._fields])
+        weight = named("fit_share" if self.terms.fit else "shift")
+        self._totals = Totals(lam, None, named("y"), weight, fit)
+        if weight is None:
+            self._terms = self._terms._replace(data=None)
+        return sums
+
     def step_backward(self, d: State, old_v: Tensor, new: State, index: int, sums: Sums) -> State:
-        terms = self.terms
-        tiles = tiling_for(d.x, terms.penalty, terms.axes, backward=True)
+        tiles = self._tiling(backward=True)
         if tiles is None:
             return super().step_backward(d, old_v, new, index, sums)
-        if index == terms.steps.length - 1:
-            self._totals = self._zeros(tiles, d.x, sums)
-        d_direct, d_blurred = self.solve(d.x, d.blurred)
-        d_new, d_old = d._replace(x=d_direct, blurred=d_blurred), map_tensors(empty, d)
-        fields = {"old_v": old_v, "new": new, "d_new": d_new, "d_old": d_old}
-        shared = {"terms": self._terms, "totals": self._totals, "number": terms.steps.first + index}
-        tiles.launch(_step_backward, len(d.x), **fields, **shared)
-        if index == 0:
-            sums.add(**self._totals.lam.totals())
-            if terms.fit is not None:
-                sums.add(**dict(zip(FIT_OPERANDS, self._totals.fit.totals(terms.fit), strict=True)))
-        found: State = d_old
+        d_old: State = map_tensors(empty, d)
+        fields = {"old_v": old_v, "new": new, "d_new": self._adjoint(d), "d_old": d_old}
+        shared = {"terms": self._terms, "totals": self._totals}
+        number = self.terms.steps.first + index
+        tiles.launch(_step_backward, len(d.x), number=number, **fields, **shared)
+        return d_old
+
+    def start_backward(self, d: State, start: State, had_limit: bool, sums: Sums) -> None:
+        tiles = self._tiling(backward=True)
+        if tiles is None:
+            return super().start_backward(d, start, had_limit, sums)
+        fields = {"found": start, "d": self._adjoint(d), "terms": self._terms}
+        limited = had_limit and "y" in sums.needed
+        tiles.launch(_start_backward, len(d.x), totals=self._totals, HAD_LIMIT=limited, **fields)
+
+    def gradients(self, sums: Sums) -> Named:
+        if self._tiling(backward=True) is None:
+            return super().gradients(sums)
+        found = sums.found | self._totals.lam._replace(strength=None).totals()
+        found |= sums_of(**self._shares)
+        for name, operand in zip(FIT_OPERANDS, self.terms.fit or (), strict=False):
+            if name in found:
+                grad = found[name]
+                found[name] = folded_to(grad, operand) if grad.ndim > 1 else grad.view_as(operand)
         return found
 
-    def _zeros(self, tiles: Tiling, like: Tensor, sums: Sums) -> Totals:
-        fields: dict[str, Any] = {
-            name: like.new_zeros(like.shape) for name in sums.needed & {"bias", "through"}
-        }
-        sums.add(**fields)
-        wanted = Wanted._make([name in sums.needed for name in FIT_OPERANDS])
-        fit = Slopes() if self.terms.fit is None else Slopes.zeros(like, tiles, wanted)
-        return Totals(self._terms.lam.zeros(tiles, sums.needed), fit=fit, **fields)
+    def _tiling(self, backward: bool) -> Tiling | None:
+        return tiling_for(self.terms.y, self.terms.penalty, self.terms.axes, backward)
+
+    def _sides(self, *splits: Any) -> tuple[Tensor, State]:
+        """The solve's right sides, and a state that has them in the place of its images."""
+        y, blurs = self.terms.y, self.terms.fit is not None and self.terms.transfer is not None
+        sides = y.new_empty(1 + blurs, *y.shape)
+        return sides, State(sides[0], sides[1] if blurs else None, *splits)
+
+    def _adjoint(self, d: State) -> State:
+        sides = [d.x] if d.blurred is None else [d.x, d.blurred]
+        x, blurred = solved(sides, self._matrix, self.terms.axes, apart=d.blurred is None)
+        return d._replace(x=x, blurred=blurred)
 
     @functools.cached_property
     def _terms(self) -> Terms:
         terms = self.terms
-        fit, box = (
-            (None, None) if each is None else (Function.of(each), tl.constexpr(Kind.of(each)))
-            for each in (terms.fit, terms.box)
-        )
         constants = tl.constexpr(terms.exact), tl.constexpr(terms.relaxation)
-        return Terms(Lam.of(terms.penalty), *constants, None, terms.bias, *fit, *box)
+        fused = Terms(Lam.of(terms.penalty), *constants)
+        if terms.box is not None:
+            kind = tl.constexpr(Kind.of(terms.box))
+            fused = fused._replace(box=Function.of(terms.box), box_kind=kind)
+        if terms.fit is None:
+            return with_data(fused, terms.y.contiguous(), terms.entry, terms.weight)
+        fit = Function.of(terms.fit, terms.fit_divisor)
+        return fused._replace(fit=fit, fit_kind=tl.constexpr(Kind.of(terms.fit)))
 
     @functools.cached_property
     def _matrix(self) -> Matrix:
@@ -159,6 +214,26 @@ def admm_backward(
 def _alone(penalty: Penalty, epsilon: Tensor | None, relaxation: float, bias: Any = None) -> Terms:
     constants = tl.constexpr(epsilon is None), tl.constexpr(relaxation)
     return Terms(Lam.of(penalty), *constants, epsilon, bias)
+
+
+@triton.jit
+def _start(
+    new: State, y: Pointer, limit: Pointer, terms: Terms, grid: Grid, FORM: tl.constexpr
+) -> None:
+    start(y, limit, new, terms, locate(grid, FORM), FORM)
+
+
+@triton.jit
+def _start_backward(
+    d: State,
+    found: State,
+    terms: Terms,
+    totals: Totals,
+    grid: Grid,
+    HAD_LIMIT: tl.constexpr,
+    FORM: tl.constexpr,
+) -> None:
+    start_backward(found, d, terms, totals, locate(grid, FORM), HAD_LIMIT, FORM)
 
 
 @triton.jit(do_not_specialize=["number"])

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._terms.fields import absent, empty
 from ..._terms.operands import Units
-from ..portable.convert import rho_gradients
 from .launch import BLOCK, Block, Integer, Pointer, blocks, launch
+from .sums import sums_of
 
 _SIZES = ["channels", "size"]
 
@@ -28,10 +28,10 @@ def convert_backward(
     d_v: Tensor, d_target: Tensor, v: Tensor, target: Tensor, old: Units, new: Units
 ) -> tuple[Tensor, ...]:
     size, out = v.numel() // v.shape[0], {"d_old_v": empty(v), "d_old_target": empty(v)}
-    sums = v.new_empty(v.shape[0], blocks(size, BLOCK))
-    fields = {"d_v": d_v, "d_target": d_target, "v": v, "target": target, "sums": sums}
-    launch(_pull_back, sums.numel(), size=size, **fields, **out, **_units(old, new))
-    return *out.values(), *rho_gradients(sums.sum(1), old, new)
+    shares = {name: v.new_empty(len(v), blocks(size, BLOCK)) for name in ("d_old_rho", "d_new_rho")}
+    fields = {"d_v": d_v, "d_target": d_target, "v": v, "target": target, **out, **shares}
+    launch(_pull_back, len(v) * blocks(size, BLOCK), size=size, **fields, **_units(old, new))
+    return *out.values(), *sums_of(**shares).values()
 
 
 def _units(old: Units, new: Units) -> dict[str, Any]:
@@ -100,7 +100,8 @@ def _pull_back(
     new_rho: Pointer,
     d_old_v: Pointer,
     d_old_target: Pointer,
-    sums: Pointer,
+    d_old_rho: Pointer,
+    d_new_rho: Pointer,
     size: Integer,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -111,4 +112,6 @@ def _pull_back(
     tl.store(d_old_target + at, scaled, live)
     tl.store(d_old_v + at, moved - scaled, live)
     multiplier = tl.load(target + at, live, 0) - tl.load(v + at, live, 0)
-    tl.store(sums + tl.program_id(0), tl.sum(scaled * multiplier))
+    d_logarithm = tl.sum(scaled * multiplier)
+    tl.store(d_old_rho + tl.program_id(0), d_logarithm / tl.load(old_rho + sample))
+    tl.store(d_new_rho + tl.program_id(0), -d_logarithm / tl.load(new_rho + sample))

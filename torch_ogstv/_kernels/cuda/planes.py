@@ -12,19 +12,28 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._terms.fields import absent, empty
-from ..._terms.normalisation import Normalisation
 from ..._terms.operands import Split
 from ..constants import hartley_tables
 from ..loops.admm import Operands
 from ..loops.common import Grads, Named, Results, WholeRun
 from ..loops.steps import State
-from .admm import tiling_for
-from .fields import split_outliers, through_outliers
+from .admm import tiling_for, with_data
 from .groups import Lam
 from .launch import Block, Grid, Integer, Pointer
 from .measure import ending
 from .splitting import Terms, Totals, step, step_backward
-from .tiles import Tile, Tiling, afresh, entered, leave, load, locate, scale_of, store, total
+from .starting import start, start_backward
+from .tiles import (
+    Tile,
+    Tiling,
+    add_to_sum,
+    afresh,
+    leave,
+    load,
+    locate,
+    scale_of,
+    store,
+)
 
 _LONGEST_SIDE = 32  # The solve's cost for each pixel grows with it.
 _SIZES = ["height", "width", "pitch", "count", "window", "slots"]
@@ -54,13 +63,11 @@ def _shared(run: Operands, backward: bool) -> tuple[Tiling, dict[str, Any]]:
     *_, height, width = y.shape
     side = _LONGEST_SIDE if max(height, width) > _LONGEST_SIDE // 2 else _LONGEST_SIDE // 2
     constants = tl.constexpr(run.exact), tl.constexpr(run.relaxation)
+    assert run.shift is not None
     return tiles, {
         "per_thread": 8,
-        "y": y,
-        "entry": run.entry,
-        "shift": run.shift,
         "limit": run.outlier_limit,
-        "terms": Terms(Lam.of(run.penalty), *constants, bias=None if backward else empty(y)),
+        "terms": with_data(Terms(Lam.of(run.penalty), *constants), y, run.entry, run.shift),
         "tables": hartley_tables(y, side),
         "height": height,
         "width": width,
@@ -99,12 +106,11 @@ def _backward(grads: Grads, needed: set[str], *operands: Any) -> Named:
     tape, (tiles, shared) = _fields(y, slots, images=slots), _shared(run, backward=False)
     tiles.launch(_denoise, len(y), **shared, fields=tape, window=0, slots=slots, TAPES=True)
     tiles, shared = _shared(run, backward=True)
-    totals = Totals(shared["terms"].lam.zeros(tiles, needed), None, empty(y), empty(y))
+    totals = Totals(shared["terms"].lam.zeros(tiles, needed), None, empty(y), y.new_empty(len(y)))
     d = tape._replace(x=empty(y), v=empty(tape.target))
-    found = {"d_y": empty(y), "d_shift": y.new_empty(len(y))}
     fields = {"grad": grads[0], "x": tape.x, "v": tape.v, "d": d, "totals": totals}
-    tiles.launch(_denoise_backward, len(y), **shared, **fields, **found)
-    return {"y": found["d_y"], "shift": found["d_shift"], **totals.lam.totals()}
+    tiles.launch(_denoise_backward, len(y), **shared, **fields)
+    return {"y": totals.y, "shift": totals.weight, **totals.lam.totals()}
 
 
 whole_run = WholeRun(_fits, _forward, _backward, resumes=False)
@@ -151,12 +157,9 @@ def _split_in(fields: _Fields, index: Integer, slots: Integer, pitch: Integer) -
 
 @triton.jit(do_not_specialize=_SIZES)
 def _denoise(
-    y: Pointer,
-    entry: Normalisation,
-    shift: Pointer,
+    tables: Pointer,
     limit: Pointer,
     terms: Terms,
-    tables: Pointer,
     fields: _Fields,
     x: Pointer,
     earlier: Pointer,
@@ -172,13 +175,9 @@ def _denoise(
     FORM: tl.constexpr,
 ) -> None:
     tile = locate(grid, FORM)
-    weight = tl.load(shift + tile.sample)
-    bound = float("inf") if limit is None else tl.load(limit + tile.sample)
-    for channel in range(FORM.channels):
-        data = entered(y, entry, tile, channel, FORM)
-        side = split_outliers(data, bound, Split(fields.target, fields.v), tile, channel, FORM)
-        store(terms.bias, tile, channel, FORM.channels, weight * data)
-        store(fields.side, tile, channel, FORM.channels, weight * data + side)
+    weight = tl.load(terms.shift + tile.sample)
+    first = State(fields.side, None, Split(fields.target, fields.v), None, None)
+    start(terms.data, limit, first, terms, tile, FORM)
 
     image = fields.x
     for index in range(count + 1):
@@ -197,24 +196,19 @@ def _denoise(
                 image += pitch
     if x is not None:
         for channel in range(FORM.channels):
-            leave(x, load(image, tile, channel, FORM.channels), entry, tile, channel, FORM)
+            leave(x, load(image, tile, channel, FORM.channels), terms, tile, channel, FORM)
 
 
 @triton.jit(do_not_specialize=_SIZES[:4])
 def _denoise_backward(
-    y: Pointer,
-    entry: Normalisation,
-    shift: Pointer,
+    tables: Pointer,
     limit: Pointer,
     terms: Terms,
-    tables: Pointer,
     grad: Pointer,
     x: Pointer,
     v: Pointer,
     d: _Fields,
     totals: Totals,
-    d_y: Pointer,
-    d_shift: Pointer,
     height: Integer,
     width: Integer,
     pitch: Integer,
@@ -225,13 +219,13 @@ def _denoise_backward(
 ) -> None:
     """Back along the tape of ``x`` and ``v``, as `loops.admm.run_admm_backward` goes."""
     tile = locate(grid, FORM)
-    weight = tl.load(shift + tile.sample)
+    weight = tl.load(terms.shift + tile.sample)
+    add_to_sum(totals.weight, 0 * weight, True)
     zero = tl.zeros([FORM.cells], weight.dtype)
     for channel in range(FORM.channels):
-        seed = scale_of(entry, tile) * load(grad, tile, channel, FORM.channels)
+        seed = scale_of(terms, tile) * load(grad, tile, channel, FORM.channels)
         store(d.x, tile, channel, FORM.channels, seed)
-        store(totals.bias, tile, channel, FORM.channels, zero)
-        store(totals.through, tile, channel, FORM.channels, zero)
+        store(totals.y, tile, channel, FORM.channels, zero)
     for k in range(FORM.components):
         store(d.target, tile, k, FORM.components, zero)
         store(d.v, tile, k, FORM.components, zero)
@@ -249,17 +243,6 @@ def _denoise_backward(
                 v + 2 * (at - pitch), new, d_new, d_old, terms, totals, number, tile, FORM
             )
 
-    for_shift = zero
-    for channel in range(FORM.channels):
-        adjoint = load(d.side, tile, channel, FORM.channels)
-        d_bias = adjoint + load(totals.bias, tile, channel, FORM.channels)
-        through = adjoint * load(x, tile, channel, FORM.channels)
-        through += load(totals.through, tile, channel, FORM.channels)
-        for_shift += d_bias * entered(y, entry, tile, channel, FORM) - through
-        d_data = weight * d_bias
-        if limit is not None:
-            d_data += through_outliers(
-                adjoint, _split_in(d, count, 2, pitch), v, tile, channel, FORM
-            )
-        store(d_y, tile, channel, FORM.channels, d_data / scale_of(entry, tile))
-    tl.store(d_shift + tile.sample, total(for_shift, tile))
+    d_first = State(d.side, None, _split_in(d, count, 2, pitch), None, None)
+    first = State(x, None, Split(v, v), None, None)
+    start_backward(first, d_first, terms, totals, tile, limit is not None, FORM)

@@ -14,7 +14,7 @@ from ..._terms.operands import Proximal, Split, Wanted
 from ..portable.gradients import folded_to
 from .groups import summed
 from .launch import Block, Grid, Integer, Pointer
-from .tiles import Tile, Tiling, add_to, add_to_sum, flat_tiling, load, locate, store, total
+from .tiles import Tile, add_to, add_to_sum, flat_tiling, load, locate, store, total
 
 _STEEPEST = tl.constexpr(STEEPEST)
 
@@ -43,32 +43,20 @@ class Function(NamedTuple):
     first: Any
     second: Any
     share: Any
+    divisor: Any  # (B,), of the second; or None
 
     @staticmethod
-    def of(function: Proximal) -> "Function":
-        return Function._make([x.contiguous() for x in function[:3]])
+    def of(function: Proximal, divisor: Tensor | None = None) -> "Function":
+        return Function._make([*(x.contiguous() for x in function[:3]), divisor])
 
 
 class Slopes(NamedTuple):
-    """The gradients for a `Proximal` that are wanted: two whole fields, and `Tiling.sums`."""
+    """The gradients for a `Function` that are wanted: two whole fields, and `Tiling.sums`."""
 
     first: Any = None
     second: Any = None
     share: Any = None
-
-    @staticmethod
-    def zeros(like: Tensor, tiling: Tiling, wanted: Wanted) -> "Slopes":
-        first, second = (like.new_zeros(like.shape) if want else None for want in wanted[:2])
-        return Slopes(first, second, tiling.sums(like) if wanted.for_share else None)
-
-    def totals(self, function: Proximal) -> tuple[Tensor, ...]:
-        share = function.share
-        d_share = absent(share) if self.share is None else summed(self.share).view(share.shape)
-        return (
-            folded_to(self.first, function.first),
-            folded_to(self.second, function.second),
-            d_share,
-        )
+    divisor: Any = None
 
 
 def pointwise(
@@ -94,9 +82,10 @@ def pointwise_backward(
     wanted: Wanted,
     relaxation: float,
 ) -> tuple[Tensor, ...]:
-    like, tiles = split.v, flat_tiling(split.v)
+    like, tiles, share = split.v, flat_tiling(split.v), function.share
     d_ax, d_old = empty(like), Split(empty(like), empty(like))
-    slopes = Slopes.zeros(like, tiles, wanted)
+    first, second = (like.new_zeros(like.shape) if want else None for want in wanted[:2])
+    slopes = Slopes(first, second, tiles.sums(like) if wanted.for_share else None)
     given = {"d_rhs": d_rhs, "d_new": Split(d_target, d_v), "new": split}
     shared = {
         "function": Function.of(function),
@@ -106,7 +95,9 @@ def pointwise_backward(
     tiles.launch(
         _step_backward, len(like), d_ax=d_ax, d_old=d_old, slopes=slopes, **given, **shared
     )
-    return d_ax, *d_old, *slopes.totals(function)
+    d_share = absent(share) if slopes.share is None else summed(slopes.share).view(share.shape)
+    d_operands = folded_to(first, function.first), folded_to(second, function.second)
+    return d_ax, *d_old, *d_operands, d_share
 
 
 @triton.jit
@@ -123,6 +114,8 @@ def _operand(
         value = tl.load(function[WHICH] + plane * tile.volume + tile.place)
     else:
         value = tl.load(function[WHICH] + plane) + tl.zeros([FORM.cells], tl.float32)
+    if WHICH == 1 and function.divisor is not None:
+        value *= 1 / tl.load(function.divisor + tile.sample)
     return value
 
 
@@ -219,7 +212,12 @@ def pulled_back(
     store(d_old.target, tile, channel, FORM.channels, -d_u)
     store(d_old.v, tile, channel, FORM.channels, (2 - RELAXATION) * d_u)
     add_to(slopes.first, tile, channel, FORM.channels, by_first * d_v)
-    add_to(slopes.second, tile, channel, FORM.channels, by_second * d_v)
+    d_second = by_second * d_v
+    if function.divisor is not None:
+        d_second *= 1 / tl.load(function.divisor + tile.sample)
+        second = _operand(function, tile, channel, 1, KIND, FORM)
+        add_to_sum(slopes.divisor, -total(d_second * second, tile))
+    add_to(slopes.second, tile, channel, FORM.channels, d_second)
     add_to_sum(slopes.share, total(d_side * target, tile))
     return RELAXATION * d_u
 

@@ -22,7 +22,7 @@ _INFINITY = tl.constexpr(float("inf"))
 
 _RESULTS = [f"{name}_out" for name in Setup._fields]
 _GRADIENTS = ["d_lam", "d_data_size", "d_given_rho", "d_force_factor"]
-_SEEDS = ["d_strength", "d_rho", "d_fit_weight", "d_fit_step"]
+_SEEDS = ["d_strength", "d_rho", "d_fit_weight", "d_fit_rho"]
 _ABSENT = dict.fromkeys(_RESULTS + _GRADIENTS + _SEEDS)
 
 
@@ -36,12 +36,12 @@ def prepare_backward(
     d_strength: Tensor | None,
     d_rho: Tensor | None,
     d_fit_weight: Tensor | None,
-    d_fit_step: Tensor | None,
+    d_fit_rho: Tensor | None,
     sample: Sample,
     tuning: Tuning,
 ) -> tuple[Tensor, ...]:
     found = empty_gradients(sample)
-    seeds = dict(zip(_SEEDS, (d_strength, d_rho, d_fit_weight, d_fit_step), strict=True))
+    seeds = dict(zip(_SEEDS, (d_strength, d_rho, d_fit_weight, d_fit_rho), strict=True))
     _launch(sample, tuning, seeds | _used(_GRADIENTS, found))
     return found
 
@@ -123,13 +123,13 @@ def _prepare(
     strength_out: Pointer,
     rho_out: Pointer,
     fit_weight_out: Pointer,
-    fit_step_out: Pointer,
+    fit_rho_out: Pointer,
     scale_out: Pointer,
     outlier_limit_out: Pointer,
     d_strength: Pointer,
     d_rho: Pointer,
     d_fit_weight: Pointer,
-    d_fit_step: Pointer,
+    d_fit_rho: Pointer,
     d_lam: Pointer,
     d_data_size: Pointer,
     d_given_rho: Pointer,
@@ -178,7 +178,7 @@ def _prepare(
     _put(strength_out, samples, strength / own)
     _put(rho_out, samples, own)
     _put(fit_weight_out, samples, fit_rho / own)
-    _put(fit_step_out, samples, 1 / fit_rho)
+    _put(fit_rho_out, samples, fit_rho)
     _put(scale_out, samples, scale)
     limit = _OUTLIER * power_of_two(_get(typical, samples, 1)) / scale
     _put(outlier_limit_out, samples, tl.where(excess > 1, limit, _INFINITY))
@@ -186,7 +186,7 @@ def _prepare(
     if d_lam is not None:
         for_strength = _get(d_strength, samples, 0) / own
         for_weight = _get(d_fit_weight, samples, 0) / own
-        for_fit_rho = for_weight - _get(d_fit_step, samples, 0) / (fit_rho * fit_rho)
+        for_fit_rho = for_weight + _get(d_fit_rho, samples, 0)
         d_log_rho = _get(d_rho, samples, 0) * own - for_strength * strength - for_weight * fit_rho
         d_log_rho += for_fit_rho * FIT_POWER * fit_part
         follows = (power > 0) & (not HELD)

@@ -1,5 +1,6 @@
 """ADMM's solve: cuFFT's transforms, and between them one launch that forms its own divisor."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -44,15 +45,20 @@ def circulant(
 
 
 def solved(
-    sides: Tensor | Sequence[Tensor], matrix: Matrix, axes: int
+    sides: Tensor | Sequence[Tensor], matrix: Matrix, axes: int, apart: bool = True
 ) -> tuple[Tensor, Tensor | None]:
-    """``x`` for the direct right side; and if there is a blurred one too, the blur of ``x``."""
+    """``x`` for the direct right side; and if there is a blurred one too, the blur of ``x``.
+
+    Fields that lie side by side take one transform. An operator's results must lie ``apart``.
+    """
     dims, (batch, channels, *space) = last_axes(axes), sides[0].shape
     if isinstance(sides, Tensor):
         spectra = list(torch.fft.rfftn(sides, dim=dims).contiguous())
     else:
         spectra = [torch.fft.rfftn(side, dim=dims).contiguous() for side in sides]
+    joint = None if apart else spectra[0].new_empty(len(spectra), *spectra[0].shape)
     direct, blurred = (*map(torch.view_as_real, spectra), None)[:2]
+    outs = (*map(torch.view_as_real, spectra if joint is None else joint), None)
     size = math.prod(spectra[0].shape[2:])
     gains, transfers = (1 if x is None else x.shape[1] for x in (matrix.gain, matrix.transfer))
     launch(
@@ -60,8 +66,8 @@ def solved(
         batch * channels * blocks(size, _BLOCK),
         direct=direct,
         blurred=blurred,
-        direct_out=direct,
-        blurred_out=blurred,
+        direct_out=outs[0],
+        blurred_out=outs[1],
         matrix=matrix,
         waves=axis_spectra(sides[0], axes) if matrix.gain is None else None,
         size=size,
@@ -73,7 +79,8 @@ def solved(
         TRANSFERS=transfers,
         BLOCK=_BLOCK,
     )
-    x, *seen = (torch.fft.irfftn(z, space[-axes:], norm="forward").contiguous() for z in spectra)
+    inverse = functools.partial(torch.fft.irfftn, s=space[-axes:], norm="forward")
+    x, *seen = (x.contiguous() for x in (map(inverse, spectra) if apart else inverse(joint)))
     return x, seen[0] if seen else None
 
 

@@ -23,7 +23,18 @@ from .groups import (
 from .launch import Block, Blocks, Integer, Pointer
 from .pointwise import Slopes, pulled_back, stepped
 from .powers import whole_power
-from .tiles import Tile, add_to, add_to_sum, difference, load, store, total, transposed
+from .tiles import (
+    Tile,
+    add_to,
+    add_to_sum,
+    difference,
+    entered,
+    load,
+    scale_of,
+    store,
+    total,
+    transposed,
+)
 
 _FIRST_EPSILON, _STAND_IN = tl.constexpr(FIRST_EPSILON), tl.constexpr(STAND_IN_STRENGTH)
 _LAST_HALVING = tl.constexpr(1000)  # Its square is zero in float64 too.
@@ -34,7 +45,10 @@ class Terms(NamedTuple):
     exact: tl.constexpr  # whether the groups' shrinkage is a soft threshold
     relaxation: tl.constexpr
     epsilon: Any = None  # (B,), unless it follows the strength
-    bias: Any = None
+    data: Any = None  # of a fidelity with no split. The next two are its `Normalisation`.
+    offset: Any = None
+    scale: Any = None
+    shift: Any = None  # (B,): its weight
     fit: Any = None  # a `pointwise.Function`
     fit_kind: Any = None
     box: Any = None
@@ -42,12 +56,12 @@ class Terms(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """The gradients that are summed over the steps. ``through`` is as in `loops.steps`."""
+    """The gradients that are summed over the steps."""
 
     lam: Lam
     epsilon: Any = None
-    bias: Any = None
-    through: Any = None
+    y: Any = None
+    weight: Any = None  # the fidelity's: its shift, or the same sums as those for its share
     fit: Slopes = Slopes()
     box: Slopes = Slopes()
 
@@ -100,6 +114,37 @@ def _input(
 
 
 @triton.jit
+def bias(terms: Terms, tile: Tile, channel: Integer, FORM: tl.constexpr) -> Block:
+    """What a fidelity with no split adds to the solve's right side."""
+    value = 0 if terms.data is None else entered(terms.data, terms, tile, channel, FORM)
+    return value if terms.shift is None else tl.load(terms.shift + tile.sample) * value
+
+
+@triton.jit
+def fidelity_backward(
+    d_side: Block,
+    new: State,
+    d_new: State,
+    terms: Terms,
+    totals: Totals,
+    tile: Tile,
+    channel: Integer,
+    FORM: tl.constexpr,
+) -> Block:
+    """Back through the `bias` and the solve's matrix. Returns the gradient for the split's side."""
+    d_seen = d_side if d_new.blurred is None else load(d_new.blurred, tile, channel, FORM.channels)
+    if terms.shift is not None:
+        factor = tl.load(terms.shift + tile.sample) / scale_of(terms, tile)
+        add_to(totals.y, tile, channel, FORM.channels, factor * d_side)
+    if totals.weight is not None:
+        seen = load(new.x if d_new.blurred is None else new.blurred, tile, channel, FORM.channels)
+        if terms.data is not None:
+            seen -= entered(terms.data, terms, tile, channel, FORM)
+        add_to_sum(totals.weight, -total(d_seen * seen, tile))
+    return d_seen
+
+
+@triton.jit
 def step(
     old: State, new: State, terms: Terms, number: Integer, tile: Tile, FORM: tl.constexpr
 ) -> None:
@@ -136,8 +181,7 @@ def step(
                 new.split.target, tile, part * FORM.channels + channel, FORM.components, 2 * v - u
             )
             side += transposed(2 * v - u, part, FORM)
-        if terms.bias is not None:
-            side += load(terms.bias, tile, channel, FORM.channels)
+        side += bias(terms, tile, channel, FORM)
         if old.boxed is not None:
             side += stepped(
                 x,
@@ -305,11 +349,7 @@ def _others_backward(
 ) -> Block:
     """Back through the fidelity and the bounds, in one channel. It returns their part of d_x."""
     d_x = tl.zeros_like(d_side)
-    d_seen = d_side if d_new.blurred is None else load(d_new.blurred, tile, channel, FORM.channels)
-    add_to(totals.bias, tile, channel, FORM.channels, d_side)
-    if totals.through is not None:
-        seen = load(new.x if d_new.blurred is None else new.blurred, tile, channel, FORM.channels)
-        add_to(totals.through, tile, channel, FORM.channels, d_seen * seen)
+    d_seen = fidelity_backward(d_side, new, d_new, terms, totals, tile, channel, FORM)
     if new.boxed is not None:
         d_x += pulled_back(
             d_side,

@@ -1,26 +1,29 @@
-"""`portable.excess`. A thread takes a sample."""
+"""`portable.verdict`. A thread takes a sample."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..._terms.fields import empty
 from ..._terms.gauge import FINEST, LEAST_ROUNDINGS, Gauge
+from ..portable.verdict import empty_verdict
 from .launch import BLOCK, Integer, Pointer, blocks, launch, strided
 
 _FINEST = tl.constexpr(FINEST)
 
 
-def excess(move: Tensor, spread: Tensor | None, gauge: Gauge, share: float) -> Tensor:
-    out = empty(move)
+def verdict(
+    move: Tensor, spread: Tensor | None, gauge: Gauge, share: float, taken: int
+) -> tuple[Tensor, ...]:
+    found = dict(zip(("steps", "excess", "converged"), empty_verdict(move), strict=True))
     launch(
-        _excess,
+        _verdict,
         blocks(len(move), BLOCK),
         move=move,
         spread=spread,
         **gauge._asdict() | strided(pull=gauge.pull),
-        out=out,
+        **found,
+        taken=taken,
         share=share,
         rounding=LEAST_ROUNDINGS * torch.finfo(move.dtype).eps,
         batch=len(move),
@@ -28,11 +31,11 @@ def excess(move: Tensor, spread: Tensor | None, gauge: Gauge, share: float) -> T
         ORDER=gauge.order,
         BLOCK=BLOCK,
     )
-    return out
+    return tuple(found.values())
 
 
-@triton.jit(do_not_specialize=["pull_stride", "batch", "channels"])
-def _excess(
+@triton.jit(do_not_specialize=["taken", "pull_stride", "batch", "channels"])
+def _verdict(
     move: Pointer,
     spread: Pointer,
     noise: Pointer,
@@ -42,11 +45,14 @@ def _excess(
     reach: Pointer,
     pull: Pointer,
     gain: Pointer,
-    out: Pointer,
+    steps: Pointer,
+    excess: Pointer,
+    converged: Pointer,
     per_contrast: float,
     factor: float,
     share: float,
     rounding: float,
+    taken: Integer,
     pull_stride: Integer,
     batch: Integer,
     channels: Integer,
@@ -74,4 +80,7 @@ def _excess(
             level /= tl.load(gain + at)
     if spread is not None:
         level = tl.minimum(tl.maximum(tl.load(spread + at), _FINEST * level), level)
-    tl.store(out + at, tl.load(move + at) - share * level, index < batch)
+    beyond = tl.load(move + at) - share * level
+    tl.store(steps + at, taken, index < batch)
+    tl.store(excess + at, beyond, index < batch)
+    tl.store(converged + at, beyond <= 0, index < batch)

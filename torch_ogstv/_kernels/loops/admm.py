@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 from torch import Tensor
 
 from ..._terms.blur import power_of
-from ..._terms.fields import absent, empty, per_sample, total
+from ..._terms.fields import absent, empty, per_sample
 from ..._terms.normalisation import Normalisation
 from ..._terms.operands import Course, Filter, Proximal, Split, Steps
 from ..._terms.penalty import Penalty
@@ -15,9 +15,7 @@ from .common import (
     Kernels,
     Named,
     Results,
-    Sums,
     added,
-    before_entry,
     before_exit,
     empty_ending,
     finished,
@@ -37,6 +35,7 @@ class Operands(NamedTuple):
         x: with ``blurred`` and ``split``, the start. Without it the run begins with a solve, in
             which the split of the groups holds the differences of ``y`` beyond ``outlier_limit``.
         shift: ``(B,)``, the fidelity's weight if it has no split. If it has, that is the ``fit``.
+        fit_divisor: ``(B,)``, what the ``fit`` has yet to be divided by.
         transfer: the half spectrum of the blur.
         exact: whether the groups' shrinkage is a soft threshold.
         weighs: whether the fidelity's weight needs a gradient, so that the tape must hold ``x``.
@@ -54,6 +53,7 @@ class Operands(NamedTuple):
     outlier_limit: Tensor | None
     shift: Tensor | None
     fit: Proximal | None
+    fit_divisor: Tensor | None
     box: Proximal | None
     transfer: Tensor | None
     axes: int
@@ -75,9 +75,11 @@ def run_admm(*operands: object, kernels: Kernels, tape: list[Tensor] | None = No
     """The state is the eight `fields_of` a `State`."""
     run = Operands._make(operands)
     y, (window, keeps), count = run.y, run.course, run.steps.length
-    bias = None if run.shift is None else kernels.enter(y, run.entry, run.shift)
-    stepper = _stepper(kernels, run, bias)
-    state, earlier = _start(stepper, run), None
+    stepper, earlier = _stepper(kernels, run), None
+    if run.x is None or run.split is None:
+        state = stepper.start(run.outlier_limit, run.fitted, run.boxed)
+    else:
+        state = State(run.x, run.blurred, run.split, run.fitted, run.boxed)
     if tape is None:
         if count > window:
             state = stepper.advance(state, range(count - window))
@@ -98,19 +100,18 @@ def run_admm_backward(
 ) -> Named:
     run = Operands._make(operands)
     grad, _, _, *d_fields = grads
-    states, stepper = _states(tape, run), _stepper(kernels, run, None)
+    states, stepper = _states(tape, run), _stepper(kernels, run)
     d_fields[0] = added(d_fields[0], before_exit(grad, run.exit))
     d = zeros_for(d_fields, _last_shapes(states[-1], run))
-    own = {"through"} if run.weighs else set()
-    own |= {"bias"} if run.shift is not None and needed & {"y", "shift"} else set()
-    sums, d_y = Sums(needed | own), None
+    sums = stepper.sums_for(needed)
     for index in reversed(range(run.steps.length)):
         new = _seen_through(kernels, states[index + 1], run)
         d = stepper.step_backward(d, states[index].split.v, new, index, sums)
     if run.x is None:
-        d, d_y = _start_backward(stepper, d, states[0], run, sums)
+        start = _seen_through(kernels, states[0], run)._replace(fitted=run.fitted, boxed=run.boxed)
+        stepper.start_backward(d, start, run.outlier_limit is not None, sums)
     found = {name: x for name, x in zip(_START, fields_of(d), strict=True) if x is not None}
-    return sums.found | found | _data_gradients(kernels, d_y, run, sums)
+    return stepper.gradients(sums) | found
 
 
 def empty_results(*operands: object) -> tuple[Results, list[Tensor]]:
@@ -168,35 +169,16 @@ def _empty_differences(run: Operands) -> Tensor:
     return run.y.new_empty(batch, run.axes * channels, *space)
 
 
-# ---- Before the steps
+# ---- The steps
 
 
-def _stepper(kernels: Kernels, run: Operands, bias: Tensor | None) -> Stepper:
+def _stepper(kernels: Kernels, run: Operands) -> Stepper:
     weight = run.fit.share if run.fit else per_sample(cast(Tensor, run.shift), run.y)
-    constants = (run.axes, run.exact, run.relaxation, run.steps)
-    terms = Terms(bias, run.penalty, run.fit, run.box, weight, run.transfer, *constants)
-    stepper: Stepper = kernels.Stepper(kernels, terms, run.y)
+    given = (run.y, run.entry, run.penalty, run.fit, run.fit_divisor, run.box, weight, run.transfer)
+    stepper: Stepper = kernels.Stepper(
+        kernels, Terms(*given, run.axes, run.exact, run.relaxation, run.steps)
+    )
     return stepper
-
-
-def _start(stepper: Stepper, run: Operands) -> State:
-    if run.x is not None and run.split is not None:
-        return State(run.x, run.blurred, run.split, run.fitted, run.boxed)
-    kernels, direct, blurred = stepper.kernels, stepper.terms.bias, None
-    if run.fit and run.fitted:
-        side = run.fit.share * run.fitted.target
-        direct, blurred = (side, None) if run.transfer is None else (None, side)
-    if run.box and run.boxed:
-        direct = added(direct, run.box.share * run.boxed.target)
-    if run.outlier_limit is None:
-        v = _empty_differences(run).zero_()
-        direct = v[:, : run.y.shape[1]] if direct is None else direct
-    else:
-        v, direct = kernels.outliers(run.y, run.entry, run.outlier_limit, direct, run.axes)
-    return State(*stepper.solve(direct, blurred), Split(v, v), run.fitted, run.boxed)
-
-
-# ---- After the way back
 
 
 def _seen_through(kernels: Kernels, state: State, run: Operands) -> State:
@@ -205,38 +187,3 @@ def _seen_through(kernels: Kernels, state: State, run: Operands) -> State:
         return state
     power = Filter(power_of(run.transfer) / math.prod(run.y.shape[2:]), None)
     return state._replace(x=kernels.circulant(state.x, None, power, run.axes)[0])
-
-
-def _start_backward(
-    stepper: Stepper, d: State, start: State, run: Operands, sums: Sums
-) -> tuple[State, Tensor | None]:
-    """The gradients for the given splits, and through the outliers that for the data."""
-    kernels = stepper.kernels
-    d_direct, d_blurred = stepper.solve_backward(d, _seen_through(kernels, start, run), sums)
-    if run.fit and run.fitted and d.fitted:
-        d_side = d_direct if d_blurred is None else d_blurred
-        d.fitted.target.addcmul_(run.fit.share, d_side)
-        if "fit_share" in sums.needed:
-            sums.add(fit_share=per_sample(total(d_side * run.fitted.target), d_side))
-    if run.box and d.boxed:
-        d.boxed.target.addcmul_(run.box.share, d_direct)
-    d_y = None
-    if run.outlier_limit is not None and "y" in sums.needed:
-        d_y = kernels.outliers_backward(d_direct, d.split, start.split.v)
-    sums.add(bias=d_direct)
-    return d, d_y
-
-
-def _data_gradients(kernels: Kernels, d_y: Tensor | None, run: Operands, sums: Sums) -> Named:
-    """Those for the data and for the fidelity's weight. ``d_y`` is what is known of the first."""
-    found, d_bias, through = {}, sums.found.get("bias"), sums.found.get("through")
-    if "shift" in sums.needed and through is not None and d_bias is not None:
-        found["shift"] = -total(through.addcmul_(d_bias, kernels.enter(run.y, run.entry), value=-1))
-    if "fit_share" in sums.needed and through is not None:
-        found["fit_share"] = sums.found["fit_share"] - per_sample(total(through), through)
-    if "y" in sums.needed:
-        if run.shift is not None and d_bias is not None:
-            shift = per_sample(run.shift, d_bias)
-            d_y = d_bias.mul_(shift) if d_y is None else d_y.addcmul_(d_bias, shift)
-        found["y"] = empty(run.y).zero_() if d_y is None else before_entry(d_y, run.entry)
-    return found

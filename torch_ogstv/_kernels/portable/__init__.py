@@ -8,6 +8,7 @@ from ..loops.common import WholeRun
 from ..loops.steps import Stepper
 from .admm import admm, admm_backward
 from .bank import correlate
+from .blur import prepare_blur
 from .circulant import circulant
 from .convert import convert, convert_backward
 from .fields import decays, differenced, enter, outliers, outliers_backward
@@ -27,7 +28,7 @@ from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .tridiagonal import diffuse, tridiagonal
 from .tv import segment_mean, tv, tv_backward, weighted_jumps
-from .verdict import excess
+from .verdict import verdict
 
 whole_runs: dict[str, WholeRun] = {}
 
@@ -43,7 +44,6 @@ __all__ = [
     "differenced",
     "diffuse",
     "enter",
-    "excess",
     "finish",
     "fista",
     "fista_backward",
@@ -64,6 +64,7 @@ __all__ = [
     "pointwise_backward",
     "prepare",
     "prepare_backward",
+    "prepare_blur",
     "primal",
     "progress",
     "roughness",
@@ -79,6 +80,7 @@ __all__ = [
     "tridiagonal",
     "tv",
     "tv_backward",
+    "verdict",
     "weighted_jumps",
     "whole_runs",
 ]

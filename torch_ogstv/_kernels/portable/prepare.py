@@ -44,30 +44,30 @@ def prepare(sample: Sample, tuning: Tuning) -> tuple[Tensor, ...]:
     scale, strength, _, rho, fit_rho, *_ = _numbers(sample, tuning, with_slopes=False)
     if sample.data_size is None:
         return strength, absent(scale), absent(scale), absent(scale), scale, absent(scale)
-    step = 1 / fit_rho if isinstance(fit_rho, Tensor) else absent(scale)
+    own = fit_rho if isinstance(fit_rho, Tensor) else absent(scale)
     limit = absent(scale)
     if sample.typical is not None and sample.outlier_ratio is not None:
         limit = OUTLIER * power_of_two(sample.typical) / scale
         limit = torch.where(sample.outlier_ratio > 1, limit, torch.inf)
-    return strength / rho, rho, fit_rho / rho, step, scale, limit
+    return strength / rho, rho, fit_rho / rho, own, scale, limit
 
 
 def prepare_backward(
     d_strength: Tensor | None,
     d_rho: Tensor | None,
     d_fit_weight: Tensor | None,
-    d_fit_step: Tensor | None,
+    d_fit_rho: Tensor | None,
     sample: Sample,
     tuning: Tuning,
 ) -> tuple[Tensor, ...]:
     """The gradients for the first four fields of the sample, under any rule but the kinked one."""
     _, strength, by_lam, rho, fit_rho, power, follows_size = _numbers(sample, tuning, True)
     zero = torch.zeros_like(strength)
-    grads = (d_strength, d_rho, d_fit_weight, d_fit_step)
-    d_strength, d_rho, d_weight, d_step = (zero if x is None else x for x in grads)
+    grads = (d_strength, d_rho, d_fit_weight, d_fit_rho)
+    d_strength, d_rho, d_weight, d_own = (zero if x is None else x for x in grads)
     d_strength, d_weight = d_strength / rho, d_weight / rho
     d_log_rho = d_rho * rho - d_strength * strength - d_weight * fit_rho
-    d_log_fit_rho = d_weight * fit_rho - d_step / fit_rho
+    d_log_fit_rho = (d_weight + d_own) * fit_rho
     d_log_rho = (
         d_log_rho
         + d_log_fit_rho * tuning.fit_power * (1 - tuning.fit_base / fit_rho) * tuning.splits

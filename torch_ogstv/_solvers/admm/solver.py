@@ -50,12 +50,14 @@ class ADMM(NamedTuple):
         return self.scaling.latent
 
     def entered(self) -> Self:
+        fit, *others = self.terms
+        if isinstance(fit, Pointwise):
+            return self._replace(terms=(fit.divided(), *others))
         if self.entry is None:
             return self
-        y, (fit, *others) = self.entry.enter(self.y), self.terms
-        return self._replace(
-            y=y, entry=None, terms=(cast(Quadratic, fit)._replace(data=y), *others)
-        )
+        y = _ops.enter(self.y, self.entry, None)
+        fit = cast(Quadratic, fit)._replace(data=y)
+        return self._replace(y=y, entry=None, terms=(fit, *others))
 
     def start(self) -> State:
         rhs = RightSide()
@@ -158,6 +160,7 @@ class ADMM(NamedTuple):
             limit,
             shift=fit.weight.flatten() if quadratic else None,
             fit=None if quadratic else fit.fused(),
+            fit_divisor=None if quadratic else fit.divisor,
             box=box.fused() if box else None,
             transfer=fit.map.transfer if isinstance(fit.map, Blur) else None,
             axes=self.axes,

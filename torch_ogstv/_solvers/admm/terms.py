@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ... import _ops
 from ..._terms.fidelities import DataTerm
+from ..._terms.fields import per_sample
 from ..._terms.operands import Proximal, Split, Views
 from ..._terms.splitting import RELAXATION, reflect, relax
 from ..units import Scaling, SplitUnits
@@ -77,13 +78,20 @@ class Quadratic(NamedTuple):
 
 
 class Pointwise(NamedTuple):
-    """A fidelity or a constraint, already divided by its penalty parameter."""
+    """A fidelity or a constraint. Only a whole run takes one that is not yet `divided`."""
 
     map: Identity | Blur
     weight: Tensor
     function: Proximable
     guess: Tensor  # z at the start, when b is zero
     power: float = 1.0  # of rho, to which its own penalty parameter is best kept in proportion
+    divisor: Tensor | None = None  # (B,): that parameter, if the function is not yet divided by it
+
+    def divided(self) -> "Pointwise":
+        if self.divisor is None:
+            return self
+        step = per_sample(self.divisor.reciprocal(), self.guess)
+        return self._replace(function=self.function.times(step), divisor=None)
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Split]:
         split = Split(target=self.guess, v=self.guess)
@@ -112,9 +120,10 @@ class Pointwise(NamedTuple):
         return Split(target=self.map.apply(x), v=self.map.apply(x))
 
     def units(self, scaling: Scaling, rho: Tensor) -> SplitUnits:
+        own = rho * self.weight.flatten() if self.divisor is None else self.divisor
         if isinstance(self.map, Blur):
-            return SplitUnits(scaling.data, scaling.data_force, rho * self.weight.flatten())
-        return SplitUnits(scaling.latent, scaling.force, rho * self.weight.flatten())
+            return SplitUnits(scaling.data, scaling.data_force, own)
+        return SplitUnits(scaling.latent, scaling.force, own)
 
     def shifted(self, change: Tensor) -> "Pointwise":
         """For a fidelity."""
