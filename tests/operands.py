@@ -4,13 +4,12 @@ import torch
 
 from torch_ogstv import _kernels, _ops
 from torch_ogstv._kernels import portable
+from torch_ogstv._terms.blur import transfer_function
 from torch_ogstv._terms.bundles import map_tensors, tensors
-from torch_ogstv._terms.differences import laplacian_spectrum
 from torch_ogstv._terms.operands import (
     Bands,
     Course,
     Dual,
-    Inside,
     Proximal,
     SecondOrder,
     Split,
@@ -18,7 +17,6 @@ from torch_ogstv._terms.operands import (
     Units,
 )
 from torch_ogstv._terms.penalty import Penalty, RowPenalty
-from torch_ogstv._terms.stencils import STENCILS
 from torch_ogstv._terms.windows import Windows
 
 
@@ -134,28 +132,20 @@ def pointwise(draw, shape, kind, uniform=False):
     return ax, None if uniform else onto, Split(target, v), function, 1.7
 
 
-def stencil(draw, name, batch, channels, *space):
-    table = STENCILS[name]
-    field = draw.normal(batch, table.sources * channels, 1, *space)
-    return field, draw.normal(batch, table.outputs * channels, 1, *space), None, name
+def both_orders(draw, batch, channels, height, width, padding=0, mapped=False):
+    shape, extent = (batch, channels, 1, height, width), (1, height - padding, width - padding)
+    x, bias, first, penalty, _, relaxation = admm(draw, shape, (1, 1, 1), True, extent, mapped)
+    w, second = draw.normal(*first.v.shape), Split(*draw.normal(2, batch, 3 * channels, *shape[2:]))
+    order = SecondOrder(3 * draw.positive(batch), 9 * draw.positive(batch))
+    return x, w, None if mapped else bias, first, second, penalty, order, relaxation
 
 
-def threshold(draw, batch, components, height, width, mapped=False):
-    w = draw.normal(batch, components // 3 * 2, 1, height, width)
-    target, v = draw.normal(2, batch, components, 1, height, width)
-    weight_map = draw.positive(batch, 1, 1, height, width) if mapped else None
-    windows = Windows((1, 1, 1), None, circular=True)
-    penalty = Penalty(3 * draw.positive(batch), weight_map, windows, components)
-    inside = Inside(*[(draw.normal(*x.shape) > -1).to(v) for x in (v[..., :1], v[..., :1, :])])
-    return w, draw.positive(batch), Split(target, v), penalty, inside, 1.7
-
-
-def generalised(draw, batch, channels, height, width, mapped=False):
-    shape = (batch, channels, 1, height, width)
-    x, bias, split, penalty, _, relaxation = admm(draw, shape, (1, 1, 1), True, shape[2:], mapped)
-    deficit, _, second, _, inside, _ = threshold(draw, batch, 3 * channels, height, width)
-    order = SecondOrder(draw.positive(batch), 9 * draw.positive(batch), laplacian_spectrum(x, 2))
-    return x, bias, deficit, split, second, penalty, order, inside, relaxation
+def solve_jointly(draw, batch, channels, height, width, kernels=0):
+    """With so many blur kernels for each sample."""
+    sides, blurred = (draw.normal(batch, n * channels, 1, height, width) for n in (3, 1))
+    taps = draw.positive(batch, max(kernels, 1), 1, 2, 3) / 4
+    blur = (blurred, transfer_function(taps, sides, 2)) if kernels else (None, None)
+    return sides, blur[0], draw.positive(batch), blur[1], 9 * draw.positive(batch)
 
 
 def convert(draw, shape, split, centred):
@@ -193,9 +183,8 @@ SMALL = [
     (penalise, ((2, 1, 1, 3, 4), 2, (1, 1, 1), 2)),
     *[(pointwise, ((2, 2, 1, 3, 7), kind)) for kind in ("l2", "l1", "poisson", "box")],
     (pointwise, ((2, 1, 1, 1, 9), "l1", True)),
-    *[(stencil, (name, 2, 2, 3, 9)) for name in STENCILS],
-    (stencil, ("ET", 1, 1, 1, 1)),
-    (threshold, (2, 3, 4, 9, True)),
+    *[(both_orders, sizes) for sizes in [(1, 1, 1, 1), (2, 2, 3, 9), (2, 1, 5, 18, 1, True)]],
+    *[(solve_jointly, sizes) for sizes in [(1, 1, 1, 1), (2, 2, 3, 8, 1), (2, 2, 4, 35, 2)]],
     (fista, ((2, 1, 3, 4, 19), True)),
     (fista, ((1, 2, 2, 3, 4), False, True, True)),
 ]
@@ -246,6 +235,30 @@ def from_a_valid_dual(steps):
     return run
 
 
+def with_constant_mu(step):
+    """Or the kernels would not serve."""
+
+    def run(*args):
+        *others, order, relaxation = args
+        return step(*others, order._replace(rho_ratio=order.rho_ratio.detach()), relaxation)
+
+    return run
+
+
+def with_constant_system(solve):
+    def run(sides, blurred, weight, transfer, mu):
+        return solve(sides, blurred, weight, *map_tensors(torch.Tensor.detach, (transfer, mu)))
+
+    return run
+
+
+WRAPPERS = {
+    fista: from_a_valid_dual,
+    both_orders: with_constant_mu,
+    solve_jointly: with_constant_system,
+}
+
+
 def operator_for(make):
     """Some passes are reached through their runs."""
     runs = {shrink: one_step_of_shrinkage, fista: steps_of_projection}
@@ -270,7 +283,7 @@ def converted(bundle, dtype):
 
 def results_and_gradients(operator, args):
     """The results, then the gradient of a fixed random sum of them for each tensor argument."""
-    args = [x if isinstance(x, Inside) else map_tensors(as_leaf, x) for x in args]
+    args = [map_tensors(as_leaf, x) for x in args]
     leaves = [x for x in tensors(tuple(args)) if x.requires_grad]
     results = operator(*args)
     results = [results] if torch.is_tensor(results) else list(results)
@@ -314,7 +327,7 @@ def assert_roughness_matches_portable(sizes, dtype, device):
 def assert_matches_portable(case, dtype, device, reference_dtype=None):
     make, sizes = case
     args = make(Draw(dtype, device), *sizes)
-    wrapped = from_a_valid_dual if make is fista else lambda operator: operator
+    wrapped = WRAPPERS.get(make, lambda operator: operator)
     found = results_and_gradients(wrapped(operator_for(make)), args)
     args = converted(args, reference_dtype or dtype)
     expected = results_and_gradients(wrapped(getattr(portable, make.__name__)), args)

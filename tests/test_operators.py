@@ -12,10 +12,12 @@ from torch_ogstv._kernels import portable
 from torch_ogstv._kernels.loops.steps import State, Terms
 from torch_ogstv._ops.schemas import Schema
 from torch_ogstv._terms import bundles
-from torch_ogstv._terms.blur import half_spectrum
-from torch_ogstv._terms.differences import laplacian_spectrum
+from torch_ogstv._terms.blur import convolve, half_spectrum
+from torch_ogstv._terms.differences import differences, laplacian_spectrum
 from torch_ogstv._terms.fidelities import FIDELITIES
+from torch_ogstv._terms.fields import total
 from torch_ogstv._terms.operands import Filter, Smoother, Split, Steps
+from torch_ogstv._terms.strain import strain
 
 import operands
 from operands import SMALL, Draw, admm, diffuse, fista, gstv, shrink, tridiagonal, tv
@@ -41,8 +43,8 @@ LARGE = [
     (fista, ((1, 1, 9, 70, 33), False, True, False, 7)),
     (fista, ((2, 2, 1, 5, 16), True, False, True, 3)),
     (operands.pointwise, ((2, 3, 1, 90, 101), "poisson")),
-    (operands.stencil, ("E", 2, 1, 130, 65)),
-    (operands.threshold, (1, 6, 90, 101)),
+    *[(operands.both_orders, sizes) for sizes in [(1, 2, 90, 101), (1, 2, 90, 128, 0, True)]],
+    *[(operands.solve_jointly, sizes) for sizes in [(2, 1, 130, 65), (1, 2, 90, 128, 1)]],
 ]
 
 
@@ -258,12 +260,27 @@ def test_any_terms_in_place_equal_single_steps(case, count, device, split_work):
         assert_run_in_place_equals_single_steps(case, terms, count, device)
 
 
-@pytest.mark.parametrize("sizes", [(2, 1, 5, 6), (2, 2, 130, 135, True), (1, 1, 134, 150)], ids=str)
-def test_the_step_of_tgv_in_place_equals_its_parts(sizes, device, split_work):
-    args = operands.generalised(Draw(torch.float64, device), *sizes)
-    copies = [tensor.clone() for tensor in bundles.tensors(args)]
-    operands.assert_agree(_ops.generalised(*args), portable.generalised(*args))
-    torch.testing.assert_close(bundles.tensors(args), copies, rtol=0, atol=0)
+@pytest.mark.parametrize("sizes", [(2, 1, 130, 65, 3), (2, 2, 130, 135, 1, True)], ids=str)
+def test_the_step_of_tgv_on_a_padded_image(sizes, device, split_work):
+    """In float64: a result within 2e-4 of its kink leaves float32 three digits of its gradient."""
+    operands.assert_matches_portable((operands.both_orders, sizes), torch.float64, device)
+
+
+@pytest.mark.parametrize("sizes", [(2, 1, 5, 6), (2, 2, 33, 20, 1), (1, 2, 67, 4, 2)], ids=str)
+def test_the_joint_solve_meets_the_normal_equations(sizes, kernels, device, split_work):
+    """Autograd gives the gradient of the quadratic that it minimises."""
+    sides, blurred, weight, transfer, mu = args = operands.solve_jointly(
+        Draw(torch.float64, device), *sizes
+    )
+    x, w, seen = _ops.solve_jointly(*args)
+    fitted = x.requires_grad_() if blurred is None else convolve(x.requires_grad_(), transfer, 2)
+    squares = weight * total(fitted.square()) + mu * total(strain(w.requires_grad_()).square())
+    cost = 0.5 * (squares + total((differences(x, 2) - w).square())).sum()
+    cost = cost - (sides * torch.cat([x, w], 1)).sum()
+    if blurred is not None:
+        cost = cost - (blurred * fitted).sum()
+        torch.testing.assert_close(seen, fitted)
+    assert max(grad.abs().max() for grad in torch.autograd.grad(cost, (x, w))) < 1e-11
 
 
 @pytest.mark.parametrize("lam", [0.01, 1.0, 30.0])

@@ -45,6 +45,8 @@ SLOW = {
     "a window beyond any tile": (F.ogstv2d, (1, 1, 5, 6), 2, CIRCULAR | {"group_size": (40, 40)}),
     "counts, blurred": (F.ogstv2d, (1, 2, 9, 40), 2, {"fidelity": "poisson", "psf": PSF}),
     "impulses and bounds": (F.tv2d, (2, 1, 9, 40), 2, {"fidelity": "l1", "bounds": (3.3, 4)}),
+    "both orders on tiles": (F.tgv2d, (2, 1, 31, 66), 2, {"map": True}),
+    "both orders, blurred": (F.tgv2d, (1, 2, 9, 40), 2, COUPLED | {"psf": PSF}),
     "weighted group-sparse": (F.gstv1d, (2, 1, 256), 3, {"weights": (4,)}),
     "splitting on a longer row": (F.mtvd1d, (1, 1, 600), 2, {}),
 }

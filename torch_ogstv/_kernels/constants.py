@@ -21,6 +21,10 @@ def axis_spectra(like: Tensor, axes: int) -> Tensor:
     return _constant(_axis_spectra, like, like.shape[2:], axes)
 
 
+def difference_spectra(like: Tensor) -> Tensor:
+    return _constant(_difference_spectra, like, like.shape[2:])
+
+
 def hartley_tables(like: Tensor, side: int) -> Tensor:
     """For planes: Hartley's matrices for both axes, and the Laplacian's spectrum in their basis."""
     return _constant(_hartley, like, like.shape[-2:], side)
@@ -50,6 +54,11 @@ def _spectrum(place: _Place, space: tuple[int, ...], axes: int) -> Tensor:
 def _axis_spectra(place: _Place, space: tuple[int, ...], axes: int) -> Tensor:
     whole = differences.laplacian_spectrum(place.like(1, 1, *space), axes)[0, 0]
     return torch.cat([whole[:, 0, 0], whole[0, :, 0], whole[0, 0]])
+
+
+@functools.lru_cache(64)
+def _difference_spectra(place: _Place, space: tuple[int, ...]) -> Tensor:
+    return differences.difference_spectra(place.like(*space))
 
 
 @functools.lru_cache(64)

@@ -5,6 +5,7 @@ They take the operands of the kernels in `_kernels.portable`, which document the
 
 from .._kernels import portable_forced, portable_kernels
 from .._kernels.portable import decays
+from .._kernels.portable.blur import PreparedBlur
 from . import released
 from .admm import admm, circulant, pointwise, smooth, weighted_circulant
 from .banks import filter_bank, mix_channels
@@ -27,7 +28,6 @@ from .modes import (
 from .opaque import opaquely
 from .penalties import penalise, roughness
 from .prepare import (
-    PreparedBlur,
     convert,
     enter,
     measure,
@@ -40,7 +40,7 @@ from .prepare import (
     verdict,
 )
 from .runs import AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_gstv, run_mm
-from .second_order import elimination, generalised, stencil, threshold
+from .second_order import both_orders, solve_jointly
 from .signals import diffuse, gstv, segment_mean, tridiagonal, tv, weighted_jumps
 
 __all__ = [
@@ -48,6 +48,7 @@ __all__ = [
     "Derivative",
     "PreparedBlur",
     "admm",
+    "both_orders",
     "check_compiler",
     "circulant",
     "compiling_to_run",
@@ -56,12 +57,10 @@ __all__ = [
     "differentiated",
     "diffuse",
     "eager",
-    "elimination",
     "enter",
     "filter_bank",
     "forked",
     "forward_mode",
-    "generalised",
     "gstv",
     "has_fast_kernels",
     "has_values",
@@ -89,9 +88,8 @@ __all__ = [
     "scale_of",
     "segment_mean",
     "smooth",
+    "solve_jointly",
     "span",
-    "stencil",
-    "threshold",
     "tracing",
     "tracked",
     "transforming",

@@ -1,5 +1,7 @@
 """Operators that only the exported programs of earlier releases call, in terms of today's."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,16 +9,19 @@ from torch import Tensor
 
 from .._kernels import portable
 from .._kernels.loops.steps import Constants, State, Stepper, Terms, fields_of
+from .._terms.differences import differences, differences_transposed
 from .._terms.fields import absent, per_sample
 from .._terms.limits import LONGEST_SHORT_RUN
 from .._terms.normalisation import Normalisation
-from .._terms.operands import Course, Dual, Filter, Proximal, Smoother, Split, Steps
+from .._terms.operands import Course, Dual, Filter, Proximal, SecondOrder, Smoother, Split, Steps
 from .._terms.penalty import Penalty
 from .._terms.splitting import RELAXATION, count_axes
-from .admm import pointwise
+from .._terms.strain import strain, strain_transposed
+from .admm import pointwise, smooth
 from .operator import composite
 from .prepare import measure
 from .runs import STEP_OPERATORS, AdmmOperands, Derivative, run_admm, run_fbs, run_fista, run_mm
+from .second_order import both_orders, solve_jointly
 
 Results = tuple[Tensor, ...]
 
@@ -118,6 +123,46 @@ def iterate(
     stepper = Stepper(STEP_OPERATORS, terms, constants)
     last = stepper.advance(State(x, blurred, split, fitted, boxed), range(count))
     return tuple(absent(x) if field is None else field for field in fields_of(last))
+
+
+@composite
+def stencil(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> Tensor:
+    """``onto + scale·A field``."""
+    maps: dict[str, Callable[[Tensor], Tensor]] = {"E": strain, "ET": strain_transposed}
+    maps |= {"D": partial(differences, axes=2), "DT": partial(differences_transposed, axes=2)}
+    mapped = maps[name](field) if scale is None else per_sample(scale, field) * maps[name](field)
+    return mapped if onto is None else onto + mapped
+
+
+class Order(NamedTuple):
+    ratio: Tensor
+    rho_ratio: Tensor
+    laplacian: Tensor
+    rows: Tensor
+    columns: Tensor
+
+
+@composite
+def generalised(
+    x: Tensor,
+    bias: Tensor,
+    deficit: Tensor,
+    split: Split,
+    second: Split | None,
+    penalty: Penalty,
+    order: Order,
+    relaxation: float,
+) -> Results:
+    """TGV's step with ``w`` eliminated. The ``deficit`` is minus the right side of its equation."""
+    mu, load = order.rho_ratio, differences(x, 2) - deficit
+    pinned = (None, torch.full_like(mu, torch.inf), None, mu)
+    _, w, _ = solve_jointly(torch.cat([torch.zeros_like(x), load], 1), *pinned)
+    both = SecondOrder(penalty.strength * order.ratio / mu, mu)
+    sides, *splits = both_orders(x, w, bias, split, second, penalty, both, relaxation)
+    direct, load = sides[:, : x.shape[1]], sides[:, x.shape[1] :]
+    divergence = stencil(load, None, mu.reciprocal(), "DT")
+    filtered = smooth(divergence, Smoother(mu.reciprocal(), order.laplacian), 2)
+    return direct + filtered, -load, *splits
 
 
 class Fit(NamedTuple):

@@ -77,8 +77,6 @@ _SCHEMAS = {
         6,
     ),
     "stencil": ("Tensor field, Tensor? onto, Tensor? scale, str name", 1),
-    "threshold": (f"Tensor w, Tensor scale, {_PAIR}, {_STRAIN}, SymInt coupled", 2),
-    "threshold_backward": (f"Tensor d_target, Tensor d_v, Tensor v, {_STRAIN}, SymInt coupled", 5),
     "generalised": (
         f"Tensor x, Tensor bias, Tensor deficit, {_PAIR}, {_optional('second', _PAIR)}, "
         "Tensor ratio, Tensor rho_ratio, Tensor laplacian, "

@@ -2,98 +2,87 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._kernels import portable
-from .._kernels.portable.generalised import Elimination
-from .._terms.fields import empty
-from .._terms.operands import Inside, Split
+from .._kernels.portable.second_order import empty_parts
+from .._terms.fields import empty, total
+from .._terms.operands import Split
 from .._terms.penalty import Penalty
-from .._terms.stencils import STENCILS
-from .admm import admm, smooth
 from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator
 from .results import empty_gradients
+from .schemas import Schema
 
-# ---- stencil
-
-
-def _stencil_result(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> Tensor:
-    batch, channels, *space = field.shape
-    table = STENCILS[name]
-    return field.new_empty(batch, channels // table.sources * table.outputs, *space)
+# ---- both_orders
 
 
-def _save_scale(
-    result: Tensor, field: Tensor, onto: Tensor | None, *others: Any
-) -> tuple[Any, ...]:
-    return others
-
-
-def _stencil_backward(needed: Needed, grad: Tensor, scale: Tensor | None, name: str) -> Gradients:
-    transposed = name.removesuffix("T") if name.endswith("T") else name + "T"
-    return stencil(grad, None, scale, transposed), grad
-
-
-def _scale_is_constant(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> bool:
-    return not tracked([scale])
-
-
-stencil = operator(
-    portable.stencil, _stencil_result, Rule(_save_scale, _stencil_backward), fits=_scale_is_constant
-)
-
-# ---- threshold
-
-
-def _threshold_results(w: Tensor, scale: Tensor, split: Split, *_: Any) -> tuple[Tensor, Tensor]:
-    return empty(split.v), empty(split.v)
-
-
-def _threshold_gradients(
-    d_target: Tensor, d_v: Tensor, v: Tensor, penalty: Penalty, *_: Any
-) -> Gradients:
-    return empty_gradients(v, v, v, penalty.strength, penalty.weight_map)
-
-
-def _save_new_v(
-    results: Any, w: Tensor, scale: Tensor, split: Split, *others: Any
-) -> tuple[Any, ...]:
-    return scale, results[1], *others
-
-
-def _threshold_backward(
-    needed: Needed, d_target: Tensor, d_v: Tensor, scale: Tensor, *saved: Any
-) -> Gradients:
-    d_strain, *others = threshold_backward(d_target, d_v, *saved)
-    return stencil(d_strain, None, scale, "ET"), None, *others
-
-
-def _map_is_constant(
-    w: Tensor, scale: Tensor, split: Split, penalty: Penalty, inside: Inside, *_: Any
-) -> bool:
-    return not tracked((scale, *inside))
-
-
-threshold_backward = operator(portable.threshold_backward, _threshold_gradients)
-threshold = operator(
-    portable.threshold,
-    _threshold_results,
-    Rule(_save_new_v, _threshold_backward),
-    fits=_map_is_constant,
-)
-
-# ---- generalised
-
-
-def _generalised_results(
-    x: Tensor, bias: Tensor, deficit: Tensor, split: Split, second: Split, *_: Any
+def _step_results(
+    x: Tensor, w: Tensor, bias: Tensor | None, first: Split, second: Split, *_: Any
 ) -> tuple[Tensor, ...]:
-    return tuple(map(empty, (x, deficit, *split, *second)))
+    return empty(second.v), *map(empty, (*first, *second))
 
 
-# With no rule of its own, it falls apart into these wherever a gradient is wanted.
-elimination = Elimination(admm, smooth, stencil, threshold)
-generalised = operator(
-    portable.generalised, _generalised_results, differentiable=elimination.generalised
+def _step_gradients(
+    d_sides: Tensor, d_first: Split, d_second: Split, _: Any, __: Any, penalty: Penalty, *___: Any
+) -> Gradients:
+    operands = (penalty.strength, penalty.strength, penalty.weight_map)
+    return *empty_parts(d_sides), *empty_gradients(*d_first, *d_second, *operands)
+
+
+def _save_new_vs(results: Any, *operands: Any) -> tuple[Any, ...]:
+    return results[2], results[4], *operands[-3:]
+
+
+def _step_backward(needed: Needed, d_sides: Tensor, *others: Any) -> Gradients:
+    d_splits, saved = (Split(*others[:2]), Split(*others[2:4])), others[4:]
+    d_x, d_w, *d_old, d_strength, d_second, d_map = both_orders_backward(d_sides, *d_splits, *saved)
+    d_penalty = (d_strength, d_map, None, None, None, None, None)
+    return d_x, d_w, d_sides[:, : d_x.shape[1]], *d_old, *d_penalty, d_second
+
+
+both_orders_backward = operator(
+    portable.both_orders_backward,
+    _step_gradients,
+    schema=Schema.of(portable.both_orders_backward, results=9),
+)
+both_orders = operator(
+    portable.both_orders,
+    _step_results,
+    Rule(_save_new_vs, _step_backward),
+    fits=lambda *operands: not tracked([operands[-2].rho_ratio]),
+    schema=Schema.of(portable.both_orders, results=5),
+)
+
+# ---- solve_jointly
+
+
+def _solve_results(sides: Tensor, blurred: Tensor | None, *_: Any) -> tuple[Tensor, ...]:
+    return *empty_parts(sides), empty_gradients(sides, blurred)[1]
+
+
+def _save_seen(results: Any, sides: Tensor, blurred: Tensor | None, *others: Any) -> Any:
+    weight, _, _ = others
+    return results[0 if blurred is None else 2] if weight.requires_grad else None, *others
+
+
+def _solve_backward(
+    needed: Needed, d_x: Tensor, d_w: Tensor, d_seen: Tensor, seen: Tensor | None, *others: Any
+) -> Gradients:
+    # Taken as a map from all right sides to all results, it is symmetric.
+    _, transfer, _ = others
+    x, w, blurred = solve_jointly(
+        torch.cat([d_x, d_w], 1), None if transfer is None else d_seen, *others
+    )
+    adjoint = x if transfer is None else blurred
+    return torch.cat([x, w], 1), blurred, None if seen is None else -total(adjoint * seen)
+
+
+solve_jointly = operator(
+    portable.solve_jointly,
+    _solve_results,
+    Rule(_save_seen, _solve_backward),
+    fits=lambda sides, blurred, weight, transfer, mu: not tracked((transfer, mu)),
+    schema=Schema.of(portable.solve_jointly, results=3),
 )

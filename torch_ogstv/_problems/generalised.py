@@ -6,15 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solvers.admm.generalised import FieldSearch, Generalised, strain_mask
+from .._solvers.admm.generalised import FieldSearch, Generalised
 from .._solvers.admm.tuning import choose_rho_ratio, default_iters
 from .._solvers.loop import approach, inner_tolerance
 from .._terms.bundles import map_tensors
 from .._terms.differences import differences
 from .._terms.fields import SPACE, last_axes, rms
 from .._terms.normalisation import Normalisation
-from .._terms.stencils import STRAIN
-from .._terms.strain import AXES, strain_penalty
+from .._terms.strain import AXES, strain, strain_penalty
 from . import checks as check
 from .base import Functional
 from .images import ImageProblem, pose_image
@@ -33,9 +32,9 @@ class GeneralisedProblem(ImageProblem):
         """At the best vector field ``w``, the first derivatives are those with ``w`` held still."""
         x = x - _plane_of(x.detach())
         w = self._best_field(x.detach())
-        first = self.valued_penalty().on_differences(w, AXES)
-        second = strain_penalty(first, self.ratio)._replace(inside=strain_mask(first, x).mask())
-        return first.value(differences(x, AXES) - w) + second.value(STRAIN.apply(w))
+        first, bends = self.valued_penalty().on_differences(w, AXES), strain(w)
+        second = strain_penalty(first, self.ratio * first.strength, bends)
+        return first.value(differences(x, AXES) - w) + second.value(bends)
 
     def _best_field(self, x: Tensor) -> Tensor:
         normalisation = Normalisation.around(x)
@@ -43,7 +42,7 @@ class GeneralisedProblem(ImageProblem):
         # It does not depend on the size of lam, which here is just ADMM's threshold.
         threshold = _SEARCH_THRESHOLD * rms(differences(x, AXES))
         first = self.group_penalty(tol=None)._replace(strength=threshold)
-        term = Generalised.of(x, first, self.ratio, choose_rho_ratio(self.ratio), limit=None)
+        term = Generalised.of(first, self.ratio, choose_rho_ratio(self.ratio), limit=None)
         search = FieldSearch(x, Normalisation(None, normalisation.scale), term)
         limit = inner_tolerance(x) * threshold
         return approach(map_tensors(Tensor.detach, search), limit, default_iters(self.kind, False))

@@ -84,7 +84,10 @@ def admm_state_of(problem: ImageProblem, progress: Progress, units: Any) -> tupl
     x = padding.repeating(new.enter(problem.y)) - differences_transposed(p, axes)
     v = differences(x, axes)
     split_units = SplitUnits(without_offset(new), new.scale, rho=torch.ones_like(new.scale))
-    return State(Views(x), (None, Split(target=v - p, v=v))), ((new, new), (None, split_units))
+    return State(Views(x), (None, Split(target=v - p, v=v))), (
+        (new, new, None),
+        (None, split_units),
+    )
 
 
 def _outlier_limit(problem: ImageProblem, settings: Settings, limit: Tensor) -> Tensor | None:
@@ -135,7 +138,7 @@ def _penalty_term(
 ) -> Term:
     """``penalty`` is already divided by ``rho``, and ``limit`` is that of the outliers."""
     if problem.ratio is not None:
-        return Generalised.of(y, penalty, problem.ratio, choose_rho_ratio(problem.ratio), limit)
+        return Generalised.of(penalty, problem.ratio, choose_rho_ratio(problem.ratio), limit)
     sets = problem.opponent_sets
     if sets is None:
         return _group_term(problem, settings, penalty, limit)

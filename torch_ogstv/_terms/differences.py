@@ -4,6 +4,7 @@ They always wrap around, which makes ``DᵀD`` a convolution. Where the boundary
 differences that cross it are simply not penalised.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -27,11 +28,11 @@ def differences_transposed(v: Tensor, axes: int) -> Tensor:
 
 def inside_extent(v: Tensor, axes: int, extent: Sequence[int]) -> Tensor:
     """1 for each of the differences ``v`` that has both its ends within ``extent``, else 0."""
-    z, y, x = (torch.arange(n, device=v.device) for n in v.shape[2:])
+    places = {k: torch.arange(v.shape[k], device=v.device) for k in last_axes(axes)}
     masks = []
-    for axis in range(3 - axes, 3):
-        depth, height, width = (n - int(axis == other) for other, n in enumerate(extent))
-        masks.append((z < depth)[:, None, None] & (y < height)[:, None] & (x < width))
+    for axis in places:
+        along = [(i < extent[k] - (k == axis)).view(-1, *[1] * (-1 - k)) for k, i in places.items()]
+        masks.append(functools.reduce(torch.logical_and, along).expand(v.shape[2:]))
     channels = v.shape[1] // axes
     return torch.stack(masks).repeat_interleave(channels, 0).to(v.dtype)
 
@@ -47,3 +48,13 @@ def laplacian_spectrum(like: Tensor, axes: int) -> Tensor:
         later_axes = -1 - axis
         spectrum = spectrum + power.view(-1, *[1] * later_axes)
     return spectrum.expand(like.shape[0], 1, -1, -1, -1)
+
+
+def difference_spectra(like: Tensor) -> Tensor:
+    """Of ``D`` on images: real and imaginary parts ``(2, H + W // 2 + 1)``, one axis at a time."""
+    height, width = like.shape[-2:]
+    counts = ((height, height), (width // 2 + 1, width))
+    angles = torch.cat(
+        [torch.arange(k, dtype=like.dtype, device=like.device) * math.pi / n for k, n in counts]
+    )
+    return 2 * angles.sin() * torch.stack([-angles.sin(), angles.cos()])

@@ -54,6 +54,7 @@ class Course(NamedTuple):
 class Views(NamedTuple):
     sharp: Tensor  # x
     blurred: Tensor | None = None  # psf * x, if a term looks at it
+    field: Tensor | None = None  # TGV's w
 
 
 class Split(NamedTuple):
@@ -90,21 +91,10 @@ class Filter(NamedTuple):
 
 
 class SecondOrder(NamedTuple):
-    """TGV's second split, beside its first."""
+    """TGV's second split, beside its first. Both are ``(B,)``."""
 
-    ratio: Tensor  # (B,): of their strengths
-    rho_ratio: Tensor  # (B,): μ, that of their penalty parameters
-    laplacian: Tensor  # a constant: `laplacian_spectrum`
-
-
-class Inside(NamedTuple):
-    """Where each component of an image is penalised, in less memory than the mask takes."""
-
-    rows: Tensor  # (B, J, 1, H, 1)
-    columns: Tensor  # (B, J, 1, 1, W)
-
-    def mask(self) -> Tensor:
-        return self.rows * self.columns
+    second_strength: Tensor  # over its own penalty parameter
+    rho_ratio: Tensor  # μ: that parameter, over the first split's. It is a constant.
 
 
 KINDS = ("l2", "l1", "poisson", "box")

@@ -6,9 +6,9 @@ from ..portable.tv import averaging
 from .admm import Stepper
 from .bank import correlate
 from .convert import convert, convert_backward
+from .differences import differenced
 from .diffusion import diffuse
 from .fields import enter, finish
-from .generalised import generalised
 from .gstv import gstv, gstv_backward
 from .measure import measure, measure_backward, progress, span
 from .mixing import mix
@@ -17,10 +17,9 @@ from .planes.calls import whole_runs
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
 from .roughness import roughness, roughness_with_gradient
-from .second_order import threshold, threshold_backward
-from .spectral.calls import circulant, smooth
-from .stencil import stencil
-from .steps import NumbaSteps, differenced
+from .second_order import both_orders, both_orders_backward
+from .spectral.calls import circulant, smooth, solve_jointly
+from .steps import NumbaSteps
 from .tridiagonal import tridiagonal
 from .tv import moreau, segment_mean, tv, weighted_jumps
 
@@ -39,6 +38,8 @@ __all__ = [
     "Stepper",
     "admm",
     "admm_backward",
+    "both_orders",
+    "both_orders_backward",
     "circulant",
     "convert",
     "convert_backward",
@@ -51,7 +52,6 @@ __all__ = [
     "fista",
     "fista_backward",
     "fista_linear",
-    "generalised",
     "gstv",
     "gstv_backward",
     "laplacian_spectrum",
@@ -76,10 +76,8 @@ __all__ = [
     "shrink",
     "shrink_backward",
     "smooth",
+    "solve_jointly",
     "span",
-    "stencil",
-    "threshold",
-    "threshold_backward",
     "tridiagonal",
     "tv",
     "tv_backward",

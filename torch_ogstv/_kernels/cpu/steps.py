@@ -1,6 +1,5 @@
 """Launching the passes of the operators on fields."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -12,12 +11,12 @@ from ..._terms.limits import norm_floor
 from ..._terms.operands import Dual, Split, Steps
 from ..._terms.penalty import Penalty
 from ..._terms.splitting import count_axes
-from ..._terms.stencils import Stencil, gradient
 from ..geometry import Geometry
 from ..portable.fista import momentum, retrace, step_size
 from ..portable.gradients import Gradients, fold_weight_map
-from . import projection, shrinkage, stencil
+from . import projection, shrinkage
 from .ascent import ascend
+from .differences import differenced, transposed
 from .jit import Kernel
 from .launch import Array, Launcher, array, flat, launch
 from .tiles import Grid, make_grid
@@ -73,8 +72,7 @@ class Ascent(NamedTuple):
 class NumbaSteps:
     def primal(self, y: Tensor, p: Tensor) -> Tensor:
         x = empty(y)
-        geometry = Geometry.of_differences(p.shape[1], tuple(p.shape[2:]), count_axes(p, y))
-        self.transposed(geometry, p, -1.0, y, x)
+        transposed(p, -1.0, y, x)
         return x
 
     def shrink(self, u: Tensor, v: Tensor, penalty: Penalty) -> Tensor:
@@ -108,7 +106,7 @@ class NumbaSteps:
         rhs = empty(x)
         new = Split(target=empty(split.v), v=empty(split.v))
         self.step(groups, GroupStep(x, split.target, split.v, new.target, new.v, relaxation))
-        self.transposed(groups.geometry, new.target, 1.0, bias, rhs)
+        transposed(new.target, 1.0, bias, rhs)
         return rhs, new.target, new.v
 
     def admm_backward(
@@ -133,7 +131,7 @@ class NumbaSteps:
             relaxation=relaxation,
         )
         grads = self.step_backward(groups, v, out, d)
-        self.transposed(groups.geometry, d.target, -relaxation, None, d_x)
+        transposed(d.target, -relaxation, None, d_x)
         return d_x, d.target, d.v, *grads
 
     def step(self, groups: TiledGroups, step: GroupStep) -> None:
@@ -194,18 +192,18 @@ class NumbaSteps:
             fields.x.zero_()
         for step, q in reversed(retrace(self.fista, y, dual, penalty, steps, anchor)):
             if anchor is None:
-                self.transposed(groups.geometry, q, -1.0, y, fields.x)
+                transposed(q, -1.0, y, fields.x)
             d_strength += self.ascend_backward(groups, step, fields._replace(q=q))
             if step == steps.stop - 2:  # The last step's has become the sum.
                 d_x = empty(y)
-            self.transposed(groups.geometry, fields.d_u_out, step_size(axes), None, d_x)
+            transposed(fields.d_u_out, step_size(axes), None, d_x)
             if d_x is not d_y:
                 d_y += d_x
             d_weight_map += fields.d_weight_map
             fields = fields._replace(d_x=d_x, d_p=fields.d_p_out, d_u=fields.d_u_out)
         if penalty.weight_map is not None:
             d_weight_map = fold_weight_map(d_weight_map, penalty.weight_map)
-        stencil.apply(stencil.job_of(gradient(axes), d_x, -1.0, None, fields.d_u, fields.d_u))
+        differenced(d_x, axes, -1.0, fields.d_u, out=fields.d_u)
         return d_y, fields.d_p, fields.d_u, d_strength, d_weight_map
 
     def ascend_backward(self, groups: TiledGroups, step: int, fields: Ascent) -> Tensor:
@@ -216,11 +214,6 @@ class NumbaSteps:
         operands = (_penalty(groups), step_size(grid.axes), momentum(step), arrays, sums.numpy())
         _run(projection.ascend_backward, grid, fields.q, *operands)
         return sums.view(len(x), -1).sum(1)
-
-    def transposed(
-        self, geometry: Geometry, field: Tensor, scale: float, bias: Tensor | None, out: Tensor
-    ) -> None:
-        stencil.apply(stencil.job_of(_transposed(geometry.axes), field, scale, None, bias, out))
 
 
 class GroupSteps:
@@ -253,17 +246,6 @@ class GroupSteps:
         self.target = self.new_target
         self.v = new_v
         return self.target
-
-
-def differenced(x: Tensor, axes: int, factor: float, onto: Tensor | None) -> Tensor:
-    v = x.new_empty(len(x), axes * x.shape[1], *x.shape[2:])
-    stencil.apply(stencil.job_of(gradient(axes), x, factor, None, onto, out=v))
-    return v
-
-
-@functools.cache
-def _transposed(axes: int) -> Stencil:
-    return gradient(axes).transposed()
 
 
 def _run(kernel: Kernel, grid: Grid, like: Tensor, *args: object) -> None:

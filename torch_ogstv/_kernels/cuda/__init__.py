@@ -11,7 +11,6 @@ from ..portable import (
     shrink,
     shrink_backward,
 )
-from ..portable.generalised import Elimination
 from ..portable.moreau import stepping
 from . import gstv as _gstv
 from . import moreau as _moreau
@@ -26,9 +25,9 @@ from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
 from .projection import fista, fista_backward, fista_linear
 from .roughness import roughness, roughness_with_gradient
-from .second_order import stencil, threshold, threshold_backward
+from .second_order import both_orders, both_orders_backward
 from .segments import segment_mean
-from .spectral import circulant, smooth
+from .spectral import circulant, smooth, solve_jointly
 from .tridiagonal import diffuse, tridiagonal
 from .tv import tv, tv_backward, weighted_jumps
 from .verdict import verdict
@@ -41,13 +40,14 @@ whole_runs = {
     "run_mm": shrinkage.whole_run,
 }
 gstv, gstv_backward = _gstv.gstv, _gstv.gstv_backward
-generalised = Elimination(admm, smooth, stencil, threshold).generalised
 moreau = stepping(tv)
 
 __all__ = [
     "Stepper",
     "admm",
     "admm_backward",
+    "both_orders",
+    "both_orders_backward",
     "circulant",
     "convert",
     "convert_backward",
@@ -60,7 +60,6 @@ __all__ = [
     "fista",
     "fista_backward",
     "fista_linear",
-    "generalised",
     "gstv",
     "gstv_backward",
     "laplacian_spectrum",
@@ -85,10 +84,8 @@ __all__ = [
     "shrink",
     "shrink_backward",
     "smooth",
+    "solve_jointly",
     "span",
-    "stencil",
-    "threshold",
-    "threshold_backward",
     "tridiagonal",
     "tv",
     "tv_backward",

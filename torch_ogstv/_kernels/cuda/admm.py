@@ -126,7 +126,8 @@ class Stepper(steps.Stepper):
             return super().gradients(sums)
         found = sums.found | self._totals.lam._replace(strength=None).totals()
         found |= sums_of(**self._shares)
-        for name, operand in zip(FIT_OPERANDS, self.terms.fit or (), strict=False):
+        operands = self.terms.fit[:3] if self.terms.fit else ()
+        for name, operand in zip(FIT_OPERANDS, operands, strict=False):
             if name in found:
                 grad = found[name]
                 found[name] = folded_to(grad, operand) if grad.ndim > 1 else grad.view_as(operand)

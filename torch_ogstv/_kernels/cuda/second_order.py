@@ -1,27 +1,31 @@
-"""The passes of `portable.second_order`, on tiles."""
+"""`portable.both_orders` and its gradient, each in one pass over tiles.
 
-import functools
-from dataclasses import dataclass
+A first sweep over the channels finds the norms of both splits, and a second shrinks them. The five
+parts are those of the first split and then those of the second.
+"""
+
 from typing import Any
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..._terms.bundles import map_tensors
 from ..._terms.fields import absent, empty
-from ..._terms.operands import Inside, Split
+from ..._terms.operands import SecondOrder, Split
 from ..._terms.penalty import Penalty
-from ..._terms.stencils import STENCILS
-from ..._terms.strain import AXES, COMPONENTS
+from ..._terms.strain import MIXED
 from ..geometry import Geometry
-from .groups import Lam, inverse_root
-from .launch import Block, Grid, Integer, Pointer
+from ..portable.second_order import empty_parts
+from .groups import inverse_root
+from .launch import Block, Blocks, Grid, Integer, Pointer
+from .sums import sums_of
 from .tiles import (
     Reach,
     Tile,
     Tiling,
-    add_to,
     add_to_sum,
+    address,
     load,
     locate,
     moved,
@@ -30,168 +34,212 @@ from .tiles import (
     total,
 )
 
-_AXES, _COMPONENTS = tl.constexpr(AXES), tl.constexpr(COMPONENTS)
+_MIXED = tl.constexpr(MIXED)
+_SIZES = ["pitch", "height", "width"]
 
 
-def stencil(field: Tensor, onto: Tensor | None, scale: Tensor | None, name: str) -> Tensor:
-    table = STENCILS[name]
-    channels = field.shape[1] // table.sources
-    out = field.new_empty(len(field), channels * table.outputs, *field.shape[2:])
-    fields = {"field": field, "onto": onto, "scale": scale, "out": out, "TABLE": _table(name)}
-    sizes = {"SOURCES": table.sources, "OUTPUTS": table.outputs}
-    _tiling(field, channels).launch(_stencil, len(field), **fields, **sizes)
-    return out
-
-
-def threshold(
-    w: Tensor, scale: Tensor, split: Split, penalty: Penalty, inside: Inside, relaxation: float
-) -> tuple[Tensor, Tensor]:
-    new, (tiles, shared) = Split(*map(empty, split)), _shared(split.v, penalty, inside, relaxation)
-    fields = {"w": w, "scale": scale, "split": split, "new": new, "TABLE": _table("E")}
-    tiles.launch(_threshold, len(w), **fields, **shared)
-    return new
-
-
-def threshold_backward(
-    d_target: Tensor, d_v: Tensor, v: Tensor, penalty: Penalty, inside: Inside, relaxation: float
+def both_orders(
+    x: Tensor,
+    w: Tensor,
+    bias: Tensor | None,
+    first: Split,
+    second: Split,
+    penalty: Penalty,
+    order: SecondOrder,
+    relaxation: float,
 ) -> tuple[Tensor, ...]:
-    tiles, shared = _shared(v, penalty, inside, relaxation)
-    d_strain, d_old = empty(v), Split(empty(v), empty(v))
-    d_lam = shared["lam"].zeros(tiles, set(Lam._fields), fresh=True)
-    fields = {"v": v, "d_new": Split(d_target, d_v), "d_strain": d_strain, "d_old": d_old}
-    tiles.launch(_threshold_backward, len(v), d_lam=d_lam, **fields, **shared)
-    found = d_lam.totals()
-    return d_strain, *d_old, found["strength"], found.get("weight_map", absent(v))
+    sides, new = empty(second.v), map_tensors(empty, (first, second))
+    tiles, shared = _shared(x, penalty, order, relaxation)
+    fields = {
+        "x": x,
+        "w": w,
+        "bias": bias,
+        "old": _paired(first, second),
+        "new": _paired(*new),
+        "sides": sides,
+    }
+    tiles.launch(_step, len(x), **fields, **shared)
+    return sides, *new[0], *new[1]
 
 
-@dataclass(frozen=True, eq=False)
-class _Table:
-    """A stencil's differences, which Triton takes as one constant."""
+def both_orders_backward(
+    d_sides: Tensor,
+    d_first: Split,
+    d_second: Split,
+    v: Tensor,
+    strain_v: Tensor,
+    penalty: Penalty,
+    order: SecondOrder,
+    relaxation: float,
+) -> tuple[Tensor, ...]:
+    (d_x, d_w), d_old = empty_parts(d_sides), map_tensors(empty, (d_first, d_second))
+    tiles, shared = _shared(d_x, penalty, order, relaxation)
+    shares = tiles.sums(v, fresh=True), tiles.sums(v, fresh=True)
+    d_map = None if penalty.weight_map is None else empty(penalty.weight_map)
+    given = {"d_sides": d_sides, "d_new": _paired(d_first, d_second), "vs": (v, strain_v)}
+    found = {
+        "d_x": d_x,
+        "d_w": d_w,
+        "d_old": _paired(*d_old),
+        "d_strengths": shares,
+        "d_map": d_map,
+    }
+    tiles.launch(_step_backward, len(v), **given, **found, **shared)
+    d_strengths = sums_of(first=shares[0], second=shares[1]).values()
+    return d_x, d_w, *d_old[0], *d_old[1], *d_strengths, absent(v) if d_map is None else d_map
 
-    rows: tuple[tuple[Any, ...], ...]
+
+def _paired(first: Split, second: Split) -> Split:
+    return Split._make(zip(first, second, strict=True))
 
 
-@functools.cache
-def _table(name: str) -> _Table:
-    return _Table(tuple(tuple(map(tl.constexpr, each)) for each in STENCILS[name].differences))
-
-
-def _tiling(field: Tensor, channels: int) -> Tiling:
-    geometry = Geometry.of_differences(channels, tuple(field.shape[2:]), axes=0)
-    tiles = tiling(geometry, field.dtype, Reach((0, 1, 1)), most_cells=1024)
+def _shared(
+    x: Tensor, penalty: Penalty, order: SecondOrder, relaxation: float
+) -> tuple[Tiling, dict[str, Any]]:
+    geometry = Geometry.of_differences(x.shape[1], tuple(x.shape[2:]), axes=0)
+    tiles = tiling(geometry, x.dtype, Reach((0, 2, 2)), most_cells=1024)
     assert tiles is not None
-    return tiles
-
-
-def _shared(v: Tensor, penalty: Penalty, inside: Inside, relaxation: float) -> tuple[Tiling, Any]:
-    sizes = {"height": v.shape[3], "width": v.shape[4], "RELAXATION": relaxation}
-    shared = {"lam": Lam.of(penalty), "inside": inside, **sizes}
-    return _tiling(v, v.shape[1] // COMPONENTS), shared
-
-
-@triton.jit
-def _mapped(
-    field: Pointer,
-    TABLE: tl.constexpr,
-    OUTPUT: tl.constexpr,
-    SOURCES: tl.constexpr,
-    tile: Tile,
-    channel: Integer,
-    FORM: tl.constexpr,
-) -> Block:
-    """One part of a stencil's result. The rows of its ``TABLE`` are `stencils.Difference`."""
-    sums = tl.zeros([FORM.cells], field.dtype.element_ty)
-    for row in tl.static_range(len(TABLE.rows)):
-        if TABLE.rows[row][0] == OUTPUT:
-            source = TABLE.rows[row][1] * FORM.channels + channel
-            x = load(field, tile, source, SOURCES * FORM.channels)
-            cells = TABLE.rows[row][3] * FORM.strides[3 + TABLE.rows[row][2]]
-            sums += TABLE.rows[row][4] * (moved(x, cells) - x)
-    return sums
+    _, height, width = penalty.extent or x.shape[2:]
+    return tiles, {
+        "strengths": (penalty.strength, order.second_strength),
+        "weight_map": penalty.weight_map,
+        "rho_ratio": order.rho_ratio,
+        "pitch": x.shape[-1],
+        "height": height,
+        "width": width,
+        "RELAXATION": relaxation,
+    }
 
 
 @triton.jit
-def _stencil(
-    field: Pointer,
-    onto: Pointer,
-    scale: Pointer,
-    out: Pointer,
-    TABLE: tl.constexpr,
-    grid: Grid,
-    SOURCES: tl.constexpr,
-    OUTPUTS: tl.constexpr,
-    FORM: tl.constexpr,
-) -> None:
-    tile = locate(grid, FORM)
-    for channel in range(FORM.channels):
-        for part in tl.static_range(OUTPUTS):
-            value = _mapped(field, TABLE, part, SOURCES, tile, channel, FORM)
-            if scale is not None:
-                value *= tl.load(scale + tile.sample)
-            if onto is not None:
-                value += load(onto, tile, part * FORM.channels + channel, OUTPUTS * FORM.channels)
-            store(out, tile, part * FORM.channels + channel, OUTPUTS * FORM.channels, value)
+def _inside(tile: Tile, pitch: Integer, height: Integer, width: Integer) -> Blocks:
+    """Where each part is penalised."""
+    i, j = tile.place // pitch, tile.place % pitch
+    down, across = (i < height - 1) & (j < width), (i < height) & (j < width - 1)
+    return down, across, down & (i > 0), across & (j > 0), down & across
 
 
 @triton.jit
-def _penalised(
-    inside: Inside, k: Integer, height: Integer, width: Integer, tile: Tile, FORM: tl.constexpr
-) -> Block:
-    component = tile.sample * _COMPONENTS * FORM.channels + k
-    in_rows = tl.load(inside.rows + component * height + tile.place // width)
-    return in_rows * tl.load(inside.columns + component * width + tile.place % width)
+def _mapped(x: Block, down: Block, across: Block, mu: Block, FORM: tl.constexpr) -> Blocks:
+    """``Dx − w`` and ``μ·Ew``."""
+    line: tl.constexpr = FORM.strides[1]
+    mixed = _MIXED * (moved(down, 1) - down + (moved(across, line) - across))
+    vertical, horizontal = mu * (down - moved(down, -line)), mu * (across - moved(across, -1))
+    return moved(x, line) - x - down, moved(x, 1) - x - across, vertical, horizontal, mu * mixed
 
 
-@triton.jit(do_not_specialize=["height", "width"])
-def _threshold(
+@triton.jit
+def _transposed(parts: Blocks, mu: Block, FORM: tl.constexpr) -> Blocks:
+    line: tl.constexpr = FORM.strides[1]
+    x = moved(parts[0], -line) - parts[0] + (moved(parts[1], -1) - parts[1])
+    down = parts[2] - moved(parts[2], line) + _MIXED * (moved(parts[4], -1) - parts[4])
+    across = parts[3] - moved(parts[3], 1) + _MIXED * (moved(parts[4], -line) - parts[4])
+    return x, mu * down - parts[0], mu * across - parts[1]
+
+
+@triton.jit
+def _at(
+    pair: Blocks, PART: tl.constexpr, tile: Tile, channel: Integer, FORM: tl.constexpr
+) -> Pointer:
+    """The cells of one of the five parts, in a pair of fields: one for each split."""
+    if PART < 2:
+        cells = address(pair[0], tile, PART * FORM.channels + channel, 2 * FORM.channels)
+    else:
+        cells = address(pair[1], tile, (PART - 2) * FORM.channels + channel, 3 * FORM.channels)
+    return cells
+
+
+@triton.jit(do_not_specialize=_SIZES)
+def _step(
+    x: Pointer,
     w: Pointer,
-    scale: Pointer,
-    split: Split,
+    bias: Pointer,
+    old: Split,
     new: Split,
-    lam: Lam,
-    inside: Inside,
-    TABLE: tl.constexpr,
+    sides: Pointer,
+    strengths: Blocks,
+    weight_map: Pointer,
+    rho_ratio: Pointer,
+    pitch: Integer,
     height: Integer,
     width: Integer,
     grid: Grid,
     RELAXATION: tl.constexpr,
     FORM: tl.constexpr,
 ) -> None:
-    """The first sweep over the components finds their norm, and the second shrinks them."""
     tile = locate(grid, FORM)
-    count: tl.constexpr = _COMPONENTS * FORM.channels
-    energy = tl.zeros([FORM.cells], w.dtype.element_ty)
-    gain = tl.load(lam.strength + tile.sample) + energy
+    inside = _inside(tile, pitch, height, width)
+    weight = 1 if weight_map is None else load(weight_map, tile, 0, 1)
+    first = tl.zeros([FORM.cells], x.dtype.element_ty)  # its energy, and then its loss
+    second = first
     for sweep in tl.static_range(2):
         for channel in range(FORM.channels):
-            for part in tl.static_range(_COMPONENTS):
-                k = part * FORM.channels + channel
-                strain = tl.load(scale + tile.sample) * _mapped(
-                    w, TABLE, part, _AXES, tile, channel, FORM
-                )
-                u = RELAXATION * strain + (2 - RELAXATION) * load(split.v, tile, k, count)
-                u -= load(split.target, tile, k, count)
-                masked = u * _penalised(inside, k, height, width, tile, FORM)
-                if sweep == 0:
-                    energy += masked * masked
+            down = load(w, tile, channel, 2 * FORM.channels)
+            across = load(w, tile, FORM.channels + channel, 2 * FORM.channels)
+            mapped = _mapped(load(x, tile, channel, FORM.channels), down, across, 1, FORM)
+            targets: Blocks = ()
+            for part in tl.static_range(5):
+                u = RELAXATION * mapped[part]
+                u += (2 - RELAXATION) * tl.load(_at(old.v, part, tile, channel, FORM))
+                u -= tl.load(_at(old.target, part, tile, channel, FORM))
+                masked = tl.where(inside[part], u, 0)
+                if sweep == 1:
+                    v = u - masked * (first if part < 2 else second)
+                    tl.store(_at(new.v, part, tile, channel, FORM), v, tile.owned)
+                    tl.store(_at(new.target, part, tile, channel, FORM), 2 * v - u, tile.owned)
+                    targets += (2 * v - u,)
+                elif part < 2:
+                    first += masked * masked
                 else:
-                    v = u - masked * tl.where(gain > 1, 1, gain)
-                    store(new.v, tile, k, count, v)
-                    store(new.target, tile, k, count, 2 * v - u)
-        gain *= inverse_root(energy + FORM.tiny)
-        if lam.weight_map is not None:
-            gain *= load(lam.weight_map, tile, 0, 1)
+                    second += masked * masked
+            if sweep == 1:
+                side, down, across = _transposed(targets, tl.load(rho_ratio + tile.sample), FORM)
+                if bias is not None:
+                    side += load(bias, tile, channel, FORM.channels)
+                store(sides, tile, channel, 3 * FORM.channels, side)
+                store(sides, tile, FORM.channels + channel, 3 * FORM.channels, down)
+                store(sides, tile, 2 * FORM.channels + channel, 3 * FORM.channels, across)
+        first = _loss(first, weight * tl.load(strengths[0] + tile.sample), FORM)
+        second = _loss(second, weight * tl.load(strengths[1] + tile.sample), FORM)
 
 
-@triton.jit(do_not_specialize=["height", "width"])
-def _threshold_backward(
-    v: Pointer,
+@triton.jit
+def _loss(energy: Block, radius: Block, FORM: tl.constexpr) -> Block:
+    loss = radius * inverse_root(energy + FORM.tiny)
+    return tl.where(loss > 1, 1, loss)
+
+
+@triton.jit
+def _seeds(
+    d_sides: Pointer, d_new: Split, mu: Block, tile: Tile, channel: Integer, FORM: tl.constexpr
+) -> tuple[Blocks, Blocks]:
+    """For each part, the gradients for its new target and for its shrinkage's result."""
+    d_down = load(d_sides, tile, FORM.channels + channel, 3 * FORM.channels)
+    d_across = load(d_sides, tile, 2 * FORM.channels + channel, 3 * FORM.channels)
+    mapped = _mapped(load(d_sides, tile, channel, 3 * FORM.channels), d_down, d_across, mu, FORM)
+    d_targets: Blocks = ()
+    d_outs: Blocks = ()
+    for part in tl.static_range(5):
+        d_target = mapped[part] + tl.load(_at(d_new.target, part, tile, channel, FORM))
+        d_targets += (d_target,)
+        d_outs += (tl.load(_at(d_new.v, part, tile, channel, FORM)) + 2 * d_target,)
+    return d_targets, d_outs
+
+
+@triton.jit(do_not_specialize=_SIZES)
+def _step_backward(
+    d_sides: Pointer,
     d_new: Split,
-    d_strain: Pointer,
+    vs: Blocks,
+    d_x: Pointer,
+    d_w: Pointer,
     d_old: Split,
-    lam: Lam,
-    d_lam: Lam,
-    inside: Inside,
+    d_strengths: Blocks,
+    d_map: Pointer,
+    strengths: Blocks,
+    weight_map: Pointer,
+    rho_ratio: Pointer,
+    pitch: Integer,
     height: Integer,
     width: Integer,
     grid: Grid,
@@ -200,27 +248,41 @@ def _threshold_backward(
 ) -> None:
     """See `portable.gradients.threshold_backward`."""
     tile = locate(grid, FORM)
-    count: tl.constexpr = _COMPONENTS * FORM.channels
-    energy = tl.zeros([FORM.cells], v.dtype.element_ty)
-    along = energy
-    for k in range(count):
-        out = load(v, tile, k, count) * _penalised(inside, k, height, width, tile, FORM)
-        energy += out * out
-        along += out * (load(d_new.v, tile, k, count) + 2 * load(d_new.target, tile, k, count))
-    inverse = inverse_root(energy + FORM.tiny)
-    along *= inverse
-    strength = tl.load(lam.strength + tile.sample)
-    weight = 1 if lam.weight_map is None else load(lam.weight_map, tile, 0, 1)
-    loss = (
-        strength * weight / tl.where(strength * weight > 0, energy * inverse + strength * weight, 1)
-    )
-    for k in range(count):
-        d_target = load(d_new.target, tile, k, count)
-        d_out = load(d_new.v, tile, k, count) + 2 * d_target
-        across = d_out - load(v, tile, k, count) * inverse * along
-        d_u = d_out - loss * across * _penalised(inside, k, height, width, tile, FORM) - d_target
-        store(d_strain, tile, k, count, RELAXATION * d_u)
-        store(d_old.target, tile, k, count, -d_u)
-        store(d_old.v, tile, k, count, (2 - RELAXATION) * d_u)
-    add_to(d_lam.weight_map, tile, 0, 1, -strength * along)
-    add_to_sum(d_lam.strength, -total(weight * along, tile), True)
+    inside = _inside(tile, pitch, height, width)
+    mu = tl.load(rho_ratio + tile.sample)
+    weight = 1 if weight_map is None else load(weight_map, tile, 0, 1)
+    d_weight = tl.zeros([FORM.cells], mu.dtype)
+    norms: Blocks = ()
+    for order in tl.static_range(2):
+        energy = tl.zeros([FORM.cells], mu.dtype)
+        along = energy
+        for channel in range(FORM.channels):
+            _d_targets, d_outs = _seeds(d_sides, d_new, mu, tile, channel, FORM)
+            for part in tl.static_range(2 * order, 2 + 3 * order):
+                out = tl.where(inside[part], tl.load(_at(vs, part, tile, channel, FORM)), 0)
+                energy += out * out
+                along += out * d_outs[part]
+        inverse = inverse_root(energy + FORM.tiny)
+        along *= inverse
+        strength = tl.load(strengths[order] + tile.sample)
+        radius = strength * weight
+        norms += ((inverse, along, radius / tl.where(radius > 0, energy * inverse + radius, 1)),)
+        d_weight -= strength * along
+        add_to_sum(d_strengths[order], -total(weight * along, tile), True)
+    store(d_map, tile, 0, 1, d_weight)
+
+    for channel in range(FORM.channels):
+        d_targets, d_outs = _seeds(d_sides, d_new, mu, tile, channel, FORM)
+        d_us: Blocks = ()
+        for part in tl.static_range(5):
+            inverse, along, loss = norms[0] if part < 2 else norms[1]
+            out = tl.load(_at(vs, part, tile, channel, FORM))
+            lost = tl.where(inside[part], loss * (d_outs[part] - out * inverse * along), 0)
+            d_u = d_outs[part] - lost - d_targets[part]
+            tl.store(_at(d_old.target, part, tile, channel, FORM), -d_u, tile.owned)
+            tl.store(_at(d_old.v, part, tile, channel, FORM), (2 - RELAXATION) * d_u, tile.owned)
+            d_us += (RELAXATION * d_u,)
+        d_image, d_down, d_across = _transposed(d_us, 1, FORM)
+        store(d_x, tile, channel, FORM.channels, d_image)
+        store(d_w, tile, channel, 2 * FORM.channels, d_down)
+        store(d_w, tile, FORM.channels + channel, 2 * FORM.channels, d_across)

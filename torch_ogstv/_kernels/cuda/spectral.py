@@ -10,10 +10,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ..._terms.blur import half_spectrum
 from ..._terms.fields import absent, last_axes
 from ..._terms.operands import Filter, Smoother
-from ..constants import axis_spectra
-from .launch import Block, Integer, Pointer, blocks, launch
+from ..constants import axis_spectra, difference_spectra
+from ..portable.second_order import empty_parts
+from .launch import Block, Blocks, Integer, Pointer, blocks, launch
 
 _BLOCK = 1024
 
@@ -84,6 +86,35 @@ def solved(
     return x, seen[0] if seen else None
 
 
+def solve_jointly(
+    sides: Tensor, blurred: Tensor | None, weight: Tensor, transfer: Tensor | None, mu: Tensor
+) -> tuple[Tensor, ...]:
+    batch, parts, _, height, width = sides.shape
+    given, seen = (
+        None if x is None else half_spectrum(x, 2).contiguous() for x in (sides, blurred)
+    )
+    assert given is not None
+    x, w = empty_parts(given)
+    spectra = {"sides": given, "seen": seen, "x": x, "w": w, "transfer": transfer}
+    size = height * given.shape[-1]
+    launch(
+        _divide_jointly,
+        batch * parts // 3 * blocks(size, _BLOCK),
+        **{name: None if z is None else torch.view_as_real(z) for name, z in spectra.items()},
+        weight=weight,
+        mu=mu,
+        symbols=difference_spectra(sides),
+        rows=height,
+        columns=given.shape[-1],
+        volume=height * width,
+        CHANNELS=parts // 3,
+        TRANSFERS=1 if transfer is None else transfer.shape[1],
+        BLOCK=_BLOCK,
+    )
+    inverse = functools.partial(torch.fft.irfftn, s=(height, width), norm="forward")
+    return tuple(absent(sides) if z is None else inverse(z).contiguous() for z in (x, w, seen))
+
+
 @triton.jit
 def _pairs(spectrum: Pointer, at: Block) -> Pointer:
     return spectrum + 2 * at[:, None] + tl.arange(0, 2)
@@ -148,3 +179,79 @@ def _divide(
     if blurred is not None:
         seen = tl.join(cosine * real - sine * imaginary, cosine * imaginary + sine * real)
         tl.store(_pairs(blurred_out, at), seen, live[:, None])
+
+
+@triton.jit
+def _plus_product(z: Blocks, factor: Blocks, other: Blocks, SIGN: tl.constexpr = 1) -> Blocks:
+    """``z + factor·other`` for pairs of reals, or with a negative ``SIGN`` its conjugate's."""
+    real = z[0] + factor[0] * other[0] - SIGN * factor[1] * other[1]
+    return real, z[1] + factor[0] * other[1] + SIGN * factor[1] * other[0]
+
+
+@triton.jit
+def _scaled(factor: Block, z: Blocks) -> Blocks:
+    return factor * z[0], factor * z[1]
+
+
+@triton.jit
+def _store(spectrum: Pointer, at: Block, z: Blocks, live: Block) -> None:
+    tl.store(_pairs(spectrum, at), tl.join(z[0], z[1]), live[:, None])
+
+
+@triton.jit(do_not_specialize=["rows", "columns", "volume"])
+def _divide_jointly(
+    sides: Pointer,
+    seen: Pointer,
+    x: Pointer,
+    w: Pointer,
+    transfer: Pointer,
+    weight: Pointer,
+    mu: Pointer,
+    symbols: Pointer,
+    rows: Integer,
+    columns: Integer,
+    volume: Integer,
+    CHANNELS: tl.constexpr,
+    TRANSFERS: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """As `portable.solve_jointly`. It turns the blurred side, which is ``seen``, into the blur."""
+    program, size = tl.program_id(0).to(tl.int64), rows * columns
+    plane = program // tl.cdiv(size, BLOCK)
+    sample = plane // CHANNELS
+    frequency = (program % tl.cdiv(size, BLOCK)).to(size.dtype) * BLOCK + tl.arange(0, BLOCK)
+    live = frequency < size
+    row, column = symbols + frequency // columns % rows, symbols + rows + frequency % columns
+    down = (tl.load(row), tl.load(row + rows + columns))
+    across = (tl.load(column), tl.load(column + rows + columns))
+    laplacian = -2 * (down[0] + across[0])
+    ratio, curvature = tl.load(mu + sample), tl.load(weight + sample)
+    kept = 1 / (1 + ratio * laplacian)
+
+    at, pitch = plane * size + frequency, size.to(tl.int64) * CHANNELS
+    image = _load(sides, at + 2 * sample * pitch, live)
+    vertical = _load(sides, at + (2 * sample + 1) * pitch, live)
+    horizontal = _load(sides, at + (2 * sample + 2) * pitch, live)
+    if seen is not None:
+        blur = _load(transfer, (sample * TRANSFERS + plane % TRANSFERS) * size + frequency, live)
+        image = _plus_product(image, blur, _load(seen, at, live), -1)
+        curvature *= blur[0] * blur[0] + blur[1] * blur[1]
+    image = _plus_product(image, _scaled(kept, down), vertical, -1)
+    image = _plus_product(image, _scaled(kept, across), horizontal, -1)
+    image = _scaled(1 / (curvature + ratio * laplacian * laplacian * kept), image)
+    vertical, horizontal = (
+        _plus_product(vertical, down, image),
+        _plus_product(horizontal, across, image),
+    )
+    potential = _plus_product(_plus_product((0, 0), down, vertical, -1), across, horizontal, -1)
+    potential = _scaled(-0.5 * ratio * kept, potential)
+
+    gain = 1 / ((1 + 0.5 * ratio * laplacian) * volume)
+    _store(w, at + sample * pitch, _scaled(gain, _plus_product(vertical, down, potential)), live)
+    at_across = at + (sample + 1) * pitch
+    _store(w, at_across, _scaled(gain, _plus_product(horizontal, across, potential)), live)
+    image = _scaled(1 / volume.to(ratio.dtype), image)
+    _store(x, at, image, live)
+    if seen is not None:
+        tl.debug_barrier()
+        _store(seen, at, _plus_product((0, 0), blur, image), live)

@@ -37,7 +37,7 @@ def start(
     y: Pointer, limit: Pointer, new: State, terms: Terms, tile: Tile, FORM: tl.constexpr
 ) -> None:
     """``new`` gets the solve's right sides and the groups' split, and holds the other splits."""
-    zero = tl.zeros([FORM.cells], new.x.dtype.element_ty)
+    zero = tl.zeros([FORM.cells], terms.lam.strength.dtype.element_ty)
     for channel in range(FORM.channels):
         side = zero + bias(terms, tile, channel, FORM)
         for part in tl.static_range(FORM.axes):
@@ -73,10 +73,10 @@ def start_backward(
     for channel in range(FORM.channels):
         d_side = load(d.x, tile, channel, FORM.channels)
         d_seen = fidelity_backward(d_side, found, d, terms, totals, tile, channel, FORM)
-        if found.boxed is not None:
+        if d.boxed is not None:
             share = tl.load(terms.box.share + tile.sample)
             add_to(d.boxed.target, tile, channel, FORM.channels, share * d_side)
-        if found.fitted is not None:
+        if d.fitted is not None and found.fitted is not None:
             share = tl.load(terms.fit.share + tile.sample)
             add_to(d.fitted.target, tile, channel, FORM.channels, share * d_seen)
             target = load(found.fitted.target, tile, channel, FORM.channels)

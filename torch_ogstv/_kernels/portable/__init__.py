@@ -13,7 +13,6 @@ from .circulant import circulant
 from .convert import convert, convert_backward
 from .fields import decays, differenced, enter, outliers, outliers_backward
 from .fista import fista, fista_backward, primal
-from .generalised import generalised
 from .gstv import gstv, gstv_backward
 from .limit import fista_linear
 from .measure import finish, measure, measure_backward, progress, span
@@ -23,7 +22,7 @@ from .penalise import penalise, penalise_with_gradients
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward
 from .roughness import roughness, roughness_with_gradient
-from .second_order import stencil, threshold, threshold_backward
+from .second_order import both_orders, both_orders_backward, solve_jointly
 from .shrink import shrink, shrink_backward
 from .smooth import smooth
 from .tridiagonal import diffuse, tridiagonal
@@ -36,6 +35,8 @@ __all__ = [
     "Stepper",
     "admm",
     "admm_backward",
+    "both_orders",
+    "both_orders_backward",
     "circulant",
     "convert",
     "convert_backward",
@@ -48,7 +49,6 @@ __all__ = [
     "fista",
     "fista_backward",
     "fista_linear",
-    "generalised",
     "gstv",
     "gstv_backward",
     "laplacian_spectrum",
@@ -73,10 +73,8 @@ __all__ = [
     "shrink",
     "shrink_backward",
     "smooth",
+    "solve_jointly",
     "span",
-    "stencil",
-    "threshold",
-    "threshold_backward",
     "tridiagonal",
     "tv",
     "tv_backward",

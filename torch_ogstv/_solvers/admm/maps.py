@@ -4,12 +4,12 @@ The solve works on spectra, where a blur costs no further transform. So it is th
 applies the blur and its transpose, and `Blur` only picks up and hands in the fields.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._terms.blur import convolve, power_of
-from ..._terms.differences import differences, differences_transposed, laplacian_spectrum
+from ..._terms.blur import convolve
+from ..._terms.differences import differences, differences_transposed
 from ..._terms.operands import Views
 
 
@@ -21,11 +21,6 @@ class RightSide(NamedTuple):
 
     def plus(self, direct: Tensor) -> "RightSide":
         return RightSide(direct if self.direct is None else self.direct + direct, self.blurred)
-
-
-class Map(Protocol):
-    def spectrum(self, like: Tensor) -> Tensor:
-        """The half spectrum of ``AᵀA``, on the grid of ``like``."""
 
 
 class Identity(NamedTuple):
@@ -41,9 +36,6 @@ class Identity(NamedTuple):
 
     def with_side(self, rhs: RightSide, part: Tensor) -> RightSide:
         return RightSide(part, rhs.blurred)
-
-    def spectrum(self, like: Tensor) -> Tensor:
-        return like.new_ones(())
 
 
 class Blur(NamedTuple):
@@ -63,9 +55,6 @@ class Blur(NamedTuple):
     def with_side(self, rhs: RightSide, part: Tensor) -> RightSide:
         return RightSide(rhs.direct, part)
 
-    def spectrum(self, like: Tensor) -> Tensor:
-        return power_of(self.transfer)
-
 
 class Differences(NamedTuple):
     axes: int
@@ -76,6 +65,3 @@ class Differences(NamedTuple):
     def add_transposed(self, rhs: RightSide, z: Tensor) -> RightSide:
         """Its term's weight is one."""
         return rhs.plus(differences_transposed(z, self.axes))
-
-    def spectrum(self, like: Tensor) -> Tensor:
-        return laplacian_spectrum(like, self.axes)

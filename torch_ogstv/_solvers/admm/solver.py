@@ -23,7 +23,8 @@ from ..._terms.normalisation import Normalisation
 from ..._terms.operands import Course, Split, Steps, Views
 from ..._terms.splitting import RELAXATION
 from ..protocol import Run, run_in_parts
-from ..units import Scaling
+from ..units import Scaling, without_offset
+from .generalised import Generalised
 from .groups import Groups
 from .maps import Blur, RightSide
 from .systems import system_of
@@ -73,11 +74,14 @@ class ADMM(NamedTuple):
         fit = self.terms[0]
         if isinstance(fit, Pointwise) and isinstance(fit.map, Blur):
             views = Views(views.sharp, convolve(views.sharp, *fit.map))
+        if isinstance(penalty := self.terms[-1], Generalised):
+            views = views._replace(field=penalty.first_field(views))
         return State(views, tuple(term.split_at(views) for term in self.terms))
 
     def units(self) -> tuple[Any, ...]:
         splits = tuple(term.units(self.scaling, self.rho) for term in self.terms)
-        return (self.scaling.latent, self.scaling.data), splits
+        latent = self.scaling.latent
+        return (latent, self.scaling.data, without_offset(latent)), splits
 
     def run(self, state: State | None, steps: Steps, course: Course) -> Run:
         if self._has_kernels():
@@ -139,7 +143,7 @@ class ADMM(NamedTuple):
         fit, *bounds, groups = cast(Any, self.terms)
         quadratic, box = isinstance(fit, Quadratic), bounds[0] if bounds else None
         limit = groups.outlier_limit if state is None else None
-        views: tuple[Tensor | None, Tensor | None]
+        views: tuple[Tensor | None, ...]
         if state is None:
             guesses = [None if quadratic else fit.guess, box.guess if box else None]
             views, split = (None, None), None

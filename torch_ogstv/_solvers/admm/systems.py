@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from ... import _ops
+from ..._terms.blur import power_of
+from ..._terms.differences import laplacian_spectrum
 from ..._terms.fields import add_up
 from ..._terms.operands import Filter, Smoother, Views
-from .maps import Blur, Differences, RightSide
+from .generalised import Generalised
+from .maps import Blur, RightSide
 from .terms import Pointwise, Quadratic, Term
 
 
@@ -26,7 +29,7 @@ class Smooth(NamedTuple):
 
 
 class Deconvolve(NamedTuple):
-    """With a blur or second differences, the solve is a product in the Fourier domain."""
+    """With a blur, the solve is a product in the Fourier domain."""
 
     weight: Tensor  # (B,): the fidelity's, whose gradient needs no spectrum
     factors: Filter
@@ -43,20 +46,36 @@ class Deconvolve(NamedTuple):
         return Views(x, None if rhs.blurred is None else blurred)
 
 
-def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconvolve:
+class Joint(NamedTuple):
+    """TGV's solve, for ``x`` and ``w``."""
+
+    weight: Tensor  # (B,): the fidelity's
+    transfer: Tensor | None
+    rho_ratio: Tensor
+
+    def solve(self, rhs: RightSide) -> Views:
+        assert rhs.direct is not None
+        x, w, blurred = _ops.solve_jointly(rhs.direct, rhs.blurred, *self)
+        return Views(x, None if rhs.blurred is None else blurred, w)
+
+
+def system_of(terms: Sequence[Term], like: Tensor, axes: int) -> Smooth | Deconvolve | Joint:
     """The system of terms whose last is the group term, on the grid of ``like``."""
     (fit, *bounds), groups = cast("Sequence[Quadratic | Pointwise]", terms[:-1]), terms[-1]
-    laplacian, blur = groups.map.spectrum(like), fit.map if isinstance(fit.map, Blur) else None
-    if isinstance(groups.map, Differences) and blur is None:
+    blur = fit.map if isinstance(fit.map, Blur) else None
+    if isinstance(groups, Generalised):
+        return Joint(fit.weight.flatten(), blur.transfer if blur else None, groups.order.rho_ratio)
+    laplacian = laplacian_spectrum(like, axes)
+    if blur is None:
         shift = add_up([term.weight for term in (fit, *bounds)])
         return Smooth(Smoother(shift.flatten(), laplacian), axes)
 
-    # With a blur and no split, no result of the solve is what the fidelity sees.
+    # With no split, no result of the solve is what the fidelity sees.
     weight, held = fit.weight.flatten(), fit.weight.detach()
-    if blur is not None and isinstance(fit, Quadratic):
+    if isinstance(fit, Quadratic):
         weight, held = weight.detach(), fit.weight
     eigenvalues = add_up(
-        [laplacian, held * fit.map.spectrum(like), *(box.weight for box in bounds)]
+        [laplacian, held * power_of(blur.transfer), *(box.weight for box in bounds)]
     )
-    transfer = blur.transfer if blur is not None and isinstance(fit, Pointwise) else None
+    transfer = blur.transfer if isinstance(fit, Pointwise) else None
     return Deconvolve(weight, Filter((1 / math.prod(like.shape[2:])) / eigenvalues, transfer), axes)

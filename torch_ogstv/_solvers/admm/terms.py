@@ -10,14 +10,11 @@ from ..._terms.fields import per_sample
 from ..._terms.operands import Proximal, Split, Views
 from ..._terms.splitting import RELAXATION, reflect, relax
 from ..units import Scaling, SplitUnits
-from .maps import Blur, Identity, Map, RightSide
+from .maps import Blur, Identity, RightSide
 
 
 class Term(Protocol):
     """``f(Ax)``, as a bundle."""
-
-    @property
-    def map(self) -> Map: ...
 
     def start(self, rhs: RightSide, like: Tensor) -> tuple[RightSide, Any]:
         """Add ``weight·Aᵀ(z − b)`` to the solve's right side. Returns that, and the `Split`."""

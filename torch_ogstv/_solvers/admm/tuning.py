@@ -90,7 +90,7 @@ def envelope_rho_factor(kind: Kind) -> float:
 def choose_rho_ratio(ratio: Tensor) -> Tensor:
     """TGV's second parameter over its first, from ``ratio`` rounded to half an octave."""
     half_octaves = (2 * ratio.detach().clamp(0.1, 30).log2()).round()
-    return 3 * (half_octaves / 2).exp2() ** 2
+    return 3 * half_octaves.exp2()
 
 
 def choose_trend_rho(lam: Tensor, noise: Tensor, weights: Tensor) -> Tensor:

@@ -21,6 +21,8 @@ class Grid(NamedTuple):
     strips: int
     channels: int
     axes: int
+    first: int  # of its channels in the spectrum,
+    spectra: int  # which has this many for each sample
 
 
 class Source(NamedTuple):
@@ -49,9 +51,10 @@ def from_rows(
             for column in range(0, n, WIDTH):
                 transpose(lanes, column * ELEMENT + half * WIDTH, ELEMENT, staged, column, pitch)
         fft.forward(lanes, 0, ELEMENT, plan, work)
+        first_strip = _in_spectrum(grid, task)
         for strip in range(grid.strips):
             _pull_apart(squares, lanes, plan, strip * WIDTH)
-            at = _in_spectrum(grid, task, strip)
+            at = first_strip + strip * grid.blocks * ELEMENT * ELEMENT
             for part in range(4):
                 transpose(spectrum, at + _place_of(part), ELEMENT, squares[part], 0, WIDTH)
 
@@ -63,8 +66,9 @@ def to_rows(first: int, last: int, grid: Grid, plan: Plan, field: Array, spectru
     squares = aligned(4, _SQUARE, 0, field)
     work = aligned(1, fft.LARGEST_RADIX * ELEMENT, 0, field)
     for task in range(first, last):
+        first_strip = _in_spectrum(grid, task)
         for strip in range(grid.strips):
-            at = _in_spectrum(grid, task, strip)
+            at = first_strip + strip * grid.blocks * ELEMENT * ELEMENT
             for part in range(4):
                 transpose(squares[part], 0, WIDTH, spectrum, at + _place_of(part), ELEMENT)
             _put_together(lanes, squares, plan, strip * WIDTH)
@@ -121,9 +125,11 @@ def _lines(grid: Grid, task: int, half: int) -> tuple[int, int]:
 
 
 @routine
-def _in_spectrum(grid: Grid, task: int, strip: int) -> int:
+def _in_spectrum(grid: Grid, task: int) -> int:
+    """Where a block starts in its first strip."""
     channel, block = divmod(task, grid.blocks)
-    return ((channel * grid.strips + strip) * grid.blocks + block) * ELEMENT * ELEMENT
+    channel = channel // grid.channels * grid.spectra + grid.first + channel % grid.channels
+    return (channel * grid.strips * grid.blocks + block) * ELEMENT * ELEMENT
 
 
 @routine

@@ -54,7 +54,7 @@ def smooth(
             top = plan.positions[z] * plane
             average_elements(strip, top, ELEMENT, grid.height, keep, full(1, strip))
             average_elements(strip, top + plane - ELEMENT, -ELEMENT, grid.height, keep, gain)
-        _clear_filling(strip, grid)
+        clear_filling(strip, grid)
         _along_depth(strip, grid, plan, columns, work, True)
 
 
@@ -86,7 +86,7 @@ def _copy_element(out: Rows, to: int, source: Rows, at: int) -> None:
 
 
 @routine
-def _clear_filling(strip: Rows, grid: Grid) -> None:
+def clear_filling(strip: Rows, grid: Grid) -> None:
     """The lines that fill up the last block hold their partners' rounding, which nothing scales."""
     for at in range(grid.depth * grid.height * ELEMENT, grid.blocks * ELEMENT * ELEMENT, WIDTH):
         put(strip, at, full(0, strip))
@@ -115,7 +115,7 @@ def multiply(
         _apply_factors(spectra, task, length, grid, plans, factors)
         for index in range(count):
             strip = rows_in(spectra[index], task * length, 0, 1)
-            _clear_filling(strip, grid)
+            clear_filling(strip, grid)
             _along_depth(strip, grid, plans[0], columns, work, True)
             for z in range(grid.depth):
                 fft.inverse(strip, z * grid.height * ELEMENT, ELEMENT, plans[1], work)
