@@ -231,3 +231,15 @@ def test_the_verdict_from_tiny_to_huge(order, pulls, fast):
         gauge = Gauge(*sizes, reach, given if pulls else None, blur, 1 / 64, order, 0.25)
         found, expected = (f(move, fine, gauge, 0.01, 7) for f in (_ops.verdict, portable.verdict))
         assert_close(found, expected, rtol=1e-5, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "taps", [(1, 1, 1, 1), (1, 1, 4, 3), (2, 3, 20, 35), (2, 1, 3, 50)], ids=str
+)
+def test_preparing_a_blur(taps, fast):
+    """The last is wider than its grid, and wraps."""
+    draw = Draw(torch.float32, fast)
+    like, origin = draw.normal(3, 2, taps[1], 20, 37), draw.normal(3, 2, 1, 1, 1)
+    for psf in (draw.normal(3, *taps) + 0.5, draw.positive(1, *taps).expand(3, *taps)):
+        given = (psf, like, origin, draw.positive(3), 3)
+        assert_close(_ops.prepare_blur(*given), portable.prepare_blur(*given), rtol=1e-5, atol=0)

@@ -20,6 +20,7 @@ import torch_ogstv.functional as F
 from torch_ogstv import _kernels, _ops
 from torch_ogstv._kernels import portable, trial
 from torch_ogstv._terms.operands import Bands
+from torch_ogstv.models import OGSNet
 
 import operands
 from layers import LAYERS, PSF, each
@@ -114,6 +115,29 @@ def test_paths_chosen_by_shape(many, cuda, rare_paths):
     rare_paths(many)
     for case in [(tridiagonal, (3, 40)), (diffuse, (2, 40)), (tv, (2, 200, True))]:
         operands.assert_matches_portable(case, torch.float32, cuda)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "outputs", "options"), [(3, 5, "bias floor"), (32, 17, "onto top"), (33, 2, "")]
+)
+def test_mixing_channels(inputs, outputs, options, cuda):
+    draw = Draw(torch.float32, cuda)
+    x, weights = draw.normal(2, inputs, 9, 15), draw.normal(outputs, inputs)
+    every = {"bias": draw.normal(outputs), "onto": draw.normal(2, outputs, 9, 15)}
+    given = {name: (every | {"floor": 0.2, "top": 8.0})[name] for name in options.split()}
+    with torch_ogstv.portable_kernels():
+        expected = F.mix_channels(x, weights, **given)
+    operands.assert_agree([F.mix_channels(x, weights, **given)], [expected])
+
+
+@pytest.mark.slow
+def test_a_network(cuda, monkeypatch):
+    net, y = OGSNet.pretrained("rgb").to(cuda), torch.rand(2, 3, 10, 13, device=cuda)
+    with torch.no_grad(), torch.backends.cudnn.flags(allow_tf32=False):
+        with torch_ogstv.portable_kernels():
+            expected = net(y, 0.1)
+        monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+        operands.assert_agree([net(y, 0.1)], [expected])
 
 
 def test_long_segments_cross_many_blocks(cuda, rare_paths):
@@ -251,6 +275,7 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
     calls += [(layer, (1024,), {}) for layer in (F.tv1d, F.gstv1d, F.mtvd1d, F.trend1d)]
     calls += [
         (F.tv2d, (200, 200), {"iters": 30}),
+        (F.tgv2d, (70, 70), {}),
         (F.tv2d, (3, 200, 200), {"couple_channels": True}),
         (F.ogstv2d, (70, 70), {"psf": PSF, "bounds": (0, 1), "fidelity": "poisson"}),
     ]
@@ -260,6 +285,7 @@ def test_usual_blocks_compile_without_spills(capability, triton_kernels, tmp_pat
             layer(y, lam, **{"iters": 10} | options).sum().backward()
         F.ogstv2d_penalty(torch.rand(70, 70).requires_grad_(), torch.rand(70, 70)).backward()
         F.tv3d(torch.rand(20, 20, 20), 0.1)
+        F.mix_channels(torch.rand(1, 32, 20, 20), torch.rand(32, 32), floor=0.2, top=8.0)
         if capability == 90:  # For sm_80, its step spills two registers.
             F.ogstv3d(torch.rand(20, 20, 20), 0.1, iters=2)
     spills = {}

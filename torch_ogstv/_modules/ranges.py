@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._ops import readable
+from .._ops import differentiated, readable
 from .._terms.fields import last_axes
 
 
@@ -86,7 +86,7 @@ class _BlurKernel(Range):
 
 def _reflect(raw: Tensor) -> Tensor:
     """The absolute value, but with a slope at zero, so that a zero entry can be learned."""
-    return torch.where(raw < 0, -raw, raw)
+    return torch.where(raw < 0, -raw, raw) if differentiated(raw) else raw.abs()
 
 
 _RANGES = {

@@ -1,7 +1,7 @@
 """The networks' banks of filters, and their mixing of channels.
 
-The operators serve plain inference on a CPU. Everywhere else PyTorch's own functions are the
-better: for their gradients, their lower precisions and their compilers, and on a GPU.
+The operators serve plain inference. Everywhere else PyTorch's own functions are the better: for
+their gradients, their lower precisions and their compilers, and for a GPU's convolutions.
 """
 
 from torch import Tensor
@@ -22,7 +22,7 @@ mix = operator(portable.mix, _result)
 
 def filter_bank(x: Tensor, filters: Tensor, replicate: bool = False) -> Tensor:
     """`correlate`, with the same ``filters (O, I, 3, 3)`` for every sample."""
-    if not modes.plain_inference(x, filters):
+    if not (x.is_cpu and modes.plain_inference(x, filters)):
         return correlate_all(x, filters, replicate)
     return correlate(x, _for_each_sample(filters, x), replicate)
 

@@ -123,10 +123,11 @@ def differentiated(x: Tensor) -> bool:
 
 
 def plain_inference(x: Tensor, *others: Tensor | None) -> bool:
-    """Whether a call is on a CPU, with no derivative, compiler, transform or autocast."""
-    if transforming() or not readable(x) or torch.is_autocast_enabled("cpu"):
+    """Whether a call is on a CPU or CUDA, with no derivative, compiler, transform or autocast."""
+    if not (eager() and concrete(x) and x.device.type in ("cpu", "cuda")):
         return False
-    return not (tracked((x, *others)) or has_tangent((x, *others)))
+    given = (x, *others)
+    return not (torch.is_autocast_enabled(x.device.type) or tracked(given) or has_tangent(given))
 
 
 def tracked(arguments: Iterable[Any]) -> bool:

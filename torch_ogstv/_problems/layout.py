@@ -129,7 +129,7 @@ class Layout:
             check.in_range(torch.tensor(weights, device="cpu"), "group_weights")
         weights = check.real_tensor(weights, "group_weights", self.field, sequence_ok=True)
         check.group_weights(weights, size)
-        squares = weights.square().expand(self.field.shape[0], *full_size)
+        squares = weights.expand(self.field.shape[0], *full_size).square()
         return Windows(full_size, squares, circular)
 
     def _parameter_shape(self) -> list[int]:

@@ -1,5 +1,7 @@
 """One scale of a stage: filter, shrink in overlapping groups, and return what was shrunk away."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pixel_unshuffle
@@ -11,8 +13,8 @@ from .._problems.checks import vouch_positive
 from ._cosines import SIDE, cosine_patches
 
 PHASES = 4  # A 6×6 filter at stride two is a 3×3 filter on the four phases, which runs faster.
+OVERLAPS = (SIDE // 2) ** 2  # how many places of a filter cover a pixel
 
-_OVERLAPS = (SIDE // 2) ** 2
 _COUPLED = 2  # filters in a group
 _COLOUR_HANDICAP = 6  # on the squared frequency, in ranking the cosines to start from
 
@@ -20,6 +22,12 @@ _COLOUR_HANDICAP = 6  # on the squared frequency, in ranking the cosines to star
 _ENERGY_FLOOR = 0.2
 _LARGEST_LAM = 8.0
 _FIRST_LOGIT = -2.4
+
+
+class Analysis(NamedTuple):
+    filters: Tensor
+    coefficients: Tensor  # in units of the noise
+    noise: Tensor | None
 
 
 class Mix(nn.Linear):
@@ -58,27 +66,29 @@ class FilterBank(nn.Module):
         assign(self.gains, torch.ones(count))
         assign(self.to_lam.bias, torch.full(self.to_lam.bias.shape, _FIRST_LOGIT))
 
-    def analyse(self, phases: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The coefficients in units of the ``noise``, and the features of their energy."""
-        coefficients = F.filter_bank(phases, self._centred(phases), replicate=True)
+    def analyse(
+        self, phases: Tensor, noise: Tensor | None, onto: Tensor | None = None
+    ) -> tuple[Analysis, Tensor]:
+        """And the features of the coefficients' energy, added ``onto`` any others."""
+        by_channel = self.filters.to(phases.dtype).unflatten(1, (-1, PHASES))
+        filters = (by_channel - by_channel.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
+        coefficients = F.filter_bank(phases, filters, replicate=True)
         if noise is not None:
             coefficients = coefficients / noise
-        return coefficients, self.from_energy(coefficients, floor=_ENERGY_FLOOR)
+        features = self.from_energy(coefficients, onto, floor=_ENERGY_FLOOR)
+        return Analysis(filters, coefficients, noise), features
 
-    def change(self, coefficients: Tensor, features: Tensor, noise: Tensor | None) -> Tensor:
-        """What shrinking adds to the phases, at a ``lam`` that is read from the ``features``."""
+    def change(self, analysis: Analysis, features: Tensor) -> Tensor:
+        """`OVERLAPS` times what shrinking adds to the phases. The ``features`` set its ``lam``."""
+        filters, coefficients, noise = analysis
         lam = self.to_lam(features, top=_LARGEST_LAM)[:, :, None]
         vouch_positive(lam)
         groups = coefficients.unflatten(1, (-1, self.members))
         change = self.shrink(groups, lam).flatten(1, 2).sub_(coefficients)
         if noise is not None:
             change = change * noise
-        filters = self._centred(change) * self.gains.view(-1, 1, 1, 1).to(change.dtype) / _OVERLAPS
+        filters = filters.to(change.dtype) * self.gains.view(-1, 1, 1, 1).to(change.dtype)
         return F.filter_bank(change, filters.flip(2, 3).transpose(0, 1))
-
-    def _centred(self, like: Tensor) -> Tensor:
-        by_channel = self.filters.to(like.dtype).unflatten(1, (-1, PHASES))
-        return (by_channel - by_channel.mean((2, 3, 4), keepdim=True)).flatten(1, 2)
 
 
 def _peaked(side: int) -> list[list[float]]:

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from .._docstrings import described
 from .._estimation.blind.bands import BANDS
+from .._ops import scale_of
 from .._problems import checks as check
 from .._problems.layout import channels_last, is_channels_last
 from .._terms.fields import beside, per_sample, widened
-from .._terms.normalisation import scale_of
 from ._first_guesses import FirstGuesses
 from ._restoration import Degraded, restored, schedule_for
 from ._small import Small, Stage

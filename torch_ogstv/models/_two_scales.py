@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import avg_pool2d, pad, pixel_shuffle, pixel_unshuffle
 
 from .. import functional as F
 from .._estimation.blind.bands import BANDS
 from .._modules.storage import assign
+from .._ops import differentiated
 from .._terms.colour import CHANNELS, from_opponent, opponent_deviations, to_opponent
-from ._filters import PHASES, FilterBank, Mix
+from ._filters import OVERLAPS, PHASES, FilterBank, Mix
 
 STAGES = 7
 _FINE = 32  # filters; the time goes with their count
@@ -143,21 +144,21 @@ class Stage(nn.Module):
     def forward(self, state: State, y: Tensor, noise: Noise) -> State:
         x = state.x
         fine, details = self.fine.analyse(x, noise.fine)
-        coarse, news = self.coarse.analyse(_halved(x), noise.coarse)
+        coarse, news = self.coarse.analyse(_halved(x), noise.coarse, onto=state.context)
 
         details = self.recall(state.details, onto=details)
         news = self.gather(pooled(details), onto=news)
         # Sums are taken in place, because a new tensor costs more than the arithmetic.
-        news += self.from_noise(noise.shape)
-        news += state.context
+        if noise.fine is not None or differentiated(self.from_noise.weight):  # Or it adds zero.
+            news += self.from_noise(noise.shape)
         context = self._spread(news.relu_())
         context += state.context
         _add_to_blocks(details, self.scatter(context))
         details.relu_()
 
         x = torch.lerp(x, y, self.step_back.view(-1, 1, 1).to(x.dtype))
-        x += self.fine.change(fine, details, noise.fine)
-        _add_doubled(x, self.coarse.change(coarse, context, noise.coarse))
+        x.add_(self.fine.change(fine, details), alpha=1 / OVERLAPS)
+        _add_doubled(x, self.coarse.change(coarse, context), 1 / OVERLAPS)
         return State(x, details, context)
 
     def _spread(self, x: Tensor) -> Tensor:
@@ -177,19 +178,24 @@ def _phases_of(image: Tensor) -> list[Tensor]:
     return [image[..., row::2, column::2] for row in (0, 1) for column in (0, 1)]
 
 
-def _add_doubled(phases: Tensor, halved: Tensor) -> None:
+def _add_doubled(phases: Tensor, halved: Tensor, factor: float) -> None:
     """By the transpose of `_halved`."""
-    phases.unflatten(1, (-1, PHASES)).add_(pixel_shuffle(halved, 2)[:, :, None], alpha=1 / 2)
+    phases.unflatten(1, (-1, PHASES)).add_(pixel_shuffle(halved, 2)[:, :, None], alpha=factor / 2)
 
 
 def pooled(x: Tensor) -> Tensor:
-    """Means of 2×2, in a fifth of the time of ``avg_pool2d`` on a CPU."""
+    """Means of 2×2. On a CPU, sums of slices take a fifth of the time of ``avg_pool2d``."""
+    if not x.is_cpu:
+        return avg_pool2d(x, 2)
     rows = x[..., ::2, :] + x[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
 def _add_to_blocks(fine: Tensor, coarse: Tensor) -> None:
-    """Each coarse value to its 2×2 fine ones."""
-    pairs_of_rows = fine.unflatten(2, (-1, 2))
-    pairs_of_rows[..., ::2].add_(coarse[:, :, :, None])
-    pairs_of_rows[..., 1::2].add_(coarse[:, :, :, None])
+    """Each coarse value to its 2×2 fine ones. A CPU is slow along an axis of two."""
+    blocks, values = (
+        fine.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)),
+        coarse[:, :, :, None, :, None],
+    )
+    for part in (blocks[..., :1], blocks[..., 1:]) if fine.is_cpu else (blocks,):
+        part.add_(values)

@@ -4,7 +4,6 @@ from ..constants import decays, laplacian_spectrum
 from ..portable import (
     correlate,
     differenced,
-    mix,
     outliers,
     outliers_backward,
     primal,
@@ -20,6 +19,7 @@ from .blur import prepare_blur
 from .convert import convert, convert_backward
 from .fields import enter
 from .measure import finish, measure, measure_backward, progress, span
+from .mixing import mix
 from .penalties import penalise, penalise_with_gradients
 from .pointwise import pointwise, pointwise_backward
 from .prepare import prepare, prepare_backward

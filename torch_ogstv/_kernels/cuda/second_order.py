@@ -101,6 +101,7 @@ def _shared(
     assert tiles is not None
     _, height, width = penalty.extent or x.shape[2:]
     return tiles, {
+        "per_thread": 2,
         "strengths": (penalty.strength, order.second_strength),
         "weight_map": penalty.weight_map,
         "rho_ratio": order.rho_ratio,
