@@ -124,7 +124,7 @@ def fault_of(removal: Removal) -> Fault | None:
         return mean(z * turned) / 2
 
     in_peaks = _share_in_peaks(z)
-    chance = 1.5 / len(values) ** 0.5  # of a correlation
+    chance = 2 / len(values) ** 0.5  # of a correlation
     nearest = correlation(0, 1)
     below, top, by_chance = removal.slopes()
     level = abs(top) < max(_LEVEL, by_chance) and below < max(_RISING, by_chance)
