@@ -60,10 +60,13 @@ def _cucim(y: Tensor, lam: float) -> Callable[[int], Any]:
     return lambda steps: denoise_tv_chambolle(data, lam, eps=0, max_num_iter=steps)
 
 
-def _plain_tv(work: str, layer: Callable[..., Tensor], y: Tensor, lam: float) -> Race:
+def _plain_tv(
+    work: str, layer: Callable[..., Tensor], y: Tensor, lam: float, counted: bool = True
+) -> Race:
     """Each side takes the fewest steps that come within 1% of the noise of the minimiser.
 
-    That is judged away from the edges, where ToMoBAR has another boundary condition.
+    That is judged away from the edges, where ToMoBAR has another boundary condition. Unless ours
+    are ``counted``, it is a default call.
     """
     space, inner = y.shape[2:], (slice(8, -8),) * (y.ndim - 2)
     minimiser = layer(y, lam, iters=1500 if y.ndim == 4 else 400).view(space)[inner]
@@ -72,7 +75,11 @@ def _plain_tv(work: str, layer: Callable[..., Tensor], y: Tensor, lam: float) ->
         solve = solver(y, lam)
         return fewest_steps(lambda steps: solve(steps).reshape(space)[inner], minimiser, 16, [])
 
-    ours = shortest(lambda y, lam: lambda steps: layer(y, lam, iters=steps))
+    ours: Job = partial(layer, y, lam)
+    if counted:
+        ours = shortest(lambda y, lam: lambda steps: layer(y, lam, iters=steps))
+    else:
+        require(gap(ours().view(space)[inner], minimiser), 1e-3, work)
     peers = {"ToMoBAR": _tomobar, "cuCIM": _cucim}
     return Race(work, ours, {name: partial(shortest, peer) for name, peer in peers.items()})
 
@@ -83,6 +90,7 @@ def _images(inputs: Inputs) -> Iterator[Race]:
         yield _plain_tv(f"`tv2d`, {y.shape[-1]}²", F.tv2d, y, 0.08)
     volume = noisy(phantom(inputs.size(256)).to(inputs.device), 0.1)[None, None]
     yield _plain_tv(f"`tv3d`, {volume.shape[-1]}³", F.tv3d, volume, 0.06)
+    yield _plain_tv("the same, by default", F.tv3d, volume, 0.06, counted=False)
 
     y = inputs.picture(2048)
     solve = partial(F.ogstv2d, y, 0.015, boundary="circular")

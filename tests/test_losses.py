@@ -152,3 +152,11 @@ def test_weights_that_vanish_at_edges_leave_a_finite_gradient(device):
     x = torch.rand(1, 1, 8, 40, device=device, requires_grad=True)
     weights = [torch.logspace(-44, 0, 40, device=device).expand_as(x)] * 2
     assert torch.autograd.grad(T.TV2dLoss()(x, axis_weights=weights), x)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("penalty", [F.tv2d_penalty, F.hessian2d_penalty, F.trend1d_penalty])
+def test_a_value_that_overflows_warns(penalty):
+    x = torch.rand(2, 8, 8)
+    x[0] *= 1e30
+    with pytest.warns(T.ConvergenceWarning, match="result is not finite in"):
+        penalty(x, 1e20, mask=torch.ones(2, 8, 8))

@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import _ops
 from . import checks as check
 from . import masks
+from .finite import checked_samples
 
 
 def is_plain(x: object, axes: int, lam: check.Scalar, *off: object, dim: int = -1) -> bool:
@@ -52,7 +53,10 @@ def roughness(
         mask = None if mask is None else mask.movedim(dim, -1).unsqueeze(-2)
     mask, down, across = (None if each is None else _planes(each, x) for each in (mask, *factors))
     values = _ops.roughness(_planes(x, x), mask, down, across, order, isotropic)
-    return lam[..., 0, 0] * values.view(x.shape[:-2])
+    values = lam[..., 0, 0] * values.view(x.shape[:-2])
+    if _ops.readable(values):
+        checked_samples(values.reshape(-1), lambda: [x.reshape(-1, *x.shape[-2:])])
+    return values
 
 
 def _planes(operand: Tensor, x: Tensor) -> Tensor:
