@@ -79,7 +79,7 @@ def _plain_tv(
     if counted:
         ours = shortest(lambda y, lam: lambda steps: layer(y, lam, iters=steps))
     else:
-        require(gap(ours().view(space)[inner], minimiser), 1e-3, work)
+        require(gap(layer(y, lam).view(space)[inner], minimiser), 1e-3, work)
     peers = {"ToMoBAR": _tomobar, "cuCIM": _cucim}
     return Race(work, ours, {name: partial(shortest, peer) for name, peer in peers.items()})
 

@@ -88,6 +88,32 @@ def test_signals_against_cvxpy(layer, size, order, fidelity, device):
     assert_allclose(x[0, mask > 0], expected[0, mask > 0], rtol=0, atol=1e-5)
 
 
+@slow
+@each_signal
+@pytest.mark.parametrize("height", [10, 1e4])
+def test_a_default_robust_call_settles_among_many_minimisers(layer, size, order, height):
+    """A flat stretch may lie anywhere between its middle values, so the costs are compared."""
+    y = np.repeat(5 * rng.random(10), 60) + 0.3 * rng.standard_normal(600)
+    y[rng.integers(0, 600, 8)] = height
+    lam, misfit = 3.0 / size * order**2, oracles.misfit_of("l1", np.eye(600), y)
+    expected, _ = oracles.signals(y[None], lam, np.ones(size), order, misfit=misfit)
+    y = torch.tensor(y)
+    found = F.solve(layer, y.float(), lam, fidelity="l1")
+    assert found.converged
+    assert found.steps <= 3240
+    costs = [
+        F.cost(layer, x, y, lam, fidelity="l1")
+        for x in (found.x.double(), torch.tensor(expected[0]))
+    ]
+    assert costs[0] - costs[1] < 1e-3 * 0.3 * 600
+
+
+def test_the_units_of_a_robust_signal_do_not_change_its_steps():
+    y = torch.tensor(blocky(3, 80))
+    small, large = (F.solve(F.gstv1d, k * y, 0.9, fidelity="l1") for k in (2.0**-10, 2.0**10))
+    assert torch.equal(small.steps, large.steps)
+
+
 @each_signal
 def test_coupled_signals_against_cvxpy(layer, size, order, device):
     y = blocky(2, 3, 25)

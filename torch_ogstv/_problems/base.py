@@ -5,11 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from .. import _ops
 from .._solvers.schedule import Schedule
-from .._terms.fields import per_sample, total
+from .._terms.bundles import map_tensors
+from .._terms.fidelities import Fidelity
+from .._terms.fields import per_sample, total, widened
 from .._terms.gauge import Gauge
 from .._terms.normalisation import Normalisation
 from .._terms.penalty import Penalty
@@ -99,6 +102,9 @@ class Problem(ABC):
     def arguments(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
+    def in_float64(self) -> Self:
+        return replace(self, **{k: map_tensors(widened, v) for k, v in self.arguments().items()})
+
     def trivial(self) -> bool:
         """Whether there is nothing to penalise."""
         return self.layout.field.numel() == 0
@@ -183,6 +189,14 @@ class Problem(ABC):
 
 
 Pose = Callable[..., Problem]  # from the arguments of a public function
+
+
+def curvature_of(fidelity: Fidelity, y: Tensor, statistics: Statistics | None) -> Tensor:
+    """Near the data. A kink has that of a parabola as wide as the typical difference."""
+    if fidelity.smooth:
+        return fidelity.curvature(y.detach())
+    assert statistics is not None
+    return statistics.typical.clamp(min=torch.finfo(y.dtype).tiny ** 0.5).reciprocal()
 
 
 def penalty_shape(

@@ -18,7 +18,7 @@ from .._terms.statistics import Statistics
 from .._terms.windows import Windows
 from . import checks as check
 from .axes import along_axes, axis_factors, differentiable_factors
-from .base import Functional, Problem, differentiable, penalty_of, penalty_shape
+from .base import Functional, Problem, curvature_of, differentiable, penalty_of, penalty_shape
 from .layout import Layout
 from .observation import Observation, checked_fidelity, observe
 from .opponent import opponent_layout
@@ -124,14 +124,8 @@ class ImageProblem(Problem):
         return None if self.observation.data is None else self.observation.mask
 
     def curvature(self, statistics: Statistics | None) -> Tensor | float:
-        weight = self.typical_weight()
-        fidelity = self.observation.fidelity
-        if fidelity.quadratic:
-            return weight
-        if fidelity.smooth:
-            return weight * fidelity.curvature(self.y.detach())
-        assert statistics is not None
-        return weight / statistics.typical.clamp(min=torch.finfo(self.y.dtype).tiny ** 0.5)
+        weight, fidelity = self.typical_weight(), self.observation.fidelity
+        return weight if fidelity.quadratic else weight * curvature_of(fidelity, self.y, statistics)
 
     def gauge(self, statistics: Statistics) -> Gauge:
         psf, smooth = self.observation.psf, self.observation.fidelity.smooth

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from .._terms.gauge import NOISE_UNDER_IMPULSES, Gauge
 from .._terms.normalisation import Normalisation
 from .._terms.operands import Steps
 from .._terms.statistics import Statistics
-from .base import Functional, Problem, Settings
+from .base import Functional, Problem, Settings, curvature_of
 from .layout import Layout
 from .linear import Operator
 from .measurements import Rows, typical_weight
@@ -115,15 +115,21 @@ class InverseProblem(Problem):
         return Statistics(*_ops.measure(y, None, self.layout.axes, True))
 
     def too_wide_for_float32(self, statistics: Statistics) -> Tensor:
-        """It is never widened, since ``A`` may not take float64."""
-        return torch.zeros_like(statistics.noise, dtype=torch.bool)
+        """Under an operator it is never widened, since that may not take float64."""
+        return super().too_wide_for_float32(statistics) & (self.sensing is None)
+
+    def in_float64(self) -> Self:
+        return replace(super().in_float64(), denoising=self.denoising.in_float64())
 
     def gauge(self, statistics: Statistics) -> Gauge:
         """``Aᵀy`` says nothing of the noise: it may smooth that away, or have gaps."""
         if self.sensing is not None:
             return statistics.gauge(None, self.noise_per_contrast)
-        factor = 1.0 if self.data.fidelity.smooth else NOISE_UNDER_IMPULSES
-        return self.denoising.gauge(statistics)._replace(factor=factor)
+        gauge, fidelity = self.denoising.gauge(statistics), self.data.fidelity
+        assert gauge.pull is not None
+        gauge = gauge._replace(pull=gauge.pull / curvature_of(fidelity, self.data.y, statistics))
+        # A flat stretch may lie anywhere between its two middle values, however long it is.
+        return gauge if fidelity.smooth else gauge._replace(order=0, factor=NOISE_UNDER_IMPULSES)
 
     def imbalance_limit(self) -> Tensor:
         """On the forces that a step leaves unbalanced, in the solver's units.

@@ -4,7 +4,6 @@
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Literal, NamedTuple, cast
 
 import torch
@@ -104,9 +103,7 @@ class Plan(NamedTuple):
         return too_wide | (masked_mm and self.rule == "tol")
 
     def in_float64(self) -> "Plan":
-        problem = self.problem
-        arguments = {k: map_tensors(widened, v) for k, v in problem.arguments().items()}
-        return map_tensors(widened, self)._replace(problem=replace(problem, **arguments))
+        return map_tensors(widened, self)._replace(problem=self.problem.in_float64())
 
 
 def plan(
@@ -275,7 +272,7 @@ def _schedule(problem: Problem, outlier_ratio: Tensor, ordinary: bool) -> Schedu
     ``rho`` suits the outliers, and the rest needs a larger one.
     """
     if isinstance(problem, InverseProblem):
-        return Schedule(outlier_ratio.reciprocal())
+        return Schedule(outlier_ratio.reciprocal(), gentle=not problem.data.fidelity.smooth)
     if isinstance(problem, ImageProblem) and problem.kind.suits_outliers:
         return Schedule(highest=outlier_ratio)
     if isinstance(problem, ImageProblem) and problem.observation.needs_split():

@@ -73,15 +73,15 @@ def iterate(solver: Solver, outcome: Outcome, rule: Rule) -> Outcome:
     active = torch.arange(len(solver.y), device=solver.y.device)
     test, taken = rule.test, rule.first
     finished: list[tuple[Tensor, Outcome]] = []
-    while taken < rule.most:
+    for number in itertools.count():
         goes_on = outcome.excess > 0
         remaining = int(goes_on.sum())
-        if remaining == 0:
+        if remaining == 0 or taken >= rule.most:
             break
         if remaining < len(active):
             finished.append(select((active, outcome), ~goes_on))
             solver, outcome, test, active = select((solver, outcome, test, active), goes_on)
-        state, steps = _up_to_next_test(solver, outcome.state, taken, rule)
+        state, steps = _up_to_next_test(solver, outcome.state, taken, rule, number)
         outcome = _outcome(solver, state, Iterate(outcome.x, outcome.state), steps, test)
         taken = steps.stop
     return _in_order([*finished, (active, outcome)]) if finished else outcome
@@ -127,7 +127,9 @@ def _outcome(solver: Solver, state: Any, before: Iterate, steps: Steps, test: Te
     return Outcome(x, state, taken, excess, excess <= 0)
 
 
-def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tuple[Any, Steps]:
+def _up_to_next_test(
+    solver: Solver, state: Any, taken: int, rule: Rule, number: int
+) -> tuple[Any, Steps]:
     if taken < rule.first_round:
         steps = Steps(taken, min(_STRIDE, rule.first_round - taken, rule.most - taken))
         return solver.advance(state, steps), steps
@@ -143,7 +145,7 @@ def _up_to_next_test(solver: Solver, state: Any, taken: int, rule: Rule) -> tupl
         steps = Steps(first, stop - first)
         if steps.length and isinstance(solver, Scheduled):
             phase = index / (stages - 1)
-            state = saving_little(Scheduled.advance_in_sweep, solver, state, steps, phase)
+            state = saving_little(Scheduled.advance_in_sweep, solver, state, steps, phase, number)
         elif steps.length:
             state = saving_little(type(solver).advance, solver, state, steps)
     return state, Steps(taken, length)

@@ -38,6 +38,9 @@ class Schedule(NamedTuple):
     ramps: bool = False  # whether the first steps rise from the lowest to the terms' own rho
     outliers_follow_lam: bool = False  # in proportion, which only the lowest rho can differentiate
     adjoint_at_top: bool = False  # whether the implicit gradient is taken at the top of the sweep
+    # A low rho keeps stirring a minimiser that is not unique. Gentle sweeps go below the terms'
+    # own only for outliers, and only in every second round.
+    gentle: bool = False
 
 
 class Scheduled(NamedTuple):
@@ -77,9 +80,11 @@ class Scheduled(NamedTuple):
             return state
         return self.admm.advance(state, Steps(first, steps.stop - first))
 
-    def advance_in_sweep(self, state: Any, steps: Steps, phase: float) -> Any:
+    def advance_in_sweep(self, state: Any, steps: Steps, phase: float, number: int) -> Any:
         """As ``phase`` goes from 0 to 1, each scale of the error has its turn to fall quickly."""
         lowest, highest = self._factor(self.schedule.lowest), self._factor(self.schedule.highest)
+        if self.schedule.gentle:
+            lowest = _SWEEP * (self._factor(None) if number % 2 else lowest)
         top = _SWEEP * max(steps.first / _WIDER_FROM, 1) ** 2
         factor = torch.lerp((lowest / _SWEEP).log2(), (highest * top).log2(), phase).exp2()
         state = self._advance_with(state, steps, factor)

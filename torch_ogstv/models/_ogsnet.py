@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from .._docstrings import described
 from .._estimation.blind.bands import BANDS
-from .._ops import scale_of
 from .._problems import checks as check
 from .._problems.layout import channels_last, is_channels_last
 from .._terms.fields import beside, per_sample, widened
@@ -105,7 +104,7 @@ class OGSNet(nn.Module):
         sigma = design.estimate(data) if sigma is None else self._checked(sigma, data)
         if y.numel() == 0:
             return y.clone()
-        least = _LEAST_SIGMA * scale_of(data).clamp(min=1)
+        least = _LEAST_SIGMA * data.detach().abs().flatten(1).amax(1).clamp(min=1)
         sigma = sigma.clamp(min=per_sample(least, sigma))
         x = design.denoise(self.stages, data.contiguous(), sigma)
         x = torch.where(finite, x, torch.nan).to(y.dtype)

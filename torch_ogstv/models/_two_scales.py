@@ -14,7 +14,6 @@ from torch.nn.functional import avg_pool2d, pad, pixel_shuffle, pixel_unshuffle
 from .. import functional as F
 from .._estimation.blind.bands import BANDS
 from .._modules.storage import assign
-from .._ops import differentiated
 from .._terms.colour import CHANNELS, from_opponent, opponent_deviations, to_opponent
 from ._filters import OVERLAPS, PHASES, FilterBank, Mix
 
@@ -149,7 +148,10 @@ class Stage(nn.Module):
         details = self.recall(state.details, onto=details)
         news = self.gather(pooled(details), onto=news)
         # Sums are taken in place, because a new tensor costs more than the arithmetic.
-        if noise.fine is not None or differentiated(self.from_noise.weight):  # Or it adds zero.
+        # White noise adds zero, but in training every weight has to get a gradient.
+        if noise.fine is not None or (
+            torch.is_grad_enabled() and self.from_noise.weight.requires_grad
+        ):
             news += self.from_noise(noise.shape)
         context = self._spread(news.relu_())
         context += state.context
