@@ -149,9 +149,8 @@ class Stage(nn.Module):
         news = self.gather(pooled(details), onto=news)
         # Sums are taken in place, because a new tensor costs more than the arithmetic.
         # White noise adds zero, but in training every weight has to get a gradient.
-        if noise.fine is not None or (
-            torch.is_grad_enabled() and self.from_noise.weight.requires_grad
-        ):
+        trains = torch.is_grad_enabled() and self.from_noise.weight.requires_grad
+        if noise.fine is not None or trains:
             news += self.from_noise(noise.shape)
         context = self._spread(news.relu_())
         context += state.context

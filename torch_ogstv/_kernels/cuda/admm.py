@@ -58,7 +58,7 @@ class Stepper(steps.Stepper):
     """For windows that are too large for a tile, it takes one pass for each term."""
 
     def start(self, limit: Tensor | None, fitted: Split | None, boxed: Split | None) -> State:
-        y, tiles = self.terms.y, self._tiling(backward=False)
+        y, tiles = self.terms.y, self._tiles
         if tiles is None:
             return super().start(limit, fitted, boxed)
         v = y.new_empty(len(y), self.terms.axes * y.shape[1], *y.shape[2:])
@@ -68,7 +68,7 @@ class Stepper(steps.Stepper):
         return State(*solved(sides, self._matrix, self.terms.axes), Split(v, v), fitted, boxed)
 
     def step(self, state: State, index: int, apart: bool = True) -> State:
-        tiles = self._tiling(backward=False)
+        tiles = self._tiles
         if tiles is None:
             return super().step(state, index)
         sides, new = self._sides(*map_tensors(empty, state[2:]))
@@ -85,7 +85,7 @@ class Stepper(steps.Stepper):
         return state
 
     def sums_for(self, needed: set[str]) -> Sums:
-        y, tiles = self.terms.y, self._tiling(backward=True)
+        y, tiles = self.terms.y, self._tiles_back
         if tiles is None:
             return super().sums_for(needed)
         sums = Sums(needed)
@@ -103,7 +103,7 @@ class Stepper(steps.Stepper):
         return sums
 
     def step_backward(self, d: State, old_v: Tensor, new: State, index: int, sums: Sums) -> State:
-        tiles = self._tiling(backward=True)
+        tiles = self._tiles_back
         if tiles is None:
             return super().step_backward(d, old_v, new, index, sums)
         d_old: State = map_tensors(empty, d)
@@ -114,7 +114,7 @@ class Stepper(steps.Stepper):
         return d_old
 
     def start_backward(self, d: State, start: State, had_limit: bool, sums: Sums) -> None:
-        tiles = self._tiling(backward=True)
+        tiles = self._tiles_back
         if tiles is None:
             return super().start_backward(d, start, had_limit, sums)
         fields = {"found": start, "d": self._adjoint(d), "terms": self._terms}
@@ -122,7 +122,7 @@ class Stepper(steps.Stepper):
         tiles.launch(_start_backward, len(d.x), totals=self._totals, HAD_LIMIT=limited, **fields)
 
     def gradients(self, sums: Sums) -> Named:
-        if self._tiling(backward=True) is None:
+        if self._tiles_back is None:
             return super().gradients(sums)
         found = sums.found | self._totals.lam._replace(strength=None).totals()
         found |= sums_of(**self._shares)
@@ -133,8 +133,13 @@ class Stepper(steps.Stepper):
                 found[name] = folded_to(grad, operand) if grad.ndim > 1 else grad.view_as(operand)
         return found
 
-    def _tiling(self, backward: bool) -> Tiling | None:
-        return tiling_for(self.terms.y, self.terms.penalty, self.terms.axes, backward)
+    @functools.cached_property
+    def _tiles(self) -> Tiling | None:
+        return tiling_for(self.terms.y, self.terms.penalty, self.terms.axes, backward=False)
+
+    @functools.cached_property
+    def _tiles_back(self) -> Tiling | None:
+        return tiling_for(self.terms.y, self.terms.penalty, self.terms.axes, backward=True)
 
     def _sides(self, *splits: Any) -> tuple[Tensor, State]:
         """The solve's right sides, and a state that has them in the place of its images."""
