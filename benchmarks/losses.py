@@ -14,6 +14,7 @@ from .timing import measure
 
 Loss = Callable[[Tensor], Tensor]
 _TINY = 1e-20  # The slope of a root is infinite at zero.
+_SMOOTHING = 0.01
 
 
 def _between(mask: Tensor, dim: int) -> Tensor:
@@ -21,10 +22,14 @@ def _between(mask: Tensor, dim: int) -> Tensor:
     return torch.minimum(mask.narrow(dim, 0, n), mask.narrow(dim, 1, n))
 
 
-def _norms(x: Tensor, *parts: Tensor) -> Tensor:
+def _norms(x: Tensor, *parts: Tensor, floor: float = _TINY) -> Tensor:
     height, width = x.shape[-2:]
     first, *others = (pad(z * z, (0, width - z.shape[-1], 0, height - z.shape[-2])) for z in parts)
-    return (sum(others, first) + _TINY).sqrt().sum()
+    return (sum(others, first) + floor).sqrt().sum()
+
+
+def _smoothed(x: Tensor, *parts: Tensor) -> Tensor:
+    return _norms(x, *parts, floor=_SMOOTHING**2) - _SMOOTHING * x.numel()
 
 
 def _sizes(_: Tensor, *parts: Tensor) -> Tensor:
@@ -64,6 +69,10 @@ def _pairs(x: Tensor) -> dict[str, tuple[Loss, Loss]]:
         ),
         "`Hessian2dLoss`": (bent, partial(_second_order, _norms, None)),
         "with a mask": (partial(bent, mask=mask), partial(_second_order, _norms, mask)),
+        "with that and smoothing": (
+            partial(T.Hessian2dLoss(smoothing=_SMOOTHING, reduction="sum"), mask=mask),
+            partial(_second_order, _smoothed, mask),
+        ),
         "anisotropic": (bent_apart, partial(_second_order, _sizes, None)),
         "`Trend1dLoss`": (T.Trend1dLoss(reduction="sum"), lambda x: x.diff(n=2).abs().sum()),
     }

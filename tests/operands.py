@@ -15,6 +15,7 @@ from torch_ogstv._terms.operands import (
     Split,
     Steps,
     Units,
+    Weighting,
 )
 from torch_ogstv._terms.penalty import Penalty, RowPenalty
 from torch_ogstv._terms.windows import Windows
@@ -112,7 +113,9 @@ def roughness(draw, shape, order, isotropic, options=""):
     x, shared = draw.normal(*shape).relu(), (shape[0], 1, *shape[2:])
     mask = draw.normal(*shared).add(1).relu() if "mask" in options else None
     factors = [draw.positive(*each) if "factors" in options else None for each in (shared, shape)]
-    return x, mask, *factors, order, isotropic
+    lam = draw.normal(*shared).add(1).relu() if "map" in options else None
+    smoothing = draw.normal(*shape[:2]).add(0.5).relu() if "smooth" in options else None
+    return x, Weighting(mask, *factors, lam, smoothing), order, isotropic
 
 
 def proximal(draw, shape, kind, uniform=False):
@@ -213,6 +216,8 @@ ROUGHNESS = [
     *[((2, 2, 5, 15), order, isotropic) for order in (1, 2) for isotropic in (False, True)],
     *[((1, 3, 29, 350), 1, isotropic, "mask factors") for isotropic in (False, True)],
     *[((2, 2, 29, 350), 2, isotropic, "mask") for isotropic in (False, True)],
+    *[((2, 3, 14, 19), k, iso, "mask map smooth") for k in (1, 2) for iso in (False, True)],
+    ((2, 3, 1, 19), 2, False, "smooth"),
 ]
 
 

@@ -1,5 +1,7 @@
 """Masked and second-order losses, against their formulas in plain PyTorch."""
 
+import functools
+
 import pytest
 import torch
 from torch.nn.functional import pad
@@ -111,15 +113,31 @@ def test_a_mask_of_another_shape_is_refused():
         T.TV2dLoss()(torch.rand(4, 5), mask=torch.ones(5, 4))
 
 
-@pytest.mark.parametrize("name", ["tv2d", "hessian", "hessian, anisotropic", "trend1d"])
-def test_a_map_of_ones_and_faint_smoothing_change_nothing(name):
-    """Those take the general penalty's kernels."""
+@pytest.mark.parametrize("weights", [False, True])
+@pytest.mark.parametrize("name", [name for name in FORMULAS if name[:4] in "tv1d tv2d hess tren"])
+def test_a_map_and_smoothing_agree_with_the_general_penalty(name, weights, device):
+    """A map that needs a gradient takes the general penalty's kernels."""
     module, options, _ = FORMULAS[name]
-    x, mask = torch.rand(2, 3, 7, 9).double(), torch.rand(2, 1, 7, 9).double()
-    plain = module(**options)(x, mask=mask)
-    ones = torch.ones_like(x[..., 2 * (name == "trend1d") :])
-    assert_close(module(**options)(x, ones, mask=mask), plain)
-    assert_close(module(smoothing=1e-12, **options)(x, mask=mask), plain)
+    x, mask = (torch.rand(2, n, 7, 9, dtype=torch.float64, device=device) for n in (3, 1))
+    mask, x = mask if weights else mask > 0.2, x.requires_grad_()
+    order = {"tv1d": 1, "tren": 2}.get(name[:4], 0)
+    lam = torch.rand_like(x[:, :1].diff(n=order, dim=options.get("dim", -1)))
+    for smoothing in (0.0, 0.3, torch.rand_like(x[:, :, :1, :1])):
+        loss = functools.partial(module.function, x, mask=mask, smoothing=smoothing, **options)
+        values = loss(lam), loss(lam.clone().requires_grad_())
+        assert_close(*values)
+        assert_close(*(torch.autograd.grad(value.sum(), x) for value in values))
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.parametrize("scale", [1e-30, 1e-3, 1.0, 1e30])
+def test_a_smoothed_hessian_against_its_formula(scale, isotropic, device):
+    x = scale * torch.rand(2, 7, 9, device=device)
+    terms = torch.stack(hessian(x.double(), torch.ones_like(x))).square()
+    energy = terms.sum(0, keepdim=True) if isotropic else terms
+    expected = (energy / ((energy + 0.01).sqrt() + 0.1)).sum((0, 2, 3))
+    found = F.hessian2d_penalty(x, isotropic=isotropic, smoothing=0.1)
+    assert_close(found, expected.float(), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("penalty", [F.tv2d_penalty, F.hessian2d_penalty, F.trend1d_penalty])

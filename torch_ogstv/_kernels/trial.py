@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._terms.bundles import map_tensors, tensors
 from .._terms.normalisation import Normalisation
-from .._terms.operands import Bands, Dual, Proximal, Split, Steps, Units, Wanted
+from .._terms.operands import Bands, Dual, Proximal, Split, Steps, Units, Wanted, Weighting
 from .._terms.penalty import Penalty, RowPenalty
 from .._terms.tuning import Sample, Tuning
 from .._terms.windows import Windows
@@ -73,7 +73,7 @@ def _calls() -> Iterator[tuple[str, tuple[Any, ...]]]:
     yield "admm", (x, x, Split(a, b), groups, strength, 1.8)
     yield "admm_backward", (x, a, b, c, d, groups, strength, 1.8)
     yield "penalise_with_gradients", (x, groups._replace(extent=None), None, 2, False)
-    yield "roughness_with_gradient", (a[:, :, 0], x[:, :, 0].relu(), None, None, 2, True)
+    yield "roughness_with_gradient", (a[:, :, 0], Weighting(x[:, :, 0], *[None] * 4), 2, True)
     fit = Proximal(c, d, strength.view(2, 1, 1, 1, 1), "l2")
     yield "pointwise", (a, None, Split(b, c), fit, 1.8)
     yield "pointwise_backward", (a, b, c, Split(d, a), fit, Wanted(True, True, True), 1.8)

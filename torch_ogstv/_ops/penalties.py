@@ -80,5 +80,5 @@ roughness = operator(
     portable.roughness,
     _planes_result,
     Rule(save_operands, _planes_backward, _planes_forward),
-    fits=lambda x, *weights: not tracked(weights[:3]),
+    fits=lambda x, weighting, *_: not tracked(weighting),
 )

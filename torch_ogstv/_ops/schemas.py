@@ -178,7 +178,7 @@ class Schema:
 
     def flatten(self, operands: Sequence[Any]) -> list[Any]:
         flat: list[Any] = []
-        for (_, kind, fields, _), operand in zip(self._parameters, operands, strict=True):
+        for (_, kind, fields, _, _), operand in zip(self._parameters, operands, strict=True):
             if kind is None:
                 flat.append(operand)
             elif kind is Penalty:
@@ -193,14 +193,15 @@ class Schema:
         if self._from_schema is not None:
             arguments = [None if index is None else arguments[index] for index in self._from_schema]
         operands, first = [], 0
-        for _, kind, fields, _ in self._parameters:
+        for _, kind, fields, _, optional in self._parameters:
             parts = arguments[first : (first := first + len(fields))]
             if kind is None:
                 operands.append(parts[0])
             elif kind is Penalty:
                 operands.append(_penalty_of(*parts))
-            else:  # A bundle that is given has at least one of its first two fields.
-                operands.append(None if parts[0] is None and parts[1] is None else kind(*parts))
+            else:  # An optional bundle that is given has one of its first two fields.
+                absent = optional and parts[0] is None and parts[1] is None
+                operands.append(None if absent else kind(*parts))
         return operands
 
 
@@ -209,6 +210,7 @@ class _Parameter(NamedTuple):
     kind: Any  # its named tuple, or None
     fields: tuple[str, ...]  # the arguments that stand for it
     text: str  # those, with their types
+    optional: bool = False
 
     @staticmethod
     def of(name: str, annotation: Any) -> "_Parameter":
@@ -222,7 +224,8 @@ class _Parameter(NamedTuple):
         pairs = zip(names, kind.__annotations__.values(), strict=True)
         text = ", ".join(_Parameter.of(*pair).text for pair in pairs)
         text = _optional(name, text) if optional else text
-        return _Parameter(name, kind, tuple(re.findall(r"(\w+)(?:,|$)", text)), text)
+        fields = tuple(re.findall(r"(\w+)(?:,|$)", text))
+        return _Parameter(name, kind, fields, text, bool(optional))
 
 
 def _penalty_of(

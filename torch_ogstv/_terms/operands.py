@@ -118,3 +118,13 @@ class Wanted(NamedTuple):
     for_first: bool
     for_second: bool
     for_share: bool
+
+
+class Weighting(NamedTuple):
+    """Of the roughness of planes ``(B, C, H, W)``. Each map has one channel, or one for each."""
+
+    mask: Tensor | None  # A difference counts by the least weight of its ends.
+    down: Tensor | None  # with the next, a further factor on the first differences
+    across: Tensor | None
+    lam: Tensor | None  # a factor on each pixel's norms
+    smoothing: Tensor | None  # (B, C): with it, a norm r becomes sqrt(r² + s²) − s

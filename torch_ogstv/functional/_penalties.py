@@ -32,8 +32,8 @@ def tv1d_penalty(
     >>> F.tv1d_penalty(torch.tensor([[0.0, 2.0, 1.0], [1.0, 1.0, 1.0]]))
     tensor([3., 0.])
     """
-    if mask is not None and is_plain(x, 1, lam, smoothing, dim=dim):
-        return roughness(x, lam, mask, 1, dim=dim)
+    if mask is not None and is_plain(x, 1, lam, smoothing, _softens(smoothing, mask), dim=dim):
+        return roughness(x, lam, smoothing, mask, 1, dim=dim)
     return penalty(pose_tv, *masks.on_jumps(x, lam, mask, dim), smoothing=smoothing, dim=dim)
 
 
@@ -211,9 +211,9 @@ def ogstv2d_penalty(
     """
     single = group_size == 1 and group_weights is None and boundary == "free"
     mask_or_weights = mask is not None or axis_weights is not None
-    options = (couple_channels, opponent, nonconvexity, smoothing)
-    if single and mask_or_weights and is_plain(x, 2, lam, *options):
-        return roughness(x, lam, mask, 1, isotropic=isotropic, axis_weights=axis_weights)
+    options = (couple_channels, opponent, nonconvexity)
+    if single and mask_or_weights and is_plain(x, 2, lam, smoothing, *options):
+        return roughness(x, lam, smoothing, mask, 1, isotropic=isotropic, axis_weights=axis_weights)
     x, axis_weights = masks.on_axes(x, axis_weights, mask, 2, opponent)
     return penalty(
         pose_image,
@@ -333,8 +333,8 @@ def trend1d_penalty(
     >>> F.trend1d_penalty(torch.tensor([[0.0, 1.0, 2.0], [0.0, 1.0, 0.0]]))
     tensor([0., 2.])
     """
-    if is_plain(x, 1, lam, smoothing, dim=dim):
-        return roughness(x, lam, mask, 2, dim=dim)
+    if is_plain(x, 1, lam, smoothing, _softens(smoothing, mask), dim=dim):
+        return roughness(x, lam, smoothing, mask, 2, dim=dim)
     check.data(x, "x", 1, complex_ok=True)
     dim = check.axis(dim, x.ndim)
     if mask is not None:
@@ -365,7 +365,7 @@ def hessian2d_penalty(
     tensor(0.)
     """
     if is_plain(x, 2, lam, smoothing):
-        return roughness(x, lam, mask, 2, isotropic=isotropic)
+        return roughness(x, lam, smoothing, mask, 2, isotropic=isotropic)
     check.data(x, "x", 2, complex_ok=True)
     x = _wide(x)
     if mask is None:
@@ -390,6 +390,11 @@ def hessian2d_penalty(
         smoothing=smoothing,
     )
     return values if isotropic else values.sum(-1)
+
+
+def _softens(smoothing: Scalar, mask: Tensor | None) -> bool:
+    """Whether a signal's mask scales its smoothing, as a factor on ``lam`` does."""
+    return not check.is_zero(smoothing) and isinstance(mask, Tensor) and mask.dtype != torch.bool
 
 
 def _wide(x: Tensor) -> Tensor:

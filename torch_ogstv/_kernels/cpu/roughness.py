@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._terms.fields import empty
+from ..._terms.operands import Weighting
 from .jit import kernel, routine
 from .launch import Array, flat, launch
 from .measure import power_of_two
@@ -23,6 +24,8 @@ _FEWEST_ROWS = 12  # Those around a band are taken twice.
 _FLAT = 1e-36  # A smaller energy may be subnormal, and have no finite inverse root.
 _X, _MASK, _DOWN, _ACROSS, _MIXED = range(5)  # the buffers. The last three hold subgradients.
 
+Triple = tuple[Vector, Vector, Vector]
+
 
 class _Planes(NamedTuple):
     """Absent arrays are empty."""
@@ -31,6 +34,8 @@ class _Planes(NamedTuple):
     mask: Array
     down: Array
     across: Array
+    lam: Array
+    smoothing: Array
     d_x: Array
     channels: int
     height: int
@@ -42,35 +47,28 @@ class _Planes(NamedTuple):
     isotropic: bool
 
 
-def roughness(x: Tensor, *operands: Tensor | int | None) -> Tensor:
-    return _launch(None, x, *operands)  # type: ignore[arg-type]
+def roughness(x: Tensor, weighting: Weighting, order: int, isotropic: bool) -> Tensor:
+    return _launch(x, None, weighting, order, isotropic)
 
 
-def roughness_with_gradient(x: Tensor, *operands: Tensor | int | None) -> tuple[Tensor, Tensor]:
+def roughness_with_gradient(
+    x: Tensor, weighting: Weighting, order: int, isotropic: bool
+) -> tuple[Tensor, Tensor]:
     d_x = empty(x)
-    return _launch(d_x, x, *operands), d_x  # type: ignore[arg-type]
+    return _launch(x, d_x, weighting, order, isotropic), d_x
 
 
 def _launch(
-    d_x: Tensor | None,
-    x: Tensor,
-    mask: Tensor | None,
-    down: Tensor | None,
-    across: Tensor | None,
-    order: int,
-    isotropic: bool,
+    x: Tensor, d_x: Tensor | None, weighting: Weighting, order: int, isotropic: bool
 ) -> Tensor:
     batch, channels, height, width = x.shape
-    rows, pitch = (
-        min(max(_PIXELS // width, _FEWEST_ROWS), height),
-        ((width + 1) // WIDTH + 1) * WIDTH,
-    )
-    arrays = [flat(each, x) for each in (x, mask, down, across, d_x)]
+    rows = min(max(_PIXELS // width, _FEWEST_ROWS), height)
+    pitch = ((width + 1) // WIDTH + 1) * WIDTH
+    arrays = [flat(each, x) for each in (x, *weighting, d_x)]
     sizes = (channels, height, width, pitch, rows, order * (height > 1))
     values = np.empty((batch * channels, -(-height // rows)), arrays[0].dtype)
-    launch(
-        _roughen, values.size, x.numel(), _Planes._make([*arrays, *sizes, order, isotropic]), values
-    )
+    planes = _Planes._make([*arrays, *sizes, order, isotropic])
+    launch(_roughen, values.size, x.numel(), planes, values)
     return torch.from_numpy(values.sum(1)).view(batch, channels)
 
 
@@ -87,32 +85,40 @@ def _each_band(first: int, last: int, buffers: Rows, planes: _Planes, values: Ar
         plane, band = divmod(task, values.shape[1])
         top = band * planes.rows
         rows = min(planes.rows, planes.height - top)
-        scale = _fetch(buffers, planes, plane, top - rim, rows + 2 * rim)
-        inverse, norms = full(1 / scale, planes.x), full(0, planes.x)
+        smoothing = planes.smoothing[plane] * 1.0 if len(planes.smoothing) else 0.0
+        most = _fetch(buffers, planes, plane, top - rim, rows + 2 * rim)
+        scale = power_of_two(max(most, smoothing))
+        units = full(1 / scale, planes.x), full(smoothing / scale, planes.x)
+        norms = full(0, planes.x)
         for row in range(rim + rows):
-            y, sums = max(top - rim + row, 0), full(0, planes.x)
-            if planes.order == 1:
-                down, across = (
-                    _start(planes.down, planes, plane, y),
-                    _start(planes.across, planes, plane, y),
-                )
-                for i in range(0, pitch, WIDTH):
-                    n = planes.width - i
-                    factors = (
-                        _factor(planes.down, down + i, n),
-                        _factor(planes.across, across + i, n),
-                    )
-                    sums += _first_order(buffers, planes, row * pitch + i, inverse, factors)
-            else:
-                for i in range(0, pitch, WIDTH):
-                    sums += _second_order(buffers, planes, row * pitch + i, inverse)
+            y = max(top - rim + row, 0)
+            sums = _sum_row(buffers, planes, plane, y, row * pitch, units)
             if row >= rim:
                 norms += sums
                 if len(planes.d_x):
-                    _deliver(
-                        buffers, planes, row * pitch, (plane * planes.height + y) * planes.width
-                    )
+                    _deliver(buffers, planes, row * pitch, _start(planes.x, planes, plane, y))
         values[plane, band] = scale * total(norms)
+
+
+@routine
+def _sum_row(
+    buffers: Rows, planes: _Planes, plane: int, y: int, start: int, units: tuple[Vector, Vector]
+) -> Vector:
+    """``units`` are one over the band's scale, and the smoothing in that scale."""
+    (inverse, s), sums = units, full(0, planes.x)
+    down = _start(planes.down, planes, plane, y)
+    across = _start(planes.across, planes, plane, y)
+    lam = _start(planes.lam, planes, plane, y)
+    for i in range(0, planes.pitch, WIDTH):
+        n = planes.width - i
+        if planes.order == 1:
+            factors = _factor(planes.down, down + i, n), _factor(planes.across, across + i, n)
+            v, weights = _first_order(buffers, planes, start + i, inverse, factors)
+        else:
+            v, weights = _second_order(buffers, planes, start + i, inverse)
+        factor = load(planes.lam, lam + i, n) if len(planes.lam) else full(1, planes.x)
+        sums += _norm(buffers, planes, start + i, v, weights, factor, s)
+    return sums
 
 
 @routine
@@ -129,7 +135,7 @@ def _factor(operand: Array, at: int, n: int) -> Vector:
 
 @routine
 def _fetch(buffers: Rows, planes: _Planes, plane: int, top: int, rows: int) -> float:
-    """Returns the band's scale."""
+    """Returns the band's largest size."""
     most = full(0, planes.x)
     for row in range(rows):
         y = min(max(top + row, 0), planes.height - 1)
@@ -142,16 +148,15 @@ def _fetch(buffers: Rows, planes: _Planes, plane: int, top: int, rows: int) -> f
             put(buffers[_X], row * planes.pitch + i, x)
             put(buffers[_MASK], row * planes.pitch + i, weight)
             most = if_negative(most - magnitude(x), magnitude(x), most)
-    return power_of_two(float(largest(most)))
+    return float(largest(most))
 
 
 @routine
 def _slope(buffers: Rows, i: int, step: int, inverse: Vector) -> tuple[Vector, Vector]:
     """A first difference, and its weight."""
     x, mask = buffers[_X], buffers[_MASK]
-    return get(x, i + step) * inverse - get(x, i) * inverse, _least(
-        get(mask, i), get(mask, i + step)
-    )
+    weight = _least(get(mask, i), get(mask, i + step))
+    return get(x, i + step) * inverse - get(x, i) * inverse, weight
 
 
 @routine
@@ -170,43 +175,57 @@ def _least(a: Vector, b: Vector) -> Vector:
 @routine
 def _first_order(
     buffers: Rows, planes: _Planes, i: int, inverse: Vector, factors: tuple[Vector, Vector]
-) -> Vector:
+) -> tuple[Triple, Triple]:
+    """The differences down, across and mixed, and their weights."""
     down, down_weight = _slope(buffers, i, planes.rim * planes.pitch, inverse)
     across, across_weight = _slope(buffers, i, 1, inverse)
     zero = full(0, planes.x)
     weights = down_weight * factors[0], across_weight * factors[1], zero
-    return _norm(buffers, planes, i, (down, across, zero), weights)
+    return (down, across, zero), weights
 
 
 @routine
-def _second_order(buffers: Rows, planes: _Planes, i: int, inverse: Vector) -> Vector:
+def _second_order(buffers: Rows, planes: _Planes, i: int, inverse: Vector) -> tuple[Triple, Triple]:
     across, across_weight = _bend(buffers, i, 1, 1, inverse)
     down = down_weight = mixed = mixed_weight = full(0, planes.x)
     if planes.rim:
         down, down_weight = _bend(buffers, i, planes.pitch, planes.pitch, inverse)
         mixed, mixed_weight = _bend(buffers, i, planes.pitch, 1, inverse)
     weights = down_weight, across_weight, mixed_weight
-    return _norm(buffers, planes, i, (down, across, mixed), weights)
+    return (down, across, mixed), weights
 
 
 @routine
 def _norm(
-    buffers: Rows, planes: _Planes, i: int, v: tuple[Vector, ...], weights: tuple[Vector, ...]
+    buffers: Rows, planes: _Planes, i: int, v: Triple, weights: Triple, lam: Vector, s: Vector
 ) -> Vector:
     """It leaves the subgradients. The mixed difference counts twice."""
     down, across, mixed = v[0] * weights[0], v[1] * weights[1], v[2] * weights[2]
     if planes.isotropic:
-        energy = down * down + across * across + 2 * mixed * mixed
-        inverse = if_negative(_FLAT - energy, rsqrt(energy), 0)
-        norm = energy * inverse
+        norm, inverse = _length(down * down + across * across + 2 * mixed * mixed, planes, s)
         down, across, mixed = down * inverse, across * inverse, mixed * inverse
+    elif len(planes.smoothing):
+        norm, inverse = _length(across * across, planes, s)
+        across *= inverse
+        if planes.rim:
+            first, inverse = _length(down * down, planes, s)
+            second, other = _length(mixed * mixed, planes, s)
+            norm, down, mixed = norm + first + 2 * second, down * inverse, mixed * other
     else:
         norm = magnitude(down) + magnitude(across) + 2 * magnitude(mixed)
         down, across, mixed = sign(down), sign(across), sign(mixed)
-    put(buffers[_DOWN], i, down * weights[0])
-    put(buffers[_ACROSS], i, across * weights[1])
-    put(buffers[_MIXED], i, 2 * mixed * weights[2])
-    return norm
+    put(buffers[_DOWN], i, lam * down * weights[0])
+    put(buffers[_ACROSS], i, lam * across * weights[1])
+    put(buffers[_MIXED], i, 2 * lam * mixed * weights[2])
+    return lam * norm
+
+
+@routine
+def _length(energy: Vector, planes: _Planes, s: Vector) -> tuple[Vector, Vector]:
+    """The smoothed norm, and one over the root in it. Subtracting ``s`` would cancel."""
+    inverse = if_negative(_FLAT - (energy + s * s), rsqrt(energy + s * s), 0)
+    norm = energy * inverse
+    return norm / (1 + s * inverse) if len(planes.smoothing) else norm, inverse
 
 
 @routine

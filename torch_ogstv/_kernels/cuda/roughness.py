@@ -11,6 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ..._terms.fields import empty
+from ..._terms.operands import Weighting
 from .groups import sign, summed
 from .launch import BLOCK, Block, Blocks, Integer, Pointer, blocks, launch
 
@@ -22,46 +23,32 @@ class _Plane(NamedTuple):
     mask: Integer
     down: Integer
     across: Integer
+    lam: Integer
     height: Integer
     width: Integer
 
 
-def roughness(x: Tensor, *operands: Tensor | int | None) -> Tensor:
-    return _launch(None, x, *operands)  # type: ignore[arg-type]
+def roughness(x: Tensor, weighting: Weighting, order: int, isotropic: bool) -> Tensor:
+    return _launch(x, None, weighting, order, isotropic)
 
 
-def roughness_with_gradient(x: Tensor, *operands: Tensor | int | None) -> tuple[Tensor, Tensor]:
+def roughness_with_gradient(
+    x: Tensor, weighting: Weighting, order: int, isotropic: bool
+) -> tuple[Tensor, Tensor]:
     d_x = empty(x)
-    return _launch(d_x, x, *operands), d_x  # type: ignore[arg-type]
+    return _launch(x, d_x, weighting, order, isotropic), d_x
 
 
 def _launch(
-    d_x: Tensor | None,
-    x: Tensor,
-    mask: Tensor | None,
-    down: Tensor | None,
-    across: Tensor | None,
-    order: int,
-    isotropic: bool,
+    x: Tensor, d_x: Tensor | None, weighting: Weighting, order: int, isotropic: bool
 ) -> Tensor:
     batch, channels, height, width = x.shape
     values = x.new_empty(batch * channels, blocks(height * width, BLOCK))
-    operands = {"mask": mask, "down": down, "across": across}
-    sharing = {
-        f"{k}_shared": 1 if v is None else channels // v.shape[1] for k, v in operands.items()
-    }
+    maps = zip(Weighting._fields, weighting[:-1], strict=False)
+    sharing = {f"{k}_shared": 1 if v is None else channels // v.shape[1] for k, v in maps}
+    fields = {"x": x, "weighting": weighting, "d_x": d_x, "values": values}
     sizes = {"height": height, "width": width, "ORDER": order, "ISOTROPIC": isotropic}
-    launch(
-        _roughen,
-        values.numel(),
-        x=x,
-        d_x=d_x,
-        values=values,
-        BLOCK=BLOCK,
-        **operands,
-        **sharing,
-        **sizes,
-    )
+    launch(_roughen, values.numel(), **fields, **sharing, **sizes, BLOCK=BLOCK)
     return summed(values).view(batch, channels)
 
 
@@ -91,9 +78,8 @@ def _slope(
 @triton.jit
 def _norm(
     x: Pointer,
-    mask: Pointer,
-    down: Pointer,
-    across: Pointer,
+    weighting: Weighting,
+    s: Block,
     plane: _Plane,
     i: Block,
     j: Block,
@@ -101,44 +87,63 @@ def _norm(
     ISOTROPIC: tl.constexpr,
 ) -> Blocks:
     """At these pixels; and the subgradients of their differences down, across and mixed."""
-    a, a_weight = _slope(x, mask, plane, i, j, 1)
-    b, b_weight = _slope(x, mask, plane, i, j, 0)
+    a, a_weight = _slope(x, weighting.mask, plane, i, j, 1)
+    b, b_weight = _slope(x, weighting.mask, plane, i, j, 0)
     c, c_weight = tl.zeros_like(a), tl.zeros_like(a)
     if ORDER == 2:
-        c, c_weight = _slope(x, mask, plane, i, j + 1, 1)
+        c, c_weight = _slope(x, weighting.mask, plane, i, j + 1, 1)
         c, c_weight = c - a, tl.minimum(c_weight, a_weight)
-        ahead, weight = _slope(x, mask, plane, i + 1, j, 1)
+        ahead, weight = _slope(x, weighting.mask, plane, i + 1, j, 1)
         a, a_weight = ahead - a, tl.minimum(weight, a_weight)
-        ahead, weight = _slope(x, mask, plane, i, j + 1, 0)
+        ahead, weight = _slope(x, weighting.mask, plane, i, j + 1, 0)
         b, b_weight = ahead - b, tl.minimum(weight, b_weight)
-    if down is not None:
-        a_weight *= tl.load(down + plane.down + i * plane.width + j, _inside(plane, i, j), 0)
-    if across is not None:
-        b_weight *= tl.load(across + plane.across + i * plane.width + j, _inside(plane, i, j), 0)
+    a_weight *= _factor(weighting.down, plane.down, plane, i, j)
+    b_weight *= _factor(weighting.across, plane.across, plane, i, j)
     a, b, c = a * a_weight, b * b_weight, c * c_weight
-    if ISOTROPIC:  # In units of the largest, no square overflows.
-        size = tl.maximum(tl.maximum(tl.abs(a), tl.abs(b)), tl.abs(c))
-        unit = 1 / tl.where(size > 1e-36, size, 1)
-        a, b, c = a * unit, b * unit, c * unit
-        length = tl.sqrt(a * a + b * b + 2 * c * c)
-        inverse = tl.where(length > 0, 1 / length, 0)
-        norm, a, b, c = length / unit, a * inverse, b * inverse, c * inverse
-    else:
+    if ISOTROPIC:
+        norm, a, b, c = _length(a, b, c, s)
+    elif weighting.smoothing is None:
         norm, a, b, c = tl.abs(a) + tl.abs(b) + 2 * tl.abs(c), sign(a), sign(b), sign(c)
-    return norm, a * a_weight, b * b_weight, 2 * c * c_weight
+    else:
+        zero = tl.zeros_like(a)
+        first, a, _b, _c = _length(a, zero, zero, s)
+        second, b, _b, _c = _length(b, zero, zero, s)
+        third, c, _b, _c = _length(c, zero, zero, s)
+        norm = first + second + 2 * third
+    lam = _factor(weighting.lam, plane.lam, plane, i, j)
+    return lam * norm, lam * a * a_weight, lam * b * b_weight, 2 * lam * c * c_weight
 
 
-@triton.jit(do_not_specialize=["height", "width", "mask_shared", "down_shared", "across_shared"])
+@triton.jit
+def _factor(factors: Pointer, start: Integer, plane: _Plane, i: Block, j: Block) -> Block:
+    at = start + i * plane.width + j
+    return 1 if factors is None else tl.load(factors + at, _inside(plane, i, j), 0)
+
+
+@triton.jit
+def _length(a: Block, b: Block, c: Block, s: Block) -> Blocks:
+    """The smoothed norm, and its slopes. In units of the largest, no square overflows."""
+    size = tl.maximum(tl.maximum(tl.abs(a), tl.abs(b)), tl.maximum(tl.abs(c), s))
+    unit = 1 / tl.where(size > 1e-36, size, 1)
+    a, b, c, s = a * unit, b * unit, c * unit, s * unit
+    energy = a * a + b * b + 2 * c * c
+    length = tl.sqrt(energy + s * s)
+    inverse = tl.where(length > 0, 1 / length, 0)
+    return energy * inverse / ((1 + s * inverse) * unit), a * inverse, b * inverse, c * inverse
+
+
+@triton.jit(
+    do_not_specialize=["height", "width", *(f"{name}_shared" for name in Weighting._fields[:-1])]
+)
 def _roughen(
     x: Pointer,
-    mask: Pointer,
-    down: Pointer,
-    across: Pointer,
+    weighting: Weighting,
     d_x: Pointer,
     values: Pointer,
     mask_shared: Integer,
     down_shared: Integer,
     across_shared: Integer,
+    lam_shared: Integer,
     height: Integer,
     width: Integer,
     ORDER: tl.constexpr,
@@ -153,20 +158,22 @@ def _roughen(
         index // mask_shared * size,
         index // down_shared * size,
         index // across_shared * size,
+        index // lam_shared * size,
         height,
         width,
     )
     at = program % tl.cdiv(size, BLOCK) * BLOCK + tl.arange(0, BLOCK)
+    s = 0 if weighting.smoothing is None else tl.load(weighting.smoothing + index)
     i, j = at // width, at % width
-    norm, a, b, c = _norm(x, mask, down, across, plane, i, j, ORDER, ISOTROPIC)
+    norm, a, b, c = _norm(x, weighting, s, plane, i, j, ORDER, ISOTROPIC)
     tl.store(values + program, tl.sum(norm))
     if d_x is not None:
-        _, a_above, _, c_above = _norm(x, mask, down, across, plane, i - 1, j, ORDER, ISOTROPIC)
-        _, _, b_left, c_left = _norm(x, mask, down, across, plane, i, j - 1, ORDER, ISOTROPIC)
+        _, a_above, _, c_above = _norm(x, weighting, s, plane, i - 1, j, ORDER, ISOTROPIC)
+        _, _, b_left, c_left = _norm(x, weighting, s, plane, i, j - 1, ORDER, ISOTROPIC)
         pull = a_above - a + b_left - b
         if ORDER == 2:
-            _, a_far, _, _ = _norm(x, mask, down, across, plane, i - 2, j, ORDER, ISOTROPIC)
-            _, _, b_far, _ = _norm(x, mask, down, across, plane, i, j - 2, ORDER, ISOTROPIC)
-            _, _, _, c_far = _norm(x, mask, down, across, plane, i - 1, j - 1, ORDER, ISOTROPIC)
+            _, a_far, _, _ = _norm(x, weighting, s, plane, i - 2, j, ORDER, ISOTROPIC)
+            _, _, b_far, _ = _norm(x, weighting, s, plane, i, j - 2, ORDER, ISOTROPIC)
+            _, _, _, c_far = _norm(x, weighting, s, plane, i - 1, j - 1, ORDER, ISOTROPIC)
             pull = a_far - a_above + b_far - b_left - pull + (c_far - c_above) - (c_left - c)
         tl.store(d_x + plane.x + at, pull, at < size)
