@@ -9,7 +9,6 @@ from .._kernels import portable
 from .._kernels.portable.second_order import empty_parts
 from .._terms.fields import empty, total
 from .._terms.operands import Split
-from .._terms.penalty import Penalty
 from .modes import tracked
 from .operator import Gradients, Needed, Rule, operator
 from .results import empty_gradients
@@ -24,9 +23,8 @@ def _step_results(
     return empty(second.v), *map(empty, (*first, *second))
 
 
-def _step_gradients(
-    d_sides: Tensor, d_first: Split, d_second: Split, _: Any, __: Any, penalty: Penalty, *___: Any
-) -> Gradients:
+def _step_gradients(d_sides: Tensor, d_first: Split, d_second: Split, *others: Any) -> Gradients:
+    _, _, penalty, *_ = others
     operands = (penalty.strength, penalty.strength, penalty.weight_map)
     return *empty_parts(d_sides), *empty_gradients(*d_first, *d_second, *operands)
 
@@ -72,9 +70,8 @@ def _solve_backward(
 ) -> Gradients:
     # Taken as a map from all right sides to all results, it is symmetric.
     _, transfer, _ = others
-    x, w, blurred = solve_jointly(
-        torch.cat([d_x, d_w], 1), None if transfer is None else d_seen, *others
-    )
+    d_blurred = None if transfer is None else d_seen
+    x, w, blurred = solve_jointly(torch.cat([d_x, d_w], 1), d_blurred, *others)
     adjoint = x if transfer is None else blurred
     return torch.cat([x, w], 1), blurred, None if seen is None else -total(adjoint * seen)
 

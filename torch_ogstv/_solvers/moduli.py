@@ -39,9 +39,7 @@ class Moduli(NamedTuple):
     force: Tensor  # the weights times the data
     rho: Tensor  # (B,)
     rho_ratio: Tensor | None  # (B,): the second split's parameter over rho, at the second order
-    gaps: Tensor | None = (
-        None  # between the samples, if they are uneven; ``D`` then divides by them
-    )
+    gaps: Tensor | None = None  # between uneven samples; ``D`` then divides by them
 
     def start(self) -> State:
         if self.rho_ratio is None:

@@ -194,9 +194,6 @@ def pooled(x: Tensor) -> Tensor:
 
 def _add_to_blocks(fine: Tensor, coarse: Tensor) -> None:
     """Each coarse value to its 2×2 fine ones. A CPU is slow along an axis of two."""
-    blocks, values = (
-        fine.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)),
-        coarse[:, :, :, None, :, None],
-    )
+    blocks = fine.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
     for part in (blocks[..., :1], blocks[..., 1:]) if fine.is_cpu else (blocks,):
-        part.add_(values)
+        part.add_(coarse[:, :, :, None, :, None])

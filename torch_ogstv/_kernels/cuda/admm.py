@@ -92,13 +92,12 @@ class Stepper(steps.Stepper):
         self._shares = shares_for([name for name in _SHARED if name in needed], y, tiles.tiles)
         sums.add(**{name: y.new_zeros(y.shape) for name in _FIELDS if name in needed})
         named = (self._shares | sums.found).get
-        lam = self._terms.lam.zeros(tiles, needed - {"strength"})._replace(
-            strength=named("strength")
-        )
+        lam = self._terms.lam.zeros(tiles, needed - {"strength"})
+        lam = lam._replace(strength=named("strength"))
         fit = Slopes._make([named(f"fit_{name}") for name in Slopes._fields])
         weight = named("fit_share" if self.terms.fit else "shift")
         self._totals = Totals(lam, None, named("y"), weight, fit)
-        if weight is None:
+        if weight is None:  # Only its gradient reads the data.
             self._terms = self._terms._replace(data=None)
         return sums
 

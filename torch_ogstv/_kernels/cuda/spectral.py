@@ -1,4 +1,4 @@
-"""ADMM's solve: cuFFT's transforms, and between them one launch that forms its own divisor."""
+"""ADMM's solves: cuFFT's transforms, and between them one launch that forms its own divisor."""
 
 import functools
 import math
@@ -90,10 +90,8 @@ def solve_jointly(
     sides: Tensor, blurred: Tensor | None, weight: Tensor, transfer: Tensor | None, mu: Tensor
 ) -> tuple[Tensor, ...]:
     batch, parts, _, height, width = sides.shape
-    given, seen = (
-        None if x is None else half_spectrum(x, 2).contiguous() for x in (sides, blurred)
-    )
-    assert given is not None
+    given = half_spectrum(sides, 2).contiguous()
+    seen = None if blurred is None else half_spectrum(blurred, 2).contiguous()
     x, w = empty_parts(given)
     spectra = {"sides": given, "seen": seen, "x": x, "w": w, "transfer": transfer}
     size = height * given.shape[-1]
@@ -239,10 +237,8 @@ def _divide_jointly(
     image = _plus_product(image, _scaled(kept, down), vertical, -1)
     image = _plus_product(image, _scaled(kept, across), horizontal, -1)
     image = _scaled(1 / (curvature + ratio * laplacian * laplacian * kept), image)
-    vertical, horizontal = (
-        _plus_product(vertical, down, image),
-        _plus_product(horizontal, across, image),
-    )
+    vertical = _plus_product(vertical, down, image)
+    horizontal = _plus_product(horizontal, across, image)
     potential = _plus_product(_plus_product((0, 0), down, vertical, -1), across, horizontal, -1)
     potential = _scaled(-0.5 * ratio * kept, potential)
 

@@ -67,10 +67,8 @@ class Generalised(NamedTuple):
 
     def field(self, load: Tensor) -> Tensor:
         """``(1 + μ·EᵀE)⁻¹ load``. An infinite weight holds ``x`` at zero."""
-        mu, sides = (
-            self.order.rho_ratio,
-            torch.cat([torch.zeros_like(load.chunk(2, 1)[0]), load], 1),
-        )
+        mu = self.order.rho_ratio
+        sides = torch.cat([torch.zeros_like(load.chunk(AXES, 1)[0]), load], 1)
         return _ops.solve_jointly(sides, None, torch.full_like(mu, torch.inf), None, mu)[1]
 
     def first_field(self, x: Views) -> Tensor:
@@ -110,10 +108,8 @@ class FieldSearch(NamedTuple):
 
     def advance(self, state: tuple[Tensor, Splits], steps: Steps) -> tuple[Tensor, Splits]:
         for number in steps.numbers():
-            w, splits = state
-            state = self._solved(
-                *self.term.step(RightSide(), Views(self.y, None, w), splits, number)
-            )
+            views = Views(self.y, field=state[0])
+            state = self._solved(*self.term.step(RightSide(), views, state[1], number))
         return state
 
     def solution(self, state: tuple[Tensor, Splits]) -> Tensor:

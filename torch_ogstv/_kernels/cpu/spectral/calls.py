@@ -128,9 +128,8 @@ def solve_jointly(
     down, across = (fft.make_plan(n, nothing.dtype) for n in x.shape[3:])
 
     def along_rows(kernel: Kernel, field: Tensor, part: lines.Grid, *operands: object) -> None:
-        launch(
-            kernel, len(x) * part.channels * part.blocks, 2 * field.numel(), part, across, *operands
-        )
+        tasks = len(x) * part.channels * part.blocks
+        launch(kernel, tasks, 2 * field.numel(), part, across, *operands)
 
     whole = _grid(sides, 2)
     spectra = _spectrum(x, whole), nothing if blurred is None else _spectrum(x, grid)
