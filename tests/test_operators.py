@@ -93,7 +93,9 @@ def test_registration(case, device):
     make, sizes = case
     schema = Schema.of(getattr(portable, make.__name__))
     args = schema.flatten(make(Draw(torch.float64, device), *sizes))
-    args = [x.requires_grad_() if torch.is_tensor(x) else x for x in args]
+    for name, x in zip(schema.names, args, strict=True):
+        if torch.is_tensor(x) and name not in ("mu", "rho_ratio"):  # Or no kernel would serve.
+            x.requires_grad_()
     op = getattr(torch.ops.torch_ogstv, make.__name__).default
     assert set(torch.library.opcheck(op, args).values()) == {"SUCCESS"}
 

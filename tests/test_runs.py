@@ -135,6 +135,7 @@ STAGES = {
     "bounds": (F.tv2d, {"bounds": (0.2, 0.8)}),
     "blur and bounds": (F.ogstv2d, {"psf": PSF, "bounds": (0.2, 0.8)}),
     "circular blur": (F.ogstv2d, {"psf": PSF, "boundary": "circular"}),
+    "both orders": (F.tgv2d, {"psf": PSF}),
     "counts": (F.tv2d, {"fidelity": "poisson"}),
 }
 
