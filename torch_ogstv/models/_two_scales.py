@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 
 from .. import functional as F
 from .._estimation.blind.bands import BANDS
@@ -185,15 +185,16 @@ def _add_doubled(phases: Tensor, halved: Tensor, factor: float) -> None:
 
 
 def pooled(x: Tensor) -> Tensor:
-    """Means of 2×2. On a CPU, sums of slices take a fifth of the time of ``avg_pool2d``."""
-    if not x.is_cpu:
-        return avg_pool2d(x, 2)
+    """Means of 2×2. Unlike ``avg_pool2d``, it does not save ``x``, which may then change."""
+    if not x.is_cpu:  # A CPU is slow along an axis of two.
+        means = x.reshape(-1, 2, x.shape[-1] // 2, 2).mean((1, 3))
+        return means.view(*x.shape[:-2], x.shape[-2] // 2, x.shape[-1] // 2)
     rows = x[..., ::2, :] + x[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]) / 4
 
 
 def _add_to_blocks(fine: Tensor, coarse: Tensor) -> None:
-    """Each coarse value to its 2×2 fine ones. A CPU is slow along an axis of two."""
+    """Each coarse value to its 2×2 fine ones. As in `pooled`, a CPU takes slices."""
     blocks = fine.unflatten(3, (-1, 2)).unflatten(2, (-1, 2))
     for part in (blocks[..., :1], blocks[..., 1:]) if fine.is_cpu else (blocks,):
         part.add_(coarse[:, :, :, None, :, None])
