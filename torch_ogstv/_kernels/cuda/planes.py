@@ -232,8 +232,10 @@ def _denoise_backward(
 
     for back in range(count + 1):
         tile = afresh(tile, back, count + 1)
-        _solve(d.x, d.side, weight, tables, height, width, tile, SIDE, FORM)
+        shift = tl.load(terms.shift + tile.sample)  # Held through the loop, it would spill.
+        _solve(d.x, d.side, shift, tables, height, width, tile, SIDE, FORM)
         if back < count:
+            tile = afresh(tile, back, count)
             at = (count - back).to(tl.int64) * pitch
             new = State(x + at, None, Split(v, v + 2 * at), None, None)
             d_new = State(d.side, None, _split_in(d, back, 2, pitch), None, None)
@@ -243,6 +245,7 @@ def _denoise_backward(
                 v + 2 * (at - pitch), new, d_new, d_old, terms, totals, number, tile, FORM
             )
 
+    tile = afresh(tile, count, count + 1)
     d_first = State(d.side, None, _split_in(d, count, 2, pitch), None, None)
     first = State(x, None, Split(v, v), None, None)
     start_backward(first, d_first, terms, totals, tile, limit is not None, FORM)
