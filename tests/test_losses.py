@@ -113,6 +113,16 @@ def test_a_mask_of_another_shape_is_refused():
         T.TV2dLoss()(torch.rand(4, 5), mask=torch.ones(5, 4))
 
 
+@pytest.mark.parametrize("name", ["tv2d", "hessian", "hessian, anisotropic", "trend1d"])
+def test_a_map_of_ones_and_faint_smoothing_change_nothing(name):
+    module, options, _ = FORMULAS[name]
+    x, mask = torch.rand(2, 3, 7, 9).double(), torch.rand(2, 1, 7, 9).double()
+    plain = module(**options)(x, mask=mask)
+    ones = torch.ones_like(x[..., 2 * (name == "trend1d") :])
+    assert_close(module(**options)(x, ones, mask=mask), plain)
+    assert_close(module(smoothing=1e-12, **options)(x, mask=mask), plain)
+
+
 @pytest.mark.parametrize("weights", [False, True])
 @pytest.mark.parametrize("name", [name for name in FORMULAS if name[:4] in "tv1d tv2d hess tren"])
 def test_a_map_and_smoothing_agree_with_the_general_penalty(name, weights, device):

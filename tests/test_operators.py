@@ -268,6 +268,15 @@ def test_the_step_of_tgv_on_a_padded_image(sizes, device, split_work):
     operands.assert_matches_portable((operands.both_orders, sizes), torch.float64, device)
 
 
+@pytest.mark.parametrize("make", [operands.both_orders, operands.solve_jointly])
+@pytest.mark.parametrize("sizes", [(2, 1, 5, 6), (2, 2, 130, 135, 1), (1, 1, 134, 150)], ids=str)
+def test_the_step_of_tgv_leaves_its_operands_as_they_are(make, sizes, device, split_work):
+    args = make(Draw(torch.float64, device), *sizes)
+    copies = [tensor.clone() for tensor in bundles.tensors(args)]
+    operands.assert_agree(*(getattr(each, make.__name__)(*args) for each in (_ops, portable)))
+    torch.testing.assert_close(bundles.tensors(args), copies, rtol=0, atol=0)
+
+
 @pytest.mark.parametrize("sizes", [(2, 1, 5, 6), (2, 2, 33, 20, 1), (1, 2, 67, 4, 2)], ids=str)
 def test_the_joint_solve_meets_the_normal_equations(sizes, kernels, device, split_work):
     """Autograd gives the gradient of the quadratic that it minimises."""
